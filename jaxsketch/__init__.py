@@ -1,0 +1,1 @@
+"""Linear contextual bandits with matrix sketches, in JAX."""
