@@ -1,0 +1,46 @@
+"""The error for bad input, and the phrases that errors and notes are made of."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+
+class DataError(ValueError):
+    """The data cannot be read as given. The message says why, and what settles it."""
+
+
+def quote(text: str, most: int = 40) -> str:
+    """`text` in quotes, on one short line, with control characters spelled out."""
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:most])
+    return f"'{shown}...'" if len(text) > most else f"'{shown}'"
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """The first few of `items`, and how many more there are."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def quoted(names: Sequence[str], most: int = 12) -> str:
+    """A `listing` of names, each in quotes."""
+    return listing([*map(quote, names[:most]), *names[most:]], most)
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def check_choice(flag: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise DataError(f"{flag} must be one of {quoted(choices)}, not {value!r}.")
+
+
+@contextlib.contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Blame the file for what a decoder raises: each has many error types for damaged input."""
+    try:
+        yield
+    except (DataError, ImportError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:160].rstrip(". ") or type(error).__name__
+        raise DataError(f"The file is damaged, cut short or not {kind}: {reason}.") from error

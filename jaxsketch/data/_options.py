@@ -1,0 +1,69 @@
+"""The settings of a load, checked before any reading."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxsketch.data._errors import DataError, check_choice
+from jaxsketch.data._scaling import SCALES
+
+Column = str | int  # a name, or a position from 1
+
+FORMATS = ("csv", "tsv", "arff", "libsvm", "parquet", "xlsx", "npz")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_DECIMAL_NAMES = {"point": ".", "comma": ","}
+
+
+@dataclasses.dataclass
+class Options:
+    """The keywords of `load`, which describes them."""
+
+    label: Column | None = None
+    drop: Iterable[Column] = ()
+    extra: Iterable[Column] = ()
+    scale: str = "unit"
+    categories: str = "one-hot"
+    categorical: Iterable[Column] = ()
+    numeric_label: bool = False
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    missing: Iterable[Any] = ()
+    sheet: str | int | None = None
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        self.drop, self.extra = _several(self.drop), _several(self.extra)
+        self.categorical = _several(self.categorical)
+        self.missing = tuple(str(value).strip() for value in _several(self.missing))
+        check_choice("--scale", self.scale, SCALES)
+        check_choice("--categories", self.categories, ("one-hot", "integer"))
+        if self.format is not None:
+            check_choice("--format", self.format, FORMATS)
+        if self.decimal is not None:
+            self.decimal = _DECIMAL_NAMES.get(self.decimal, self.decimal)
+            check_choice("--decimal", self.decimal, (".", ","))
+        if self.separator is not None:
+            self.separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if len(self.separator) != 1 or self.separator in '"\r\n':
+                raise DataError(
+                    f"--separator must be one character, 'tab' or 'space', not {self.separator!r}."
+                )
+        if self.skip_rows is not None and not str(self.skip_rows).isdecimal():
+            raise DataError(f"--skip-rows must be a whole number from 0, not {self.skip_rows!r}.")
+
+    def refuse(self, kind: str, *names: str) -> None:
+        """Refuse settings that a `kind` of source would otherwise ignore."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise DataError(f"--{name.replace('_', '-')} does not apply to {kind}.")
+
+
+def _several(values: Any) -> tuple[Any, ...]:
+    if values is None:
+        return ()
+    return (values,) if isinstance(values, str) or not np.iterable(values) else tuple(values)

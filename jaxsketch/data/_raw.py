@@ -1,0 +1,102 @@
+"""What every reader returns: named columns that are not yet features or labels."""
+
+import dataclasses
+import difflib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from jaxsketch.data._errors import DataError, quote, quoted
+from jaxsketch.data._numbers import marker_values
+from jaxsketch.data._options import Column
+from jaxsketch.data._table import fold
+
+
+@dataclasses.dataclass
+class Raw:
+    """A table as its source holds it.
+
+    Attributes:
+        names: The columns' names.
+        numbers: (rows, columns), with NaN for a missing value. Zero in the columns of `texts`.
+        lines: Where each row is in the source, from 1.
+        unit: What `lines` counts: "line" or "row".
+        texts: Columns of trimmed text, which may turn out to be numbers or categories.
+        levels: The categories of columns known to be nominal; `numbers` holds their indices.
+        label: The label's column, unless the caller names another.
+        point_is_decimal: Whether 1.234 is a fraction when nothing else in the table tells.
+        notes: What has been changed or noticed so far.
+    """
+
+    names: list[str]
+    numbers: np.ndarray | sparse.csc_array
+    lines: np.ndarray
+    unit: str = "row"
+    texts: dict[int, pa.Array] = dataclasses.field(default_factory=dict)
+    levels: dict[int, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    label: int | None = None
+    point_is_decimal: bool = True
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def column(self, index: int) -> np.ndarray:
+        """A dense copy of one column of `numbers`."""
+        values = self.numbers[:, [index]]
+        return (values.toarray() if sparse.issparse(values) else values).ravel()
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def cell_error(self, row: int, column: int, problem: str) -> DataError:
+        name = quote(self.names[column])
+        return DataError(f"{self.place(row).capitalize()}, column {name}: {problem}")
+
+    def screen(self, values: np.ndarray, column: int, missing: Iterable[str]) -> np.ndarray:
+        """A column's `values` with NaN for the numbers that mark a gap. Refuses infinities."""
+        values = np.where(np.isin(values, marker_values(missing)), np.nan, values)
+        if np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
+            problem = f"the value is infinite. Correct it, or use --missing={values[row]}."
+            raise self.cell_error(row, column, problem)
+        return values
+
+    def keep_rows(self, keep: np.ndarray) -> None:
+        self.numbers, self.lines = self.numbers[keep], self.lines[keep]
+        mask = pa.array(keep)
+        self.texts = {index: text.filter(mask) for index, text in self.texts.items()}
+
+    def find(self, column: Column, flag: str) -> int:
+        """The index of the column that `flag` gave by name, or by position from 1."""
+        wanted = str(column)
+        is_position = re.fullmatch(r"-?[0-9]{1,18}", wanted) is not None
+        in_range = is_position and 1 <= int(wanted) <= len(self.names)
+        found = self._named(wanted) if isinstance(column, str) else []
+        if len(found) == 1:
+            if in_range and found[0] != int(wanted) - 1:
+                self.notes.append(
+                    f"{flag} {wanted} was taken as a name: that of column {found[0] + 1}."
+                )
+            return found[0]
+        if in_range:
+            return int(wanted) - 1
+        if found:
+            positions = " and ".join(str(index + 1) for index in found[:2])
+            raise DataError(
+                f"Columns {positions} are both called {quote(wanted)}. Give {flag} a position."
+            )
+        if is_position:
+            raise DataError(f"{flag} {wanted}: positions run from 1 to {len(self.names):,}.")
+        close = difflib.get_close_matches(wanted, self.names[:10_000], n=1)
+        hint = f"Did you mean {quote(close[0])}?" if close else f"There are {quoted(self.names)}."
+        raise DataError(f"{flag}: there is no column {quote(wanted)}. {hint}")
+
+    def _named(self, wanted: str) -> list[int]:
+        exact = [index for index, name in enumerate(self.names) if name == wanted]
+        folded = fold(wanted)
+        return exact or [index for index, name in enumerate(self.names) if fold(name) == folded]
+
+
+def default_name(index: int) -> str:
+    return f"column {index + 1}"

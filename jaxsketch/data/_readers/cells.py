@@ -1,0 +1,94 @@
+"""Rows of text cells, of any lengths, held compactly."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsketch.data import _limits
+
+_BATCH = 2**16  # cells that are Python strings at one time
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Row i is `values[starts[i]:][:lengths[i]]`, and began on line `lines[i]` of its file."""
+
+    values: pa.Array
+    starts: np.ndarray
+    lengths: np.ndarray
+    lines: np.ndarray
+
+    @classmethod
+    def collect(cls, rows: Iterable[tuple[int, list[str]]]) -> "Cells":
+        """Gather (line, cells) pairs, and trim each cell."""
+        chunks, lines, lengths, total = [], [], [], 0
+        batch: list[str] = []
+        for line, row in rows:
+            lines.append(line)
+            lengths.append(len(row))
+            batch += row
+            if len(batch) >= _BATCH:
+                total += len(batch)
+                _limits.check_cells(total)
+                chunks.append(trimmed(batch))
+                batch = []
+        values = pa.concat_arrays([*chunks, trimmed(batch)])
+        sizes = np.array(lengths, int)
+        return cls(values, np.cumsum(sizes) - sizes, sizes, np.array(lines, int))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def select(self, rows: np.ndarray | slice) -> "Cells":
+        return Cells(self.values, self.starts[rows], self.lengths[rows], self.lines[rows])
+
+    def row(self, index: int) -> list[str]:
+        return self.values.slice(self.starts[index], self.lengths[index]).to_pylist()
+
+    def column(self, index: int) -> pa.Array:
+        """One cell from each row, all of which must be long enough."""
+        return self.values.take(self.starts + index)
+
+    @functools.cached_property
+    def used(self) -> np.ndarray:
+        """The length of each row without the empty cells at its end."""
+        filled = pc.not_equal(self.values, "").to_numpy(zero_copy_only=False)
+        used = self.lengths.copy()
+        rows = np.flatnonzero(used)
+        while len(rows):
+            rows = rows[~filled[self.starts[rows] + used[rows] - 1]]
+            used[rows] -= 1
+            rows = rows[used[rows] > 0]
+        return used
+
+
+def trimmed(cells: list[str]) -> pa.Array:
+    return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+
+
+def to_text(value: object, decimal: str | None = None) -> str:
+    """A typed cell as text that reads back as the same value."""
+    if value is None:
+        return ""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float | np.floating | Decimal):
+        text = str(value).removesuffix(".0")
+        if text[-4:-3] == "." and text[-3:].isdigit():  # 1.234 could be taken for 1234.
+            text += "0"
+        return text.replace(".", decimal or ".")
+    return str(value)
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """The lines of `text` with their ends, one at a time: `splitlines` also cuts at other marks."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        yield text[start:end]
+        start = end

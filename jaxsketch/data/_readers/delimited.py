@@ -1,0 +1,100 @@
+"""CSV, TSV and their relatives."""
+
+import collections
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import DataError
+from jaxsketch.data._numbers import looks_like_number
+from jaxsketch.data._options import Options
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._readers import layout
+from jaxsketch.data._readers.cells import Cells, lines_of
+
+_SEPARATORS = "\t;|,"  # in order of preference: commas also turn up within cells
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**17
+
+
+def read(text: str, options: Options) -> Raw:
+    skipped, separator = int(options.skip_rows or 0), options.separator
+    if hint := re.match(r'"?sep=(.)"?[\t;,| ]*\n', text, re.IGNORECASE):  # Excel's convention
+        skipped, separator = max(skipped, 1), separator or hint[1]
+    separator = separator or _find_separator(itertools.islice(lines_of(text), skipped, None))
+    if separator != " ":
+        _limits.check_cells(text.count(separator) + text.count("\n"))
+    lines = itertools.islice(lines_of(text), skipped, None)
+    raw = layout.to_raw(Cells.collect(_rows(lines, separator, skipped)), options, unit="line")
+    # Semicolons are the custom where 1.234 is a thousand and more.
+    raw.point_is_decimal = separator != ";" or options.decimal == "."
+    return raw
+
+
+def _rows(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    # With one more line at the end, a quote that is never closed always spans lines.
+    reader = csv.reader(itertools.chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
+    line = skipped + 1
+    try:
+        for row in reader:
+            end = skipped + reader.line_num
+            if end > line and _swallowed_rows(row, separator):
+                raise DataError(f"Line {line} opens a quote that it does not close.")
+            if row != ["\0"]:
+                yield line, row
+            line = end + 1
+    except csv.Error as error:
+        raise DataError(
+            f"Line {line} has an unclosed quote or a huge cell ({error}). Check --separator."
+        ) from error
+
+
+def _swallowed_rows(row: list[str], separator: str) -> bool:
+    """Whether a cell that spans lines ran to the file's end, or took in what looks like a row."""
+    if row[-1].endswith("\0"):
+        return True
+    spanning = [cell for cell in row if "\n" in cell]
+    return len(row) > 1 and any(
+        all(part.count(separator) >= len(row) - 1 for part in cell.split("\n")[1:-1])
+        and cell.count(separator) >= cell.count("\n") * (len(row) - 1)
+        and any(map(looks_like_number, cell.replace("\n", separator).split(separator)))
+        for cell in spanning
+    )
+
+
+def _find_separator(lines: Iterable[str]) -> str:
+    sample, size = [], 0
+    for line in lines:
+        if line.strip() and not (line.startswith("# ") and not sample):
+            sample.append(line)
+            size += len(line)
+        if len(sample) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 8):
+            break
+    scores = {separator: _score(sample, separator) for separator in _SEPARATORS + " "}
+    return max(scores, key=scores.__getitem__)
+
+
+def _score(sample: list[str], separator: str) -> float:
+    """How far `separator` cuts `sample` into even rows, and into cells that are numbers."""
+    rows = []
+    if any(separator in line for line in sample):
+        with contextlib.suppress(DataError):  # The sample may end within a quote.
+            for _, row in _rows(sample, separator, 0):
+                rows.append(row)
+    widths = collections.Counter(len(row) for row in rows if len(row) > 1)
+    if not widths:
+        # A stray quote may hide every row; reading with this separator will point it out.
+        return 0.01 * (separator != " " and all(separator in line for line in sample))
+    width, matching = widths.most_common(1)[0]
+    cells = [cell.strip() for row in rows[-20:] if len(row) == width for cell in row[:50]]
+    words = [cell for cell in cells if cell and not looks_like_number(cell)]
+    if separator == " " and any(mark in line for mark in _SEPARATORS for line in sample[-1:]):
+        # Blanks are mostly padding, unless the other marks are all decimal commas.
+        rest = (cell for cell in rows[-1] if not looks_like_number(cell))
+        if "\t" in sample[-1] or any(mark in cell for cell in rest for mark in _SEPARATORS):
+            return 0.0
+    return matching / len(rows) + 1 - len(words) / max(len(cells), 1)

@@ -1,0 +1,168 @@
+"""From a path to bytes, and from bytes to text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path, PurePath
+from typing import Any
+
+import pyarrow as pa
+
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import DataError, decoding, quoted
+
+_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+}
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"\x93NUMPY": "a .npy array",
+    rb"\x89HDF": "HDF5",
+    rb"%PDF": "a PDF",
+    rb"(?s).{257}ustar[\x00 ]": "a tar archive",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML",
+    rb'\s*(\[\s*[\[{]|\{\s*")': "JSON",
+    rb"version https://git-lfs": "a Git LFS pointer",
+}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_MAX_WRAPPINGS = 3
+
+
+def read_bytes(path: Path) -> tuple[bytes, PurePath]:
+    """The decompressed contents of a file, and its name without the compression's suffix."""
+    if re.match(r"(https?|ftp|s3):", str(path)):
+        raise DataError("Addresses are not fetched. Download the file, and give its path.")
+    try:
+        path = path.expanduser()
+        _limits.check_bytes(path.stat().st_size)
+        with path.open("rb") as stream:
+            data = _read_within_limit(stream)
+    except DataError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read the file: {reason}.") from error
+    name = PurePath(path.name)
+    for _ in range(_MAX_WRAPPINGS):
+        with decoding("a valid archive"):
+            inner = _unwrap(data)
+        if inner is None:
+            break
+        data = inner
+        if name.suffix.lower() in _COMPRESSED_SUFFIXES:
+            name = name.with_suffix("")
+    return data, name
+
+
+def binary_format(data: bytes) -> str | None:
+    """The format that the first bytes announce, or None for text."""
+    if data.startswith(b"PAR1") and b"\0" in data[:4096]:
+        return "parquet"
+    if data.startswith(b"PK\x03\x04"):
+        with decoding("a valid archive"):
+            return _zip_format(zipfile.ZipFile(io.BytesIO(data)))
+    for magic, kind in _OTHER_FORMATS.items():
+        if re.match(magic, data[:1024]):
+            raise DataError(
+                f"The file looks like {kind}, which is not read. Save the table as CSV, Parquet,"
+                " xlsx or .npz; if it is one of those, give --format."
+            )
+    return None
+
+
+def unzipped_size(data: bytes) -> int:
+    return sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, with every line ended by a line feed, and a note if its encoding is a guess."""
+    notes = []
+    chosen = encoding or _evident_encoding(data)
+    try:
+        try:
+            text = data.decode(chosen or "utf-8")
+        except UnicodeDecodeError:
+            if chosen:
+                raise
+            chosen = "cp1252"
+            text = data.decode(chosen)
+            notes.append("Read as Windows-1252, since it is not UTF-8; --encoding names another.")
+    except LookupError as error:
+        raise DataError(f"--encoding {encoding!r} is not a known text encoding.") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        tried = encoding or _evident_encoding(data) or "UTF-8 or Windows-1252"
+        raise DataError(f"Line {line} is not {tried} text. Give the --encoding.") from error
+    # A mark also turns up inside files that were joined; DOS ends files with Ctrl-Z.
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r\r\n|\r\n?", "\n", text)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} holds a zero byte: the file is damaged, is not text, or needs --encoding."
+        )
+    if not text or text.isspace():
+        raise DataError("The file is empty.")
+    return text, notes
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: digits and separators have a zero in every other byte.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if abs(even - odd) > min(len(data), 4096) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _unwrap(data: bytes) -> bytes | None:
+    for magic, opener in _COMPRESSIONS.items():
+        if re.match(magic, data):
+            with opener(io.BytesIO(data)) as stream:
+                return _read_within_limit(stream)
+    if not data.startswith(b"PK\x03\x04"):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if _zip_format(archive):
+        return None
+    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    if "content.xml" in names:
+        raise DataError("OpenDocument files are not read. Save the table as xlsx or CSV.")
+    if len(names) != 1:
+        raise DataError(f"The archive holds {quoted(names) or 'no file'}. Unpack the one to read.")
+    _limits.check_bytes(archive.getinfo(names[0]).file_size)
+    return archive.read(names[0])
+
+
+def _zip_format(archive: zipfile.ZipFile) -> str | None:
+    names = archive.namelist()
+    if "[Content_Types].xml" in names or "xl/workbook.xml" in names:
+        return "xlsx"
+    return "npz" if all(name.endswith(".npy") for name in names) else None
+
+
+def _read_within_limit(stream: Any) -> bytes:
+    buffer = io.BytesIO()
+    while chunk := stream.read(2**24):
+        _limits.check_bytes(buffer.tell() + len(chunk))
+        buffer.write(chunk)
+    return buffer.getvalue()

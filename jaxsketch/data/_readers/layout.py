@@ -1,0 +1,219 @@
+"""Find the table in a grid of text: its titles, its header, its rows and its totals."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import DataError, count, quote
+from jaxsketch.data._numbers import MISSING, flags, looks_like_number
+from jaxsketch.data._options import Options
+from jaxsketch.data._raw import Raw, default_name
+from jaxsketch.data._readers.cells import Cells
+
+_HEAD_ROWS = 100  # The table starts within so many rows that are not empty.
+_HEAD_CELLS = 50_000
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+_UNIT = re.compile(r"|\(.*\)|\[.*\]")
+
+
+class _Kinds(NamedTuple):
+    """What a row holds in the columns that are otherwise numeric."""
+
+    numbers: list[str]
+    words: list[str]
+
+    @property
+    def all_words(self) -> bool:
+        return bool(self.words) and not self.numbers
+
+
+def to_raw(cells: Cells, options: Options, *, unit: str) -> Raw:
+    cells = cells.select(cells.used > 0)
+    if len(cells) == 0:
+        raise DataError("There are no rows of data.")
+    grid = _Grid(cells, options, unit)
+    header, start = grid.find_start()
+    names = [] if header is None else grid.names(header)
+    titles = start if header is None else header
+    notes = [f"Skipped {count(titles, unit)} above the table."] if titles else []
+    if header is None:
+        notes.append("There is no header, so columns go by position.")
+    elif start > header + 1:
+        notes.append(f"Skipped the units in {grid.place(header + 1)}.")
+
+    body = cells.select(slice(start, None))
+    width = grid.width
+    _check_widths(body, width, unit)
+    body = _without_summaries(body, names, notes, unit)
+    names += [""] * (width - len(names))
+    return Raw(
+        names=[name or default_name(index) for index, name in enumerate(names)],
+        numbers=np.zeros((len(body), width), order="F"),
+        lines=body.lines,
+        unit=unit,
+        texts={index: body.column(index) for index in range(width)},
+        notes=notes,
+    )
+
+
+class _Grid:
+    """The top of a grid, with what is needed to tell a title from a header from data."""
+
+    def __init__(self, cells: Cells, options: Options, unit: str) -> None:
+        self.cells, self.options, self.unit = cells, options, unit
+        usual = np.bincount(cells.lengths)
+        length = len(usual) - 1 - int(usual[::-1].argmax())  # Titles are the shorter in a tie.
+        self.width = int(cells.used[cells.lengths == length].max())
+        _limits.check_columns(self.width, dense=True)
+        if self.width < 2:
+            remedy = "Give the --separator." if unit == "line" else "Check --sheet."
+            raise DataError(f"There is only one column; features and a label are needed. {remedy}")
+        rows = min(len(cells), _HEAD_ROWS, max(12, _HEAD_CELLS // self.width))
+        self.head = [cells.row(index)[: self.width] for index in range(rows)]
+        self.gaps = {*MISSING, *(marker.lower() for marker in options.missing)}
+        last = range(max(len(cells) - rows, len(cells) // 2), len(cells))
+        columns = list(zip(*(self._padded(cells.row(index)) for index in last), strict=True))
+        self.numeric = [index for index, column in enumerate(columns) if self._is_numeric(column)]
+        self.filled_columns = sum(map(any, columns))
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.cells.lines[row]}"
+
+    def find_start(self) -> tuple[int | None, int]:
+        """The header's row, if there is one, and the first row of data."""
+        top = 0 if self.options.skip_rows is not None else self._first_full_row()
+        has_header = self.options.header
+        if has_header is None:
+            has_header = self._is_header(top)
+        if has_header:
+            below = self.head[top + 1] if top + 1 < len(self.head) else []
+            units = self._kinds(below).all_words and all(map(_UNIT.fullmatch, below))
+            return top, top + 1 + units
+        # With no header to mark the start, only rows that cannot be data are titles.
+        return None, next((row for row in range(top) if not self._is_title(row)), top)
+
+    def names(self, header: int) -> list[str]:
+        names = self.cells.row(header)[: max(self.width, self.cells.used[header])]
+        if len(names) == self.width - 1:  # R leaves the column of row names out of the header.
+            first = self.cells.select(slice(header + 1, None)).column(0)
+            if len(first.unique()) == len(first):
+                return ["", *names]
+        if len(names) != self.width:
+            raise DataError(
+                f"The header in {self.place(header)} has {count(len(names), 'cell')}, but the rows"
+                f" have {self.width:,}. Check --separator and --skip-rows."
+            )
+        return names
+
+    def _padded(self, row: list[str]) -> list[str]:
+        return row[: self.width] + [""] * (self.width - len(row))
+
+    def _is_numeric(self, column: tuple[str, ...]) -> bool:
+        present = [cell for cell in column if cell.lower() not in self.gaps]
+        return bool(present) and 2 * sum(map(looks_like_number, present)) >= len(present)
+
+    def _kinds(self, row: list[str]) -> _Kinds:
+        kinds, row = _Kinds([], []), self._padded(row)
+        for cell in (row[index] for index in self.numeric):
+            if cell.lower() not in self.gaps:
+                (kinds.numbers if looks_like_number(cell) else kinds.words).append(cell)
+        return kinds
+
+    def _filled(self, row: int) -> int:
+        return sum(map(bool, self.head[row]))
+
+    def _is_title(self, row: int) -> bool:
+        first = next(filter(None, self.cells.row(row)))
+        return first.startswith("#") or (self._filled(row) <= 1 and not looks_like_number(first))
+
+    def _first_full_row(self) -> int:
+        full = [
+            row
+            for row in range(len(self.head))
+            if 2 * self._filled(row) > max(2, self.filled_columns)
+            and self.cells.lengths[row] >= self.width - 1
+            and self.cells.used[row] <= self.width
+        ]
+        # Lines such as "Exported, 2024" and names for groups of columns are less full than a header.
+        for row in full[1:]:
+            if self._kinds(self.head[row]).all_words and self._filled(row) > self._filled(full[0]):
+                if all(self._filled(above) < self._filled(row) for above in range(row)):
+                    return row
+                break
+        return full[0] if full else 0
+
+    def _is_header(self, row: int) -> bool:
+        cells, kinds = self.head[row], self._kinds(self.head[row])
+        if kinds.all_words or self.cells.lengths[row] < self.width:
+            return not kinds.numbers or bool(kinds.words)
+        seen, unseen = self._recurrences(row)
+        start = 0 if kinds.numbers[:1] == ["0"] else 1
+        counts_up = len(kinds.numbers) > 1 and all(
+            cell == str(index) for index, cell in enumerate(kinds.numbers, start)
+        )
+        if not kinds.numbers and not (seen and unseen):
+            return not seen
+        if not seen and counts_up and (kinds.words or unseen):  # as pandas names columns
+            return True
+        if not kinds.words and (seen > unseen or not (unseen or counts_up)):
+            return False
+        if kinds.words and seen and not unseen:  # data with a stray word, which is reported later
+            return False
+        raise DataError(
+            f"Cannot tell whether {self.place(row)}, {quote(', '.join(cells[:20]), 60)}, names the"
+            " columns or is data. Give --header or --no-header."
+        )
+
+    def _recurrences(self, row: int) -> tuple[int, int]:
+        """Among columns of categories, in how many the row's cell comes again, and does not."""
+        below = self.cells.select(slice(row + 1, None))
+        below = below.select(below.lengths >= self.width)
+        seen = unseen = 0
+        for index in sorted(set(range(self.width)) - set(self.numeric))[:200]:
+            cell = self.head[row][index].lower()
+            values = pc.utf8_lower(below.column(index)).unique()
+            if cell in self.gaps:
+                continue
+            if pc.index(values, cell).as_py() >= 0:
+                seen += 1
+            elif 2 * len(values) <= len(below):
+                unseen += 1
+        return seen, unseen
+
+
+def _check_widths(body: Cells, width: int, unit: str) -> None:
+    wrong = (body.lengths < width) | (body.used > width)
+    if wrong.any():
+        row = int(wrong.argmax())
+        remedy = "Correct it, or check --separator"
+        if row == 0:
+            remedy += f"; if it is a title, give --skip-rows {body.lines[row]}"
+        raise DataError(
+            f"{unit.capitalize()} {body.lines[row]} has {count(int(body.lengths[row]), 'cell')}"
+            f" where others have {width:,}: {quote(', '.join(body.row(row)[:20]), 60)}. {remedy}."
+        )
+
+
+def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: str) -> Cells:
+    """The rows without repeats of the header, as in joined files, and without a last of totals."""
+    keep = np.ones(len(body), bool)
+    if names:
+        suspects = np.flatnonzero(flags(pc.equal(body.column(len(names) - 1), names[-1])))
+        for index, name in enumerate(names):
+            if len(suspects):
+                suspects = suspects[flags(pc.equal(body.select(suspects).column(index), name))]
+        if len(suspects):
+            keep[suspects] = False
+            first = f"{unit} {body.lines[suspects[0]]}"
+            notes.append(
+                f"Skipped {count(len(suspects), 'repeat')} of the header (first at {first})."
+            )
+    if len(body) > 2:
+        index, cell = next(pair for pair in enumerate(body.row(len(body) - 1)) if pair[1])
+        if _TOTAL.fullmatch(cell) and flags(pc.equal(body.column(index), cell)).sum() == 1:
+            keep[-1] = False
+            notes.append(f"Skipped the {quote(cell)} in {unit} {body.lines[-1]}.")
+    return body.select(keep)

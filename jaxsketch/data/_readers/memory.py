@@ -1,0 +1,153 @@
+"""Arrays, sparse matrices and DataFrames."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import DataError, count, quote
+from jaxsketch.data._raw import Raw, default_name
+from jaxsketch.data._readers.cells import to_text, trimmed
+
+
+def is_frame(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def labelled(features: Any, labels: Any) -> Raw:
+    """`features`, with `labels` as a last column."""
+    left, right = from_matrix(features), _one_column(labels)
+    if len(left.lines) != len(right.lines):
+        raise DataError(
+            f"There are {count(len(left.lines), 'row')} of features,"
+            f" but {count(len(right.lines), 'label')}."
+        )
+    if is_frame(features) and hasattr(labels, "iloc"):
+        ours, theirs = features.index, labels.index
+        if not ours.equals(theirs) and set(ours) == set(theirs):
+            raise DataError("The features and the labels have their index in different orders.")
+    raw = join([left, right])
+    raw.label = len(left.names)
+    return raw
+
+
+def from_matrix(matrix: Any) -> Raw:
+    if is_frame(matrix):
+        return from_frame(matrix)
+    if not sparse.issparse(matrix):
+        matrix = _as_array(matrix)
+    if matrix.ndim != 2:
+        raise DataError(f"Features must have shape (rows, features), not {matrix.shape}.")
+    rows, width = matrix.shape
+    _limits.check_columns(width)
+    _limits.check_cells(max(matrix.size, rows))
+    names = [default_name(index) for index in range(width)]
+    if matrix.dtype.kind == "c":
+        raise DataError("The data must be real numbers, not complex ones.")
+    if sparse.issparse(matrix):
+        numbers = sparse.csc_array(matrix, dtype=np.float64, copy=True)
+        numbers.sum_duplicates()
+    elif matrix.dtype.kind in "OSUTMm" or matrix.dtype.names:
+        import pandas as pd
+
+        return from_frame(pd.DataFrame(matrix.astype(object), columns=names).infer_objects())
+    else:
+        numbers = np.ma.filled(matrix.astype(np.float64), np.nan)
+    return Raw(names, numbers, np.arange(1, rows + 1))
+
+
+def from_frame(frame: Any) -> Raw:
+    import pandas as pd
+
+    rows, width = frame.shape
+    names = [str(name).strip() or default_name(i) for i, name in enumerate(frame.columns)]
+    is_sparse = any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes)
+    if not is_sparse:
+        _limits.check_cells(rows * width)
+    raw = Raw(names, np.zeros((rows, 0 if is_sparse else width), order="F"), np.arange(1, rows + 1))
+    stored = []
+    for index, (_, series) in enumerate(frame.items()):
+        values = _read_series(raw, index, series)
+        if is_sparse:
+            nonzero = np.flatnonzero(values)
+            stored.append((values[nonzero], nonzero))
+        else:
+            raw.numbers[:, index] = values
+    if is_sparse:
+        data, indices = map(np.concatenate, zip(*stored, strict=True))
+        starts = np.cumsum([0, *(len(values) for values, _ in stored)])
+        raw.numbers = sparse.csc_array((data, indices, starts), shape=(rows, width))
+    return raw
+
+
+def join(parts: Sequence[Raw]) -> Raw:
+    """Tables with the same rows, side by side."""
+    blocks = [part.numbers for part in parts]
+    if any(map(sparse.issparse, blocks)):
+        numbers = sparse.hstack([sparse.csc_array(block) for block in blocks], format="csc")
+    else:
+        numbers = np.hstack(blocks)
+    raw = Raw([], numbers, parts[0].lines)
+    for part in parts:
+        offset = len(raw.names)
+        raw.names += part.names
+        raw.texts |= {offset + index: text for index, text in part.texts.items()}
+        raw.levels |= {offset + index: levels for index, levels in part.levels.items()}
+    return raw
+
+
+def from_vector(values: np.ndarray, name: str) -> Raw:
+    # Text keeps what floats would lose: the names True and False, and integers of 64 bits.
+    wide = values.dtype.kind in "iu" and np.any(np.abs(values.astype(float)) >= 2**53)
+    raw = from_matrix((values.astype(str) if wide or values.dtype == bool else values)[:, None])
+    raw.names = [name]
+    return raw
+
+
+def _one_column(labels: Any) -> Raw:
+    if hasattr(labels, "iloc"):
+        if labels.ndim == 1:
+            labels = labels.to_frame("label" if labels.name is None else labels.name)
+        if labels.shape[1] == 1:
+            return from_frame(labels)
+    values = _as_array(labels)
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise DataError(f"Labels must have shape (rows,), not {values.shape}.")
+    return from_vector(values.ravel(), "label")
+
+
+def _as_array(values: Any) -> np.ndarray:
+    try:
+        return values if np.ma.isMaskedArray(values) else np.asarray(values)
+    except ValueError as error:
+        raise DataError("The rows are not all of one length.") from error
+
+
+def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
+    """The column's entry in `raw.numbers`, with its text or its levels put in `raw`."""
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = [to_text(level).strip() for level in series.cat.categories]
+        raw.levels[index] = tuple(levels)
+        codes = series.cat.codes.to_numpy()
+        return np.where(codes < 0, np.nan, codes)
+    if series.dtype.kind == "c":
+        raise DataError(f"Column {quote(raw.names[index])} holds complex numbers.")
+    if series.dtype.kind in "iuf" or isinstance(series.dtype, pd.SparseDtype):
+        values = series.to_numpy(np.float64, na_value=np.nan)
+        if series.dtype.kind == "f" or not np.any(np.abs(values) >= 2**53):
+            return values
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"Column {quote(raw.names[index])} holds lists or records."
+            " Give each of their values a column, or remove it."
+        ) from error
+    cells = trimmed([*map(to_text, distinct), ""])
+    raw.texts[index] = cells.take(np.where(codes < 0, len(distinct), codes))
+    return np.zeros(len(series))

@@ -1,0 +1,85 @@
+"""Excel workbooks. Their cells become text, and are then read as those of a CSV file are."""
+
+import contextlib
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import openpyxl
+
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import DataError, decoding, quote, quoted
+from jaxsketch.data._options import Options
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._readers import files, layout
+from jaxsketch.data._readers.cells import Cells, to_text
+from jaxsketch.data._table import fold
+
+
+def read(data: bytes, options: Options) -> Raw:
+    with decoding("an xlsx workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        _limits.check_bytes(files.unzipped_size(data), _limits.MAX_SHEET_BYTES)
+        with _workbook(data, formulas=True) as book:
+            title, several = _choose_sheet(book, options.sheet), len(book.worksheets) > 1
+            rows = list(_rows(book[title]))
+        if any(map(_is_formula, itertools.chain.from_iterable(rows))):
+            with _workbook(data, formulas=False) as book:
+                results = list(_rows(book[title]))
+            # A workbook that no spreadsheet has opened holds no results: its formulas stay text.
+            cells = zip(*map(itertools.chain.from_iterable, (rows, results)), strict=True)
+            if any(_is_formula(cell) and result not in (None, cell) for cell, result in cells):
+                rows = results
+
+    width = max(map(len, rows), default=0)
+    _limits.check_cells(width * sum(map(bool, rows)))
+    padded = (
+        (number, [to_text(value, options.decimal) for value in row] + [""] * (width - len(row)))
+        for number, row in enumerate(rows, 1)
+        if row and number > int(options.skip_rows or 0)
+    )
+    raw = layout.to_raw(Cells.collect(padded), options, unit="row")
+    if several:
+        raw.notes.insert(0, f"Read the sheet {quote(title)}.")
+    return raw
+
+
+def _workbook(data: bytes, *, formulas: bool) -> contextlib.closing[Any]:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
+    return contextlib.closing(book)
+
+
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut the table.
+    return sheet.iter_rows(values_only=True)
+
+
+def _is_formula(value: Any) -> bool:
+    return value.startswith("=") if isinstance(value, str) else hasattr(value, "ref")
+
+
+def _choose_sheet(book: Any, wanted: str | int | None) -> str:
+    titles = [sheet.title for sheet in book.worksheets]
+    if wanted is None:
+        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        tables = [sheet.title for sheet in visible if _holds_table(sheet)]
+        if len(tables) > 1:
+            raise DataError(
+                f"Several sheets hold a table: {quoted(tables)}. Name one with --sheet."
+            )
+        return (tables or titles)[0]
+    for title in titles:
+        if isinstance(wanted, str) and fold(title) == fold(wanted):
+            return title
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
+        return titles[int(wanted) - 1]
+    raise DataError(
+        f"There is no sheet {quote(str(wanted))}. Give --sheet one of {quoted(titles)}."
+    )
+
+
+def _holds_table(sheet: Any) -> bool:
+    rows = itertools.islice(_rows(sheet), 200)
+    return sum(sum(value is not None for value in row) > 1 for row in rows) > 2
