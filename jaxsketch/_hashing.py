@@ -1,0 +1,42 @@
+"""Cheap random integers for ties and shuffles, where Threefry would dominate a round."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_SWAPS = 16  # A position is left where it was with chance 2⁻¹⁶ more than is fair.
+
+
+def mix(seed: Array, counter: Array | int) -> Array:
+    """Hash two 32-bit words into one, with MurmurHash3's finaliser."""
+    word = seed + jnp.asarray(counter).astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def seed_of(key: Array) -> Array:
+    """Fold a key into one word."""
+    seed = jnp.uint32(0x2545F491)
+    for word in jax.random.key_data(key):
+        seed = mix(seed, word)
+    return seed
+
+
+def shuffled(seed: Array, position: Array, size: Array) -> Array:
+    """Where `position` goes under the permutation of range(`size`) that `seed` picks.
+
+    This is the swap-or-not shuffle of Hoang, Morris and Rogaway. It needs no table, so a round
+    can be drawn from its number alone. The arguments broadcast.
+    """
+
+    def swap(step: Array, position: Array) -> Array:
+        word = mix(seed, step)
+        unit = (word >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+        pivot = jnp.minimum((unit * size).astype(jnp.int32), size - 1)
+        partner = jnp.where(pivot < position, pivot + size, pivot) - position
+        return jnp.where(mix(word, jnp.maximum(position, partner)) >> 31, partner, position)
+
+    shape = jnp.broadcast_shapes(seed.shape, position.shape, size.shape)
+    return lax.fori_loop(0, _SWAPS, swap, jnp.broadcast_to(position, shape))

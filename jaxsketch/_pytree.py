@@ -1,0 +1,69 @@
+"""Frozen dataclasses that pass through `jit`, and a way to pass anything else."""
+
+import dataclasses
+import types
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+_PLAIN = (bool, int, float, str, types.FunctionType)
+
+
+def static(**kwargs: Any) -> Any:
+    """A field that fixes a shape or a branch, and so is never traced."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields, unless `static`, are pytree children."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_array(value: object) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+
+
+class _Opaque:
+    """Equal only to itself: an object that may have been mutated must not hit a cache."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+@pytree
+class Packed:
+    """Any object as an argument of `jit`: its arrays are traced, and all the rest is static."""
+
+    arrays: list[Any]
+    rest: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, tree: object) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        rest = tuple(
+            None if is_array(leaf) else leaf if isinstance(leaf, _PLAIN) else _Opaque(leaf)
+            for leaf in leaves
+        )
+        return cls([leaf for leaf in leaves if is_array(leaf)], rest, structure)
+
+    def unpack(self) -> Any:
+        arrays = iter(self.arrays)
+        return self.structure.unflatten(
+            next(arrays) if leaf is None else leaf.value if isinstance(leaf, _Opaque) else leaf
+            for leaf in self.rest
+        )
+
+
+def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def size_in_bytes(tree: object) -> int:
+    """The bytes of a tree's arrays, which may be abstract."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if is_array(leaf))

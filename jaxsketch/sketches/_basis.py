@@ -1,0 +1,35 @@
+"""Orthonormal directions, held as the rows of a matrix."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._linalg import matmul, squared_norm
+
+
+def split(basis: Array, vectors: Array) -> tuple[Array, Array]:
+    """The coordinates of `vectors` in the basis, and what is left of them outside it."""
+    coordinates = matmul(vectors, basis.T)
+    return coordinates, vectors - matmul(coordinates, basis)
+
+
+def reproject(basis: Array, row: Array, residual: Array) -> tuple[Array, Array]:
+    """`split` for one row, to full accuracy, given its residual from a first pass."""
+    coordinates, correction = matmul(jnp.stack([row, residual]), basis.T)
+    again = residual - matmul(correction, basis)
+    # Kahan and Parlett: if a second pass takes away much, the residual was only rounding.
+    rounding = squared_norm(again) < squared_norm(residual) / 4
+    return coordinates + correction, jnp.where(rounding, 0, again)
+
+
+def normalise(vector: Array) -> tuple[Array, Array]:
+    """Length and direction. Both are zero where the square of the length would underflow."""
+    info = jnp.finfo(vector.dtype)
+    square = squared_norm(vector)
+    inverse = jnp.where(square < info.tiny / info.eps, 0, lax.rsqrt(square))
+    return square * inverse, vector * inverse
+
+
+def orthonormalise(basis: Array) -> Array:
+    """One Newton–Schulz step, which squares a small drift. Zero rows stay zero."""
+    drift = matmul(basis, basis.T) - jnp.eye(len(basis), dtype=basis.dtype)
+    return basis - matmul(drift / 2, basis)

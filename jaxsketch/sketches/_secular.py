@@ -1,0 +1,117 @@
+"""The eigenproblem of diag(poles) + cc', in O(n²) and with no call to LAPACK.
+
+The eigenvalues are the roots of f(x) = 1 + Σ c²/(poles - x), one above each pole. Each is held
+as an offset from its nearer pole, so small eigenvalues keep their relative accuracy.
+
+Arrays are indexed (pole, root, *batch): with runs on the last axis, they fill the vector lanes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+_MOST_STEPS = 30
+
+
+class _Search(NamedTuple):
+    offset: Array  # Distance of each root from its nearer pole, as a share of the interval.
+    low: Array
+    high: Array
+    done: Array
+    steps: Array
+
+
+@custom_vmap
+def rank_one_eigh(poles: Array, vector: Array) -> tuple[Array, Array]:
+    """Eigenvalues, descending, and eigenvectors as columns. `poles` descend and are ≥ 0."""
+    eps = jnp.finfo(poles.dtype).eps
+    floor = eps**2.5  # The least whose square does not underflow.
+    scale = jnp.maximum(poles[0] + jnp.sum(vector**2, axis=0), floor)
+    index = jnp.arange(len(poles)).reshape(-1, *[1] * (poles.ndim - 1))
+    behind = index[:, None] - index  # ≥ 0 where the pole lies below the root
+
+    # Parting equal poles and flooring the weights stands in for deflation, which would branch.
+    pushed = (poles / scale)[:, None] * (1 + 4 * eps * behind) + floor * behind
+    parted = jnp.max(jnp.where(behind >= 0, pushed, 0), axis=0)
+    weights = jnp.maximum(vector**2 / scale, floor)
+
+    from_below, offset = _find_roots(parted, weights, behind >= 0)
+    origin = jnp.where(from_below, parted, _above(parted))
+    gaps = (parted[:, None] - origin) - offset
+
+    # Gu and Eisenstat: use the weights for which these roots are exact, and the vectors are
+    # orthogonal however close the roots are.
+    apart = jnp.where(behind == 0, -1, parted[:, None] - parted)
+    exact = jnp.sqrt(jnp.prod(gaps / apart, axis=1))
+    vectors = jnp.where(vector < 0, -exact, exact)[:, None] * (offset / gaps)
+    vectors *= lax.rsqrt(jnp.sum(vectors**2, axis=0))
+    values = jnp.where(from_below, poles, _above(poles)) + offset * scale
+    return values, vectors
+
+
+@rank_one_eigh.def_vmap
+def _runs_last(size: int, batched: list[bool], *arrays: Array) -> tuple[tuple, tuple]:
+    values, vectors = rank_one_eigh(
+        *(
+            jnp.moveaxis(array if mapped else jnp.broadcast_to(array, (size, *array.shape)), 0, -1)
+            for array, mapped in zip(arrays, batched, strict=True)
+        )
+    )
+    return (jnp.moveaxis(values, -1, 0), jnp.moveaxis(vectors, -1, 0)), (True, True)
+
+
+def _above(poles: Array) -> Array:
+    return jnp.concatenate([poles[:1], poles[:-1]])
+
+
+def _find_roots(poles: Array, weights: Array, below: Array) -> tuple[Array, Array]:
+    """For each root: whether the pole below it is the nearer, and its offset from that pole."""
+    eps = jnp.finfo(poles.dtype).eps
+    top = np.arange(len(poles)).reshape(-1, *[1] * (poles.ndim - 1)) == 0
+    # The top root lies within Σc² of its pole. A pole of no weight closes its interval.
+    width = jnp.where(top, 2.5 * jnp.sum(weights, axis=0), _above(poles) - poles)
+    middle = 1 + jnp.sum(weights[:, None] / ((poles[:, None] - poles) - width / 2), axis=0)
+    from_below = middle >= 0
+    side = jnp.where(from_below, 1, -1).astype(poles.dtype)
+    origin = jnp.where(from_below, poles, _above(poles))
+
+    def step(search: _Search) -> _Search:
+        # Li's middle way: the poles on each side are modelled by their nearest, to first order.
+        x = search.offset
+        offset = side * width * x
+        inverse = 1 / ((poles[:, None] - origin) - offset)
+        terms = weights[:, None] * inverse
+        slopes = terms * (offset * inverse)
+        value = side * (1 + jnp.sum(terms, axis=0))
+        near = side * jnp.sum(jnp.where(below == from_below, slopes, 0), axis=0)
+        far = side * jnp.sum(jnp.where(below == from_below, 0, slopes), axis=0) * (1 - x) / x
+        guess = _model_root(value + near - far, near * x, far * (1 - x))
+        low = jnp.where(value < 0, x, search.low)
+        high = jnp.where(value < 0, search.high, x)
+        close = ~(jnp.abs(guess - x) > jnp.sqrt(eps) / 4 * x)  # NaN ends the search too.
+        inside = (low < guess) & (guess < high)
+        guess = jnp.where(close | inside, guess, jnp.sqrt(low) * jnp.sqrt(high))
+        done = search.done | close | (high - low <= 4 * eps * high)
+        return _Search(jnp.where(search.done, x, guess), low, high, done, search.steps + 1)
+
+    # Start from the two ends with their true weights, and all the other poles as a constant.
+    lower, upper = weights / width, jnp.where(top, 0, _above(weights) / width)
+    near, far = jnp.where(from_below, lower, upper), jnp.where(from_below, upper, lower)
+    start = _model_root(side * middle + 2 * near - 2 * far, near, far)
+    first = _Search(start, start / 2, jnp.full_like(start, 0.501), start < 0, jnp.int32(0))
+    last = lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
+    return from_below, side * width * last.offset
+
+
+def _model_root(constant: Array, near: Array, far: Array) -> Array:
+    """The root in (0, 1) of constant - near/x + far/(1 - x)."""
+    scale = 1 / (jnp.abs(constant) + near + far)
+    constant, near, far = constant * scale, near * scale, far * scale
+    total = constant + near + far
+    root = jnp.sqrt((constant - near + far) ** 2 + 4 * near * far)
+    return jnp.where(total > 0, 2 * near, total - root) / jnp.where(
+        total > 0, total + root, 2 * constant
+    )
