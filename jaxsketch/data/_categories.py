@@ -25,7 +25,7 @@ def from_numbers(values: np.ndarray) -> Categories:
 
 
 def from_text(text: pa.Array, missing: Iterable[str], *, exact: bool = False) -> Categories:
-    """Sorted categories. Unless `exact`, case and spacing are ignored and the usual form names each."""
+    """Sorted categories, named by their usual spelling. Only `exact` heeds case and spacing."""
     encoded = text.dictionary_encode()
     cells, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     gaps = {fold(marker) for marker in missing}

@@ -29,6 +29,11 @@ def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def reason(error: BaseException) -> str:
+    """The gist of another library's error."""
+    return str(error).partition("\n")[0][:160].rstrip(". ") or type(error).__name__
+
+
 def check_choice(flag: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise DataError(f"{flag} must be one of {quoted(choices)}, not {value!r}.")
@@ -42,5 +47,6 @@ def decoding(kind: str) -> Iterator[None]:
     except (DataError, ImportError):
         raise
     except Exception as error:
-        reason = str(error).partition("\n")[0][:160].rstrip(". ") or type(error).__name__
-        raise DataError(f"The file is damaged, cut short or not {kind}: {reason}.") from error
+        raise DataError(
+            f"The file is damaged, cut short or not {kind}: {reason(error)}."
+        ) from error

@@ -137,7 +137,7 @@ class _Grid:
             and self.cells.lengths[row] >= self.width - 1
             and self.cells.used[row] <= self.width
         ]
-        # Lines such as "Exported, 2024" and names for groups of columns are less full than a header.
+        # A header is fuller than a line such as "Exported, 2024" or names for groups of columns.
         for row in full[1:]:
             if self._kinds(self.head[row]).all_words and self._filled(row) > self._filled(full[0]):
                 if all(self._filled(above) < self._filled(row) for above in range(row)):

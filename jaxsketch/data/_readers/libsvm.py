@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 
 from jaxsketch.data import _limits
-from jaxsketch.data._errors import DataError, quote
+from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import memory
@@ -58,6 +58,6 @@ def _locate(text: str, error: Exception) -> DataError:
     bad = bisect.bisect(range(len(block)), False, key=lambda end: _fails(block[: end + 1]))
     return DataError(
         f"Line {start + bad + 1}, {quote(block[bad].strip())}, is not a numeric label and then"
-        f" index:value pairs in rising order ({str(error)[:100].rstrip('.')})."
+        f" index:value pairs in rising order ({reason(error)})."
         " If the file is not LIBSVM, give --format."
     )

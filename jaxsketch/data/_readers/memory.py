@@ -143,11 +143,8 @@ def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
             return values
     try:
         codes, distinct = pd.factorize(series)
-    except (TypeError, NotImplementedError) as error:
-        raise DataError(
-            f"Column {quote(raw.names[index])} holds lists or records."
-            " Give each of their values a column, or remove it."
-        ) from error
+    except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
+        codes, distinct = pd.factorize(series.astype(object).map(str, na_action="ignore"))
     cells = trimmed([*map(to_text, distinct), ""])
     raw.texts[index] = cells.take(np.where(codes < 0, len(distinct), codes))
     return np.zeros(len(series))
