@@ -39,4 +39,4 @@ def shuffled(seed: Array, position: Array, size: Array) -> Array:
         return jnp.where(mix(word, jnp.maximum(position, partner)) >> 31, partner, position)
 
     shape = jnp.broadcast_shapes(seed.shape, position.shape, size.shape)
-    return lax.fori_loop(0, _SWAPS, swap, jnp.broadcast_to(position, shape))
+    return lax.fori_loop(0, _SWAPS, swap, jnp.broadcast_to(position, shape), unroll=4)

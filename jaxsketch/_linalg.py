@@ -31,24 +31,36 @@ def potter_gain(whitened: Array) -> Array:
     return 1 / (grown + jnp.sqrt(grown))
 
 
-def _one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Batched LAPACK calls from two threads can deadlock on XLA's thread pool.
-    return functools.partial(
-        lax.platform_dependent, cpu=sequential_vmap(function), default=function
-    )
+def _on_cpu(cpu: Callable[..., Any], default: Callable[..., Any]) -> Callable[..., Any]:
+    # One run at a time: batched LAPACK calls from two threads can deadlock XLA's thread pool.
+    return functools.partial(lax.platform_dependent, cpu=sequential_vmap(cpu), default=default)
 
 
-@_one_at_a_time_on_cpu
-def right_svd(matrix: Array) -> tuple[Array, Array]:
-    """Singular values, descending, and the right singular vectors as rows."""
+def _by_svd(matrix: Array) -> tuple[Array, Array]:
+    _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
+    return values**2, vectors
+
+
+def _by_wide_gram(matrix: Array) -> tuple[Array, Array]:
+    """On a CPU this is faster than a float32 SVD, and loses three digits fewer on raw data."""
+    if matrix.dtype != jnp.float32:
+        return _by_svd(matrix)
+    with jax.enable_x64(True):
+        wide = matrix.astype(jnp.float64)
+        vectors, values = lax.linalg.eigh(matmul(wide.T, wide), symmetrize_input=False)
+        values, vectors = values.astype(jnp.float32), vectors.astype(jnp.float32)
+    return jnp.maximum(values[::-1], 0), vectors.T[::-1]
+
+
+def gram_eigh(matrix: Array) -> tuple[Array, Array]:
+    """For a tall M, the eigenvalues of M'M, descending, and its eigenvectors as rows."""
     finite = jnp.isfinite(matrix).all()  # LAPACK may not return from a NaN.
-    _, values, vectors = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    values, vectors = _on_cpu(_by_wide_gram, _by_svd)(jnp.where(finite, matrix, 0))
     return jnp.where(finite, values, jnp.nan), vectors
 
 
-@_one_at_a_time_on_cpu
 def solve(matrix: Array, vector: Array) -> Array:
-    return jnp.linalg.solve(matrix, vector)
+    return _on_cpu(jnp.linalg.solve, jnp.linalg.solve)(matrix, vector)
 
 
 def default_dtype(dtype: Any = None) -> jnp.dtype:

@@ -24,6 +24,12 @@ class Trace(NamedTuple):
     diagnostics: dict[str, Array]  # (horizon,) for each that was asked for
 
 
+class _Carry(NamedTuple):
+    state: Any
+    records: dict[str, Array]
+    sound: Array
+
+
 class _Keys(NamedTuple):
     """A run's streams. The environment's are apart, so that all policies meet the same rounds."""
 
@@ -35,7 +41,10 @@ class _Keys(NamedTuple):
 
     @classmethod
     def of(cls, key: Array) -> "_Keys":
-        return cls(*(jax.random.fold_in(key, stream) for stream in range(len(cls._fields))))
+        return cls(*_fold_each(key, jnp.arange(len(cls._fields))))
+
+
+_fold_each = jax.vmap(jax.random.fold_in, in_axes=(None, 0))
 
 
 def simulate(
@@ -115,40 +124,44 @@ def advance(
     block = period or _ROUNDS_IN_A_BLOCK
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
 
-    def play(state: Any, t: Array) -> tuple[Any, dict[str, Array]]:
-        round_ = env.draw(jax.random.fold_in(keys.rounds, t), world, t)
-        select_key = jax.random.fold_in(keys.select, t)
+    def play(state: Any, t: Array, round_keys: Array) -> tuple[Any, dict[str, Array]]:
+        draw_key, select_key, update_key = round_keys
+        round_ = env.draw(draw_key, world, t)
         action = select_with_mask(policy, select_key, state, round_.arms, round_.mask)
         record = _outcome(round_, action, getattr(env, "finite", False))
         if diagnostics:
             record = _diagnose(policy, state, round_, action) | record
-        learn = offer(
-            policy.append if period else policy.update, key=jax.random.fold_in(keys.update, t)
-        )
+        learn = offer(policy.append if period else policy.update, key=update_key)
         learned = learn(state, round_.arms, action, record["reward"])
         if round_.mask is not None or round_.observed is not None:
             learned = choose(record["observed"], learned, state)
         return learned, _keep(record, ("action", "reward", "regret", "sound", *diagnostics))
 
-    def play_and_record(t: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-        state, records, sound = carry
-        state, record = play(state, t)
-        sound &= record.pop("sound")
-        write = functools.partial(lax.dynamic_update_index_in_dim, index=t - start, axis=0)
-        return state, jax.tree.map(write, records, record), sound
+    play = jax.jit(play)  # Traced once, for its shapes and for the loop.
+    streams = jnp.stack([keys.rounds, keys.select, keys.update])
 
-    def play_block(carry: tuple[Any, Any, Array], end: Array) -> tuple[Any, None]:
-        first, last = jnp.maximum(end - block, start), jnp.minimum(end, stop)
-        state, records, sound = lax.fori_loop(first, last, play_and_record, carry)
+    def play_block(carry: _Carry, end: Array) -> tuple[_Carry, None]:
+        # A block's keys are made together, which is several times faster than round by round.
+        times = end - block + jnp.arange(block, dtype=jnp.int32)
+        block_keys = jax.vmap(_fold_each, (0, None), 1)(streams, times)
+
+        def play_and_record(t: Array, carry: _Carry) -> _Carry:
+            state, record = play(carry.state, t, block_keys[t - times[0]])
+            sound = carry.sound & record.pop("sound")
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=t - start, axis=0)
+            return _Carry(state, jax.tree.map(write, carry.records, record), sound)
+
+        first, last = jnp.maximum(times[0], start), jnp.minimum(end, stop)
+        carry = lax.fori_loop(first, last, play_and_record, carry)
         if period:
-            state = compact_if(end <= stop, policy, state)
-        return (state, records, sound), None
+            carry = carry._replace(state=compact_if(end <= stop, policy, carry.state))
+        return carry, None
 
-    shapes = jax.eval_shape(play, state, start)[1]
+    shapes = jax.eval_shape(play, state, start, streams)[1]
     del shapes["sound"]
     records = jax.tree.map(lambda shape: jnp.zeros(length, shape.dtype), shapes)
     ends = (start // block + jnp.arange(1, (length - 1) // block + 3, dtype=jnp.int32)) * block
-    (state, records, sound), _ = lax.scan(play_block, (state, records, jnp.bool_(True)), ends)
+    (state, records, sound), _ = lax.scan(play_block, _Carry(state, records, jnp.bool_(True)), ends)
     for leaf in jax.tree.leaves(state):
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             sound &= jnp.isfinite(leaf).all()

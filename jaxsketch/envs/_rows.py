@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import _checks
 from jaxsketch._pytree import pytree, static
@@ -23,6 +23,7 @@ class DenseRows:
         return self.values.shape
 
     def take(self, index: Array) -> Array:
+        index = lax.optimization_barrier(index)  # Or XLA works it out anew for each column.
         return self.values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def on_host(self) -> Any:

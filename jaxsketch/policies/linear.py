@@ -86,17 +86,13 @@ class LinearPolicy:
         """`update`, for a caller that runs `compact` at least every `period` rounds."""
         arms = check_arms(arms, state.reward_sum.size, state.reward_sum.dtype)
         action, reward = check_feedback(action, reward, len(arms), arms.dtype)
-        row = arms[action]
-        if self.discount is None:
-            # Whitening every arm is free: the compiler shares it with `select`.
-            whitened = self._whiten(state, arms)[0][action]
-        else:
+        if self.discount is not None:
             state = self._forget(state)
-            whitened = self.sketch.whiten(state.sketch, row[None])[0]
-        total, carry = compensated_add(state.reward_sum, state.reward_carry, reward * row)
-        gain = jnp.log1p(squared_norm(whitened))
+        # Whitening every arm again is free: the compiler shares it with `select`.
+        gain = jnp.log1p(squared_norm(self._whiten(state, arms)[0])[action])
+        total, carry = compensated_add(state.reward_sum, state.reward_carry, reward * arms[action])
         return state._replace(
-            sketch=self.sketch.append(state.sketch, row, whitened),
+            sketch=self.sketch.append(state.sketch, _with_reward_sum(state, arms), action),
             reward_sum=total,
             reward_carry=carry,
             information=jnp.stack(compensated_add(*state.information, gain)),
@@ -146,7 +142,7 @@ class LinearPolicy:
     def _whiten(self, state: LinearState, arms: Array) -> tuple[Array, Array]:
         """The whitened arms, and their means."""
         arms = check_arms(arms, state.reward_sum.size, state.reward_sum.dtype)
-        both = self.sketch.whiten(state.sketch, jnp.concatenate([arms, state.reward_sum[None]]))
+        both = self.sketch.whiten(state.sketch, _with_reward_sum(state, arms))
         return both[:-1], jnp.sum(both[:-1] * both[-1], axis=-1)
 
     def _forget(self, state: LinearState) -> LinearState:
@@ -156,6 +152,11 @@ class LinearPolicy:
             reward_sum=state.reward_sum * factor,
             reward_carry=state.reward_carry * factor,
         )
+
+
+def _with_reward_sum(state: LinearState, arms: Array) -> Array:
+    """b rides along as one more row, so that a single product whitens it and the arms."""
+    return jnp.concatenate([arms, state.reward_sum[None]])
 
 
 def linear_policy(

@@ -8,13 +8,14 @@ from jaxsketch._linalg import matmul, squared_norm
 
 def split(basis: Array, vectors: Array) -> tuple[Array, Array]:
     """The coordinates of `vectors` in the basis, and what is left of them outside it."""
-    coordinates = matmul(vectors, basis.T)
+    vectors = vectors.astype(basis.dtype)
+    coordinates = matmul(basis, vectors.T).T  # On a CPU, twice as fast as vectors @ basis.T.
     return coordinates, vectors - matmul(coordinates, basis)
 
 
-def reproject(basis: Array, row: Array, residual: Array) -> tuple[Array, Array]:
-    """`split` for one row, to full accuracy, given its residual from a first pass."""
-    coordinates, correction = matmul(jnp.stack([row, residual]), basis.T)
+def reproject(basis: Array, coordinates: Array, residual: Array) -> tuple[Array, Array]:
+    """A second pass over one vector's `split`, which makes its residual truly orthogonal."""
+    correction = matmul(basis, residual)
     again = residual - matmul(correction, basis)
     # Kahan and Parlett: if a second pass takes away much, the residual was only rounding.
     rounding = squared_norm(again) < squared_norm(residual) / 4

@@ -31,8 +31,11 @@ class Sketch(abc.ABC, Generic[State]):
         """Map (n, d) vectors linearly to (n, r), so that x'V⁻¹y becomes a plain dot product."""
 
     @abc.abstractmethod
-    def append(self, state: State, row: Array, whitened: Array) -> State:
-        """Add a row, given its image under `whiten`. `compact` is due every `period` rows."""
+    def append(self, state: State, vectors: Array, index: Array | int) -> State:
+        """Add the row `vectors[index]`. `compact` is due every `period` rows.
+
+        A policy passes the vectors that it has just whitened, so the compiler can share that work.
+        """
 
     def period(self, state: State) -> int:
         """The most rows that may be appended between two calls of `compact`."""
@@ -53,9 +56,7 @@ class Sketch(abc.ABC, Generic[State]):
 
     def update(self, state: State, row: Array) -> State:
         """Add a row of shape (d,). This alone is always right, in any loop."""
-        row = jnp.asarray(row)
-        whitened = self.whiten(state, row[None])[0]
-        return self.settle(self.append(state, row.astype(whitened.dtype), whitened))
+        return self.settle(self.append(state, jnp.asarray(row)[None], 0))
 
     def noise(self, state: State, draw: Callable[[int], Array], size: int) -> Array:
         """White noise among whitened vectors of length `size`; `draw(n)` gives n values."""

@@ -2,8 +2,9 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch import _checks
 from jaxsketch._linalg import compensated_add, default_dtype, matmul, potter_gain
@@ -11,17 +12,22 @@ from jaxsketch._pytree import pytree
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.frequent_directions import FrequentDirections, FrequentDirectionsState
 
-_BLOCK = 8
+_BLOCK = 16
+_LARGEST_UNBLOCKED = 32  # Up to this d, rewriting the factor each round is the faster way.
+
+
+class Deferred(NamedTuple):
+    """Updates that are not yet folded in: the true factor is `factor` (I - `left` `right`)."""
+
+    left: Array  # (d, block)
+    right: Array  # (block, d)
+    count: Array  # ()
 
 
 class ExactState(NamedTuple):
-    """V⁻¹ = FF', with F = `factor` (I - `left` `right`)."""
-
-    factor: Array  # (d, d)
+    factor: Array  # (d, d): F, where FF' is the inverse of X'X + ridge × I
     carry: Array  # (d, d): changes that are still too small for `factor` to register
-    left: Array  # (d, block)
-    right: Array  # (block, d): the whitened rows that are not yet folded into `factor`
-    pending: Array  # ()
+    deferred: Deferred | None
 
 
 @pytree
@@ -37,38 +43,46 @@ class Exact(Sketch[ExactState]):
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> ExactState:
         dtype = default_dtype(dtype)
         refuse_if_too_large(dim, dtype)
-        return ExactState(
-            factor=jnp.eye(dim, dtype=dtype) / jnp.sqrt(jnp.asarray(self.ridge, dtype)),
-            carry=jnp.zeros((dim, dim), dtype),
-            left=jnp.zeros((dim, _BLOCK), dtype),
-            right=jnp.zeros((_BLOCK, dim), dtype),
-            pending=jnp.int32(0),
-        )
+        factor = jnp.eye(dim, dtype=dtype) / jnp.sqrt(jnp.asarray(self.ridge, dtype))
+        deferred = None
+        if dim > _LARGEST_UNBLOCKED:
+            right = jnp.zeros((_BLOCK, dim), dtype)
+            deferred = Deferred(right.T, right, jnp.int32(0))
+        return ExactState(factor, jnp.zeros_like(factor), deferred)
 
     def whiten(self, state: ExactState, vectors: Array) -> Array:
         whitened = matmul(vectors.astype(state.factor.dtype), state.factor)
-        return whitened - matmul(matmul(whitened, state.left), state.right)
+        if state.deferred is None:
+            return whitened
+        return whitened - matmul(matmul(whitened, state.deferred.left), state.deferred.right)
 
-    def append(self, state: ExactState, row: Array, whitened: Array) -> ExactState:
-        column = whitened - matmul(state.left, matmul(state.right, whitened))
-        slot = jnp.arange(len(state.right)) == state.pending
-        return state._replace(
-            left=jnp.where(slot, potter_gain(whitened) * column[:, None], state.left),
-            right=jnp.where(slot[:, None], whitened, state.right),
-            pending=state.pending + 1,
-        )
+    def append(self, state: ExactState, vectors: Array, index: Array | int) -> ExactState:
+        image = self.whiten(state, vectors)[index]
+        step = potter_gain(image) * image
+        if state.deferred is None:
+            return _subtract(state, jnp.outer(matmul(state.factor, step), image))
+        left, right, count = state.deferred
+        column = step - matmul(left, matmul(right, step))
+        left = lax.dynamic_update_index_in_dim(left, column, count, 1)
+        right = lax.dynamic_update_index_in_dim(right, image, count, 0)
+        return state._replace(deferred=Deferred(left, right, count + 1))
 
     def period(self, state: ExactState) -> int:
-        return state.right.shape[-2]
+        return _BLOCK
 
     def pending(self, state: ExactState) -> Array:
-        return state.pending
+        return jnp.int32(0) if state.deferred is None else state.deferred.count
 
     def compact(self, state: ExactState) -> ExactState:
-        change = matmul(matmul(state.factor, state.left), state.right)
-        factor, carry = compensated_add(state.factor, state.carry, -change)
-        emptied = (jnp.zeros_like(leaf) for leaf in (state.left, state.right, state.pending))
-        return ExactState(factor, carry, *emptied)
+        if state.deferred is None:
+            return state
+        change = matmul(matmul(state.factor, state.deferred.left), state.deferred.right)
+        emptied = jax.tree.map(jnp.zeros_like, state.deferred)
+        return _subtract(state, change)._replace(deferred=emptied)
+
+
+def _subtract(state: ExactState, change: Array) -> ExactState:
+    return ExactState(*compensated_add(state.factor, state.carry, -change), state.deferred)
 
 
 def refuse_if_too_large(dim: int, dtype: jnp.dtype) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype, matmul, potter_gain, right_svd, squared_norm
+from jaxsketch._linalg import default_dtype, matmul, potter_gain, gram_eigh, squared_norm
 from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches import _basis
 from jaxsketch.sketches._secular import rank_one_eigh
@@ -83,7 +83,7 @@ class FrequentDirections(Sketch[State]):
         return self._invert(empty._replace(shrinkage=jnp.where(valid, empty.shrinkage, jnp.nan)))
 
     def whiten(self, state: State, vectors: Array) -> Array:
-        inside, outside = _basis.split(state.basis, vectors.astype(state.basis.dtype))
+        inside, outside = _basis.split(state.basis, vectors)
         if state.buffer is None:
             inside *= jnp.sqrt(state.h_diagonal)
         else:
@@ -98,12 +98,11 @@ class FrequentDirections(Sketch[State]):
         inside = matmul(state.basis, noise)
         return inside if _spans_everything(state) else jnp.concatenate([inside, noise])
 
-    def append(self, state: State, row: Array, whitened: Array) -> State:
-        if _spans_everything(state):
-            coordinates, basis = matmul(state.basis, row), state.basis
-        else:
-            residual = whitened[len(state.basis) :] * jnp.sqrt(self._floor(state))
-            coordinates, basis = _extend(state, *_basis.reproject(state.basis, row, residual))
+    def append(self, state: State, vectors: Array, index: Array | int) -> State:
+        coordinates, residual = (part[index] for part in _basis.split(state.basis, vectors))
+        basis = state.basis
+        if not _spans_everything(state):
+            coordinates, basis = _extend(state, *_basis.reproject(basis, coordinates, residual))
 
         if state.buffer is None:
             eigenvalues, rotation = rank_one_eigh(state.squared_singular_values, coordinates)
@@ -143,8 +142,8 @@ class FrequentDirections(Sketch[State]):
             return state._replace(basis=_basis.orthonormalise(state.basis))
 
         kept = jnp.diag(jnp.sqrt(state.squared_singular_values))[: self.capacity]
-        values, rotation = right_svd(jnp.concatenate([kept, state.buffer.rows]))
-        state = self.shrink(state, values**2)
+        values, rotation = gram_eigh(jnp.concatenate([kept, state.buffer.rows]))
+        state = self.shrink(state, values)
         if _spans_everything(state):
             basis = _basis.orthonormalise(matmul(rotation, state.basis))
         else:
