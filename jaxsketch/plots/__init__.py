@@ -1,0 +1,17 @@
+"""Plots of results. Each takes and returns Matplotlib axes; given axes, none uses pyplot."""
+
+from jaxsketch.plots._costs import reward_against_memory, reward_against_size, reward_against_time
+from jaxsketch.plots._curves import curves
+from jaxsketch.plots._spectrum import spectrum
+from jaxsketch.plots._style import PALETTE, colours, literal
+
+__all__ = [
+    "PALETTE",
+    "colours",
+    "curves",
+    "literal",
+    "reward_against_memory",
+    "reward_against_size",
+    "reward_against_time",
+    "spectrum",
+]

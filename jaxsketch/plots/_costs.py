@@ -1,0 +1,138 @@
+"""The final reward against what it costs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, NullLocator
+from scipy.special import stdtrit
+
+from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label
+from jaxsketch.stats._runs import Runs, config_index, is_replay
+
+
+def reward_against_size(
+    results: xr.Dataset, *, ax: Axes | None = None, mark: int | str | None = None
+) -> Axes:
+    """Plot the final reward against the sketch's size, with 95% intervals; `mark` gets a ring.
+
+    A line joins each policy's best setting at each size. A policy with no size is a level line.
+    """
+    points = _points(results, "sketch_size")
+    ax = axes(ax)
+    for name, style, series in _series(results, points):
+        if (series["x"] > 0).any():
+            _draw_series(ax, series[series["x"] > 0], name, style)
+        else:
+            best = series.loc[series["y"].idxmax()]
+            ax.axhline(best["y"], color=style["color"], ls="--", lw=1.3, label=legend_label(name))
+            if np.isfinite(best["margin"]):
+                ends = best["y"] - best["margin"], best["y"] + best["margin"]
+                ax.axhspan(*ends, color=style["color"], alpha=0.1, linewidth=0)
+    sizes = np.unique(points["x"][points["x"] > 0])
+    if sizes.size:
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_minor_locator(NullLocator())
+        ticks = [sizes[0]]
+        for size in sizes[1:]:
+            if size / ticks[-1] > (sizes[-1] / sizes[0]) ** (1 / 14):
+                ticks.append(size)
+        ax.set_xticks(ticks, [f"{size:.0f}" for size in ticks])
+    return _finish(ax, results, points, mark, "Sketch size m")
+
+
+def reward_against_time(
+    results: xr.Dataset, *, ax: Axes | None = None, mark: int | str | None = None
+) -> Axes:
+    """Plot the final reward against the measured time of one round; `mark` gets a ring."""
+    return _against_cost(results, ax, mark, "seconds", "s", "Time a round")
+
+
+def reward_against_memory(
+    results: xr.Dataset, *, ax: Axes | None = None, mark: int | str | None = None
+) -> Axes:
+    """Plot the final reward against the bytes of the policy's state; `mark` gets a ring."""
+    return _against_cost(results, ax, mark, "state_bytes", "B", "Memory of the state")
+
+
+def _against_cost(
+    results: xr.Dataset, ax: Axes | None, mark: int | str | None, cost: str, unit: str, title: str
+) -> Axes:
+    points = _points(results, cost)
+    # Uniform play is the level line; as a point, its tiny cost would squash the others.
+    points = points[(points["x"] > 0) & (points["policy"] != "uniform")]
+    ax = axes(ax)
+    for name, style, series in _series(results, points):
+        _draw_series(ax, series, name, style)
+    if len(points):
+        ax.set_xscale("log")
+        low, high = points["x"].min() / 1.5, points["x"].max() * 1.5
+        ax.set_xlim(low, high)
+        steps = (1, 2, 5) if high / low < 300 else (1,)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_formatter(EngFormatter(unit))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    return _finish(ax, results, points, mark, title)
+
+
+def _points(results: xr.Dataset, cost: str) -> pd.DataFrame:
+    """A row for each configuration with a reward, indexed by position."""
+    mean, error, seeds = (x[: results.sizes["config"]] for x in Runs.of(results).means())
+    columns = {name: results[name].values for name in ("policy", "sketch_size", "block")}
+    margin = stdtrit(np.maximum(seeds - 1, 1), 0.975) * error
+    points = pd.DataFrame({"x": results[cost].values, "y": mean, "margin": margin, **columns})
+    return points.dropna(subset=["y"])
+
+
+def _series(
+    results: xr.Dataset, points: pd.DataFrame
+) -> list[tuple[str, dict[str, Any], pd.DataFrame]]:
+    """Split by policy, and by block where that leaves few lines, since it changes the costs."""
+    colour = colours(results["policy"].values)
+    # A block that follows the size would otherwise make a series of each point.
+    follows = (points["block"] == points["sketch_size"]) & (points["block"] > 1)
+    shared = points[~follows].set_index(["policy", "block"]).index
+    follows &= ~points.set_index(["policy", "block"]).index.isin(shared)
+    points = points.assign(block=points["block"].astype(str).mask(follows, "size"))
+    if points.groupby(["policy", "block"]).ngroups > 10:
+        points = points.assign(block="")
+    found: list[tuple[str, dict[str, Any], pd.DataFrame]] = []
+    for policy, family in points.groupby("policy", sort=False):
+        blocks = family.groupby("block", sort=False)
+        for i, (block, series) in enumerate(blocks):
+            name = f"{policy} block={block}" if blocks.ngroups > 1 else str(policy)
+            style = {
+                "color": colour[policy],
+                "marker": MARKERS[len(found) % len(MARKERS)],
+                "linestyle": ("-", ":", "-.")[i % 3],
+                "markerfacecolor": "white" if i % 2 else colour[policy],
+            }
+            found.append((name, style, series))
+    return found
+
+
+def _draw_series(ax: Axes, series: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
+    best = series.loc[series.groupby("sketch_size")["y"].idxmax()]
+    rest = series.drop(best.index)
+    if len(rest):
+        ax.plot(rest["x"], rest["y"], ".", color=style["color"], alpha=0.35, markersize=5)
+    low, high = best["y"] - best["margin"], best["y"] + best["margin"]
+    ax.vlines(best["x"], low, high, color=style["color"], linewidth=1)
+    ax.plot(best["x"], best["y"], lw=1.3, markersize=5.5, label=legend_label(name), **style)
+
+
+def _finish(
+    ax: Axes, results: xr.Dataset, points: pd.DataFrame, mark: int | str | None, xlabel: str
+) -> Axes:
+    runs = Runs.of(results)
+    drawn = (points["policy"] == "uniform").any()
+    if runs.uniform is not None and not drawn:
+        ax.axhline(runs.means()[0][runs.uniform], color=GREY, ls=":", label="uniform play")
+    if mark is not None:
+        point = points[(points.index == config_index(results, mark)) & (points["x"] > 0)]
+        ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")
+    ax.use_sticky_edges = False
+    ax.margins(y=0.08)
+    return finish(ax, xlabel, "Reward an observed round" if is_replay(results) else "Total reward")

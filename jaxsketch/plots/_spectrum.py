@@ -1,0 +1,51 @@
+"""The data's eigenvalues, beside what each sketch took off them."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from jaxsketch import stats
+from jaxsketch.plots._style import MARKERS, axes, colours, finish, legend_label
+
+# Below this share of the largest eigenvalue there is only rounding.
+_FLOOR = 1e-7
+
+
+def spectrum(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Plot the data's eigenvalues times the horizon, and each sketch's shrinkage at its size.
+
+    A sketch that shrank nothing is drawn on the bottom edge.
+    """
+    if "spectrum" not in results or not (results["spectrum"] > 0).any():
+        raise ValueError("These results hold no spectrum of the data.")
+    values = results["spectrum"].values * float(results["round"].values[-1])
+    floor = _FLOOR * np.nanmax(values)
+    values = values[values > floor]
+    ax = axes(ax)
+    marker = "." if values.size <= 32 else ""
+    ranks = np.arange(1, values.size + 1)
+    ax.plot(ranks, values, color="#555555", marker=marker, label="eigenvalues × horizon")
+    ax.set(xscale="log", yscale="log")
+    if "final_shrinkage" in results:
+        _draw_shrinkage(ax, results, floor)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if ax.get_xlim()[1] < 2000 else (1,)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return finish(ax, "Component, or sketch size m", "Eigenvalue, or total shrinkage")
+
+
+def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
+    shrinkage = stats.mean_interval(results, "final_shrinkage")["value"].values
+    policies, sizes = results["policy"].values, results["sketch_size"].values
+    shown = (sizes > 0) & ~results["exact"].values.astype(bool) & ~np.isnan(shrinkage)
+    colour = colours(policies)
+    for i, policy in enumerate(dict.fromkeys(policies[shown])):
+        own = shown & (policies == policy)
+        marker = MARKERS[i % len(MARKERS)]
+        style = {"color": colour[policy], "marker": marker, "ls": "", "fillstyle": "none"}
+        some, none = own & (shrinkage > floor), own & (shrinkage <= floor)
+        ax.plot(sizes[some], shrinkage[some], label=legend_label(f"{policy} shrinkage"), **style)
+        if none.any():
+            edge = ax.get_xaxis_transform()
+            ax.plot(sizes[none], np.zeros(none.sum()), transform=edge, clip_on=False, **style)

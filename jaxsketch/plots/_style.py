@@ -1,0 +1,62 @@
+"""What all the plots share."""
+
+import itertools
+import textwrap
+from collections.abc import Iterable
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
+PALETTE = (
+    "#000000",
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#e69f00",
+    "#cc79a7",
+    "#56b4e9",
+    "#882255",
+    "#332288",
+    "#999933",
+)
+GREY = "#a8a8a8"
+MARKERS = "osD^vP<X>"
+
+_FIXED = dict(zip(("oful", "soful", "linear_ts", "sketched_ts"), PALETTE, strict=False))
+
+
+def colours(policies: Iterable[str]) -> dict[str, str]:
+    """A colour for each name. The paper's four policies have the same ones in every plot."""
+    names = list(dict.fromkeys(map(str, policies)))
+    taken = {_FIXED[name] for name in names if name in _FIXED}
+    spare = itertools.cycle(c for c in PALETTE[len(_FIXED) :] + PALETTE[:4] if c not in taken)
+    return {name: _FIXED.get(name) or next(spare) for name in names}
+
+
+def literal(text: str) -> str:
+    """Make a name show as it is in Matplotlib, which reads $…$ as maths and hides `_name`."""
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def legend_label(name: str) -> str:
+    return "\n".join(map(literal, textwrap.wrap(name, 56, max_lines=3, placeholder="…"))) or " "
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    return ax
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.grid(color="#e8e8e8", linewidth=0.7)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    else:
+        ax.text(0.5, 0.5, "No runs to show", transform=ax.transAxes, ha="center")
+    return ax

@@ -1,0 +1,81 @@
+"""The test of which sketches keep a share of the best reference's gain."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from jaxsketch.stats._runs import Paired, Runs
+
+RISK = 0.05
+# With fewer, the spread and skewness of the runs are too poorly known for the risk to hold.
+LEAST_SEEDS = 10
+
+
+def is_positive(pair: Paired, weights: np.ndarray, risk: float) -> bool:
+    """A one-sided Student test that the mean of a weighted sum is above zero.
+
+    A sketch that does badly on a few seeds skews the differences to the left, where the plain test
+    passes too often. The first Cornish-Fisher term allows for that, and is never used to loosen it.
+    """
+    if pair.seeds < 2:
+        return False
+    critical = stdtrit(pair.seeds - 1, 1 - risk)
+    critical += max(-pair.skewness(weights), 0) * (2 * critical**2 + 1) / 6
+    return bool(pair.mean(weights) > critical * pair.error(weights))
+
+
+class Trial(NamedTuple):
+    """Sketches held against references. Both are rows of `runs`."""
+
+    runs: Runs
+    references: Sequence[int]
+    keep: float
+
+    def _pair(self, sketch: int, reference: int) -> Paired:
+        return self.runs.paired([sketch, reference], over_uniform=True)
+
+    @property
+    def _surplus(self) -> np.ndarray:
+        return np.array([1.0, -self.keep])
+
+    def gains(self, reference: int) -> bool:
+        """Whether a reference, which was picked as the best, is shown to beat uniform play."""
+        alone = self.runs.paired([reference], over_uniform=True)
+        return is_positive(alone, np.ones(1), RISK / len(self.references))
+
+    def passing(self, sketches: Sequence[int]) -> list[int]:
+        """The sketches shown to be good enough, by Holm's method.
+
+        Each must pass against every reference, so it does not matter which of them is truly best.
+        """
+        pairs = {s: [self._pair(s, reference) for reference in self.references] for s in sketches}
+        while pairs:
+            risk = RISK / len(pairs)
+            left = {
+                sketch: against
+                for sketch, against in pairs.items()
+                if not all(is_positive(pair, self._surplus, risk) for pair in against)
+            }
+            if len(left) == len(pairs):
+                break
+            pairs = left
+        return [sketch for sketch in sketches if sketch not in pairs]
+
+    def falls_short(self, sketch: int) -> bool:
+        """Whether a sketch is shown to keep too little of some reference's gain."""
+        risk = RISK / len(self.references)
+        pairs = (self._pair(sketch, reference) for reference in self.references)
+        return any(is_positive(pair, -self._surplus, risk) for pair in pairs)
+
+    def seeds_needed(self, sketch: int, reference: int, tried: int) -> float:
+        """About how many seeds would pass a sketch four times in five, if its figures hold."""
+        pair = self._pair(sketch, reference)
+        mean, error = pair.mean(self._surplus), pair.error(self._surplus)
+        allowed = (mean / (ndtri(1 - RISK / tried) + ndtri(0.8))) ** 2
+        from_log = self._surplus @ pair.log_covariance @ self._surplus
+        if not (mean > 0 and allowed > from_log):
+            return math.inf
+        return float(pair.seeds * (error**2 - from_log) / (allowed - from_log))

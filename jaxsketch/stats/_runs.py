@@ -1,0 +1,133 @@
+"""Each run's final figure, and the errors of paired comparisons between them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+
+def config_index(results: xr.Dataset, config: int | str) -> int:
+    """The position of a configuration that is given by its `config` coordinate or its label."""
+    names = results["label" if isinstance(config, str) else "config"].values.tolist()
+    if config not in names:
+        shown = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+        raise ValueError(f"There is no configuration {config!r}; the results have {shown}.")
+    return names.index(config)
+
+
+def is_replay(results: xr.Dataset) -> bool:
+    """Whether the rounds came from a log, of which each run saw only a part."""
+    if "observed" not in results or results["regret"].isel(round=-1).notnull().any():
+        return False
+    return bool((standing(results, "observed") < results["round"].values[-1]).any())
+
+
+def standing(results: xr.Dataset, variable: str) -> xr.DataArray:
+    """A variable with its seeds last, and NaN for the runs that failed."""
+    names = [str(name) for name, x in results.data_vars.items() if {"seed"} <= set(x.dims)]
+    if variable not in names:
+        raise ValueError(f"variable must be one of {', '.join(names)}; got {variable!r}.")
+    values = results[variable].astype(float, copy=False)
+    return values.where(~results["failed"] & np.isfinite(values)).transpose(..., "seed")
+
+
+def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, standard error and count along the last axis, skipping NaN without a warning."""
+    count = np.count_nonzero(~np.isnan(values), axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.nansum(values, axis=-1) / count
+        squares = np.nansum((values - mean[..., None]) ** 2, axis=-1)
+        return mean, np.sqrt(squares / (count * (count - 1))), count
+
+
+class Paired(NamedTuple):
+    """A few series on the same seeds. Methods take the weights of a sum of those series."""
+
+    values: np.ndarray  # (series, seeds)
+    log_covariance: np.ndarray  # (series, series): the error that more seeds do not reduce
+
+    @property
+    def seeds(self) -> int:
+        return self.values.shape[1]
+
+    def mean(self, weights: np.ndarray) -> float:
+        return float((weights @ self.values).mean()) if self.seeds else math.nan
+
+    def error(self, weights: np.ndarray) -> float:
+        if self.seeds < 2:
+            return math.nan
+        variance = (weights @ self.values).var(ddof=1) / self.seeds
+        return math.sqrt(variance + max(weights @ self.log_covariance @ weights, 0))
+
+    def skewness(self, weights: np.ndarray) -> float:
+        """The skewness of the mean, which is 1/√seeds of that of one run."""
+        error = self.error(weights)
+        centred = weights @ self.values - self.mean(weights)
+        return float(((centred / error) ** 3).sum() / self.seeds**3) if error > 0 else 0.0
+
+    def ratio(self, critical: float) -> tuple[float, float, float]:
+        """The first series' mean over the second's, and the ends of Fieller's interval."""
+        top, bottom = map(self.mean, np.eye(2))
+        if not bottom > 0:
+            return math.nan, math.nan, math.nan
+        ratio = top / bottom
+        if self.seeds < 2:
+            return ratio, math.nan, math.nan
+        # Solved for the distance from the ratio, so that close series do not cancel.
+        basis = np.array([[1.0, -ratio], [0.0, 1.0]])
+        covariance = np.cov(basis @ self.values) / self.seeds
+        covariance += basis @ self.log_covariance @ basis.T
+        (residual, cross), (_, spread) = critical**2 * covariance
+        scale = bottom**2 - spread
+        if scale <= 0:
+            return ratio, -math.inf, math.inf
+        root = math.sqrt(max(cross**2 + scale * residual, 0))
+        return ratio, float(ratio - (cross + root) / scale), float(ratio - (cross - root) / scale)
+
+
+class Runs(NamedTuple):
+    """One figure for each run: its total, or for a replay its reward per observed round."""
+
+    values: np.ndarray  # (rows, seeds): the configurations, then uniform play if it is not one
+    log_variance: np.ndarray  # (rows,): a run's squared error from the log that all seeds share
+    uniform: int | None  # The row of uniform play.
+
+    @classmethod
+    def of(cls, results: xr.Dataset, variable: str = "reward") -> "Runs":
+        last = results.isel(round=-1)
+        values = standing(last, variable).values
+        log_variance = np.zeros(len(values))
+        if variable != "reward":
+            return cls(values, log_variance, None)
+        if is_replay(results):
+            observed = standing(last, "observed").values
+            values = values / np.where(observed > 0, observed, np.nan)
+            if "reward_squares" in last:
+                squares = standing(last, "reward_squares").values
+                observed = np.where(observed > 1, observed, np.nan)
+                variance = np.maximum(squares / observed - values**2, 0) / (observed - 1)
+                log_variance = mean_and_error(variance)[0]
+        elif "uniform_reward" in last and last["uniform_reward"].notnull().any():
+            rows = np.vstack([values, last["uniform_reward"].values])
+            return cls(rows, np.append(log_variance, 0), len(values))
+        played = (results["policy"].values == "uniform") & ~np.isnan(values).all(axis=1)
+        return cls(values, log_variance, int(played.argmax()) if played.any() else None)
+
+    def means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's mean, standard error and number of seeds."""
+        mean, error, count = mean_and_error(self.values)
+        error = np.where((count == 1) & (self.log_variance > 0), 0, error)
+        return mean, np.sqrt(error**2 + self.log_variance), count
+
+    def paired(self, rows: Sequence[int], *, over_uniform: bool = False) -> Paired:
+        """Some rows, less uniform play if that is asked for and known, where all of them stand."""
+        base = [self.uniform] if over_uniform and self.uniform is not None else []
+        used = np.unique([*rows, *base])
+        weights = np.equal.outer(rows, used) - np.isin(used, base).astype(float)
+        values = self.values[used]
+        values = values[:, ~np.isnan(values).any(axis=0)]
+        # Two policies' errors on one log are taken as independent. Where they accept the same rows
+        # they err together, so this overstates the error of their difference.
+        return Paired(weights @ values, weights * self.log_variance[used] @ weights.T)
