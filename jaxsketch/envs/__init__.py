@@ -3,6 +3,7 @@
 from jaxsketch.envs.arrays import from_arrays
 from jaxsketch.envs.base import Environment, Round
 from jaxsketch.envs.labelled import classification, multiclass, regression
+from jaxsketch.envs.logged import replay
 from jaxsketch.envs.synthetic import fixed, linear
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "linear",
     "multiclass",
     "regression",
+    "replay",
 ]

@@ -1,7 +1,19 @@
 """What is remembered of X'X. Each sketch works alone, and under every way to explore."""
 
+from jaxsketch.sketches.adaptive import adaptive
 from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.diagonal import diagonal
 from jaxsketch.sketches.exact import exact
 from jaxsketch.sketches.frequent_directions import frequent_directions
+from jaxsketch.sketches.random_projection import random_projection
+from jaxsketch.sketches.truncated_svd import truncated_svd
 
-__all__ = ["Sketch", "exact", "frequent_directions"]
+__all__ = [
+    "Sketch",
+    "adaptive",
+    "diagonal",
+    "exact",
+    "frequent_directions",
+    "random_projection",
+    "truncated_svd",
+]

@@ -1,0 +1,110 @@
+"""A log of past decisions, replayed by rejection sampling."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch import _checks
+from jaxsketch._pytree import pytree, static
+from jaxsketch.envs import _rows
+from jaxsketch.envs.base import Round, as_floats
+from jaxsketch.envs.labelled import Tabular
+
+
+@pytree
+class Replay(Tabular):
+    """`rows` holds a context for each round, or the features of each arm of each round."""
+
+    actions: Array  # (T,): positions in `labels`
+    rewards: Array  # (T,)
+    propensities: Array  # (T,)
+    acceptance: Any  # The chance that a round counts, whatever the policy chooses.
+    labels: tuple[Any, ...] = static()  # The log's name for each arm.
+
+    @property
+    def horizon(self) -> int:
+        return len(self.actions)
+
+    limit = horizon
+
+    def init(self, key: Array) -> None:
+        return None
+
+    def draw(self, key: Array, world: None, t: Array) -> Round:
+        positions = jnp.arange(len(self.labels))
+        if self.rows.shape[0] == self.horizon:
+            arms = jnp.repeat(self.rows.take(jnp.reshape(t, 1)), len(positions), axis=0)
+        else:
+            arms = self.rows.take(t * len(positions) + positions)
+        logged = positions == self.actions[t]
+        # Thinning by the propensity makes every arm as likely to be seen as every other.
+        kept = jax.random.uniform(key, (), jnp.float32) < self.acceptance / self.propensities[t]
+        rewards = jnp.where(logged, self.rewards[t], 0).astype(arms.dtype)
+        return Round(arms, rewards, observed=logged & kept)
+
+
+def replay(
+    contexts: Any, actions: Any, rewards: Any, propensities: Any, *, acceptance: Any = None
+) -> Replay:
+    """Play a log in its order, and reveal a reward only where the policy agrees with the logger.
+
+    Such a round is kept with chance `acceptance` / propensity, drawn anew for each seed. The kept
+    rounds are then distributed as if the policy had played for real, provided that the logger gave
+    every arm a chance of `acceptance` or more in every round. Regret is unknown.
+
+    Args:
+        contexts: (T, d), dense or sparse, which every arm carries, for a `per_arm` policy; or
+            (T, K, d), the features of each arm.
+        actions: (T,): the logger's choices. With (T, d) contexts these are labels of any type, and
+            arm k is the k-th of them sorted. With (T, K, d) they run from 0 to K - 1.
+        rewards: (T,): what those choices paid.
+        propensities: (T,): the chance that the logger gave to the choice that it made.
+        acceptance: by default, the smallest propensity. A larger value keeps more rounds, but
+            too few of those whose propensity is below it, which biases the result.
+    """
+    if not hasattr(contexts, "tocsr") and np.ndim(contexts) == 3:
+        length, num_arms, dim = np.shape(contexts)
+        rows = _rows.as_rows(as_floats("contexts", contexts, ndim=3).reshape(-1, dim))
+        labels = np.arange(num_arms)
+        codes = _column("actions", actions, length)
+        _require("actions", codes, np.isin(codes, labels), f"whole, from 0 to {num_arms - 1}")
+    else:
+        rows = _rows.as_rows(contexts)
+        length = rows.shape[0]
+        _rows.check_one_per_row("actions", actions, rows)
+        labels, codes = _rows.class_codes(actions, rows)
+    rewards, chances = (
+        _column("rewards", rewards, length),
+        _column("propensities", propensities, length),
+    )
+    _require("rewards", rewards, np.isfinite(rewards), "finite")
+    _require("propensities", chances, (chances > 0) & (chances <= 1), "above 0 and at most 1")
+    return Replay(
+        rows,
+        actions=jnp.asarray(codes, jnp.int32),
+        rewards=as_floats("rewards", rewards, ndim=1),
+        propensities=as_floats("propensities", chances, ndim=1),
+        acceptance=_checks.fraction(
+            "acceptance", chances.min() if acceptance is None else acceptance
+        ),
+        labels=tuple(labels.tolist()),
+    )
+
+
+def _column(name: str, values: Any, length: int) -> np.ndarray:
+    values = np.asarray(values)
+    if values.dtype.kind not in "biuf" or values.shape != (length,):
+        raise ValueError(
+            f"{name} must hold one number for each of the {length} rows, "
+            f"got {values.dtype} of shape {values.shape}."
+        )
+    return values.astype(np.float64)
+
+
+def _require(name: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
+    if not good.all():
+        row = int(np.argmin(good))
+        raise ValueError(f"{name} must be {wanted}, but row {row} (from 0) has {values[row]:g}.")

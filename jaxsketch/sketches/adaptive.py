@@ -1,0 +1,69 @@
+"""Frequent Directions that chooses its own size."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch import _checks
+from jaxsketch._pytree import pytree
+from jaxsketch.sketches.frequent_directions import (
+    FrequentDirections,
+    State,
+    nth_largest,
+    shape_settings,
+)
+
+
+@pytree
+class Adaptive(FrequentDirections):
+    """`size` is where it starts. The state's size only grows, so it bounds every past rank."""
+
+    budget: Any
+
+    def shrink(self, state: State, eigenvalues: Array) -> State:
+        size = state.size
+        for _ in range((self.capacity - 1).bit_length()):
+            over = state.shrinkage + nth_largest(eigenvalues, size) > self._budget(state)
+            size = jnp.where(over, jnp.minimum(2 * size, self.capacity), size)
+        return super().shrink(state._replace(size=size), eigenvalues)
+
+    def summarise(self, state: State) -> dict[str, Array]:
+        over_budget = state.shrinkage > self._budget(state)
+        return super().summarise(state) | {"size": state.size, "over_budget": over_budget}
+
+    def _budget(self, state: State) -> Array:
+        return jnp.asarray(self.budget, state.shrinkage.dtype)
+
+
+def adaptive(
+    budget: Any = 1.0,
+    capacity: int = 64,
+    ridge: Any = 1.0,
+    block: int | str = "size",
+    compensate: bool = False,
+    *,
+    initial_size: int = 2,
+) -> Adaptive:
+    """Frequent Directions that doubles its size whenever its shrinkage would pass `budget`.
+
+    Shapes are static, so time and memory are those of `capacity` rows from the start. `summarise`
+    gives the `size` reached, and `over_budget` if the capacity was too small.
+
+    Args:
+        budget: the error to tolerate in any eigenvalue of X'X. It may be traced.
+        capacity: the size at which doubling stops.
+        ridge: λ > 0. It may be traced.
+        block: the rows appended between two shrinks; "size" means `capacity`.
+        compensate: add the total shrinkage to the ridge.
+        initial_size: the size to start from.
+    """
+    capacity = _checks.count("capacity", capacity)
+    return Adaptive(
+        ridge=_checks.positive("ridge", ridge),
+        size=min(_checks.count("initial_size", initial_size), capacity),
+        capacity=capacity,
+        block=shape_settings(capacity, block, capacity)["block"],
+        compensate=_checks.flag("compensate", compensate),
+        budget=_checks.positive("budget", budget),
+    )

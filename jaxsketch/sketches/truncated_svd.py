@@ -1,0 +1,41 @@
+"""Incremental truncated SVD: Frequent Directions without the subtraction."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch import _checks
+from jaxsketch._pytree import pytree
+from jaxsketch.sketches.frequent_directions import (
+    FrequentDirections,
+    State,
+    nth_largest,
+    shape_settings,
+)
+
+
+@pytree
+class TruncatedSVD(FrequentDirections):
+    own_radius: ClassVar[None] = None  # type: ignore[assignment]
+
+    def shrink(self, state: State, eigenvalues: Array) -> State:
+        """Drop the m-th largest eigenvalue and those below it, and leave the rest whole."""
+        kept = jnp.arange(len(eigenvalues)) < state.size - 1
+        return state._replace(
+            squared_singular_values=jnp.maximum(eigenvalues, 0) * kept,
+            shrinkage=state.shrinkage + nth_largest(eigenvalues, state.size),
+        )
+
+
+def truncated_svd(
+    sketch_size: Any, ridge: Any = 1.0, block: int | str = 1, capacity: int | None = None
+) -> TruncatedSVD:
+    """Keep the strongest directions whole, and drop the others.
+
+    The arguments and the cost are those of `frequent_directions`: one of the `sketch_size` rows
+    is left free for the next. The "shrinkage" sums the largest eigenvalue dropped at each step.
+    It bounds the error, but nothing bounds it: a direction that comes in small pieces never enters.
+    """
+    shape = shape_settings(sketch_size, block, capacity)
+    return TruncatedSVD(ridge=_checks.positive("ridge", ridge), compensate=False, **shape)
