@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._text_columns import TextColumns
 
-Matrix = np.ndarray | sparse.csc_array
+Matrix: TypeAlias = np.ndarray | sparse.csc_array
 
 _MISSING_LEVEL = "(missing)"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|row|key|no|nr|unnamed)([\W_]|$))|[a-z]I[dD]$")
@@ -27,8 +28,7 @@ def build(
     columns = _without_gaps(raw, [column for column in columns if column not in ids], options)
     if not columns:
         raise DataError(" ".join(["No column is left to be a feature.", *raw.notes]))
-    if not sparse.issparse(raw.numbers):
-        _point_out_ids(raw, [column for column in columns if column not in raw.levels])
+    _point_out_ids(raw, [column for column in columns if column not in raw.levels])
     matrix, names = raw.numbers[:, columns], [raw.names[column] for column in columns]
     levels = {new: raw.levels[old] for new, old in enumerate(columns) if old in raw.levels}
     if not levels:
@@ -86,7 +86,7 @@ def _settle_types(
     if ids:
         raw.notes.append(
             f"Left out {quoted([raw.names[column] for column in ids])}: text that differs in nearly"
-            " every row, as a row id or a date does. --categorical keeps it; --drop says it goes."
+            " every row, as a row id or a date does. --categorical keeps such a column."
         )
     return set(ids)
 
@@ -130,13 +130,10 @@ def _without_gaps(raw: Raw, columns: list[int], options: Options) -> list[int]:
 
 
 def _point_out_ids(raw: Raw, columns: list[int]) -> None:
-    head = np.sort(raw.numbers[:_ENOUGH_ROWS], axis=0)
-    with np.errstate(
-        invalid="ignore", over="ignore"
-    ):  # Columns that are not features may hold inf.
-        possible = (head % 1 == 0).all(axis=0) & (np.diff(head, axis=0) > 0).all(axis=0)
     for column in columns:
-        if not possible[column]:
+        stored = _stored(raw.numbers, column)
+        head = stored[:_ENOUGH_ROWS].tolist()
+        if len(stored) < len(raw.lines) - 1 or len(set(head)) < len(head):
             continue
         values, name = raw.column(column), raw.names[column]
         if np.any(values % 1) or len(np.unique(values)) < len(values):

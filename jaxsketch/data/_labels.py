@@ -17,7 +17,9 @@ _LONG_HORIZON = 1000
 def read_classes(raw: Raw, column: int, options: Options, *, exact: bool) -> Categories:
     """The label's classes. With `exact` they are taken as written, however odd."""
     if column in raw.levels:
-        return Categories(raw.column(column), raw.levels[column])
+        codes, levels = raw.column(column), raw.levels[column]
+        gaps = [code for code, level in enumerate(levels) if level in options.missing]
+        return Categories(np.where(np.isin(codes, gaps), np.nan, codes), levels)
     if column not in raw.texts:
         values = raw.column(column)
     elif exact or (parsed := TextColumns(raw, options).numbers(column, lenient=True)) is None:
@@ -34,6 +36,12 @@ def read_classes(raw: Raw, column: int, options: Options, *, exact: bool) -> Cat
         values = parsed
         if np.any(np.abs(values[np.isfinite(values)]) >= 2**53):  # Floats would merge such codes.
             return read_classes(raw, column, options, exact=True)
+        known = ~np.isnan(values)
+        if len(raw.texts[column].filter(known).unique()) > len(np.unique(values[known])):
+            raw.notes.append(
+                f"Merged values of {quote(raw.names[column])} that are one number written in"
+                " several ways. --categorical takes a column as it is written."
+            )
     values = raw.screen(values, column, options.missing)
     classes = _categories.from_numbers(values)
     if not exact and len(classes.levels) > _FEW and np.any(values % 1 > 0):

@@ -44,7 +44,7 @@ class Raw:
     def column(self, index: int) -> np.ndarray:
         """A dense copy of one column of `numbers`."""
         values = self.numbers[:, [index]]
-        return (values.toarray() if sparse.issparse(values) else values).ravel()
+        return (values if isinstance(values, np.ndarray) else values.toarray()).ravel()
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"

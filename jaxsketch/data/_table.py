@@ -13,7 +13,7 @@ from jaxsketch.data._errors import DataError, count, quote, quoted
 
 def fold(text: str) -> str:
     """What is left of a name once case, spacing and Unicode's equivalent forms are ignored."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

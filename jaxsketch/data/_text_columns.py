@@ -32,7 +32,7 @@ class TextColumns:
             lenient: Whether numbers mixed with words are categories, and not an error.
         """
         text = self._raw.texts[column]
-        if self._options.decimal != "," and self._raw.point_is_decimal:
+        if self._points_are_decimal:
             plain = _numbers.plain_numbers(text)
             if plain is not None:
                 return plain
@@ -80,9 +80,8 @@ class TextColumns:
         if mark is None:
             row = int(differ[codes].argmax())
             cell = self._raw.texts[column][row].as_py()
-            marks = self._table_marks
-            if not marks and "," not in cell and self._raw.point_is_decimal:
-                marks = {"."}
+            usual = "," not in cell and self._points_are_decimal
+            marks = {"."} if usual else self._table_marks
             if len(marks) != 1:
                 raise self._raw.cell_error(
                     row,
@@ -103,11 +102,21 @@ class TextColumns:
         return point if mark == "." else comma
 
     @functools.cached_property
+    def _points_are_decimal(self) -> bool:
+        """Whether there is no reason to suspect that 1.234 means 1234."""
+        if self._options.decimal:
+            return self._options.decimal == "."
+        return self._raw.point_is_decimal and "," not in self._marks(",")
+
+    @functools.cached_property
     def _table_marks(self) -> set[str]:
-        """The decimal marks that the table's numeric columns leave no doubt about."""
+        return self._marks(",") | self._marks(".")
+
+    def _marks(self, character: str) -> set[str]:
+        """The decimal marks that the table's numbers with this character leave no doubt about."""
         marks: set[str] = set()
         for text in self._raw.texts.values():
-            cells = text.filter(pc.match_substring_regex(text, "[.,]"))[:1000]
+            cells = text.filter(pc.match_substring(text, character))[:1000]
             if len(cells) and (spelling := _numbers.spell(cells)).is_number.all():
                 votes = spelling.votes(spelling.is_number)
                 marks.update(mark for mark in votes if votes[mark])

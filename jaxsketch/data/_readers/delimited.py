@@ -29,7 +29,7 @@ def read(text: str, options: Options) -> Raw:
     lines = itertools.islice(lines_of(text), skipped, None)
     raw = layout.to_raw(Cells.collect(_rows(lines, separator, skipped)), options, unit="line")
     # Semicolons are the custom where 1.234 is a thousand and more.
-    raw.point_is_decimal = separator != ";" or options.decimal == "."
+    raw.point_is_decimal = separator != ";"
     return raw
 
 
@@ -67,7 +67,8 @@ def _swallowed_rows(row: list[str], separator: str) -> bool:
 
 
 def _find_separator(lines: Iterable[str]) -> str:
-    sample, size = [], 0
+    sample: list[str] = []
+    size = 0
     for line in lines:
         if line.strip() and not (line.startswith("# ") and not sample):
             sample.append(line)
@@ -92,7 +93,7 @@ def _score(sample: list[str], separator: str) -> float:
     width, matching = widths.most_common(1)[0]
     cells = [cell.strip() for row in rows[-20:] if len(row) == width for cell in row[:50]]
     words = [cell for cell in cells if cell and not looks_like_number(cell)]
-    if separator == " " and any(mark in line for mark in _SEPARATORS for line in sample[-1:]):
+    if separator == " ":
         # Blanks are mostly padding, unless the other marks are all decimal commas.
         rest = (cell for cell in rows[-1] if not looks_like_number(cell))
         if "\t" in sample[-1] or any(mark in cell for cell in rest for mark in _SEPARATORS):

@@ -41,6 +41,8 @@ def to_raw(cells: Cells, options: Options, *, unit: str) -> Raw:
     notes = [f"Skipped {count(titles, unit)} above the table."] if titles else []
     if header is None:
         notes.append("There is no header, so columns go by position.")
+    elif cells.lengths[header] < grid.width:
+        notes.append("The header is one cell short, so the first column is taken to have no name.")
     elif start > header + 1:
         notes.append(f"Skipped the units in {grid.place(header + 1)}.")
 
@@ -150,15 +152,12 @@ class _Grid:
         if kinds.all_words or self.cells.lengths[row] < self.width:
             return not kinds.numbers or bool(kinds.words)
         seen, unseen = self._recurrences(row)
-        start = 0 if kinds.numbers[:1] == ["0"] else 1
-        counts_up = len(kinds.numbers) > 1 and all(
-            cell == str(index) for index, cell in enumerate(kinds.numbers, start)
-        )
+        counts_up = _counts_up(kinds.numbers)
         if not kinds.numbers and not (seen and unseen):
             return not seen
-        if not seen and counts_up and (kinds.words or unseen):  # as pandas names columns
+        if not seen and counts_up and (kinds.words or unseen):
             return True
-        if not kinds.words and (seen > unseen or not (unseen or counts_up)):
+        if not kinds.words and (seen or not (unseen or counts_up)):
             return False
         if kinds.words and seen and not unseen:  # data with a stray word, which is reported later
             return False
@@ -182,6 +181,13 @@ class _Grid:
             elif 2 * len(values) <= len(below):
                 unseen += 1
         return seen, unseen
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether these are a run of whole numbers, as years are, and the names that pandas gives."""
+    if len(cells) < 3 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return False
+    return all(int(cell) == number for number, cell in enumerate(cells, int(cells[0])))
 
 
 def _check_widths(body: Cells, width: int, unit: str) -> None:

@@ -11,6 +11,7 @@ from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, count, quote
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import to_text, trimmed
+from jaxsketch.data._table import fold
 
 
 def is_frame(value: Any) -> bool:
@@ -132,9 +133,10 @@ def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
 
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = [to_text(level).strip() for level in series.cat.categories]
-        raw.levels[index] = tuple(levels)
-        codes = series.cat.codes.to_numpy()
-        return np.where(codes < 0, np.nan, codes)
+        if len(set(map(fold, levels))) == len(levels):  # If not, they are merged as text is.
+            raw.levels[index] = tuple(levels)
+            codes = series.cat.codes.to_numpy()
+            return np.where(codes < 0, np.nan, codes)
     if series.dtype.kind == "c":
         raise DataError(f"Column {quote(raw.names[index])} holds complex numbers.")
     if series.dtype.kind in "iuf" or isinstance(series.dtype, pd.SparseDtype):
