@@ -48,6 +48,8 @@ def rank_one_eigh(poles: Array, vector: Array) -> tuple[Array, Array]:
     exact = jnp.sqrt(jnp.prod(gaps / apart, axis=1))
     vectors = jnp.where(vector < 0, -exact, exact)[:, None] * (offset / gaps)
     vectors *= lax.rsqrt(jnp.sum(vectors**2, axis=0))
+    # Scaling a settled direction by 1 - eps rounds it the same way each round, until it has turned.
+    vectors = jnp.where(jnp.abs(vectors) >= 1 - 2 * eps, jnp.sign(vectors), vectors)
     values = jnp.where(from_below, poles, _above(poles)) + offset * scale
     return values, vectors
 
