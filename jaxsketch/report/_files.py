@@ -1,13 +1,13 @@
 """The files that a report leaves in a folder."""
 
 import os
-import uuid
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
 from jaxsketch import stats
+from jaxsketch._files import write_atomically
 from jaxsketch.report._page import page
 from jaxsketch.report._pictures import pictures
 from jaxsketch.report._recommend import Recommendation, recommend
@@ -27,7 +27,7 @@ def write(
     }
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
-        _replace(Path(folder, name), content)
+        write_atomically(Path(folder, name), content)
     return answer
 
 
@@ -41,16 +41,3 @@ def _inert(cell: object) -> object:
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{cell}"
     return cell
-
-
-def _replace(path: Path, content: bytes) -> None:
-    # Not `tempfile`, whose files only their owner can read.
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -3,7 +3,7 @@
 import base64
 import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import pandas as pd
@@ -97,7 +97,7 @@ def _columns(
     if table["regret"].notna().any():
         yield "Regret", means("regret")
     if answer.reference is not None and answer.verdict != "no_gain":
-        of: Literal["gain", "reward"] = "reward" if Runs.of(results).uniform is None else "gain"
+        of = Runs.of(results).measure
         last = results.isel(round=[-1])
         shares = (stats.kept_share(last, config, answer.reference, of=of) for config in table.index)
         yield f"Share of {of} kept", list(map(_share, shares))

@@ -42,7 +42,7 @@ def pictures(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
         draw = partial(plots.reward_against_size, results, mark=answer.config)
         plans.append(("Reward against sketch size", caption, draw))
     for cost, plot, meaning in (
-        ("time", plots.reward_against_time, "Measured without compilation, with making the rounds"),
+        ("time", plots.reward_against_time, "Time includes making the rounds, but not compilation"),
         ("memory", plots.reward_against_memory, "The size of one policy's state"),
     ):
         caption = f"{meaning}. Up and to the left is better. {bars}{ring}"
@@ -52,7 +52,8 @@ def pictures(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
     if "spectrum" in results and (results["spectrum"] > 0).any():
         caption = (
             "The eigenvalues that a run's X'X would have if it played the data's rows at random. "
-            "A sketch may forget the directions that lie below its total shrinkage."
+            "A sketch may forget the directions that lie below its total shrinkage. "
+            "A mark on the bottom edge means no shrinkage."
         )
         plans.append(("Spectrum and shrinkage", caption, partial(plots.spectrum, results)))
     return [Picture(title, caption, _png(draw)) for title, caption, draw in plans]

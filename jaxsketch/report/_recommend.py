@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxsketch import stats
-from jaxsketch.report._trial import LEAST_SEEDS, RISK, Trial
+from jaxsketch.report._trial import AMPLE_SEEDS, LEAST_SEEDS, RISK, Trial
 from jaxsketch.report._units import counted, number, percent, with_unit
 from jaxsketch.stats._runs import Runs, is_replay
 
@@ -36,14 +36,17 @@ class Recommendation:
 def recommend(results: xr.Dataset, keep: float = 0.95) -> Recommendation:
     """Find the cheapest sketch that keeps `keep` of the best exact policy's gain over uniform play.
 
-    The chance of naming one that keeps less is about 5% at most, however many were tried. With no
-    exact policy, the largest sketch is the reference. Cheapest means fastest, and then smallest.
+    The test is at 95% confidence on paired seeds, however many sketches were tried. With no exact
+    policy, the largest sketch is the reference. Cheapest means fastest, and then smallest.
     """
     if not 0 < keep <= 1:
         raise ValueError(f"keep is a share, above 0 and at most 1, such as 0.95; got {keep}.")
-    answer = _Comparison(results, keep).answer()
+    comparison = _Comparison(results, keep)
+    answer = comparison.answer()
     if failed := int(results["failed"].sum()):
         note = f" Failed, and left out: {failed:,} of {counted(results['failed'].size, 'run')}."
+        if comparison.barred and comparison.sketches:
+            note += " A sketch with a failed run is not considered."
         return dataclasses.replace(answer, sentence=answer.sentence + note)
     return answer
 
@@ -72,7 +75,7 @@ class _Comparison:
             references = references & (self.seeds >= LEAST_SEEDS)
         self.references = np.flatnonzero(references).tolist()
         self.sketches = np.flatnonzero(sound & ~references).tolist()
-        self.tried_sketches = bool(sketch.any())
+        self.tried_sketches, self.barred = bool(sketch.any()), bool((sketch & ~sound).any())
         self.reference = max(self.references, key=self.means.__getitem__, default=0)
 
     def answer(self) -> Recommendation:
@@ -109,17 +112,23 @@ class _Comparison:
         chosen = min(fastest, key=lambda sketch: (self.bytes[sketch], -self.means[sketch]))
         time = _cost(self.seconds[chosen], self.seconds[self.reference], "time", "s", " a round")
         memory = _cost(self.bytes[chosen], self.bytes[self.reference], "memory", "B")
+        share = self._share(chosen)
         sentence = (
             f"The cheapest sketch that keeps {self._target()} is {self.labels[chosen]} "
-            f"({percent(self._share(chosen).value)} measured; {1 - RISK:.0%} confidence, "
+            f"({percent(share.value)} measured; {1 - RISK:.0%} confidence, "
             f"{counted(len(self.sketches), 'sketch', 'sketches')} compared). "
             f"It takes {time} and {memory}."
         )
         faster = self._exact_beats([chosen])
+        smaller = self.bytes[chosen] < self.bytes[self.reference]
+        quicker = _SAME_TIME * self.seconds[chosen] < self.seconds[self.reference]
         if faster:
-            saves = self.bytes[chosen] < self.bytes[self.reference]
-            advice = "use it unless memory is short" if saves else "use it"
+            advice = "use it unless memory is short" if smaller else "use it"
             sentence += f" Exact is simply faster{self._at_dim}: {advice}."
+        elif not (smaller or quicker):
+            sentence += f" That saves nothing: use {self.labels[self.reference]}."
+        if share.seeds < AMPLE_SEEDS:
+            sentence += f" With only {share.seeds} seeds, a rare bad run could have been missed."
         good = tuple(self.ids[sketch] for sketch in passing)
         reference = self.ids[self.reference]
         return Recommendation(sentence, "found", self.ids[chosen], reference, good, faster)
@@ -136,8 +145,8 @@ class _Comparison:
         return self.has_exact and bool(slower.all())
 
     def _share(self, sketch: int) -> stats.Estimate:
-        of: Literal["gain", "reward"] = "reward" if self.runs.uniform is None else "gain"
-        return stats.kept_share(self.results, self.ids[sketch], self.ids[self.reference], of=of)
+        config, reference = self.ids[sketch], self.ids[self.reference]
+        return stats.kept_share(self.results, config, reference, of=self.runs.measure)
 
     @property
     def _kind(self) -> str:

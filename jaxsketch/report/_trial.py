@@ -12,18 +12,21 @@ from jaxsketch.stats._runs import Paired, Runs
 RISK = 0.05
 # With fewer, the spread and skewness of the runs are too poorly known for the risk to hold.
 LEAST_SEEDS = 10
+# With fewer, a collapse that strikes one run in twenty is missed more often than RISK.
+AMPLE_SEEDS = 59
 
 
 def is_positive(pair: Paired, weights: np.ndarray, risk: float) -> bool:
     """A one-sided Student test that the mean of a weighted sum is above zero.
 
     A sketch that does badly on a few seeds skews the differences to the left, where the plain test
-    passes too often. The first Cornish-Fisher term allows for that, and is never used to loosen it.
+    passes too often. The first Cornish-Fisher term allows for that, and never loosens the test. It
+    is doubled, because the samples that would pass wrongly are those that show too little skew.
     """
     if pair.seeds < 2:
         return False
     critical = stdtrit(pair.seeds - 1, 1 - risk)
-    critical += max(-pair.skewness(weights), 0) * (2 * critical**2 + 1) / 6
+    critical += max(-pair.skewness(weights), 0) * (2 * critical**2 + 1) / 3
     return bool(pair.mean(weights) > critical * pair.error(weights))
 
 
@@ -41,6 +44,11 @@ class Trial(NamedTuple):
     def _surplus(self) -> np.ndarray:
         return np.array([1.0, -self.keep])
 
+    def _passes(self, pair: Paired, risk: float) -> bool:
+        # A sketch that matches the reference on every seed passes at keep=1 too.
+        matches = pair.seeds >= LEAST_SEEDS and not (self._surplus @ pair.values).any()
+        return matches or is_positive(pair, self._surplus, risk)
+
     def gains(self, reference: int) -> bool:
         """Whether a reference, which was picked as the best, is shown to beat uniform play."""
         alone = self.runs.paired([reference], over_uniform=True)
@@ -57,7 +65,7 @@ class Trial(NamedTuple):
             left = {
                 sketch: against
                 for sketch, against in pairs.items()
-                if not all(is_positive(pair, self._surplus, risk) for pair in against)
+                if not all(self._passes(pair, risk) for pair in against)
             }
             if len(left) == len(pairs):
                 break

@@ -43,7 +43,10 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
     for name in ("label", "radius"):
         columns[name] = results[name].values
     for name in json.loads(results.attrs.get("arguments", "{}")).get("axes", ()):
-        columns[f"argument_{name}" if name in columns else name] = results[name].values
+        # An argument may share its name with a result, such as `label` or `seeds`.
+        renamed = f"{name}_argument"
+        stored = renamed if renamed in results.coords else name
+        columns[renamed if stored in columns else stored] = results[stored].values
     return pd.DataFrame(columns, index=pd.Index(results["config"].values, name="config"))
 
 

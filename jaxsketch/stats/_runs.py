@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,7 +26,7 @@ def is_replay(results: xr.Dataset) -> bool:
 
 def standing(results: xr.Dataset, variable: str) -> xr.DataArray:
     """A variable with its seeds last, and NaN for the runs that failed."""
-    names = [str(name) for name, x in results.data_vars.items() if {"seed"} <= set(x.dims)]
+    names = [str(name) for name, x in results.data_vars.items() if "seed" in x.dims]
     if variable not in names:
         raise ValueError(f"variable must be one of {', '.join(names)}; got {variable!r}.")
     values = results[variable].astype(float, copy=False)
@@ -114,6 +114,11 @@ class Runs(NamedTuple):
             return cls(rows, np.append(log_variance, 0), len(values))
         played = (results["policy"].values == "uniform") & ~np.isnan(values).all(axis=1)
         return cls(values, log_variance, int(played.argmax()) if played.any() else None)
+
+    @property
+    def measure(self) -> Literal["gain", "reward"]:
+        """What a sketch should keep: the gain over uniform play, where that is known."""
+        return "reward" if self.uniform is None else "gain"
 
     def means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's mean, standard error and number of seeds."""
