@@ -11,7 +11,8 @@ from jaxsketch.data._errors import quote
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 
-_FEW = 20  # so few spellings, such as 1st, 2nd and 3rd, are categories and not measurements
+_FEW = 20  # so few spellings, such as 1A, 1B and 2C, are categories and not measurements
+_ORDINALS = ("st", "nd", "rd", "th")
 
 
 class TextColumns:
@@ -49,7 +50,8 @@ class TextColumns:
         fits = numeric & in_unit
         if lenient and (unit or (present & ~fits).any()):
             return None
-        if not required and not _mostly(fits, weights) and not _many(numeric, present):
+        quantities = _mostly(fits, weights) or _many(numeric, present)
+        if not required and (unit in _ORDINALS or not quantities):
             return None
 
         values = np.where(fits, self._values(column, spelling, fits, codes), np.nan)

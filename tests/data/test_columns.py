@@ -99,6 +99,11 @@ def test_categories_as_integers_and_by_request(frame, write):
     assert doors.feature_names == ("n=2", "n=10", "n=5more")
 
 
+def test_ordinals_are_categories(write):
+    table = load(write("n,y\n3rd,a\n1st,b\n3rd,a\n"))
+    assert table.feature_names == ("n=1st", "n=3rd")
+
+
 def test_one_hot_past_the_limit_names_the_column(frame, monkeypatch):
     monkeypatch.setattr(_limits, "MAX_CELLS", 50)
     with pytest.raises(DataError, match="--drop 'colour' or --categories integer"):

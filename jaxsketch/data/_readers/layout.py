@@ -15,7 +15,7 @@ from jaxsketch.data._readers.cells import Cells
 
 _HEAD_ROWS = 100  # The table starts within so many rows that are not empty.
 _HEAD_CELLS = 50_000
-_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _UNIT = re.compile(r"|\(.*\)|\[.*\]")
 
 
