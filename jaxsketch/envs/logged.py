@@ -33,13 +33,15 @@ class Replay(Tabular):
     def init(self, key: Array) -> None:
         return None
 
-    def draw(self, key: Array, world: None, t: Array) -> Round:
-        positions = jnp.arange(len(self.labels))
+    def arms(self, t: Array) -> Array:
+        num_arms = len(self.labels)
         if self.rows.shape[0] == self.horizon:
-            arms = jnp.repeat(self.rows.take(jnp.reshape(t, 1)), len(positions), axis=0)
-        else:
-            arms = self.rows.take(t * len(positions) + positions)
-        logged = positions == self.actions[t]
+            return jnp.repeat(self.rows.take(jnp.reshape(t, 1)), num_arms, axis=0)
+        return self.rows.take(t * num_arms + jnp.arange(num_arms))
+
+    def draw(self, key: Array, world: None, t: Array) -> Round:
+        arms = self.arms(t)
+        logged = jnp.arange(len(arms)) == self.actions[t]
         # Thinning by the propensity makes every arm as likely to be seen as every other.
         kept = jax.random.uniform(key, (), jnp.float32) < self.acceptance / self.propensities[t]
         rewards = jnp.where(logged, self.rewards[t], 0).astype(arms.dtype)
@@ -74,8 +76,7 @@ def replay(
     else:
         rows = _rows.as_rows(contexts)
         length = rows.shape[0]
-        _rows.check_one_per_row("actions", actions, rows)
-        labels, codes = _rows.class_codes(actions, rows)
+        labels, codes = _name_arms(actions, rows)
     rewards, chances = (
         _column("rewards", rewards, length),
         _column("propensities", propensities, length),
@@ -92,6 +93,17 @@ def replay(
         ),
         labels=tuple(labels.tolist()),
     )
+
+
+def _name_arms(actions: Any, rows: _rows.Rows) -> tuple[np.ndarray, np.ndarray]:
+    _rows.check_one_per_row("actions", actions, rows)
+    actions = np.asarray(actions)
+    missing = (actions != actions) | (actions.astype(object) == None)  # noqa: E711
+    if missing.any():
+        raise ValueError(f"actions has no value in row {int(np.argmax(missing))} (from 0).")
+    if (actions == actions[0]).all():
+        raise ValueError(f"A log needs two arms or more, but every action is {actions[0]}.")
+    return _rows.class_codes(actions, rows)
 
 
 def _column(name: str, values: Any, length: int) -> np.ndarray:
