@@ -28,7 +28,7 @@ def shuffled(seed: Array, position: Array, size: Array) -> Array:
     """Where `position` goes under the permutation of range(`size`) that `seed` picks.
 
     This is the swap-or-not shuffle of Hoang, Morris and Rogaway. It needs no table, so a round
-    can be drawn from its number alone. The arguments broadcast.
+    can be drawn from its number alone. The arguments broadcast to a vector.
     """
 
     def swap(step: Array, position: Array) -> Array:
@@ -38,5 +38,8 @@ def shuffled(seed: Array, position: Array, size: Array) -> Array:
         partner = jnp.where(pivot < position, pivot + size, pivot) - position
         return jnp.where(mix(word, jnp.maximum(position, partner)) >> 31, partner, position)
 
-    shape = jnp.broadcast_shapes(seed.shape, position.shape, size.shape)
-    return lax.fori_loop(0, _SWAPS, swap, jnp.broadcast_to(position, shape), unroll=4)
+    seed, position, size = jnp.broadcast_arrays(seed, position, size)
+    count = len(position)
+    if count > 4:  # Whole vectors are several times faster than a ragged end.
+        seed, position, size = (jnp.pad(a, (0, -count % 16)) for a in (seed, position, size))
+    return lax.fori_loop(0, _SWAPS, swap, position)[:count]

@@ -95,6 +95,15 @@ def first_state(key: Array, policy: Any, env: Environment, horizon: Any) -> Any:
     return offer(policy.init, key=_Keys.of(key).init, **known)(arms.shape[1])
 
 
+def offered_diagnostics(policy: Any, env: Environment) -> tuple[str, ...]:
+    def record(key: Array) -> dict[str, Array]:
+        round_, action = env.draw(key, env.init(key), jnp.int32(0)), jnp.int32(0)
+        state = first_state(key, policy, env, 1)
+        return _diagnose(policy, state, round_, action)
+
+    return ("observed", "uniform_reward", *jax.eval_shape(record, jax.random.key(0)))
+
+
 def rounds(key: Array, env: Environment, horizon: int | None = None) -> Round:
     """The rounds that `simulate` would meet with this key, stacked along a first axis."""
     keys = _Keys.of(key)
@@ -176,10 +185,11 @@ def _outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array
     reward = jnp.sum(jnp.where(shown, round_.rewards, 0), dtype=round_.arms.dtype)
     sound = jnp.isfinite(reward) & (chosen.any() | ~allowed.any())
     if round_.expected is None:
-        regret = jnp.full_like(reward, jnp.nan)
+        regret = uniform = jnp.full_like(reward, jnp.nan)
     else:
         best = jnp.max(jnp.where(allowed, round_.expected, -jnp.inf))
         regret = jnp.sum(jnp.where(chosen, best - round_.expected, 0), dtype=reward.dtype)
+        uniform = jnp.sum(jnp.where(allowed, round_.expected, 0)) / jnp.maximum(allowed.sum(), 1)
         sound &= jnp.isfinite(regret)
     if not finite_arms:
         sound &= (jnp.isfinite(round_.arms) | ~allowed[:, None]).all()
@@ -190,6 +200,7 @@ def _outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array
         "regret": regret,
         "sound": sound,
         "observed": shown.any(),
+        "uniform_reward": uniform,
     }
 
 

@@ -1,5 +1,6 @@
 """What an environment is."""
 
+import warnings
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -71,6 +72,13 @@ def check_horizon(env: Environment, horizon: int | None, start: Any = 0) -> int:
     if start + horizon > limit:
         raise ValueError(
             f"The environment has {limit:,} rounds, but the horizon asks for {start + horizon:,}."
+        )
+    natural = getattr(env, "horizon", None)
+    if natural and getattr(env, "reshuffles", False) and start + horizon > natural:
+        warnings.warn(
+            f"The horizon of {start + horizon:,} is longer than the {natural:,} rounds that the "
+            "data give, so rows are reshuffled and met again.",
+            stacklevel=3,
         )
     return horizon
 

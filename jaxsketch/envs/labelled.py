@@ -39,6 +39,8 @@ class Classification(Tabular):
     target: Array | None
     horizon: int = static()
 
+    reshuffles = True
+
     def init(self, key: Array) -> tuple[Array, Array]:
         shuffle_key, target_key = jax.random.split(key)
         seeds = jax.random.bits(shuffle_key, self.counts.shape, jnp.uint32)
@@ -57,6 +59,8 @@ class Multiclass(Tabular):
     codes: Array  # (n,)
     num_classes: int = static()
     horizon: int = static()
+
+    reshuffles = True
 
     def init(self, key: Array) -> Array:
         return jax.random.bits(key, (1,), jnp.uint32)

@@ -89,6 +89,7 @@ _FORMULAS: dict[str, Callable[[Radius, Knowledge], Array]] = {
     "cbscfd": _cbscfd,
     "dimension_free": _dimension_free,
 }
+RADIUS_NAMES = tuple(_FORMULAS)
 
 
 def radius(

@@ -1,0 +1,3 @@
+from jaxsketch.cli import main
+
+main(prog_name="jaxsketch")

@@ -1,0 +1,66 @@
+"""Which policies `jaxsketch run` compares, and at what settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxsketch import _checks
+from jaxsketch.cli._problem import Problem
+from jaxsketch.envs.base import probe
+from jaxsketch.policies import delayed, per_arm
+from jaxsketch.sweeps import driver, tune
+
+_EXACT = ("oful", "linear_ts")
+_SKETCHED = ("soful", "sketched_ts")
+_RECOMMENDED = "sketched_ucb"
+
+
+def wrappers(problem: Problem, axes: dict[str, Any]) -> list[Callable[..., Any]]:
+    wrap: list[Callable[..., Any]] = [per_arm] if problem.per_arm else []
+    return [*wrap, delayed] if {"delay", "batch"} & axes.keys() else wrap
+
+
+def lineup(
+    names: list[str] | None,
+    problem: Problem,
+    axes: dict[str, Any],
+    memory: str | None,
+    wrap: Any,
+    bounds: Any,
+) -> tuple[list[Any], list[str]]:
+    """The policies, with default sizes where they need some, and notes on what was left out."""
+    env, notes = problem.env, []
+    policies: list[dict[str, Any]] = [{"policy": name} for name in names or ()]
+    if not names:
+        blocks = [{}] if "block" in axes else [{"block": 1}, {"block": "size"}]
+        policies = [{"policy": name} for name in _EXACT]
+        try:
+            driver.check_fits(driver.configure(policies, env, {}, wrap, bounds), env, memory)
+        except _checks.TooLargeError as error:
+            policies = []
+            needed = _checks.format_bytes(error.needed)
+            notes.append(f"Exact policies are left out: one run would need {needed}.")
+        policies += [{"policy": name, **block} for name in _SKETCHED for block in blocks]
+        policies.append({"policy": _RECOMMENDED})
+    if problem.attrs["protocol"] == "logged" and "uniform" not in (names or ()):
+        policies.append({"policy": "uniform"})  # A log does not say what uniform play earns.
+
+    if not names or not all(name in _EXACT for name in names):
+        dim = probe(env).arms.shape[1]
+        axes.setdefault("sketch_size", [8, 32] if dim >= 48 else ["20%", "60%"])
+    driver.configure(policies, env, axes, wrap, bounds)  # Refuse a bad value before any work.
+    return policies, notes
+
+
+def tuned(
+    policies: list[Any],
+    problem: Problem,
+    axes: dict[str, Any],
+    progress: Callable[[int, int], None],
+    shared: dict[str, Any],
+) -> tuple[list[Any], list[str]]:
+    """The best configurations, and notes on them. --ridge and --beta replace the paper's grids."""
+    over = {name: values for name, values in axes.items() if name in ("ridge", "beta")}
+    rest = {name: values for name, values in axes.items() if name not in over}
+    horizon = min(100, getattr(problem.env, "limit", None) or 100)
+    found = tune(policies, problem.env, 20, horizon, over=over, progress=progress, **shared, **rest)
+    return found.configs, found.edges

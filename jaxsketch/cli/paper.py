@@ -1,0 +1,66 @@
+"""jaxsketch paper"""
+
+import shlex
+import sys
+from pathlib import Path
+
+import click
+
+from jaxsketch.cli import _options
+
+
+@click.command()
+@click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Holds bank.arff, satimage.arff and so on, gzipped or not.  [default: from OpenML]",
+)
+@click.option("--seeds", type=click.IntRange(2), help="Runs of each policy.  [default: 100]")
+@click.option(
+    "--scale",
+    type=_options.Values(str),
+    default="unit",
+    show_default=True,
+    help="unit, standard or none. Give several to see how the verdicts depend on it.",
+)
+@click.option("--sets", type=_options.Values(str), help="Only these data sets: cmc,spam.")
+@click.option("--quick", is_flag=True, help="A first look: fewer seeds and sizes.")
+@click.option("--out", type=_options.FOLDER, metavar="DIR", help="[default: results/paper]")
+@_options.placement
+def paper(
+    data: Path | None,
+    seeds: int | None,
+    scale: list[str],
+    sets: list[str] | None,
+    quick: bool,
+    out: Path | None,
+    scheduler: str | None,
+    memory: str | None,
+) -> None:
+    """Run the study of Kuzborskij, Cella and Cesa-Bianchi, and judge its claims."""
+    from jaxsketch.cli import _terminal
+    from jaxsketch.paper import findings, study
+
+    protocol = study.QUICK if quick else study.FULL
+    protocol = protocol._replace(seeds=seeds or protocol.seeds)
+    out = out or Path("results", "paper-quick" if quick else "paper")
+    tables = study.read_tables(data, sets or list(study.DATA_SETS), scale)
+    findings.claim_folder(out)
+    _terminal.keep_compilations()
+
+    results = {}
+    options = {"executor": scheduler, "memory": memory}
+    command = shlex.join(["jaxsketch", *sys.argv[1:]])
+    with _terminal.plain_warnings():
+        for (name, scaling), table in tables.items():
+            _terminal.say(table.describe())
+            folder = out / name if scaling == scale[0] else out / f"scale-{scaling}" / name
+            attrs = {"data": name, "scale": scaling, "command": command}
+            with _terminal.progress_bar(f"{name}, scale {scaling}") as progress:
+                found = study.run(table, protocol, folder, attrs, progress=progress, **options)
+            results[name, scaling] = found
+    kept, verdicts = findings.write(results, out)
+    _terminal.print_table(*findings.as_text(kept[kept["scale"] == scale[0]]))
+    click.echo("\n".join(verdicts))
+    click.echo(f"\nFigures, tables and verdicts: {out}")

@@ -1,0 +1,99 @@
+"""What each sketch keeps, and what that makes of the paper's claims."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from jaxsketch import stats
+from jaxsketch._files import write_atomically
+from jaxsketch.paper import figures
+from jaxsketch.paper.study import DATA_SETS, FAMILIES, config_of
+
+# The paper gives no thresholds. These are ours.
+LITTLE = 0.90
+MATCH = 0.95
+
+_MARK = ".jaxsketch-paper"
+_FILES = ("kept.csv", "verdicts.txt", "soful*.p[nd][gf]", "sketched_ts*.p[nd][gf]")
+
+Results = Mapping[tuple[str, str], xr.Dataset]  # By data set and scale.
+
+
+def claim_folder(folder: Path) -> None:
+    """Refuse a folder in which someone else's file would be overwritten."""
+    taken = [path for pattern in _FILES for path in folder.glob(pattern)]
+    if taken and not (folder / _MARK).exists():
+        raise ValueError(f"{taken[0]} would be overwritten. Move it, or choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARK).touch()
+
+
+def write(results: Results, folder: Path) -> tuple[pd.DataFrame, list[str]]:
+    """Write the table, the verdicts, and the figures of the first scale."""
+    table = kept(results)
+    lines = list(verdicts(table))
+    first = {name: found for (name, scale), found in results.items() if scale == table["scale"][0]}
+    files = {
+        "kept.csv": table.to_csv(index=False).encode(),
+        "verdicts.txt": "\n".join([*lines, ""]).encode(),
+        **dict(figures.files(first)),
+    }
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return table, lines
+
+
+def kept(results: Results) -> pd.DataFrame:
+    """Each sketch's reward as a share of the exact policy's and of PCA's, on paired seeds."""
+    rows = []
+    for (name, scale), found in results.items():
+        for family in FAMILIES:
+            pairs = [(family.exact, p, None) for p in found.attrs["sketch_percentages"]]
+            pairs += [(family.pca, p, p) for p in found.attrs["pca_percentages"]]
+            for against, percent, own_percent in pairs:
+                sketch = config_of(found, family.sketched, percent)
+                reference = config_of(found, against, own_percent)
+                share = stats.kept_share(found, sketch, reference, of="reward")
+                rows.append((name, scale, family.sketched, percent, against, *share))
+    columns = ["data", "scale", "policy", "percent", "against", "share", "low", "high", "seeds"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def verdicts(table: pd.DataFrame) -> Iterator[str]:
+    for scale, rows in table.groupby("scale", sort=False):
+        yield f"With --scale {scale}:"
+        for family in FAMILIES:
+            large = rows[(rows["against"] == family.exact) & (rows["percent"] >= 60)]
+            claim = f"sketches of 80% and 60% keep {LITTLE:.0%} of the reward on three sets"
+            yield f"  {family.title}, {claim}: {_judge(large, LITTLE, needed=3)}"
+            rival = rows[(rows["against"] == family.pca) & (rows["percent"] == 60)]
+            claim = f"a sketch of 60% earns {MATCH:.0%} of what PCA does on some set"
+            yield f"  {family.title}, {claim}: {_judge(rival, MATCH, needed=1)}"
+
+
+def _judge(rows: pd.DataFrame, threshold: float, needed: int) -> str:
+    """A set passes if all its intervals lie above the threshold, and fails if one lies below."""
+    by_set = dict(iter(rows.groupby("data", sort=False)))
+    passed = [name for name, own in by_set.items() if (own["low"] >= threshold).all()]
+    failed = [name for name, own in by_set.items() if (own["high"] < threshold).any()]
+    verdict = "undecided"
+    if len(passed) >= needed:
+        verdict = "holds"
+    elif len(DATA_SETS) - len(failed) < needed:
+        verdict = "fails"
+    unclear = [name for name in by_set if name not in (*passed, *failed)]
+    groups = {"yes": passed, "no": failed, "unclear": unclear}
+    detail = "; ".join(f"{word}: {', '.join(names)}" for word, names in groups.items() if names)
+    return f"{verdict} ({detail})."
+
+
+def as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, with a column for each sketch size."""
+    percentages = list(table["percent"].unique())
+    rows = []
+    for (policy, against, name), own in table.groupby(["policy", "against", "data"], sort=False):
+        cells = {r.percent: f"{r.share:.0%} ({r.low:.0%}, {r.high:.0%})" for r in own.itertuples()}
+        rows.append([f"{name}: {policy} / {against}", *(cells.get(p, "") for p in percentages)])
+    return ["reward kept (95% interval)", *(f"m = {p}% of d" for p in percentages)], rows

@@ -1,0 +1,63 @@
+"""Exact policies on the best subspace in hindsight."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._linalg import matmul
+from jaxsketch._pytree import pytree
+from jaxsketch.policies import Exploration, linear_policy, optimism, thompson
+from jaxsketch.sketches import Sketch, exact
+
+
+@pytree
+class Subspace(Sketch[Any]):
+    """Another sketch, of the rows' coordinates along fixed directions."""
+
+    inner: Sketch
+    directions: Array  # (d, m)
+
+    def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> Any:
+        return self.inner.init(self.directions.shape[1], dtype=dtype)
+
+    def whiten(self, state: Any, vectors: Array) -> Array:
+        return self.inner.whiten(state, matmul(vectors, self.directions))
+
+    def append(self, state: Any, vectors: Array, index: Array | int) -> Any:
+        return self.inner.append(state, matmul(vectors, self.directions), index)
+
+    def period(self, state: Any) -> int:
+        return self.inner.period(state)
+
+    def pending(self, state: Any) -> Array:
+        return self.inner.pending(state)
+
+    def compact(self, state: Any) -> Any:
+        return self.inner.compact(state)
+
+
+def constructors(features: np.ndarray) -> dict[str, Callable[..., Any]]:
+    """The directions are the leading ones of X'X, which is the matrix that a sketch estimates."""
+    directions = np.linalg.svd(features, full_matrices=False)[2].T
+    return {
+        "oful_pca": functools.partial(_on_subspace, directions, optimism()),
+        "linear_ts_pca": functools.partial(_on_subspace, directions, thompson()),
+    }
+
+
+def _on_subspace(
+    directions: np.ndarray,
+    exploration: Exploration,
+    sketch_size: Any,
+    ridge: Any = 1.0,
+    beta: Any = 1.0,
+    block: int = 0,
+    capacity: int | None = None,
+) -> Any:
+    width = capacity or sketch_size
+    kept = jnp.asarray(directions[:, :width]) * (jnp.arange(width) < sketch_size)
+    return linear_policy(Subspace(exact(ridge), kept), exploration, beta)

@@ -1,0 +1,104 @@
+"""The protocol: read the six sets, tune every policy, and run it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from jaxsketch import _checks, data, envs, report
+from jaxsketch.paper import pca
+from jaxsketch.sweeps import sweep, tune
+from jaxsketch.sweeps.grid import sketch_rows
+
+DATA_SETS = {"bank": 1461, "satimage": 182, "spam": 44, "pendigits": 32, "mfeat": 22, "cmc": 23}
+
+
+class Family(NamedTuple):
+    title: str
+    exact: str
+    sketched: str
+    pca: str
+
+
+FAMILIES = (
+    Family("OFUL", "oful", "soful", "oful_pca"),
+    Family("Thompson sampling", "linear_ts", "sketched_ts", "linear_ts_pca"),
+)
+
+
+class Protocol(NamedTuple):
+    seeds: int
+    tuning_seeds: int
+    sketches: tuple[int, ...]  # Percentages of d.
+    subspaces: tuple[int, ...]
+    padded: bool  # Whether all sizes share one compilation, which pays in a short study.
+    chunk_size: int  # The same for tuning and reporting, so that they share their compilations.
+
+
+FULL = Protocol(100, 20, (80, 60, 40, 20), (60, 40, 20), padded=False, chunk_size=16)
+QUICK = Protocol(16, 4, (80, 60, 20), (60, 20), padded=True, chunk_size=16)
+
+
+def read_tables(
+    folder: Path | None, names: Sequence[str], scales: Sequence[str]
+) -> dict[tuple[str, str], data.Table]:
+    """Nominal features are coded as integers, as in the paper."""
+    sources = {name: _source(folder, name) for name in names}
+    return {
+        (name, scale): data.load(source, categories="integer", scale=scale)
+        for name, source in sources.items()
+        for scale in scales
+    }
+
+
+def _source(folder: Path | None, name: str) -> str | Path:
+    _checks.one_of("A data set", name, tuple(DATA_SETS))
+    if folder is None:
+        return f"openml:{DATA_SETS[name]}"
+    for path in (folder / f"{name}.arff.gz", folder / f"{name}.arff"):
+        if path.is_file():
+            return path
+    raise ValueError(f"{folder} has neither {name}.arff nor {name}.arff.gz.")
+
+
+def run(
+    table: data.Table, protocol: Protocol, folder: Path, attrs: Mapping[str, Any], **options: Any
+) -> xr.Dataset:
+    """One data set's share of the study. `options` go to `tune` and `sweep`."""
+    env = envs.classification(table.features, table.labels)
+    options["chunk_size"] = protocol.chunk_size
+    tuning = tune(_policies(table, protocol), env, protocol.tuning_seeds, 100, **options)
+    attrs = {
+        **attrs,
+        "description": table.describe(),
+        "notes": "\n".join(tuning.edges),
+        "sketch_percentages": protocol.sketches,
+        "pca_percentages": protocol.subspaces,
+    }
+    results = sweep(tuning.configs, env, protocol.seeds, out=folder, attrs=attrs, **options)
+    report.write(results, folder)
+    return results
+
+
+def _policies(table: data.Table, protocol: Protocol) -> list[dict[str, Any]]:
+    subspace = pca.constructors(table.features)
+
+    def sizes(percentages: Sequence[int]) -> list[dict[str, int]]:
+        rows = [sketch_rows(f"{percent}%", table.features.shape[1]) for percent in percentages]
+        padding = {"capacity": max(rows)} if protocol.padded else {}
+        return [{"sketch_size": size, **padding} for size in rows]
+
+    policies: list[dict[str, Any]] = []
+    for _, exact, sketched, name in FAMILIES:
+        policies.append({"policy": exact})
+        policies += [{"policy": sketched, **size} for size in sizes(protocol.sketches)]
+        policies += [
+            {"policy": subspace[name], "name": name, **s} for s in sizes(protocol.subspaces)
+        ]
+    return policies
+
+
+def config_of(results: xr.Dataset, policy: str, percent: int | None = None) -> int:
+    size = 0 if percent is None else sketch_rows(f"{percent}%", results.attrs["dim"])
+    return int(((results.policy == policy) & (results.sketch_size == size)).values.argmax())

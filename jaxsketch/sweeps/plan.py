@@ -1,0 +1,137 @@
+"""Cutting the runs of a sweep into chunks that suit the device."""
+
+import dataclasses
+import functools
+import json
+import math
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from jaxsketch._checks import TooLargeError, format_bytes
+from jaxsketch._fingerprint import fingerprint
+from jaxsketch.sweeps.groups import Group
+
+_CACHE_BYTES = 2**21  # A chunk's hot data on a CPU: about what a core's own cache holds.
+_MOST_ON_CPU = 128
+_MOST_ON_ACCELERATOR = 2**16
+_MOST_SHARING = 16  # Configurations that ride on one seed's rounds.
+_LANES = 16
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+Row = tuple[int, tuple[str, ...]]  # A seed, and the configurations that share its rounds.
+
+
+class Machine(NamedTuple):
+    platform: str
+    device: str
+    memory: int
+    workers: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chunk:
+    """Runs that advance as one batch. Rounding depends on the batch, so it is never recut."""
+
+    group: str
+    rows: Sequence[Row]
+    shape: tuple[int, int]  # What the rows, and each row's configurations, are padded to.
+    values: dict[str, dict[str, float]]  # The traced arguments of each configuration.
+
+    @functools.cached_property
+    def id(self) -> str:
+        return fingerprint(json.dumps((self.group, self.rows, self.shape)))
+
+    @property
+    def runs(self) -> list[tuple[str, int]]:
+        return [(config, seed) for seed, configs in self.rows for config in configs]
+
+
+class Footprint(NamedTuple):
+    """What one run costs in memory, beside its state."""
+
+    round_bytes: int
+    record_bytes: int
+
+    def hot(self, group: Group) -> int:
+        return group.state_bytes + 3 * self.round_bytes
+
+    def peak(self, group: Group) -> int:
+        # The state is held going in and coming out, by a checkpoint, and in temporaries.
+        return 5 * group.state_bytes + 8 * self.round_bytes + self.record_bytes
+
+
+def cut(
+    group: Group,
+    seeds: Sequence[int],
+    planned: Collection[tuple[str, int]],
+    footprint: Footprint,
+    machine: Machine,
+    batch: int | None,
+) -> list[Chunk]:
+    """Chunks of one shape, so of one compilation, for the runs that are not yet `planned`."""
+    missing = {s: [c for c in group.configs if (c, s) not in planned] for s in seeds}
+    missing = {seed: configs for seed, configs in missing.items() if configs}
+    if not missing:
+        return []
+    most = batch or _best_batch(group, footprint, machine)
+    fewest = min(len(configs) for configs in missing.values())
+    width = 1 if batch else _even_share(fewest, min(most, _MOST_SHARING))
+    rows = [
+        (seed, tuple(configs[start : start + width]))
+        for seed, configs in missing.items()
+        for start in range(0, len(configs), width)
+    ]
+    height = batch or _height(len(rows), most // width, width, machine.workers)
+    parts = [rows[start : start + height] for start in range(0, len(rows), height)]
+    return [Chunk(group.id, part, (height, width), _values(group, part)) for part in parts]
+
+
+def _values(group: Group, rows: Sequence[Row]) -> dict[str, dict[str, float]]:
+    ids = dict.fromkeys(config for _, configs in rows for config in configs)
+    return {id_: {name: group.configs[id_].get(name) for name in group.traced} for id_ in ids}
+
+
+def _best_batch(group: Group, footprint: Footprint, machine: Machine) -> int:
+    fits = machine.memory // (footprint.peak(group) * machine.workers)
+    if machine.platform != "cpu":
+        return max(1, min(fits, _MOST_ON_ACCELERATOR))
+    most = max(1, min(fits, _CACHE_BYTES // footprint.hot(group), _MOST_ON_CPU))
+    return 2 ** int(math.log2(most))
+
+
+def _even_share(total: int, most: int) -> int:
+    """The largest part, up to `most`, that wastes little when `total` is padded to whole parts."""
+    return max(n for n in range(1, min(total, most) + 1) if -total % n <= total / 10)
+
+
+def _height(rows: int, most: int, width: int, workers: int) -> int:
+    """Give every worker a share, in whole vectors where that pads little."""
+    waves = math.ceil(rows / (most * workers))
+    height = math.ceil(rows / (waves * workers))
+    step = _LANES // math.gcd(_LANES, width)
+    padded = height + -height % step
+    return padded if padded <= min(most, 1.35 * height) else height
+
+
+def check_fits(group: Group, footprint: Footprint, memory: int, runs: int = 1) -> int:
+    """How many batches of `runs` fit at once. None is refused."""
+    needed = runs * footprint.peak(group)
+    if needed > memory:
+        what = "One run" if runs == 1 else f"A planned batch of {runs} runs"
+        raise TooLargeError(
+            f"{what} of {group.template.name} needs {needed:,} bytes ({format_bytes(needed)}, for "
+            f"a state of {format_bytes(group.state_bytes)}), and there are {format_bytes(memory)}. "
+            "Use a sketch, or a smaller one, or allow more with --memory.",
+            needed,
+        )
+    return memory // needed
+
+
+def parse_bytes(size: float | str) -> int:
+    """From a number of bytes, or text such as "2GB" or "512MiB"."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *([kmgt]i?)?b?", str(size).strip().lower())
+    if not match or not float(match[1]):
+        raise ValueError(f"memory must be a size such as 2GB or 500MB, got {size!r}.")
+    return int(float(match[1]) * _UNITS[match[2] or ""])
