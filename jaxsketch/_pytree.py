@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+from collections.abc import Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -42,6 +43,8 @@ class Packed:
     arrays: list[Any]
     rest: tuple[Any, ...] = static()
     structure: Any = static()
+    # JAX 0.10 finds two dataclasses' structures equal if their fields are, whatever their classes.
+    classes: tuple[type, ...] = static()
 
     @classmethod
     def of(cls, tree: object) -> "Packed":
@@ -50,7 +53,8 @@ class Packed:
             None if is_array(leaf) else leaf if isinstance(leaf, _PLAIN) else _Opaque(leaf)
             for leaf in leaves
         )
-        return cls([leaf for leaf in leaves if is_array(leaf)], rest, structure)
+        arrays = [leaf for leaf in leaves if is_array(leaf)]
+        return cls(arrays, rest, structure, tuple(_classes(structure)))
 
     def unpack(self) -> Any:
         arrays = iter(self.arrays)
@@ -58,6 +62,13 @@ class Packed:
             next(arrays) if leaf is None else leaf.value if isinstance(leaf, _Opaque) else leaf
             for leaf in self.rest
         )
+
+
+def _classes(structure: Any) -> Iterator[type]:
+    if node := structure.node_data():
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
 
 
 def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
