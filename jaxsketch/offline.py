@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 def replay(
     key: Array, policy: Any, log: Replay, *, runs: int = 8, confidence: float = 0.95
 ) -> Estimate:
-    """The mean reward of a policy that learns, over its first `rounds` rounds, by rejection sampling.
+    """A learning policy's mean reward over its first `rounds` rounds, by rejection sampling.
 
     Args:
         key: decides which rounds are kept, and the policy's draws.
