@@ -18,3 +18,15 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="module")
+def quick_compile():
+    """For tests of logic, whose tiny runs take far less time than optimising them would."""
+    import jax
+
+    flag = "jax_disable_most_optimizations"
+    before = jax.config.values[flag]
+    jax.config.update(flag, True)
+    yield
+    jax.config.update(flag, before)

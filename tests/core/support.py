@@ -1,0 +1,58 @@
+"""What the tests of the core share. Policies are arguments of `jit`, so that shapes share code."""
+
+import inspect
+
+import jax
+import numpy as np
+import reference
+from scipy import stats
+
+from jaxsketch.policies.catalogue import NAMED
+
+
+def named(name, **settings):
+    """A policy from the catalogue, with its defaults."""
+    size = inspect.signature(NAMED[name]).parameters.get("sketch_size")
+    if size is not None and size.default is size.empty:
+        settings = {"sketch_size": 4} | settings
+    return NAMED[name](**settings)
+
+
+@jax.jit
+def replay(policy, rows, rewards, probes):
+    """Learn the rows by `update` alone: the last state, and the predictions after each row."""
+
+    def step(state, played):
+        state = policy.update(state, played[0][None], 0, played[1])
+        return state, policy.predict(state, probes)
+
+    return jax.lax.scan(step, policy.init(rows.shape[1], dtype=rows.dtype), (rows, rewards))
+
+
+def worst_errors(policy, model, rows, rewards, probes, every=1):
+    """The largest errors of the means and of a width against `model`, along the way."""
+    state, found = jax.device_get(replay(policy, rows, rewards, probes))
+    errors = []
+    for t, (row, reward) in enumerate(zip(rows, rewards, strict=True)):
+        model.update(row, reward)
+        if (len(rows) - 1 - t) % every == 0:
+            errors.append(reference.errors((found.mean[t], found.width[t]), model.predict(probes)))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+    return np.max(errors, axis=0)
+
+
+def random_rows(rng, count, dim, *, rank=None, decay=0.0):
+    """Gaussian rows, whose i-th singular value falls as i to the power -decay."""
+    rank = rank or dim
+    directions = np.linalg.qr(rng.normal(size=(dim, rank)))[0].T
+    return rng.normal(size=(count, rank)) * np.arange(1, rank + 1) ** -float(decay) @ directions
+
+
+def seeds(count):
+    return jax.random.split(jax.random.key(0), count)
+
+
+def is_uniform(draws, cells):
+    """Whether a χ² test finds the draws even over range(cells)."""
+    counts = np.bincount(np.ravel(draws), minlength=cells)
+    return len(counts) == cells and stats.chisquare(counts).pvalue > 1e-4

@@ -1,0 +1,92 @@
+"""What can be known of a run on a GPU or a TPU without one."""
+
+import inspect
+import re
+
+import jax
+import jax.extend
+import numpy as np
+import pytest
+from core.support import named, seeds
+
+import jaxsketch as js
+from jaxsketch.policies.catalogue import NAMED
+
+DECOMPOSITIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd"}
+BLOCKED = [name for name, make in NAMED.items() if "block" in inspect.signature(make).parameters]
+TABLE = js.envs.classification(np.random.default_rng(0).normal(size=(30, 40)), np.arange(30) % 3)
+
+
+def batched(policy):
+    return jax.jit(jax.vmap(lambda key, env: js.simulate(key, policy, env, 20), (0, None)))
+
+
+def check_export(policy, env):
+    run = batched(policy)
+    flat = jax.jit(lambda keys: jax.tree.leaves(run(keys, env)))
+    program = jax.export.export(flat, platforms=["cuda", "tpu"])(seeds(3)).mlir_module()
+    targets = re.findall(r"custom_call @(\w+)", program)
+    assert not [target for target in targets if re.search("callback|lapack", target)]
+    assert not re.search(r"[<x]f64>", program)
+    assert "f32>" in program
+    # An accelerator rounds the inputs of a product, unless it is told not to.
+    for product in re.findall(r"stablehlo\.dot_general.*", program):
+        assert "precision = [HIGHEST, HIGHEST]" in product
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_every_policy_lowers_in_float32_with_no_host_callback(name):
+    check_export(named(name), TABLE)
+
+
+def test_a_blocked_sketch_and_synthetic_rounds_lower_too():
+    check_export(js.sketched_ts(4, block=4), js.envs.linear(40, rank=8))
+
+
+class Marked:
+    """A policy whose `select` leaves a cube root in the program, to show where a round is."""
+
+    def __init__(self, policy, hide=()):
+        self.policy, self.hide = policy, hide
+
+    def __getattr__(self, name):
+        if name in self.hide:
+            raise AttributeError(name)
+        return getattr(self.policy, name)
+
+    def select(self, key, state, arms):
+        return self.policy.select(key, state, jax.lax.cbrt(arms))
+
+
+def operations(jaxpr, loops=()):
+    """Each operation's name, with the loops around it."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        yield name, loops
+        inner = (*loops, id(equation)) if name in ("scan", "while") else loops
+        for body in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from operations(body, inner)
+
+
+def decompositions(policy):
+    """How many there are within the loop over rounds, and how many outside it."""
+    program = jax.make_jaxpr(batched(policy))(seeds(3), TABLE)
+    found = list(operations(program.jaxpr))
+    bodies = {loops[-1] for name, loops in found if name == "cbrt"}
+    assert bodies
+    inside = [not bodies.isdisjoint(loops) for name, loops in found if name in DECOMPOSITIONS]
+    return inside.count(True), inside.count(False)
+
+
+@pytest.mark.parametrize("name", BLOCKED)
+def test_a_blocked_sketch_decomposes_only_between_blocks(name):
+    inside, outside = decompositions(Marked(named(name, block=4)))
+    assert inside == 0 < outside
+
+
+def test_without_the_shared_clock_it_would_decompose_every_round():
+    assert decompositions(Marked(js.soful(4, block=4), hide=["period"]))[0] > 0
+
+
+def test_the_papers_sketch_never_decomposes():
+    assert decompositions(Marked(js.soful(4))) == (0, 0)

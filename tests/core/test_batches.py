@@ -1,0 +1,74 @@
+"""Padding and batching change nothing. In float64, where no choice comes down to rounding."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from core.support import random_rows, seeds
+
+import jaxsketch as js
+
+DIM, HORIZON = 14, 50
+ARMS = random_rows(np.random.default_rng(0), 5 * HORIZON, DIM, decay=1).reshape(HORIZON, 5, DIM)
+REWARDS = np.tanh(ARMS.sum(axis=-1))
+pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
+
+
+def environment():
+    return js.envs.from_arrays(ARMS, REWARDS)
+
+
+def padded_runs(make, block, sizes):
+    def run(size):
+        policy = make(size, block=block, capacity=6)
+        trace = js.simulate(jax.random.key(0), policy, environment(), HORIZON)
+        return trace, policy.predict(trace.state, jnp.eye(DIM))
+
+    return jax.device_get(jax.jit(jax.vmap(run))(jnp.array(sizes)))
+
+
+@pytest.mark.parametrize(
+    ("make", "block"), [(js.sketched_ts, 1), (js.soful, 4), (js.sketched_ts, "size")]
+)
+def test_padded_sizes_agree_with_unpadded(make, block):
+    sizes = [3, 1, 2, 5, 6]
+    # A traced size cannot be refused, so a bad one fails its own run.
+    traces, found = padded_runs(make, block, [*sizes, 0, 7, 2.5])
+    assert traces.failed.tolist() == [False] * 5 + [True] * 3
+
+    alone = js.simulate(jax.random.key(0), make(3, block=block), environment(), HORIZON)
+    np.testing.assert_array_equal(traces.action[0], alone.action)
+    np.testing.assert_allclose(traces.state.sketch.shrinkage[0], alone.state.sketch.shrinkage)
+
+    # Each unpadded size would compile anew, so the others are held against the reference.
+    for i, size in enumerate(sizes):
+        model = reference.Sketched(DIM, size, block=size if block == "size" else block)
+        for t, action in enumerate(traces.action[i]):
+            model.update(ARMS[t, action], REWARDS[t, action])
+        prediction = found.mean[i], found.width[i]
+        assert max(reference.errors(prediction, model.predict(np.eye(DIM)))) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        js.linear_ts,
+        lambda ridge, beta: js.sketched_ts(3, ridge, beta),
+        lambda ridge, beta: js.soful(3, ridge, beta, block=4),
+    ],
+    ids=["exact", "paper", "blocked"],
+)
+def test_a_batch_agrees_with_its_runs_done_singly(make):
+    keys, ridges, betas = seeds(4), np.array([1, 0.01, 0.1, 5]), np.array([1, 3, 0.1, 2])
+
+    def run(key, ridge, beta):
+        return js.simulate(key, make(ridge, beta), environment(), HORIZON)
+
+    batch = jax.device_get(jax.vmap(run)(keys, ridges, betas))
+    assert len({actions.tobytes() for actions in batch.action}) == 4
+    for i in range(4):
+        single = run(keys[i], ridges[i], betas[i])
+        np.testing.assert_array_equal(batch.action[i], single.action)
+        np.testing.assert_allclose(batch.regret[i], single.regret, atol=1e-12)
+        np.testing.assert_allclose(batch.state.reward_sum[i], single.state.reward_sum, atol=1e-10)

@@ -1,0 +1,135 @@
+"""What every named policy must do."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from core.support import is_uniform, named, seeds
+
+import jaxsketch as js
+from jaxsketch.policies.base import offer
+from jaxsketch.policies.catalogue import NAMED
+
+# Half a run is a multiple of no block, so the second half begins inside one.
+HALF, ARMS, DIM, DRAWS = 19, 5, 9, 1000
+KEY = jax.random.key(7)
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def make_rounds():
+    rng = np.random.default_rng(0)
+    arms = rng.normal(size=(2 * HALF, ARMS, DIM)) / 3
+    rewards = arms @ rng.normal(size=DIM) / 2
+    mask = rng.random((2 * HALF, ARMS)) < 0.6
+    mask[np.arange(2 * HALF), rng.integers(ARMS, size=2 * HALF)] = True
+    arms[~mask], rewards[~mask] = np.nan, np.nan
+    return np.float32(arms), np.float32(rewards), mask
+
+
+ARMS_BY_ROUND, REWARDS, MASK = make_rounds()
+ENV = js.envs.from_arrays(ARMS_BY_ROUND, REWARDS, mask=MASK)
+
+
+@pytest.fixture(scope="module")
+def keys():
+    """The keys that `simulate` hands to a policy, by method."""
+    seen = {"init": [], "select": [], "update": []}
+
+    def note(method, key):
+        jax.debug.callback(seen[method].append, jax.random.key_data(key), ordered=True)
+
+    class Spy:
+        def init(self, dim, key):
+            note("init", key)
+            return ()
+
+        def select(self, key, state, arms, mask):
+            note("select", key)
+            return jnp.argmax(mask)
+
+        def update(self, state, arms, action, reward, key):
+            note("update", key)
+            return ()
+
+    jax.block_until_ready(js.simulate(KEY, Spy(), ENV))
+    jax.effects_barrier()
+    return {method: [jax.random.wrap_key_data(k) for k in data] for method, data in seen.items()}
+
+
+class Subject(NamedTuple):
+    policy: object
+    first: object  # The state before any round.
+    select: object  # Compiled, over DRAWS keys.
+    halves: tuple  # Two traces, of which the second goes on from the first.
+
+
+@pytest.fixture(scope="module", params=list(NAMED))
+def subject(request, keys):
+    policy = named(request.param)
+    known = {"num_arms": ARMS, "horizon": 2 * HALF, "dtype": jnp.float32}
+    first = jax.jit(lambda key: offer(policy.init, key=key, **known)(DIM))(keys["init"][0])
+    select = jax.vmap(lambda k, s, a, m: policy.select(k, s, a, mask=m), (0, None, None, None))
+    early = js.simulate(KEY, policy, ENV, HALF, state=first, start=0)
+    late = js.simulate(KEY, policy, ENV, state=early.state, start=HALF)
+    return Subject(policy, first, jax.jit(select), (early, late))
+
+
+def joined(subject, field):
+    return np.concatenate([getattr(trace, field) for trace in subject.halves])
+
+
+def test_no_key_is_handed_out_twice(keys):
+    distinct = {jax.random.key_data(key).tobytes() for some in keys.values() for key in some}
+    assert len(distinct) == 1 + 4 * HALF
+
+
+def test_simulate_in_two_halves_equals_a_loop_of_select_and_update(subject, keys):
+    update = jax.jit(lambda key, *rest: offer(subject.policy.update, key=key)(*rest))
+    state, actions = subject.first, []
+    for t, arms in enumerate(ARMS_BY_ROUND):
+        copies = jnp.broadcast_to(keys["select"][t], (DRAWS,))
+        action = np.asarray(subject.select(copies, state, arms, MASK[t]))[0]
+        state = update(keys["update"][t], state, arms, action, REWARDS[t, action])
+        actions.append(action)
+    np.testing.assert_array_equal(joined(subject, "action"), actions)
+    chex.assert_trees_all_equal_shapes_and_dtypes(subject.first, state, subject.halves[1].state)
+
+
+def test_a_masked_arm_is_never_chosen_and_its_nan_goes_nowhere(subject):
+    chosen = np.arange(2 * HALF), joined(subject, "action")
+    assert MASK[chosen].all()
+    assert not any(trace.failed for trace in subject.halves)
+    np.testing.assert_array_equal(joined(subject, "reward"), REWARDS[chosen])
+    regret = np.nanmax(REWARDS, axis=1) - REWARDS[chosen]
+    np.testing.assert_allclose(joined(subject, "regret"), regret, atol=1e-6)
+
+
+def test_equal_arms_are_chosen_equally_often(subject):
+    arms = np.tile(np.linspace(-0.4, 0.6, DIM, dtype=np.float32), (ARMS, 1))
+    for state in (subject.first, subject.halves[1].state):
+        assert is_uniform(subject.select(seeds(DRAWS), state, arms, np.ones(ARMS, bool)), ARMS)
+    assert is_uniform(subject.select(seeds(DRAWS), state, arms, np.arange(ARMS) > 1) - 2, ARMS - 2)
+
+
+def test_a_mask_that_allows_nothing_gives_no_arm(subject):
+    nothing = np.zeros(ARMS, bool)
+    assert (subject.select(seeds(DRAWS), subject.first, ARMS_BY_ROUND[0], nothing) == -1).all()
+
+
+def test_a_nan_reward_fails_the_run(subject):
+    rewards = np.where(np.arange(2 * HALF)[:, None] == 5, np.nan, REWARDS)
+    env = js.envs.from_arrays(ARMS_BY_ROUND, rewards, expected=REWARDS, mask=MASK)
+    assert js.simulate(KEY, subject.policy, env, HALF, state=subject.first, start=0).failed
+
+
+def test_shapes_of_a_fresh_run(subject):
+    trace = jax.eval_shape(lambda: js.simulate(KEY, subject.policy, ENV, HALF))
+    chex.assert_trees_all_equal_shapes_and_dtypes(trace, subject.halves[0])
+    chex.assert_shape([trace.action, trace.reward, trace.regret], (HALF,))
+    assert (trace.action.dtype, trace.reward.dtype) == (jnp.int32, jnp.float32)
+    if hasattr(subject.policy, "predict"):
+        found = jax.eval_shape(subject.policy.predict, subject.first, ARMS_BY_ROUND[0])
+        chex.assert_shape(list(found), (ARMS,))
