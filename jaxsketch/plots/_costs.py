@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, NullLocator
 from scipy.special import stdtrit
 
-from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label
+from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label, sizes_reached
 from jaxsketch.stats._runs import Runs, config_index, is_replay
 
 
@@ -20,7 +20,7 @@ def reward_against_size(
 
     A line joins each policy's best setting at each size. A policy with no size is a level line.
     """
-    points = _points(results, "sketch_size")
+    points = _points(results, sizes_reached(results))
     ax = axes(ax)
     for name, style, series in _series(results, points):
         if (series["x"] > 0).any():
@@ -60,9 +60,8 @@ def reward_against_memory(
 def _against_cost(
     results: xr.Dataset, ax: Axes | None, mark: int | str | None, cost: str, unit: str, title: str
 ) -> Axes:
-    points = _points(results, cost)
-    # Uniform play is the level line; as a point, its tiny cost would squash the others.
-    points = points[(points["x"] > 0) & (points["policy"] != "uniform")]
+    points = _points(results, results[cost].values)
+    points = points[points["x"] > 0]
     ax = axes(ax)
     for name, style, series in _series(results, points):
         _draw_series(ax, series, name, style)
@@ -77,13 +76,14 @@ def _against_cost(
     return _finish(ax, results, points, mark, title)
 
 
-def _points(results: xr.Dataset, cost: str) -> pd.DataFrame:
+def _points(results: xr.Dataset, costs: np.ndarray) -> pd.DataFrame:
     """A row for each configuration with a reward, indexed by position."""
     mean, error, seeds = (x[: results.sizes["config"]] for x in Runs.of(results).means())
     columns = {name: results[name].values for name in ("policy", "sketch_size", "block")}
     margin = stdtrit(np.maximum(seeds - 1, 1), 0.975) * error
-    points = pd.DataFrame({"x": results[cost].values, "y": mean, "margin": margin, **columns})
-    return points.dropna(subset=["y"])
+    points = pd.DataFrame({"x": costs, "y": mean, "margin": margin, **columns})
+    # Uniform play is a level line; as a point, its tiny cost would squash the others.
+    return points[points["y"].notna() & (points["policy"] != "uniform")]
 
 
 def _series(
@@ -127,9 +127,12 @@ def _finish(
     ax: Axes, results: xr.Dataset, points: pd.DataFrame, mark: int | str | None, xlabel: str
 ) -> Axes:
     runs = Runs.of(results)
-    drawn = (points["policy"] == "uniform").any()
-    if runs.uniform is not None and not drawn:
-        ax.axhline(runs.means()[0][runs.uniform], color=GREY, ls=":", label="uniform play")
+    if runs.uniform is not None:
+        uniform = runs.means()[0][runs.uniform]
+        low, high = points["y"].min(), points["y"].max()
+        # Far below the points, the line would flatten the differences between them.
+        if not uniform < low - (high - low):
+            ax.axhline(uniform, color=GREY, ls=":", label="uniform play")
     if mark is not None:
         point = points[(points.index == config_index(results, mark)) & (points["x"] > 0)]
         ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")

@@ -21,7 +21,7 @@ def curves(
     *,
     ax: Axes | None = None,
     highlight: Sequence[int | str] = (),
-    most: int = 8,
+    most: int = 10,
     confidence: float = 0.95,
 ) -> Axes:
     """Plot the mean of regret, reward or a diagnostic against the round, with pointwise bands.

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from jaxsketch import stats
-from jaxsketch.plots._style import MARKERS, axes, colours, finish, legend_label
+from jaxsketch.plots._style import MARKERS, axes, colours, finish, legend_label, sizes_reached
 
 # Below this share of the largest eigenvalue there is only rounding.
 _FLOOR = 1e-7
@@ -37,7 +37,7 @@ def spectrum(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
     shrinkage = stats.mean_interval(results, "final_shrinkage")["value"].values
-    policies, sizes = results["policy"].values, results["sketch_size"].values
+    policies, sizes = results["policy"].values, sizes_reached(results)
     shown = (sizes > 0) & ~results["exact"].values.astype(bool) & ~np.isnan(shrinkage)
     colour = colours(policies)
     for i, policy in enumerate(dict.fromkeys(policies[shown])):

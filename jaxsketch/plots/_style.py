@@ -4,7 +4,11 @@ import itertools
 import textwrap
 from collections.abc import Iterable
 
+import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+
+from jaxsketch.stats._runs import mean_and_error, standing
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 PALETTE = (
@@ -23,13 +27,14 @@ GREY = "#a8a8a8"
 MARKERS = "osD^vP<X>"
 
 _FIXED = dict(zip(("oful", "soful", "linear_ts", "sketched_ts"), PALETTE, strict=False))
+_FIXED["uniform"] = GREY
 
 
 def colours(policies: Iterable[str]) -> dict[str, str]:
     """A colour for each name. The paper's four policies have the same ones in every plot."""
     names = list(dict.fromkeys(map(str, policies)))
     taken = {_FIXED[name] for name in names if name in _FIXED}
-    spare = itertools.cycle(c for c in PALETTE[len(_FIXED) :] + PALETTE[:4] if c not in taken)
+    spare = itertools.cycle(c for c in PALETTE[4:] + PALETTE[:4] if c not in taken)
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
@@ -41,6 +46,15 @@ def literal(text: str) -> str:
 
 def legend_label(name: str) -> str:
     return "\n".join(map(literal, textwrap.wrap(name, 56, max_lines=3, placeholder="…"))) or " "
+
+
+def sizes_reached(results: xr.Dataset) -> np.ndarray:
+    """Each sketch's size: as it was set, or the mean that it reached if it sizes itself."""
+    sizes = results["sketch_size"].values
+    if "final_size" not in results:
+        return sizes
+    reached = mean_and_error(standing(results, "final_size").values)[0]
+    return np.where(np.isnan(reached), sizes, reached)
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -94,13 +94,13 @@ def _columns(
         yield "Effective sample size", list(map(number, table["observed"]))
     else:
         yield "Reward", means("reward")
-    if table["regret"].notna().any():
-        yield "Regret", means("regret")
     if answer.reference is not None and answer.verdict != "no_gain":
         of = Runs.of(results).measure
         last = results.isel(round=[-1])
         shares = (stats.kept_share(last, config, answer.reference, of=of) for config in table.index)
         yield f"Share of {of} kept", list(map(_share, shares))
+    if table["regret"].notna().any():
+        yield "Regret", means("regret")
     yield "Time a round", measures("seconds", "s")
     yield "Memory", measures("state_bytes", "B")
     for name in table.columns:
@@ -113,7 +113,7 @@ def _columns(
 def _share(share: stats.Estimate) -> str:
     if not 1e-9 < share.high - share.low < math.inf:
         return percent(share.value)
-    return f"{percent(share.value)} ({100 * share.low:.1f} to {100 * share.high:.1f})"
+    return f"{percent(share.value)} ({100 * share.low:z.1f} to {100 * share.high:z.1f})"
 
 
 def _failures(results: xr.Dataset) -> Iterator[tuple[str, str]]:

@@ -37,7 +37,7 @@ def pictures(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
     if is_replay(results):
         bands += " They leave out the log's own error, and policies observe different rounds."
     plans.append(("Reward", bands, partial(curves, "reward")))
-    if (results["sketch_size"] > 0).any():
+    if (results["sketch_size"] > 0).any() or "final_size" in results:
         caption = f"Lines join the best setting at each size; dots are the others. {bars}{ring}"
         draw = partial(plots.reward_against_size, results, mark=answer.config)
         plans.append(("Reward against sketch size", caption, draw))

@@ -27,7 +27,7 @@ class Recommendation:
     config: int | None = None  # The cheapest sketch that is shown to be good enough.
     reference: int | None = None  # What it is measured against.
     good_enough: tuple[int, ...] = ()  # Every sketch that is shown to be.
-    exact_is_faster: bool = False  # Than `config`, or than every sketch if none is named.
+    exact_is_faster: bool = False  # Than every good sketch, or every sketch if none is good.
 
     def __str__(self) -> str:
         return self.sentence
@@ -107,7 +107,9 @@ class _Comparison:
         return self._without_choice("too_few_seeds", sentence)
 
     def _found(self, passing: list[int]) -> Recommendation:
-        limit = _SAME_TIME * self.seconds[passing].min()
+        faster = self._exact_beats(passing)
+        # Where exact is faster, memory is all that a sketch can save.
+        limit = math.inf if faster else _SAME_TIME * self.seconds[passing].min()
         fastest = [sketch for sketch in passing if not self.seconds[sketch] > limit]
         chosen = min(fastest, key=lambda sketch: (self.bytes[sketch], -self.means[sketch]))
         time = _cost(self.seconds[chosen], self.seconds[self.reference], "time", "s", " a round")
@@ -119,7 +121,6 @@ class _Comparison:
             f"{counted(len(self.sketches), 'sketch', 'sketches')} compared). "
             f"It takes {time} and {memory}."
         )
-        faster = self._exact_beats([chosen])
         smaller = self.bytes[chosen] < self.bytes[self.reference]
         quicker = _SAME_TIME * self.seconds[chosen] < self.seconds[self.reference]
         if faster:

@@ -10,10 +10,10 @@ from scipy.special import ndtri, stdtrit
 from jaxsketch.stats._runs import Paired, Runs
 
 RISK = 0.05
-# With fewer, the spread and skewness of the runs are too poorly known for the risk to hold.
+# With fewer, the spread and skewness of the runs are too poorly known to test anything.
 LEAST_SEEDS = 10
-# With fewer, a collapse that strikes one run in twenty is missed more often than RISK.
-AMPLE_SEEDS = 59
+# With fewer, some sketch that collapses on one seed in twenty has often not done so yet.
+AMPLE_SEEDS = 100
 
 
 def is_positive(pair: Paired, weights: np.ndarray, risk: float) -> bool:

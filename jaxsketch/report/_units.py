@@ -27,7 +27,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{share:.1%}" if math.isfinite(share) else MISSING
+    return f"{share:z.1%}" if math.isfinite(share) else MISSING
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

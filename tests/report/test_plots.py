@@ -31,8 +31,8 @@ def test_a_hundred_curves_name_few_in_distinct_colours(make, ax):
     plots.curves(make(totals, ["oful"] + ["soful"] * 99, range(100)), ax=ax, highlight=[5])
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert {"oful", "soful m=5", "soful m=99"} < set(names[:-1])
-    assert names[8:] == ["92 more"]
-    assert len({lines(ax)[name].get_color() for name in names}) == 9
+    assert names[10:] == ["90 more"]
+    assert len({lines(ax)[name].get_color() for name in names}) == 11
 
 
 def test_a_long_curve_is_thinned_but_ends_at_the_horizon(keeping, ax):
@@ -47,6 +47,13 @@ def test_size_plot_joins_the_best_at_each_size(make, ax):
     assert lines(ax)["soful"].get_xydata().tolist() == [[4, 5], [8, 7]]
     assert list(lines(ax)["oful"].get_ydata()) == [9, 9]
     assert ax.lines[-1].get_xydata().tolist() == [[8, 7]]
+
+
+def test_a_sketch_that_sizes_itself_stands_at_the_size_reached(make, ax):
+    results = make([[9, 9], [7, 7]], ["oful", "adaptive"], [0, 0])
+    results["final_size"] = ("config", "seed"), [[np.nan, np.nan], [16, 32]]
+    plots.reward_against_size(results, ax=ax)
+    assert lines(ax)["adaptive"].get_xydata().tolist() == [[24, 7]]
 
 
 @pytest.mark.parametrize(

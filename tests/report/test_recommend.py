@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from jaxsketch import stats
 from jaxsketch.report import recommend
 
 
@@ -37,7 +38,8 @@ def test_time_decides_unless_it_is_close(keeping):
 def test_no_sketch_is_good_enough(keeping):
     answer = recommend(keeping([0.8, 0.5]))
     assert (answer.verdict, answer.config) == ("none_good_enough", None)
-    assert "The best, soful m=4, kept 80." in answer.sentence
+    share = stats.kept_share(keeping([0.8, 0.5]), 1, 0)
+    assert f"The best, soful m=4, kept {share.value:.1%} ({share.low:.1%} to" in answer.sentence
 
 
 @pytest.mark.parametrize("seeds", [1, 2, 9])
@@ -58,7 +60,7 @@ def test_a_close_call_asks_for_enough_seeds(make):
 
 
 def test_exact_is_simply_faster(keeping):
-    answer = recommend(keeping([1.0], seconds=[1e-6, 3e-6]))
+    answer = recommend(keeping([1.0, 1.0], seconds=[1e-6, 3e-6, 2e-6]))
     assert (answer.config, answer.exact_is_faster) == (1, True)
     assert "3 times the time" in answer.sentence
     assert "simply faster at d = 256: use it unless memory is short" in answer.sentence
