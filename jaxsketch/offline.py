@@ -14,7 +14,7 @@ from jaxsketch.simulation import simulate
 
 __all__ = ["Estimate", "importance_weighted", "replay"]
 
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE = 32
 
 
 class Estimate(NamedTuple):
@@ -99,8 +99,9 @@ def _play(key: Array, policy: Any, state: Any, log: Replay) -> np.ndarray:
     def choose(t: Array) -> Array:
         return policy.select(jax.random.fold_in(key, t), state, log.arms(t))
 
-    times = jnp.arange(log.horizon, dtype=jnp.int32)
-    return np.asarray(lax.map(choose, times, batch_size=min(_ROWS_AT_ONCE, log.horizon)))
+    # Whole batches, the last filled up with repeats: a remainder would be compiled apart.
+    times = np.resize(np.arange(log.horizon), (-(-log.horizon // _ROWS_AT_ONCE), _ROWS_AT_ONCE))
+    return np.ravel(lax.map(jax.vmap(choose), jnp.asarray(times, jnp.int32)))[: log.horizon]
 
 
 def _table(target: np.ndarray, log: Replay) -> np.ndarray:

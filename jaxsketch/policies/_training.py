@@ -1,7 +1,7 @@
 """An Optax optimiser whose learning rate may be traced."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jaxsketch import _checks
 from jaxsketch._pytree import pytree, static
 from jaxsketch.policies.base import accepts
 
-Optimizer = str | Callable[[Any], optax.GradientTransformation] | optax.GradientTransformation
+Optimizer: TypeAlias = (
+    str | Callable[[Any], optax.GradientTransformation] | optax.GradientTransformation
+)
 
 
 @pytree

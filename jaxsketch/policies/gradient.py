@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype, matmul
-from jaxsketch._pytree import pytree, static
+from jaxsketch._pytree import pytree
 from jaxsketch.policies._training import Optimizer, Trainer
 from jaxsketch.policies.base import Prediction, best_arm, check_arms, check_feedback, check_mask
 
@@ -97,7 +97,6 @@ class EpsilonGreedy(GradientPolicy):
 @pytree
 class SquareCB(GradientPolicy):
     gamma: Any
-    kind: str = static(default="square_cb")  # JAX compares dataclasses by their fields alone.
 
     def chances(self, gaps: Array, num_allowed: Array) -> Array:
         return 1 / (num_allowed + self.gamma * jnp.maximum(gaps, 0))

@@ -123,8 +123,6 @@ class PerArm(Wrapper):
 class Blocks(PerArm):
     """For a policy that gives no scores: one model of K × d features, with a block for each arm."""
 
-    kind: str = static(default="blocks")  # JAX compares dataclasses by their fields alone.
-
     def predict(self, state: PerArmState, arms: Array) -> Prediction:
         return self.policy.predict(state.models, _spread(_check(state, arms)))
 

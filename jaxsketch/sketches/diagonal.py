@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsketch import _checks
 from jaxsketch._linalg import compensated_add, default_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._pytree import pytree
 from jaxsketch.sketches.base import Sketch
 
 
@@ -19,7 +19,6 @@ class DiagonalState(NamedTuple):
 @pytree
 class Diagonal(Sketch[DiagonalState]):
     ridge: Any
-    kind: str = static(default="diagonal")  # JAX compares dataclasses by their fields alone.
 
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> DiagonalState:
         zeros = jnp.zeros(dim, default_dtype(dtype))

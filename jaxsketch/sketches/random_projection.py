@@ -28,7 +28,7 @@ class RandomProjection(Sketch[State]):
     size: int = static()
 
     @property
-    def ridge(self) -> Any:  # type: ignore[override]
+    def ridge(self) -> Any:
         return self.inner.ridge
 
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> State:

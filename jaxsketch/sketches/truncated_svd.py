@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import _checks
-from jaxsketch._pytree import pytree, static
+from jaxsketch._pytree import pytree
 from jaxsketch.sketches.frequent_directions import (
     FrequentDirections,
     State,
@@ -17,7 +17,6 @@ from jaxsketch.sketches.frequent_directions import (
 
 @pytree
 class TruncatedSVD(FrequentDirections):
-    kind: str = static(default="truncated")  # JAX compares dataclasses by their fields alone.
     own_radius: ClassVar[None] = None  # type: ignore[assignment]
 
     def shrink(self, state: State, eigenvalues: Array) -> State:

@@ -68,10 +68,10 @@ def test_the_parameter_switches_on_schedule():
 
 
 def test_forgetting_pays_under_switches():
-    env = envs.linear(DIM, 5, rank=3, switch_every=200)
+    env = envs.linear(3, 5, switch_every=200)
 
     def regret(discount, seed):
-        policy = policies.soful(4, beta=0.3, block=4, discount=discount)
+        policy = policies.oful(beta=0.3, discount=discount)
         return simulate(jax.random.key(seed), policy, env, 1000).regret.sum()
 
     discounts, seeds = jnp.repeat(jnp.array([0.95, 1.0]), 4), jnp.tile(jnp.arange(4), 2)

@@ -137,10 +137,9 @@ class Product(NamedTuple):
 
 
 def test_a_network_learns_what_no_linear_model_can():
-    def late_regret(policy):
-        return simulate(KEY, policy, Product(), 800).regret[-200:].mean()
-
-    assert late_regret(policies.mlp_ucb(4)) < late_regret(policies.square_cb()) / 10
+    rewards = np.random.default_rng(0).normal(size=(10_000, 4, 2)).prod(axis=2)
+    blind = rewards.max(axis=1).mean()
+    assert simulate(KEY, policies.mlp_ucb(4), Product(), 800).regret[-200:].mean() < blind / 10
 
 
 @pytest.mark.parametrize(

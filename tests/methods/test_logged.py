@@ -49,7 +49,7 @@ def test_every_arm_is_kept_equally_often_and_seeds_differ():
 
 
 def test_replay_gives_a_learning_policys_true_value():
-    policy = policies.per_arm(policies.oful(beta=3.0))
+    policy = policies.per_arm(policies.diagonal_ucb(beta=3.0))
     found = offline.replay(KEY, policy, LOG)
     assert found.rounds == pytest.approx(1000, rel=0.1)
     assert found.rounds < found.effective_sample_size < 2 * found.rounds  # Runs share their rows.

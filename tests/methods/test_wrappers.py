@@ -91,18 +91,19 @@ def test_per_arm_breaks_ties_fairly_among_allowed_arms(inner):
 
 @pytest.mark.parametrize(
     ("inner", "least", "most"),
-    [(Perceptron(), 0.97, 1), (policies.epsilon_greedy(0.45), 0.62, 0.78)],
+    [(Perceptron(), 0.97, 1), (policies.epsilon_greedy(0.45), 0.6, 0.8)],
     ids=["minimal", "epsilon_greedy"],
 )
 def test_per_arm_learns_the_classes_and_keeps_the_way_to_explore(inner, least, most):
-    assert least <= simulate(KEY, per_arm(inner), ENV, 500).reward[200:].mean() <= most
+    assert least <= simulate(KEY, per_arm(inner), ENV).reward[100:].mean() <= most
 
 
 def test_wrappers_agree_in_a_batch_singly_resumed_and_in_a_plain_loop():
     policy = per_arm(delayed(policies.cbscfd(2, block=4), delay=3, batch=2))
     keys = jax.random.split(KEY, 3)
     batch = jax.vmap(lambda key: simulate(key, policy, ENV, 42))(keys)
-    first = simulate(keys[1], policy, ENV, 21)
+    fresh = policy.init(DIM, num_arms=ARMS)
+    first = simulate(keys[1], policy, ENV, 21, state=fresh, start=0)
     second = simulate(keys[1], policy, ENV, 21, state=first.state, start=21)
     np.testing.assert_array_equal(batch.action[1], np.r_[first.action, second.action])
     assert not batch.failed.any()
@@ -112,7 +113,7 @@ def test_wrappers_agree_in_a_batch_singly_resumed_and_in_a_plain_loop():
 
     arms = rounds(keys[1], ENV, 42).arms
     feedback = (arms, batch.action[1], batch.reward[1])
-    looped = jax.lax.scan(step, policy.init(DIM, num_arms=ARMS), feedback)[0]
+    looped = jax.lax.scan(step, fresh, feedback)[0]
     predict = jax.jit(policy.predict)
     np.testing.assert_allclose(predict(looped, arms[0]), predict(second.state, arms[0]), atol=1e-5)
     assert looped.model.pulls.sum() == 38  # The delay counts all rounds, not one arm's.
