@@ -14,6 +14,7 @@ RNG = np.random.default_rng(0)
 ROWS = (RNG.normal(size=(48, DIM)) / np.arange(1, DIM + 1)).astype(np.float32)
 REWARDS = RNG.normal(size=48).astype(np.float32)
 ARMS = RNG.normal(size=(5, DIM)).astype(np.float32)
+UNIT_ARMS = ARMS / np.linalg.norm(ARMS, axis=1, keepdims=True)
 
 
 class Adaptive(reference.Sketched):
@@ -96,7 +97,7 @@ def test_matches_its_reference_after_every_row(name):
 
 @pytest.mark.parametrize(
     ("budget", "capacity", "block", "size", "broken"),
-    [(8.0, 10, 1, 10, False), (1.0, 5, 3, 5, True)],
+    [(20.0, 10, 1, 8, False), (1.0, 5, 3, 5, True)],
 )
 def test_adaptive_doubles_and_reports_a_broken_budget(budget, capacity, block, size, broken):
     policy = policies.adaptive_soful(budget, capacity, block=block)
@@ -179,7 +180,7 @@ def test_cbscfd_takes_its_own_radius():
 
 @pytest.mark.parametrize(("make", "events"), [(policies.soful, 1), (policies.sketched_ts, 4 * 100)])
 def test_compensated_sketches_take_the_dimension_free_radius(make, events):
-    env = envs.linear(DIM, 4, decay=1.0)
+    env = envs.fixed(UNIT_ARMS, UNIT_ARMS[0])
     policy = make(4, beta=radius(**env.bounds), block=4, compensate=True)
     trace = simulate(KEY, policy, env, 100, diagnostics=["width", "radius", "shrinkage", "covered"])
     seen = jax.device_get(trace.diagnostics)

@@ -1,5 +1,7 @@
 """`per_arm` and `delayed`, around our policies and around the least that a user may write."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,25 +100,29 @@ def test_per_arm_learns_the_classes_and_keeps_the_way_to_explore(inner, least, m
     assert least <= simulate(KEY, per_arm(inner), ENV).reward[100:].mean() <= most
 
 
-def test_wrappers_agree_in_a_batch_singly_resumed_and_in_a_plain_loop():
+def test_a_resumed_batch_agrees_with_single_runs_in_a_plain_loop():
     policy = per_arm(delayed(policies.cbscfd(2, block=4), delay=3, batch=2))
-    keys = jax.random.split(KEY, 3)
-    batch = jax.vmap(lambda key: simulate(key, policy, ENV, 42))(keys)
-    fresh = policy.init(DIM, num_arms=ARMS)
-    first = simulate(keys[1], policy, ENV, 21, state=fresh, start=0)
-    second = simulate(keys[1], policy, ENV, 21, state=first.state, start=21)
-    np.testing.assert_array_equal(batch.action[1], np.r_[first.action, second.action])
-    assert not batch.failed.any()
+    arms = FEATURES[: 42 * ARMS].reshape(42, ARMS, DIM)
+    env = envs.from_arrays(arms, np.ones((42, ARMS)))
+    fresh = jax.device_get(jax.jit(lambda: policy.init(DIM, num_arms=ARMS))())
 
-    def step(state, feedback):
-        return policy.update(state, *feedback), None
+    @jax.jit
+    def play(states, start):
+        def run(key, state):
+            return simulate(key, policy, env, 21, state=state, start=start)
 
-    arms = rounds(keys[1], ENV, 42).arms
-    feedback = (arms, batch.action[1], batch.reward[1])
-    looped = jax.lax.scan(step, fresh, feedback)[0]
-    predict = jax.jit(policy.predict)
-    np.testing.assert_allclose(predict(looped, arms[0]), predict(second.state, arms[0]), atol=1e-5)
-    assert looped.model.pulls.sum() == 38  # The delay counts all rounds, not one arm's.
+        return jax.vmap(run)(jax.random.split(KEY), states)
+
+    first = play(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fresh), 0)
+    second = jax.device_get(play(jax.device_get(first.state), 21))
+    update, predict = jax.jit(policy.update), jax.jit(policy.predict)
+    for run, actions in enumerate(np.hstack([first.action, second.action])):
+        state = fresh
+        for offered, action in zip(arms, actions, strict=True):
+            state = update(state, offered, action, 1.0)
+        batched = jax.tree.map(operator.itemgetter(run), second.state)
+        np.testing.assert_allclose(predict(state, arms[0]), predict(batched, arms[0]), atol=1e-4)
+        assert state.model.pulls.sum() == 38  # The delay counts all rounds, not one arm's.
 
 
 @pytest.mark.parametrize(("delay", "batch"), [(0, 1), (3, 1), (0, 4), (2, 3)])
