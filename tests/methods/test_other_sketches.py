@@ -181,7 +181,7 @@ def test_cbscfd_takes_its_own_radius():
 @pytest.mark.parametrize(("make", "events"), [(policies.soful, 1), (policies.sketched_ts, 4 * 100)])
 def test_compensated_sketches_take_the_dimension_free_radius(make, events):
     env = envs.fixed(UNIT_ARMS, UNIT_ARMS[0])
-    policy = make(4, beta=radius(**env.bounds), block=4, compensate=True)
+    policy = make(2, beta=radius(**env.bounds), block=4, compensate=True)
     trace = simulate(KEY, policy, env, 100, diagnostics=["width", "radius", "shrinkage", "covered"])
     seen = jax.device_get(trace.diagnostics)
     information = np.r_[0, np.cumsum(np.log1p(seen["width"].astype(float) ** 2))[:-1]]
