@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch import _hashing
@@ -94,7 +95,7 @@ def check_arms(arms: Array, dim: int | None = None, dtype: Any = None) -> Array:
 
 def check_feedback(action: Array, reward: Array, num_arms: int, dtype: Any) -> tuple[Array, Array]:
     """The action and the reward as scalars. A traced action out of range fails the run."""
-    if isinstance(action, int) and not 0 <= action < num_arms:
+    if isinstance(action, int | np.integer) and not 0 <= action < num_arms:
         raise ValueError(f"action must be from 0 to {num_arms - 1}, got {action}.")
     action, reward = jnp.asarray(action), jnp.asarray(reward, dtype)
     if action.ndim or reward.ndim:
