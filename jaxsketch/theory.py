@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,12 +57,18 @@ def spectral_error(eigenvalues: Any, sketch_size: Any, ridge: Any) -> Array:
     eigenvalues = jnp.asarray(eigenvalues)
     if not eigenvalues.ndim:
         raise ValueError(f"eigenvalues must have an axis, got the scalar {eigenvalues}.")
-    size, ridge = _counts("sketch_size", sketch_size), _positives("ridge", ridge)
+    return _least_tail(eigenvalues, _counts("sketch_size", sketch_size)) / _positives(
+        "ridge", ridge
+    )
+
+
+@jax.jit
+def _least_tail(eigenvalues: Array, size: Array) -> Array:
     # Summed from the small end, where a solver's rounding may have left some below zero.
     ascending = jnp.insert(jnp.sort(jnp.maximum(eigenvalues, 0)), 0, 0, axis=-1)
     tails = jnp.cumsum(ascending, axis=-1)[..., ::-1]
     spare = size[..., None] - jnp.arange(tails.shape[-1])
-    return jnp.min(jnp.where(spare > 0, tails / jnp.maximum(spare, 1), jnp.inf), axis=-1) / ridge
+    return jnp.min(jnp.where(spare > 0, tails / jnp.maximum(spare, 1), jnp.inf), axis=-1)
 
 
 def effective_size(error: Any, *, sketch_size: Any, dim: Any) -> Array:

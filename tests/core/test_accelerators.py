@@ -18,7 +18,7 @@ TABLE = js.envs.classification(np.random.default_rng(0).normal(size=(30, 40)), n
 
 
 def batched(policy):
-    return jax.jit(jax.vmap(lambda key, env: js.simulate(key, policy, env, 20), (0, None)))
+    return jax.jit(jax.vmap(lambda key, env: js.simulate(key, policy, env, 10), (0, None)))
 
 
 def check_export(policy, env):

@@ -12,7 +12,10 @@ from scipy import sparse
 
 import jaxsketch as js
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compile"),
+    pytest.mark.filterwarnings("ignore:The horizon of"),
+]
 
 HORIZON = 24
 RNG = np.random.default_rng(0)
@@ -115,6 +118,11 @@ def test_classification_offers_each_row_of_a_class_once_before_any_again():
         passes = rows[:, : 2 * len(members), arm].reshape(len(rows), 2, -1)
         assert (np.sort(passes) == members).all()
         assert (passes[:, 0] == passes[:, 1]).all(axis=1).mean() < 0.06
+
+
+def test_a_horizon_past_the_smallest_class_says_that_it_reshuffles():
+    with pytest.warns(UserWarning, match="reshuffled"):
+        jax.eval_shape(lambda: js.rounds(jax.random.key(0), ENVS["classification"](), 5))
 
 
 def test_the_shuffle_is_uniform():

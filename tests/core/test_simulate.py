@@ -104,7 +104,8 @@ def test_a_table_is_an_argument_and_not_a_constant():
 
 
 def test_a_run_goes_on_from_any_round(float64):
-    policy, env = js.sketched_ts(3, block=4), js.envs.linear(10, 4)
+    arms = np.random.default_rng(0).normal(size=(35, 4, 10))
+    policy, env = js.sketched_ts(3, block=4), js.envs.from_arrays(arms, arms[..., 0])
     whole, state = js.simulate(KEY, policy, env, 35), policy.init(10, horizon=35)
     for start in range(0, 35, 7):
         part = js.simulate(KEY, policy, env, 7, state=state, start=start)
@@ -114,7 +115,6 @@ def test_a_run_goes_on_from_any_round(float64):
 
     # On a new clock, the rows that wait in the block must not be overwritten.
     again = js.simulate(KEY, policy, env, 7, state=state, start=0)
-    arms = np.asarray(js.rounds(KEY, env, 35).arms)
     rows = np.vstack([arms[np.arange(35), whole.action], arms[np.arange(7), again.action]])
     sketch = again.state.sketch
     lost = np.linalg.eigvalsh(rows.T @ rows - sketch.matrix.T @ sketch.matrix)

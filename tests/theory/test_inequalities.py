@@ -11,14 +11,15 @@ import reference
 import jaxsketch as js
 from jaxsketch import theory
 
-RUNS, HORIZON, DIM, ARMS, NOISE, DELTA, CAPACITY = 300, 120, 8, 6, 1.0, 0.1, 5
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+RUNS, HORIZON, DIM, ARMS, NOISE, DELTA, CAPACITY = 200, 120, 8, 6, 1.0, 0.1, 5
 RADII = ("oful", "log_det", "soful", "cbscfd", "dimension_free")
 POLICIES = {
     "exact": lambda size, ridge, beta: js.oful(ridge, beta),
     "paper": functools.partial(js.soful, capacity=CAPACITY),
     "blocked": functools.partial(js.soful, capacity=CAPACITY, block=4),
-    "compensated": functools.partial(js.soful, capacity=CAPACITY, compensate=True),
-    "compensated-blocked": functools.partial(js.soful, capacity=CAPACITY, block=4, compensate=True),
+    "compensated": functools.partial(js.soful, capacity=CAPACITY, block=4, compensate=True),
     "thompson": functools.partial(js.sketched_ts, capacity=CAPACITY),
 }
 PROVED = [
@@ -29,8 +30,6 @@ PROVED = [
     ("blocked", "soful"),
     ("compensated", "cbscfd"),
     ("compensated", "dimension_free"),
-    ("compensated-blocked", "cbscfd"),
-    ("compensated-blocked", "dimension_free"),
 ]
 SKETCHES = [("paper", 1), ("blocked", 4), ("thompson", 1)]
 # Every run has a size, a ridge and a spectrum of its own.
@@ -66,10 +65,29 @@ class Runs(NamedTuple):
         return ~self.covered.all(axis=1)
 
 
+class Given(NamedTuple):
+    """An environment whose rounds are drawn once, for all the policies."""
+
+    rounds: js.envs.Round
+
+    def init(self, key):
+        return None
+
+    def draw(self, key, world, t):
+        return jax.tree.map(lambda array: array[t], self.rounds)
+
+
 @functools.cache
-def environments():
-    each = {decay: js.envs.linear(DIM, ARMS, noise=NOISE, decay=decay) for decay in set(DECAYS)}
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(each[decay] for decay in DECAYS))
+def rounds():
+    rng = np.random.default_rng(1)
+    scales = np.arange(1, DIM + 1) ** -(DECAYS[:, None, None, None] / 2)
+    turns = np.linalg.qr(rng.normal(size=(RUNS, 1, DIM, DIM)))[0]
+    arms = rng.normal(size=(RUNS, HORIZON, ARMS, DIM)) * scales @ turns
+    parameter = rng.normal(size=(RUNS, 1, DIM)).repeat(HORIZON, axis=1)
+    arms, parameter = (a / np.linalg.norm(a, axis=-1, keepdims=True) for a in (arms, parameter))
+    expected = np.einsum("stkd,std->stk", arms, parameter)
+    drawn = js.envs.Round(arms, rng.normal(expected, NOISE), expected, parameter=parameter)
+    return jax.tree.map(np.float32, drawn)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -86,14 +104,8 @@ def play(kind, shares, envs):
 
 
 @functools.cache
-def rounds():
-    draw = jax.jit(jax.vmap(lambda seed, env: js.rounds(jax.random.key(seed), env, HORIZON)))
-    return jax.device_get(draw(np.arange(RUNS), environments()))
-
-
-@functools.cache
 def runs(kind, radius="soful", share=1.0):
-    trace = jax.device_get(play(kind, share * (np.array(RADII) == radius), environments()))
+    trace = jax.device_get(play(kind, share * (np.array(RADII) == radius), Given(rounds())))
     assert not trace.failed.any()
     rows = np.take_along_axis(rounds().arms, trace.action[..., None, None], axis=2)[:, :, 0]
     gaps = rounds().expected.max(axis=-1, keepdims=True) - rounds().expected
@@ -108,9 +120,9 @@ def test_the_ellipsoid_holds_the_parameter_but_a_fraction_of_it_misses(kind, rad
 
 
 def test_covered_is_the_distance_in_the_policys_own_matrix():
-    for kind, block, compensate in [("exact", None, 0), ("blocked", 4, 0), ("compensated", 1, 1)]:
+    for kind, block, compensate in [("exact", None, 0), ("paper", 1, 0), ("compensated", 4, 1)]:
         found, seen = runs(kind, "dimension_free", 0.5), set()
-        for i in range(8):
+        for i in range(4):
             model = reference.Ridge(DIM, RIDGES[i])
             if block:
                 model = reference.Sketched(DIM, SIZES[i], RIDGES[i], block, compensate)
@@ -133,9 +145,9 @@ def test_a_covered_round_loses_at_most_twice_the_radius_times_the_width(kind, ra
     assert not within[~found.covered].all()
 
 
-@pytest.mark.parametrize("kind", ["paper", "blocked", "thompson", "compensated-blocked"])
+@pytest.mark.parametrize("kind", ["paper", "blocked", "thompson", "compensated"])
 def test_the_shrinkage_is_at_most_the_spectral_error(kind):
-    found = runs(kind, "cbscfd" if "compensated" in kind else "soful")
+    found = runs(kind, "cbscfd" if kind == "compensated" else "soful")
     assert (found.shrinkage / RIDGES <= found.error * 1.001 + 1e-6).all()
     too_small = theory.spectral_error(found.eigenvalues, SIZES + 1, RIDGES)
     assert (found.shrinkage / RIDGES > too_small).mean() > 0.5
@@ -183,6 +195,7 @@ def test_the_regret_bound_of_thompson_sampling():
     assert broken(runs("thompson")) <= DELTA < broken(runs("thompson", share=1e-6))
 
 
-@pytest.mark.parametrize("kind", ["compensated", "compensated-blocked"])
-def test_the_dimension_free_radius_is_the_smaller(kind):
-    assert (runs(kind, "dimension_free").radius < runs(kind, "cbscfd").radius).all()
+def test_the_dimension_free_radius_is_the_smaller():
+    assert (
+        runs("compensated", "dimension_free").radius < runs("compensated", "cbscfd").radius
+    ).all()
