@@ -30,18 +30,17 @@ class _Carry(NamedTuple):
     sound: Array
 
 
-class _Keys(NamedTuple):
-    """A run's streams. The environment's are apart, so that all policies meet the same rounds."""
+class Stage(NamedTuple):
+    """What a key fixes for a whole run. The environment's streams are apart from the policy's."""
 
-    world: Array
-    rounds: Array
-    init: Array
-    select: Array
-    update: Array
+    world: Any
+    init_key: Array
+    streams: Array  # (3,) keys: for each round's draw, `select` and `update`
 
     @classmethod
-    def of(cls, key: Array) -> "_Keys":
-        return cls(*_fold_each(key, jnp.arange(len(cls._fields))))
+    def of(cls, key: Array, env: Environment) -> "Stage":
+        keys = _fold_each(key, jnp.arange(5))
+        return cls(env.init(keys[0]), keys[1], keys[2:])
 
 
 _fold_each = jax.vmap(jax.random.fold_in, in_axes=(None, 0))
@@ -81,18 +80,25 @@ def _simulate(
     key: Array, parts: Packed, state: Any, start: Array, horizon: int, diagnostics: tuple[str, ...]
 ) -> Trace:
     policy, env = parts.unpack()
+    stage = Stage.of(key, env)
     if state is None:
-        state = first_state(key, policy, env, start + horizon)
+        state = first_state(stage.init_key, policy, env, start + horizon)
     elif period := period_of(policy, state):
         # A state from another loop may hold more rows than this clock leaves room for.
         state = compact_if(policy.pending(state) > start % period, policy, state)
-    return advance(key, policy, env, state, start, start + horizon, horizon, diagnostics)
+    trace = advance(stage, policy, env, state, start, start + horizon, horizon, diagnostics)
+    return trace._replace(failed=trace.failed | ~is_finite(trace.state))
+
+
+def is_finite(state: Any) -> Array:
+    floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in floats]))
 
 
 def first_state(key: Array, policy: Any, env: Environment, horizon: Any) -> Any:
     arms = probe(env).arms
     known = {"num_arms": len(arms), "horizon": horizon, "dtype": arms.dtype}
-    return offer(policy.init, key=_Keys.of(key).init, **known)(arms.shape[1])
+    return offer(policy.init, key=key, **known)(arms.shape[1])
 
 
 def offered_diagnostics(policy: Any, env: Environment) -> tuple[str, ...]:
@@ -101,19 +107,18 @@ def offered_diagnostics(policy: Any, env: Environment) -> tuple[str, ...]:
         state = first_state(key, policy, env, 1)
         return _diagnose(policy, state, round_, action)
 
-    return ("observed", "uniform_reward", *jax.eval_shape(record, jax.random.key(0)))
+    return tuple(jax.eval_shape(record, jax.random.key(0)))
 
 
 def rounds(key: Array, env: Environment, horizon: int | None = None) -> Round:
     """The rounds that `simulate` would meet with this key, stacked along a first axis."""
-    keys = _Keys.of(key)
-    world = env.init(keys.world)
+    world, _, streams = Stage.of(key, env)
     times = jnp.arange(check_horizon(env, horizon), dtype=jnp.int32)
-    return lax.map(lambda t: env.draw(jax.random.fold_in(keys.rounds, t), world, t), times)
+    return lax.map(lambda t: env.draw(jax.random.fold_in(streams[0], t), world, t), times)
 
 
 def advance(
-    key: Array,
+    stage: Stage,
     policy: Any,
     env: Environment,
     state: Any,
@@ -126,9 +131,9 @@ def advance(
 
     The policy is compacted between blocks, on a clock that a whole batch shares. A `cond` on each
     run's own counter would take both branches under `vmap`, and decompose in every round.
+    `failed` covers the rounds; the last state is the caller's to check.
     """
-    keys = _Keys.of(key)
-    world = env.init(keys.world)
+    world, _, streams = stage
     period = period_of(policy, state)
     block = period or _ROUNDS_IN_A_BLOCK
     start, stop = jnp.asarray(start, jnp.int32), jnp.asarray(stop, jnp.int32)
@@ -147,7 +152,6 @@ def advance(
         return learned, _keep(record, ("action", "reward", "regret", "sound", *diagnostics))
 
     play = jax.jit(play)  # Traced once, for its shapes and for the loop.
-    streams = jnp.stack([keys.rounds, keys.select, keys.update])
 
     def play_block(carry: _Carry, end: Array) -> tuple[_Carry, None]:
         # A block's keys are made together, which is several times faster than round by round.
@@ -171,9 +175,6 @@ def advance(
     records = jax.tree.map(lambda shape: jnp.zeros(length, shape.dtype), shapes)
     ends = (start // block + jnp.arange(1, (length - 1) // block + 3, dtype=jnp.int32)) * block
     (state, records, sound), _ = lax.scan(play_block, _Carry(state, records, jnp.bool_(True)), ends)
-    for leaf in jax.tree.leaves(state):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            sound &= jnp.isfinite(leaf).all()
     action, reward, regret = (records.pop(name) for name in ("action", "reward", "regret"))
     return Trace(action, reward, regret, state, ~sound, records)
 

@@ -36,8 +36,8 @@ class Protocol(NamedTuple):
     chunk_size: int  # The same for tuning and reporting, so that they share their compilations.
 
 
-FULL = Protocol(100, 20, (80, 60, 40, 20), (60, 40, 20), padded=False, chunk_size=16)
-QUICK = Protocol(16, 4, (80, 60, 20), (60, 20), padded=True, chunk_size=16)
+FULL = Protocol(100, 20, (80, 60, 40, 20), (60, 40, 20), padded=False, chunk_size=50)
+QUICK = Protocol(16, 4, (80, 60, 20), (60, 20), padded=True, chunk_size=48)
 
 
 def read_tables(

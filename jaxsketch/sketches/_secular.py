@@ -38,7 +38,7 @@ def rank_one_eigh(poles: Array, vector: Array) -> tuple[Array, Array]:
     parted = jnp.max(jnp.where(behind >= 0, pushed, 0), axis=0)
     weights = jnp.maximum(vector**2 / scale, floor)
 
-    from_below, offset = _find_roots(parted, weights, behind >= 0)
+    from_below, offset = _find_roots(parted, weights)
     origin = jnp.where(from_below, parted, _above(parted))
     gaps = (parted[:, None] - origin) - offset
 
@@ -69,7 +69,7 @@ def _above(poles: Array) -> Array:
     return jnp.concatenate([poles[:1], poles[:-1]])
 
 
-def _find_roots(poles: Array, weights: Array, below: Array) -> tuple[Array, Array]:
+def _find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
     """For each root: whether the pole below it is the nearer, and its offset from that pole."""
     eps = jnp.finfo(poles.dtype).eps
     top = np.arange(len(poles)).reshape(-1, *[1] * (poles.ndim - 1)) == 0
@@ -83,13 +83,14 @@ def _find_roots(poles: Array, weights: Array, below: Array) -> tuple[Array, Arra
     def step(search: _Search) -> _Search:
         # Li's middle way: the poles on each side are modelled by their nearest, to first order.
         x = search.offset
-        offset = side * width * x
-        inverse = 1 / ((poles[:, None] - origin) - offset)
-        terms = weights[:, None] * inverse
-        slopes = terms * (offset * inverse)
-        value = side * (1 + jnp.sum(terms, axis=0))
-        near = side * jnp.sum(jnp.where(below == from_below, slopes, 0), axis=0)
-        far = side * jnp.sum(jnp.where(below == from_below, 0, slopes), axis=0) * (1 - x) / x
+        distance = width * x
+        # Negative for the poles on the nearer side, and never above 1 in size, so safe to square.
+        ratios = side * distance / ((poles[:, None] - origin) - side * distance)
+        value, near, far = (
+            jnp.sum(weights[:, None] * terms, axis=0) / distance
+            for terms in (ratios, (ratios - abs(ratios)) ** 2, (ratios + abs(ratios)) ** 2)
+        )
+        value, near, far = side + value, near / 4, far / 4 * (1 - x) / x
         guess = _model_root(value + near - far, near * x, far * (1 - x))
         low = jnp.where(value < 0, x, search.low)
         high = jnp.where(value < 0, search.high, x)

@@ -82,6 +82,4 @@ class Sketch(abc.ABC, Generic[State]):
         """‖parameter - V⁻¹ reward_sum‖ in V. This default costs O(d³)."""
         factor = self.whiten(state, jnp.eye(parameter.size, dtype=parameter.dtype))
         error = parameter - matmul(factor, matmul(reward_sum, factor))
-        if factor.shape[0] == factor.shape[1]:
-            return jnp.linalg.norm(solve(factor, error))
         return jnp.sqrt(matmul(error, solve(matmul(factor, factor.T), error)))

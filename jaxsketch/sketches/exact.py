@@ -1,5 +1,6 @@
 """The whole matrix, as a square root of its inverse."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import _checks
-from jaxsketch._linalg import compensated_add, default_dtype, matmul, potter_gain
+from jaxsketch._linalg import compensated_add, default_dtype, matmul, potter_gain, solve
 from jaxsketch._pytree import pytree
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.frequent_directions import FrequentDirections, FrequentDirectionsState
@@ -25,7 +26,7 @@ class Deferred(NamedTuple):
 
 
 class ExactState(NamedTuple):
-    factor: Array  # (d, d): F, where FF' is the inverse of X'X + ridge × I
+    factor: Array  # (d, d): F, where FF' is the inverse of X'X + ridge × I; zeros pad its rows
     carry: Array  # (d, d): changes that are still too small for `factor` to register
     deferred: Deferred | None
 
@@ -43,10 +44,11 @@ class Exact(Sketch[ExactState]):
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> ExactState:
         dtype = default_dtype(dtype)
         refuse_if_too_large(dim, dtype)
-        factor = jnp.eye(dim, dtype=dtype) / jnp.sqrt(jnp.asarray(self.ridge, dtype))
+        columns = dim + -dim % 16 if dim > 8 else dim  # Whole vectors are twice as fast.
+        factor = jnp.eye(dim, columns, dtype=dtype) / jnp.sqrt(jnp.asarray(self.ridge, dtype))
         deferred = None
         if dim > _LARGEST_UNBLOCKED:
-            right = jnp.zeros((_BLOCK, dim), dtype)
+            right = jnp.zeros((_BLOCK, columns), dtype)
             deferred = Deferred(right.T, right, jnp.int32(0))
         return ExactState(factor, jnp.zeros_like(factor), deferred)
 
@@ -66,6 +68,14 @@ class Exact(Sketch[ExactState]):
         left = lax.dynamic_update_index_in_dim(left, column, count, 1)
         right = lax.dynamic_update_index_in_dim(right, image, count, 0)
         return state._replace(deferred=Deferred(left, right, count + 1))
+
+    def noise(self, state: ExactState, draw: Callable[[int], Array], size: int) -> Array:
+        return jnp.pad(draw(len(state.factor)), (0, size - len(state.factor)))
+
+    def distance(self, state: ExactState, parameter: Array, reward_sum: Array) -> Array:
+        dim = len(parameter)
+        factor = self.whiten(state, jnp.eye(dim))[:, :dim]
+        return jnp.linalg.norm(solve(factor, parameter) - matmul(reward_sum, factor))
 
     def period(self, state: ExactState) -> int:
         return _BLOCK

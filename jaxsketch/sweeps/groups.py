@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxsketch._fingerprint import fingerprint
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch.envs.base import Environment
-from jaxsketch.simulation import advance, first_state, offered_diagnostics
+from jaxsketch.simulation import Stage, advance, first_state, offered_diagnostics
 from jaxsketch.sweeps.grid import Config
 
 
@@ -97,7 +97,7 @@ def _takes_tracers(config: Config, traced: tuple[str, ...], env: Environment) ->
     def play(values: dict[str, Any]) -> Any:
         key, policy = jax.random.key(0), config.build(**values)
         state = first_state(key, policy, env, 1)
-        return advance(key, policy, env, state, jnp.int32(0), jnp.int32(1), 1, ())
+        return advance(Stage.of(key, env), policy, env, state, jnp.int32(0), jnp.int32(1), 1, ())
 
     try:
         jax.eval_shape(play, {name: config.get(name) for name in traced})

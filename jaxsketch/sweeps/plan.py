@@ -16,7 +16,7 @@ _CACHE_BYTES = 2**21  # A chunk's hot data on a CPU: about what a core's own cac
 _MOST_ON_CPU = 128
 _MOST_ON_ACCELERATOR = 2**16
 _MOST_SHARING = 16  # Configurations that ride on one seed's rounds.
-_LANES = 16
+_LANES = 32  # Two vectors. With fewer runs than this, XLA vectorises the wrong loop.
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -97,8 +97,9 @@ def _best_batch(group: Group, footprint: Footprint, machine: Machine) -> int:
     fits = machine.memory // (footprint.peak(group) * machine.workers)
     if machine.platform != "cpu":
         return max(1, min(fits, _MOST_ON_ACCELERATOR))
-    most = max(1, min(fits, _CACHE_BYTES // footprint.hot(group), _MOST_ON_CPU))
-    return 2 ** int(math.log2(most))
+    cached = _CACHE_BYTES // footprint.hot(group)
+    most = min(fits, max(cached, _LANES) if cached >= _LANES // 2 else cached, _MOST_ON_CPU)
+    return 2 ** int(math.log2(max(most, 1)))
 
 
 def _even_share(total: int, most: int) -> int:

@@ -8,26 +8,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch._pytree import Packed
-from jaxsketch.simulation import advance, first_state
+from jaxsketch.simulation import Stage, advance, first_state
 from jaxsketch.sweeps.groups import Group
 
 # Options of one compilation, not global settings. Chunks already fill the cores, and their
 # arrays are small: wide vectors and plain loops beat threads, tree reductions and library calls.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # As fast as 3 here, and compiles a quarter sooner.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _MOST_PROGRAMS = 64
+TOTALS = ("uniform_reward", "observed")  # Of these, only the sum is kept.
 
 
 class Inputs(NamedTuple):
     env: Packed
-    keys: Any  # (rows, 2): the data of each seed's key
+    stages: Stage  # One for each row.
     values: dict[str, Any]  # (rows, width) for each traced argument
     horizon: Any
 
@@ -37,7 +40,6 @@ class Outputs(NamedTuple):
 
     state: Any
     curves: dict[str, Array]  # One value a round.
-    totals: dict[str, Array]  # Sums over the segment.
     finals: dict[str, Array]  # What the policy says of its last state.
     failed: Array
 
@@ -47,44 +49,51 @@ class Program(NamedTuple):
     state: Any  # The shapes of a batch's state.
 
 
-def _key(data: Array) -> Array:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+@jax.jit
+def _stage(env: Packed, key_data: Array) -> Stage:
+    return Stage.of(jax.random.wrap_key_data(key_data, impl="threefry2x32"), env.unpack())
 
 
-def _over_batch(function: Any, inputs: Inputs, *mapped: Any) -> Any:
+def stages(env: Packed, stream: int, seeds: list[int]) -> Stage:
+    """Made outside the step and seed by seed, so that this compiles once for a whole sweep."""
+
+    def stack(*leaves: Array) -> Any:
+        if not jax.dtypes.issubdtype(leaves[0].dtype, jax.dtypes.prng_key):
+            return np.stack(leaves)
+        data = np.stack([jax.random.key_data(leaf) for leaf in leaves])
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
+
+    return jax.tree.map(stack, *(_stage(env, np.array([stream, s], np.uint32)) for s in seeds))
+
+
+def _over_batch(function: Any, width: int, inputs: Inputs, *mapped: Any) -> Any:
     """Map over seeds outside and configurations inside, so that a seed's rounds are made once."""
-    width = jax.tree.leaves((inputs.values, mapped))[0].shape[1]
     inner = jax.vmap(function, (None, 0, *[0] * len(mapped)), axis_size=width)
-    return jax.vmap(inner)(inputs.keys, inputs.values, *mapped)
+    return jax.vmap(inner)(inputs.stages, inputs.values, *mapped)
 
 
 def _begin(group: Group, width: int, inputs: Inputs) -> Any:
-    def begin(key: Array, values: dict[str, Array], _: Array) -> Any:
+    def begin(stage: Stage, values: dict[str, Array]) -> Any:
         policy = group.template.build(**values)
-        return first_state(_key(key), policy, inputs.env.unpack(), inputs.horizon)
+        return first_state(stage.init_key, policy, inputs.env.unpack(), inputs.horizon)
 
-    return _over_batch(begin, inputs, jnp.zeros((len(inputs.keys), width)))
+    return _over_batch(begin, width, inputs)
 
 
 def step(
     group: Group, width: int, length: int, inputs: Inputs, state: Any, start: Array, stop: Array
 ) -> Outputs:
     """Play from `start` to `stop`. At round 0, `state` is only a buffer, and is filled afresh."""
-    extras = ("uniform_reward", "observed")
 
-    def play(key: Array, values: dict[str, Array], state: Any, _: Array) -> Outputs:
+    def play(stage: Stage, values: dict[str, Array], state: Any) -> Outputs:
         policy, env = group.template.build(**values), inputs.env.unpack()
-        names = (*extras, *group.diagnostics)
-        trace = advance(_key(key), policy, env, state, start, stop, length, names)
-        records = {"reward": trace.reward, "regret": trace.regret, **trace.diagnostics}
-        totals = {name: records[name].sum() for name in extras}
-        totals["reward_squares"] = jnp.sum(trace.reward**2)
-        curves = {name: records[name] for name in ("reward", "regret", *group.diagnostics)}
+        trace = advance(stage, policy, env, state, start, stop, length, TOTALS + group.diagnostics)
+        curves = {"reward": trace.reward, "regret": trace.regret, **trace.diagnostics}
         finals = policy.summarise(trace.state) if hasattr(policy, "summarise") else {}
-        return Outputs(trace.state, curves, totals, finals, trace.failed)
+        return Outputs(trace.state, curves, finals, trace.failed)
 
     state = lax.cond(start == 0, lambda _: _begin(group, width, inputs), lambda s: s, state)
-    return _over_batch(play, inputs, state, jnp.zeros((len(inputs.keys), width)))
+    return _over_batch(play, width, inputs, state)
 
 
 _programs: collections.OrderedDict[Any, list[Any]] = collections.OrderedDict()

@@ -16,11 +16,7 @@ from jaxsketch.sweeps.grid import COMMON_AXES, Config
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Progress
 
-_RENAMED = {  # These names are taken: by the radius's name, and by totals.
-    "radius": "radius_value",
-    "observed": "observed_value",
-    "uniform_reward": "uniform_value",
-}
+_RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 _SHORT = {"sketch_size": "m"}
 
 

@@ -95,7 +95,10 @@ def run_slice(
             if not on_segment(t) or time.perf_counter() - began > budget:
                 break
         seconds += time.perf_counter() - began
-        kept = [np.asarray(leaf) for leaf in jax.tree.leaves(state)] if t < job.horizon else []
+        kept = [np.asarray(leaf) for leaf in jax.tree.leaves(state)]
+        for leaf in kept:
+            values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
+        kept = kept if t < job.horizon else []
         return Progress(t, seconds, compiled_before + compiling, values, sums, kept)
 
 
@@ -115,10 +118,10 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
         name: np.array([[chunk.values[config][name] for config in row] for row in slots])
         for name in group.traced
     }
-    keys = np.array([(job.stream, seed) for seed, _ in rows], np.uint32)
     if device not in job.placed:
         job.placed[device] = jax.device_put(Packed.of(job.env), device)
-    small = jax.device_put((keys, values, np.int32(job.horizon)), device)
+    stages = program.stages(job.placed[device], job.stream, [seed for seed, _ in rows])
+    small = jax.device_put((stages, values, np.int32(job.horizon)), device)
     return program.Inputs(job.placed[device], *small)
 
 
@@ -132,15 +135,23 @@ def _record(
 ) -> None:
     """Add a segment to the results. Totals are float64: in float32 they would stop growing."""
     first, last = np.searchsorted(rounds, (start, stop), side="right")
+
+    def add(name: str, curve: np.ndarray) -> None:
+        values[name] = values.get(name, 0) + curve.sum(axis=-1).astype(np.float64)
+
     for name, recorded in outputs.curves.items():
-        curve = np.asarray(recorded)[..., : stop - start].astype(np.float64)
+        curve = np.asarray(recorded)[..., : stop - start]
+        if name == "reward":
+            add("total_reward_squares", curve**2)
+        if name in program.TOTALS:
+            add(f"total_{name}", curve)
+            continue
+        curve = curve.astype(np.float64)
         if name in _SUMMED:
             curve[..., 0] += sums.get(name, 0)
             sums[name] = np.cumsum(curve, axis=-1, out=curve)[..., -1].copy()
         if name not in values:
             values[name] = np.zeros((*curve.shape[:2], len(rounds)))
         values[name][..., first:last] = curve[..., rounds[first:last] - start - 1]
-    for name, total in outputs.totals.items():
-        values[f"total_{name}"] = values.get(f"total_{name}", 0) + np.asarray(total, np.float64)
     values |= {f"final_{name}": np.array(value) for name, value in outputs.finals.items()}
     values["failed"] = values.get("failed", False) | np.asarray(outputs.failed)
