@@ -1,5 +1,7 @@
 """The data's eigenvalues, beside what each sketch took off them."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -43,7 +45,7 @@ def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
     for i, policy in enumerate(dict.fromkeys(policies[shown])):
         own = shown & (policies == policy)
         marker = MARKERS[i % len(MARKERS)]
-        style = {"color": colour[policy], "marker": marker, "ls": "", "fillstyle": "none"}
+        style: dict[str, Any] = {"color": colour[policy], "marker": marker, "ls": "", "mfc": "none"}
         some, none = own & (shrinkage > floor), own & (shrinkage <= floor)
         ax.plot(sizes[some], shrinkage[some], label=legend_label(f"{policy} shrinkage"), **style)
         if none.any():

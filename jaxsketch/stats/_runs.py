@@ -17,11 +17,18 @@ def config_index(results: xr.Dataset, config: int | str) -> int:
     return names.index(config)
 
 
+def _is_whole(results: xr.Dataset) -> bool:
+    """Whether the last round is still the horizon, which is what the per-run totals describe."""
+    last = results["round"].values[-1]
+    return bool(last == results.attrs.get("horizon", last))
+
+
 def is_replay(results: xr.Dataset) -> bool:
     """Whether the rounds came from a log, of which each run saw only a part."""
     if "observed" not in results or results["regret"].isel(round=-1).notnull().any():
         return False
-    return bool((standing(results, "observed") < results["round"].values[-1]).any())
+    partial = standing(results, "observed") < results["round"].values[-1]
+    return _is_whole(results) and bool(partial.any())
 
 
 def standing(results: xr.Dataset, variable: str) -> xr.DataArray:
@@ -109,7 +116,7 @@ class Runs(NamedTuple):
                 observed = np.where(observed > 1, observed, np.nan)
                 variance = np.maximum(squares / observed - values**2, 0) / (observed - 1)
                 log_variance = mean_and_error(variance)[0]
-        elif "uniform_reward" in last and last["uniform_reward"].notnull().any():
+        elif _is_whole(results) and np.isfinite(last.get("uniform_reward", np.nan)).any():
             rows = np.vstack([values, last["uniform_reward"].values])
             return cls(rows, np.append(log_variance, 0), len(values))
         played = (results["policy"].values == "uniform") & ~np.isnan(values).all(axis=1)

@@ -112,6 +112,11 @@ def test_a_uniform_policy_stands_in_for_the_expectation(make):
         stats.kept_share(results.sel(config=[0, 1]), 1, 0)
 
 
+def test_the_horizons_uniform_reward_is_not_used_for_an_earlier_round(results):
+    with pytest.raises(ValueError, match="what uniform play earns"):
+        stats.kept_share(results.sel(round=slice(400)), 1, 0)
+
+
 def test_a_replay_keeps_the_error_of_its_log(replayed):
     """Every seed sees the same rows, so the spread over seeds is zero, and the error is not."""
     sums, observed = np.tile([[120], [150]], 50), [[400], [600]]
