@@ -40,7 +40,8 @@ def lineup(
             needed = _checks.format_bytes(error.needed)
             notes.append(f"Exact policies are left out: one run would need {needed}.")
         policies += [{"policy": name, **block} for name in _SKETCHED for block in blocks]
-        policies.append({"policy": _RECOMMENDED})
+        if not any(isinstance(beta, str) for beta in axes.get("beta", ())):  # It has no radius.
+            policies.append({"policy": _RECOMMENDED})
     if problem.attrs["protocol"] == "logged" and "uniform" not in (names or ()):
         policies.append({"policy": "uniform"})  # A log does not say what uniform play earns.
 

@@ -9,7 +9,7 @@ from jaxsketch.policies.linear import linear_policy
 from jaxsketch.policies.mlp import mlp_ts, mlp_ucb
 from jaxsketch.policies.neural import neural_ts, neural_ucb
 from jaxsketch.policies.per_arm import per_arm
-from jaxsketch.policies.recommended import sketched_ucb
+from jaxsketch.policies.recursive import sketched_ucb
 from jaxsketch.policies.uniform import uniform
 from jaxsketch.policies.variants import (
     adaptive_soful,

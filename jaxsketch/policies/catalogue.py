@@ -6,7 +6,7 @@ from typing import Any
 from jaxsketch.policies.classic import greedy, linear_ts, oful, sketched_ts, soful
 from jaxsketch.policies.gradient import epsilon_greedy, square_cb
 from jaxsketch.policies.mlp import mlp_ts, mlp_ucb
-from jaxsketch.policies.recommended import sketched_ucb
+from jaxsketch.policies.recursive import sketched_ucb
 from jaxsketch.policies.uniform import uniform
 from jaxsketch.policies.variants import (
     adaptive_soful,

@@ -90,7 +90,17 @@ class FrequentDirections(Sketch[State]):
             inside = matmul(inside, state.buffer.factor)
         if _spans_everything(state):
             return inside
-        return jnp.concatenate([inside, outside * lax.rsqrt(self._floor(state))], axis=-1)
+        return jnp.concatenate([inside, outside * lax.rsqrt(self.floor(state))], axis=-1)
+
+    def solve(self, state: State, vectors: Array, index: Array | int) -> Array:
+        """V⁻¹ `vectors[index]`."""
+        inside, outside = (part[index] for part in _basis.split(state.basis, vectors))
+        if state.buffer is None:
+            inside *= state.h_diagonal
+        else:
+            inside = matmul(state.buffer.factor, matmul(inside, state.buffer.factor))
+        solved = matmul(inside, state.basis)
+        return solved if _spans_everything(state) else solved + outside / self.floor(state)
 
     def noise(self, state: State, draw: Callable[[int], Array], size: int) -> Array:
         # Drawn in feature space, so that neither padding nor the signs of the basis matter.
@@ -180,17 +190,17 @@ class FrequentDirections(Sketch[State]):
 
     def distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
         matrix = state.matrix
-        product = matmul(matmul(matrix, parameter), matrix) + self._floor(state) * parameter
+        product = matmul(matmul(matrix, parameter), matrix) + self.floor(state) * parameter
         return jnp.linalg.norm(self.whiten(state, (product - reward_sum)[None]))
 
-    def _floor(self, state: State) -> Array:
+    def floor(self, state: State) -> Array:
         """The eigenvalue of every direction outside the sketch."""
         ridge = jnp.asarray(self.ridge, state.basis.dtype)
         return ridge + state.shrinkage if self.compensate else ridge
 
     def _invert(self, state: State) -> State:
         """Bring H, and the factor of an empty buffer, up to date with the singular values."""
-        h_diagonal = 1 / (state.squared_singular_values + self._floor(state))
+        h_diagonal = 1 / (state.squared_singular_values + self.floor(state))
         buffer = state.buffer and state.buffer._replace(factor=jnp.diag(jnp.sqrt(h_diagonal)))
         return state._replace(h_diagonal=h_diagonal, buffer=buffer)
 

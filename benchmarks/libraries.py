@@ -1,0 +1,44 @@
+"""Other libraries' LinUCB, one round at a time, with the arguments of `numpy_loops`.
+
+Coba scores each arm's features with one model, as `oful` does. contextualbandits and MABWiser
+have only one model for each arm over a shared context, so they play `envs.multiclass` instead.
+"""
+
+import numpy as np
+
+
+def coba(arms: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    from coba.learners import LinUCBLearner
+
+    learner, gains = LinUCBLearner(alpha=1.0, features=["a"]), np.zeros(len(arms))
+    for t, offered in enumerate(arms.tolist()):
+        chosen, chance = learner.predict(None, offered)
+        gains[t] = rewards[t, offered.index(chosen)]
+        learner.learn(None, chosen, gains[t], chance)
+    return gains
+
+
+def contextualbandits(arms: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    from contextualbandits.online import LinUCB
+
+    learner = LinUCB(
+        arms.shape[1], fit_intercept=False, use_float=True, method="sm", random_state=0
+    )
+    gains = np.zeros(len(arms))
+    for t, context in enumerate(arms[:, :1]):
+        action = learner.predict(context) if t else np.zeros(1, int)
+        gains[t] = rewards[t, action[0]]
+        learner.partial_fit(context, action, gains[t : t + 1])
+    return gains
+
+
+def mabwiser(arms: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    from mabwiser.mab import MAB, LearningPolicy
+
+    learner = MAB(list(range(arms.shape[1])), LearningPolicy.LinUCB(alpha=1.0, l2_lambda=1.0))
+    gains = np.zeros(len(arms))
+    for t, context in enumerate(arms[:, :1]):
+        action = learner.predict(context) if t else 0
+        gains[t] = rewards[t, action]
+        learner.partial_fit([action], gains[t : t + 1], context)
+    return gains

@@ -1,0 +1,177 @@
+"""jaxsketch against NumPy loops and other libraries: float32, 10 arms, 256 runs."""
+
+import functools
+import importlib.util
+import os
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import jaxsketch as js
+from benchmarks import libraries, numpy_loops
+from benchmarks.problems import ten_classes
+from benchmarks.timing import in_fresh_process, print_target, time_sweep
+from jaxsketch.sweeps.workers import cores
+
+RUNS = 256
+SCORED = 256  # Every side's reward is over this many first rounds of seed 0.
+_TWINS = {"oful": "linear_ts", "soful": "sketched_ts"}
+
+Ratio = tuple[str, float, float, bool]  # What, measured, target, and whether it is an upper one.
+
+
+class Work(NamedTuple):
+    name: str
+    config: dict[str, Any]
+    dim: int
+    horizon: int
+    loops: dict[str, tuple[Callable[..., np.ndarray], float]]  # Each with its target.
+    library_target: float | None = None
+
+
+def _sketch(size: int, dim: int, horizon: int, target: float) -> Work:
+    loops = {"SVD": (functools.partial(numpy_loops.paper_sketch, size=size), target)}
+    config = {"policy": "soful", "sketch_size": size}
+    return Work(f"soful({size}), d={dim}", config, dim, horizon, loops)
+
+
+BLOCKED = Work(
+    "soful(32, block=32), d=1024",
+    {"policy": "soful", "sketch_size": 32, "block": 32},
+    1024,
+    256,
+    {
+        "OFUL": (numpy_loops.oful, 40),
+        "buffered": (functools.partial(numpy_loops.buffered_sketch, size=32), 2.5),
+    },
+)
+WORKS = (
+    Work("oful, d=16", {"policy": "oful"}, 16, 16384, {"OFUL": (numpy_loops.oful, 50)}, 250),
+    Work("oful, d=57", {"policy": "oful"}, 57, 4096, {"OFUL": (numpy_loops.oful, 15)}, 50),
+    _sketch(8, 16, 8192, 50),
+    _sketch(34, 57, 1024, 12),
+    _sketch(32, 1024, 256, 10),
+    BLOCKED,
+)
+
+
+def main() -> None:
+    print(f"{'':<44}{'µs a run-round':>16}{'reward':>9}{'compile, s':>12}")
+    ratios: list[Ratio] = []
+    times = {work.name: _race(work, ratios) for work in WORKS}
+    print("soful(32, block=32), d=10,240")
+    wide = _ours("jaxsketch", BLOCKED.config, ten_classes(10_240, 640), 128, repeats=1)
+    blocked = times[BLOCKED.name]
+    ratios.append(("blocked sketch: time at d=10,240 over d=1024", wide / blocked, 12, True))
+    if hasattr(os, "sched_setaffinity") and jax.default_backend() == "cpu" and cores() > 1:
+        for work in (WORKS[0], WORKS[3], BLOCKED):
+            one, two = (in_fresh_process(_on_cores, work, count) for count in (1, 2))
+            ratios.append((f"{work.name}: two cores against one", one / two, 1.8, False))
+    ratios.append(("compilations of one vmap over 8 sketch sizes", _compilations(), 1, True))
+    print(f"\n{'':<68}{'measured':>9}  target")
+    for ratio in ratios:
+        print_target(*ratio)
+    _print_product_rates(blocked)
+
+
+def _race(work: Work, ratios: list[Ratio]) -> float:
+    print(work.name)
+    env = ten_classes(work.dim)
+    ours = _ours("jaxsketch", work.config, env, work.horizon)
+    twin = {**work.config, "policy": _TWINS[work.config["policy"]]}
+    thompson = _ours(f"jaxsketch {twin['policy']}", twin, env, work.horizon)
+    for name, (loop, target) in work.loops.items():
+        for tuned in (False, True):
+            title = f"{'tuned' if tuned else 'plain'} NumPy {name} loop"
+            theirs = _theirs(title, functools.partial(loop, tuned=tuned), env, work.horizon)
+            ratios.append(
+                (f"{work.name}: against the {title}", theirs / ours, 1 if tuned else target, False)
+            )
+    if work.library_target and (fastest := _libraries(env)):
+        ratios.append(
+            (
+                f"{work.name}: against the fastest library",
+                fastest / ours,
+                work.library_target,
+                False,
+            )
+        )
+    ratios.append((f"{work.name}: Thompson's time over optimism's", thompson / ours, 1.3, True))
+    return ours
+
+
+def _libraries(env: Any) -> float | None:
+    guessing = js.envs.multiclass(env.rows.values, np.arange(env.rows.shape[0]) % 10)
+    times = []
+    for name, own_env in (("coba", env), ("contextualbandits", guessing), ("mabwiser", guessing)):
+        if importlib.util.find_spec(name) is None:
+            print(f"  {name} is not installed; it is in the extra 'peers'")
+            continue
+        title = name if own_env is env else f"{name}, a model an arm"
+        times.append(_theirs(title, getattr(libraries, name), own_env, 512))
+    _ours("jaxsketch, a model an arm", {"policy": "oful"}, guessing, 512, 1, wrap=js.per_arm)
+    return min(times, default=None)
+
+
+def _ours(
+    title: str, config: dict[str, Any], env: Any, horizon: int, repeats: int = 2, **options: Any
+) -> float:
+    timed = time_sweep(config, env, RUNS, horizon, repeats, points=horizon // 128, **options)
+    curve = timed.results.reward[0, 0]
+    reward = f"{float(curve.sel(round=SCORED)):.0f}" if horizon >= SCORED else ""
+    print(f"  {title:<42}{timed.microseconds:>16.2f}{reward:>9}{timed.compile_seconds:>12.1f}")
+    return timed.microseconds
+
+
+def _theirs(title: str, loop: Callable[..., np.ndarray], env: Any, horizon: int) -> float:
+    """The best of four tries, two with one BLAS thread and two with all."""
+    rounds = js.rounds(jax.random.key(0), env, min(horizon, 2048))
+    arms, rewards, best = np.array(rounds.arms), np.array(rounds.rewards), float("inf")
+    for threads in (1, 1, cores(), cores()):
+        with threadpool_limits(threads):
+            began = time.perf_counter()
+            gains = loop(arms, rewards)
+            best = min(best, (time.perf_counter() - began) / len(arms) * 1e6)
+    print(f"  {title:<42}{best:>16.2f}{gains[:SCORED].sum():>9.0f}", flush=True)
+    return best
+
+
+def _on_cores(work: Work, count: int) -> float:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    warnings.filterwarnings("ignore", "The horizon of")
+    env = ten_classes(work.dim)
+    return time_sweep(work.config, env, RUNS, work.horizon, 2, points=8).microseconds
+
+
+def _compilations() -> int:
+    env, key, sizes, seen = ten_classes(57), jax.random.key(0), jnp.arange(4, 33, 4), []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
+    run = jax.vmap(lambda m: js.simulate(key, js.soful(m, capacity=32), env, 100).regret)
+    jax.jit(run)(sizes).block_until_ready()
+    return sum(event.endswith("backend_compile_duration") for event in seen)
+
+
+def _print_product_rates(microseconds: float) -> None:
+    """A round multiplies 11 vectors by a basis of 64 × 1024, and back again."""
+
+    def rate(left: tuple[int, int], right: tuple[int, int], repeats: int) -> float:
+        a, b = np.ones(left, np.float32), np.ones(right, np.float32)
+        with threadpool_limits(1):
+            began = time.perf_counter()
+            for _ in range(repeats):
+                a @ b
+        return 2 * a.size * right[1] * repeats / (time.perf_counter() - began) / 1e9
+
+    own = 2 * 2 * 11 * 64 * 1024 / microseconds / 1e3 / cores()
+    thin = 2 / (1 / rate((64, 1024), (1024, 11), 5000) + 1 / rate((11, 64), (64, 1024), 5000))
+    print(
+        f"\nGFLOP/s a core: {own:.0f} for the blocked sketch's two products over its whole time; "
+        f"{thin:.0f} for BLAS on those alone; {rate((1024, 1024), (1024, 1024), 20):.0f} for BLAS "
+        "on square matrices."
+    )
