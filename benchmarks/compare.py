@@ -84,7 +84,7 @@ def _compare(env: Any, folder: Path) -> pd.DataFrame:
         ]
         found = found.assign_coords(best=("config", best))
         parts.append(found.drop_vars(set(found.variables) - set(_NEEDED)))
-    results = xr.concat(parts, "config", data_vars="minimal")
+    results = xr.concat(parts, "config", data_vars="minimal", compat="override", coords="minimal")
 
     regret = js.stats.mean_interval(results.isel(round=[-1]), "regret").isel(round=0)
     shares = [js.stats.kept_share(results, index, 0) for index in range(len(METHODS))]

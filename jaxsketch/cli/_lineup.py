@@ -1,5 +1,6 @@
 """Which policies `jaxsketch run` compares, and at what settings."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ from jaxsketch import _checks
 from jaxsketch.cli._problem import Problem
 from jaxsketch.envs.base import probe
 from jaxsketch.policies import delayed, per_arm
-from jaxsketch.sweeps import driver, tune
+from jaxsketch.sweeps import driver, grid, tune
 
 _EXACT = ("oful", "linear_ts")
 _SKETCHED = ("soful", "sketched_ts")
@@ -45,11 +46,23 @@ def lineup(
     if problem.attrs["protocol"] == "logged" and "uniform" not in (names or ()):
         policies.append({"policy": "uniform"})  # A log does not say what uniform play earns.
 
-    if not names or not all(name in _EXACT for name in names):
-        dim = probe(env).arms.shape[1]
-        axes.setdefault("sketch_size", [8, 32] if dim >= 48 else ["20%", "60%"])
+    dim = probe(env).arms.shape[1]
+    if "sketch_size" not in axes:
+        sizes = [8, 32] if dim >= 48 else ["20%", "60%"]
+        # A policy that was asked for by name keeps its own default size, if it has one.
+        policies = [
+            {**policy, "sketch_size": size} if size else policy
+            for policy, entry in zip(policies, grid.read_entries(policies, wrap), strict=True)
+            for size in (sizes if _wants_size(entry, asked=bool(names)) else [None])
+        ]
     driver.configure(policies, env, axes, wrap, bounds)  # Refuse a bad value before any work.
     return policies, notes
+
+
+def _wants_size(entry: grid.Config, asked: bool) -> bool:
+    if "sketch_size" not in entry.defaults:
+        return False
+    return not asked or entry.defaults["sketch_size"] is inspect.Parameter.empty
 
 
 def tuned(

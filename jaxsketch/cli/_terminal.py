@@ -62,11 +62,12 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
     def line(done: int, total: int) -> None:
         nonlocal last
-        if done == total or time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+        if done < total and time.monotonic() - last > _SECONDS_BETWEEN_LINES:
             last = time.monotonic()
             say(f"{title}: {100 * done // total}% after {last - began:.0f} s")
 
     yield line
+    say(f"{title}: done in {time.monotonic() - began:.0f} s")
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

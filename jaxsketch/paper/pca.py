@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ class Subspace(Sketch[Any]):
 
     inner: Sketch
     directions: Array  # (d, m)
+    is_exact: ClassVar[bool] = True  # So that a report does not recommend hindsight as a sketch.
 
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> Any:
         return self.inner.init(self.directions.shape[1], dtype=dtype)
@@ -55,7 +56,6 @@ def _on_subspace(
     sketch_size: Any,
     ridge: Any = 1.0,
     beta: Any = 1.0,
-    block: int = 0,
     capacity: int | None = None,
 ) -> Any:
     width = capacity or sketch_size

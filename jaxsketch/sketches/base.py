@@ -21,6 +21,7 @@ class Sketch(abc.ABC, Generic[State]):
 
     ridge: Any
     own_radius: ClassVar[str | None] = None  # The radius that is proved for this sketch.
+    is_exact: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> State:

@@ -40,6 +40,7 @@ class Exact(Sketch[ExactState]):
 
     ridge: Any
     own_radius: ClassVar[str] = "oful"
+    is_exact: ClassVar[bool] = True
 
     def init(self, dim: int, *, key: Array | None = None, dtype: Any = None) -> ExactState:
         dtype = default_dtype(dtype)
@@ -111,6 +112,7 @@ class Spectral(FrequentDirections):
     """The whole matrix by its eigenvectors: a sketch too large to ever shrink."""
 
     own_radius: ClassVar[str] = "oful"
+    is_exact: ClassVar[bool] = True
 
     def init(
         self, dim: int, *, key: Array | None = None, dtype: Any = None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype, matmul, potter_gain, gram_eigh, squared_norm
+from jaxsketch._linalg import default_dtype, gram_eigh, matmul, potter_gain, squared_norm
 from jaxsketch._pytree import pytree, static
 from jaxsketch.sketches import _basis
 from jaxsketch.sketches._secular import rank_one_eigh
@@ -79,7 +79,7 @@ class FrequentDirections(Sketch[State]):
             buffer=buffer,
         )
         # A traced size cannot be refused, so a bad one fails its run.
-        valid = (1 <= empty.size) & (empty.size <= self.capacity) & (empty.size == self.size)
+        valid = (empty.size >= 1) & (empty.size <= self.capacity) & (empty.size == self.size)
         return self._invert(empty._replace(shrinkage=jnp.where(valid, empty.shrinkage, jnp.nan)))
 
     def whiten(self, state: State, vectors: Array) -> Array:

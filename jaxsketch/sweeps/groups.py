@@ -75,7 +75,7 @@ def _traceable(config: Config, pad_sizes: bool) -> tuple[str, ...]:
     names = [name for name in config.defaults if isinstance(config.get(name), float)]
     padded = "capacity" in config.defaults and (pad_sizes or config.get("capacity"))
     # Sizes that each set their own block cannot share a clock.
-    shares_clock = config.get("block", "size") != "size"
+    shares_clock = config.get("block") != "size"
     if padded and shares_clock and "sketch_size" in config.arguments:
         names.append("sketch_size")
     return tuple(sorted(names))

@@ -11,7 +11,6 @@ from jaxsketch._fingerprint import fingerprint
 from jaxsketch._results_file import FORMAT_VERSION
 from jaxsketch.policies.exploration import Optimism, Thompson
 from jaxsketch.policies.radii import Radius
-from jaxsketch.sketches.exact import Exact, Spectral
 from jaxsketch.sweeps.grid import COMMON_AXES, Config
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Progress
@@ -108,15 +107,15 @@ def _describe(config: Config) -> dict[str, Any]:
     while hasattr(policy, "policy"):  # Look inside wrappers.
         policy = policy.policy
     sketch, beta = getattr(policy, "sketch", None), getattr(policy, "beta", config.get("beta"))
-    size, block = config.get("sketch_size", 0), config.get("block", getattr(sketch, "block", 0))
-    exact = isinstance(sketch, Exact | Spectral)
+    size, block = config.get("sketch_size", 0), config.get("block", 0)
+    exact = getattr(sketch, "is_exact", False)
     constant = isinstance(beta, int | float)
     kinds = {Optimism: "optimism", Thompson: "thompson"}
     exploration = kinds.get(type(getattr(policy, "exploration", None)), "")
     return {
         "policy": config.name,
         "sketch_size": int(size),
-        "block": 0 if exact else int(getattr(sketch, "block", size) if block == "size" else block),
+        "block": 0 if exact else int(getattr(sketch, "block", size if block == "size" else block)),
         "ridge": float(config.get("ridge", getattr(sketch, "ridge", np.nan))),
         "beta": float(beta) if constant else np.nan,  # type: ignore[arg-type]
         "radius": "" if beta is None else "constant" if constant else _text(beta),

@@ -1,5 +1,6 @@
 """What the tests of the core share. Policies are arguments of `jit`, so that shapes share code."""
 
+import functools
 import inspect
 
 import jax
@@ -18,7 +19,7 @@ def named(name, **settings):
     return NAMED[name](**settings)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": True})
 def replay(policy, rows, rewards, probes):
     """Learn the rows by `update` alone: the last state, and the predictions after each row."""
 

@@ -1,0 +1,39 @@
+"""One small sweep, which many tests and the processes that they start share."""
+
+import numpy as np
+
+import jaxsketch as js
+
+RESULTS = ["reward", "regret", "failed", "observed", "uniform_reward", "final_shrinkage"]
+
+
+def table(rows=9000):
+    random = np.random.default_rng(0)
+    labels = np.arange(rows) % 3
+    return (random.normal(size=(rows, 6)) + np.eye(6)[labels]) / 3, labels
+
+
+def env():
+    return js.envs.classification(*table())
+
+
+def run(**changes):
+    settings = {"seeds": 12, "horizon": 2500, "sketch_size": 3, "block": 3, "ridge": [0.5, 2.0]}
+    settings |= {"policies": ["soful"], "env": env(), "chunk_size": 4, "points": 50}
+    return js.sweep(**settings | changes)
+
+
+def run_in_slices(out, started):
+    """With a checkpoint after every segment, so that a kill is likely to land in a write."""
+    from jaxsketch.sweeps import runner
+
+    runner._SECONDS_IN_A_SLICE = 0
+    runner._STORED_BYTES_A_SECOND = float("inf")
+    run(seeds=1, horizon=1)
+    started.send(True)
+    run(out=out)
+
+
+def assert_same(found, expected):
+    for name in RESULTS:
+        np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
