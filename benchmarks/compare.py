@@ -122,14 +122,14 @@ def _figure(table: pd.DataFrame) -> Figure:
                     getattr(row, cost),
                     row.regret,
                     np.abs([[row.regret - row.regret_low], [row.regret_high - row.regret]]),
-                    fmt="os*^vDP"[index % 7],
+                    fmt="os*^vD<>PXpdhHo^sv"[index],
                     markersize=11 if index == 2 else 5,
                     color=colours[METHODS[row.method][0]],
                     label=row.method,
                 )
             ax.set(xscale="log", yscale="log", xlabel=title)
             ax.yaxis.set_major_formatter("{x:g}")
-            ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "235" else "")
+            ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "2357" else "")
         axes[0].set_title(name)
     for ax in grid[:, 0]:
         ax.set_ylabel(f"Regret after {ROUNDS:,} rounds")

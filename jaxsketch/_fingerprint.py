@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import sys
+import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,8 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# Their code is known by name, so that an upgrade does not disown stored work.
-_LIBRARIES = {"builtins", "abc", "typing", "jax", "jaxlib", "jaxsketch", "numpy", "optax"}
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def fingerprint(value: object) -> str:
@@ -52,7 +53,10 @@ def _children(value: Any) -> list[Any]:
         return _function(value)
     if isinstance(value, type):
         own = [cls for cls in value.__mro__ if not _is_library(cls)]
-        return [m for cls in own for name, m in vars(cls).items() if not name.startswith("_")]
+        members = (item for cls in own for item in vars(cls).items())
+        return [member for name, member in members if name == "__call__" or name[:2] != "__"]
+    if isinstance(value, property):
+        return [value.fget]
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, set | frozenset):
@@ -61,6 +65,8 @@ def _children(value: Any) -> list[Any]:
         return [type(value), *value]
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))]
+    if hasattr(value, "to_numpy"):
+        return [value.to_numpy()]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     return [type(value), getattr(value, "__dict__", None)]
@@ -72,9 +78,21 @@ def _function(function: types.FunctionType) -> list[Any]:
     closure = [cell.cell_contents for cell in function.__closure__ or ()]
     if _is_library(function):
         return closure
-    used = {k: v for k, v in function.__globals__.items() if k in function.__code__.co_names}
+    names = set(_global_names(function.__code__))
+    used = {name: value for name, value in function.__globals__.items() if name in names}
     return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, used]
 
 
+def _global_names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _global_names(constant)
+
+
 def _is_library(value: Any) -> bool:
-    return (value.__module__ or "").partition(".")[0] in _LIBRARIES
+    """Installed code is known by its name, so that an upgrade does not disown stored work."""
+    package = (value.__module__ or "").partition(".")[0]
+    path = getattr(sys.modules.get(package), "__file__", None) or ""
+    installed = package != "__main__" and path.startswith(_LIBRARY_FOLDERS)
+    return installed or package in ("jaxsketch", *sys.stdlib_module_names)

@@ -64,7 +64,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         leaves.append(
             jax.random.wrap_key_data(array, dtype=leaf.dtype) if wrap else jnp.asarray(array)
         )
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _named_leaves(state: Any) -> dict[str, Any]:

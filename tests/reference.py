@@ -1,4 +1,4 @@
-"""Dense float64 NumPy references, written from the formulas and sharing no code with the package."""
+"""Dense float64 NumPy references, written from the formulas. They share no code with jaxsketch."""
 
 import numpy as np
 

@@ -32,7 +32,9 @@ def lineup(
     env, notes = problem.env, []
     policies: list[dict[str, Any]] = [{"policy": name} for name in names or ()]
     if not names:
-        blocks = [{}] if "block" in axes else [{"block": 1}, {"block": "size"}]
+        blocks: list[dict[str, Any]] = (
+            [{}] if "block" in axes else [{"block": 1}, {"block": "size"}]
+        )
         policies = [{"policy": name} for name in _EXACT]
         try:
             driver.check_fits(driver.configure(policies, env, {}, wrap, bounds), env, memory)

@@ -25,7 +25,7 @@ def keep_compilations() -> None:
     """Use JAX's cache on disk, so that a repeat run does not compile again."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsketch")
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -38,7 +38,7 @@ def keep_compilations() -> None:
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")  # type: ignore
+        warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
         yield
 
 
@@ -52,6 +52,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
             progress.BarColumn(),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
         )
         with progress.Progress(*columns, console=console) as bar:
             task = bar.add_task(title, total=None)

@@ -54,12 +54,11 @@ def paper(
     command = shlex.join(["jaxsketch", *sys.argv[1:]])
     with _terminal.plain_warnings():
         for (name, scaling), table in tables.items():
-            _terminal.say(table.describe())
+            _terminal.say(f"{table.describe()}\n  Scale: {scaling}.")
             folder = out / name if scaling == scale[0] else out / f"scale-{scaling}" / name
             attrs = {"data": name, "scale": scaling, "command": command}
-            with _terminal.progress_bar(f"{name}, scale {scaling}") as progress:
-                found = study.run(table, protocol, folder, attrs, progress=progress, **options)
-            results[name, scaling] = found
+            bar = _terminal.progress_bar
+            results[name, scaling] = study.run(table, protocol, folder, attrs, bar, **options)
     kept, verdicts = findings.write(results, out)
     _terminal.print_table(*findings.as_text(kept[kept["scale"] == scale[0]]))
     click.echo("\n".join(verdicts))

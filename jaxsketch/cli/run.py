@@ -81,7 +81,7 @@ def run(
     from jaxsketch.cli import _lineup
 
     _terminal.keep_compilations()
-    shared = {"wrap": _lineup.wrappers(problem, axes), "bounds": bounds}
+    shared: dict[str, Any] = {"wrap": _lineup.wrappers(problem, axes), "bounds": bounds}
     policies, notes = _lineup.lineup(policy, problem, axes, memory, **shared)
     shared |= {"executor": scheduler, "memory": memory}
     keep = keep or 0.95

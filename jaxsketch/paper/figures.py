@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from jaxsketch.plots import PALETTE
 # A share of d has one colour in all four figures, and a dash that survives a grey print.
 _COLOURS = {None: PALETTE[0], 80: PALETTE[1], 60: PALETTE[3], 40: PALETTE[4], 20: PALETTE[2]}
 _DASHES = {None: "-", 80: (0, (6, 1.5)), 60: (0, (3, 1)), 40: (0, (4, 1, 1, 1)), 20: (0, (1, 1))}
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "ncols": 5, "frameon": False}
 _BANDS = "Bands are 95% intervals of the mean."
 
 
@@ -38,9 +40,7 @@ def _sketches(results: Mapping[str, xr.Dataset], family: Family) -> Figure:
             _curve(ax, found, config, label, _COLOURS[percent], _DASHES[percent])
         ax.set(title=f"{name} (d = {found.attrs['dim']})", xlabel="Round")
         ax.set_ylabel("" if index % 3 else "Cumulative reward")
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
+    figure.legend(*ax.get_legend_handles_labels(), **_LEGEND)
     figure.suptitle(f"{family.title}, exact and sketched. {_BANDS}")
     return figure
 
@@ -52,7 +52,7 @@ def _subspaces(results: Mapping[str, xr.Dataset], family: Family) -> Figure:
     grid = figure.subplots(
         len(percentages), len(results), sharex="col", sharey="col", squeeze=False
     )
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, percent in zip(grid, percentages, strict=True):
         for ax, found in zip(axes, results.values(), strict=True):
             _curve(ax, found, config_of(found, family.pca, percent), "PCA", PALETTE[7], "-")
@@ -60,11 +60,11 @@ def _subspaces(results: Mapping[str, xr.Dataset], family: Family) -> Figure:
             label = f"sketch of {percent}% of d"
             _curve(ax, found, sketch, label, _COLOURS[percent], _DASHES[percent])
         axes[0].set_ylabel(f"m = {percent}% of d\nCumulative reward")
-        legend |= {line.get_label(): line for line in axes[0].lines}
+        legend |= {str(line.get_label()): line for line in axes[0].lines}
     for top, bottom, name in zip(grid[0], grid[-1], results, strict=True):
         top.set_title(name)
         bottom.set_xlabel("Round")
-    figure.legend(handles=list(legend.values()), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(list(legend.values()), list(legend), **_LEGEND)
     figure.suptitle(f"{family.title}: a sketch against PCA in hindsight. {_BANDS}")
     return figure
 

@@ -1,6 +1,7 @@
 """The protocol: read the six sets, tune every policy, and run it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,12 +64,19 @@ def _source(folder: Path | None, name: str) -> str | Path:
 
 
 def run(
-    table: data.Table, protocol: Protocol, folder: Path, attrs: Mapping[str, Any], **options: Any
+    table: data.Table,
+    protocol: Protocol,
+    folder: Path,
+    attrs: Mapping[str, Any],
+    progress: Callable[[str], AbstractContextManager[Any]],
+    **options: Any,
 ) -> xr.Dataset:
-    """One data set's share of the study. `options` go to `tune` and `sweep`."""
+    """One data set's share of the study. `progress(title)` opens a bar; `options` go to `sweep`."""
     env = envs.classification(table.features, table.labels)
     options["chunk_size"] = protocol.chunk_size
-    tuning = tune(_policies(table, protocol), env, protocol.tuning_seeds, 100, **options)
+    with progress("Tuning") as bar:
+        policies = _policies(table, protocol)
+        tuning = tune(policies, env, protocol.tuning_seeds, 100, progress=bar, **options)
     attrs = {
         **attrs,
         "description": table.describe(),
@@ -76,7 +84,9 @@ def run(
         "sketch_percentages": protocol.sketches,
         "pca_percentages": protocol.subspaces,
     }
-    results = sweep(tuning.configs, env, protocol.seeds, out=folder, attrs=attrs, **options)
+    with progress("Running") as bar:
+        options |= {"out": folder, "attrs": attrs, "progress": bar}
+        results = sweep(tuning.configs, env, protocol.seeds, **options)
     report.write(results, folder)
     return results
 

@@ -95,7 +95,9 @@ class LinearPolicy:
             sketch=self.sketch.append(state.sketch, _with_reward_sum(state, arms), action),
             reward_sum=total,
             reward_carry=carry,
-            information=jnp.stack(compensated_add(*state.information, gain)),
+            information=jnp.stack(
+                compensated_add(state.information[0], state.information[1], gain)
+            ),
             round=state.round + 1,
         )
 

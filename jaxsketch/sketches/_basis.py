@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import matmul, squared_norm
+from jaxsketch._linalg import einsum, matmul, squared_norm
 
 
 def split(basis: Array, vectors: Array) -> tuple[Array, Array]:
     """The coordinates of `vectors` in the basis, and what is left of them outside it."""
     vectors = vectors.astype(basis.dtype)
-    coordinates = matmul(basis, vectors.T).T  # On a CPU, twice as fast as vectors @ basis.T.
+    coordinates = einsum("nd,kd->nk", basis, vectors).T  # On a CPU, twice as fast as "->kn".
     return coordinates, vectors - matmul(coordinates, basis)
 
 

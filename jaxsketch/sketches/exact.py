@@ -22,7 +22,7 @@ class Deferred(NamedTuple):
 
     left: Array  # (d, block)
     right: Array  # (block, d)
-    count: Array  # ()
+    pending: Array  # ()
 
 
 class ExactState(NamedTuple):
@@ -64,11 +64,11 @@ class Exact(Sketch[ExactState]):
         step = potter_gain(image) * image
         if state.deferred is None:
             return _subtract(state, jnp.outer(matmul(state.factor, step), image))
-        left, right, count = state.deferred
+        left, right, pending = state.deferred
         column = step - matmul(left, matmul(right, step))
-        left = lax.dynamic_update_index_in_dim(left, column, count, 1)
-        right = lax.dynamic_update_index_in_dim(right, image, count, 0)
-        return state._replace(deferred=Deferred(left, right, count + 1))
+        left = lax.dynamic_update_index_in_dim(left, column, pending, 1)
+        right = lax.dynamic_update_index_in_dim(right, image, pending, 0)
+        return state._replace(deferred=Deferred(left, right, pending + 1))
 
     def noise(self, state: ExactState, draw: Callable[[int], Array], size: int) -> Array:
         return jnp.pad(draw(len(state.factor)), (0, size - len(state.factor)))
@@ -82,7 +82,7 @@ class Exact(Sketch[ExactState]):
         return _BLOCK
 
     def pending(self, state: ExactState) -> Array:
-        return jnp.int32(0) if state.deferred is None else state.deferred.count
+        return jnp.int32(0) if state.deferred is None else state.deferred.pending
 
     def compact(self, state: ExactState) -> ExactState:
         if state.deferred is None:

@@ -148,11 +148,12 @@ class FrequentDirections(Sketch[State]):
 
     def compact(self, state: State) -> State:
         state = state._replace(pending=jnp.zeros_like(state.pending))
-        if state.buffer is None:
+        buffer = state.buffer
+        if buffer is None:
             return state._replace(basis=_basis.orthonormalise(state.basis))
 
         kept = jnp.diag(jnp.sqrt(state.squared_singular_values))[: self.capacity]
-        values, rotation = gram_eigh(jnp.concatenate([kept, state.buffer.rows]))
+        values, rotation = gram_eigh(jnp.concatenate([kept, buffer.rows]))
         state = self.shrink(state, values)
         if _spans_everything(state):
             basis = _basis.orthonormalise(matmul(rotation, state.basis))
@@ -163,7 +164,7 @@ class FrequentDirections(Sketch[State]):
             whole = squared_norm(basis) > 0.9999
             basis = _basis.orthonormalise(basis * (used & whole)[:, None])
             basis = jnp.pad(basis, ((0, len(state.basis) - self.capacity), (0, 0)))
-        emptied = state.buffer._replace(rows=jnp.zeros_like(state.buffer.rows))
+        emptied = buffer._replace(rows=jnp.zeros_like(buffer.rows))
         return self._invert(state._replace(basis=basis, buffer=emptied))
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:

@@ -166,7 +166,7 @@ def _plan(
     wanted = {(c, seed) for group in job.groups.values() for c in group.configs for seed in seeds}
 
     def finished(chunk: plan.Chunk) -> bool:
-        progress = store and store.load(chunk)
+        progress = store.load(chunk) if store else None
         return progress is not None and progress.round == job.horizon
 
     # A chunk that was cut for a program that this sweep does not have is of use only if finished.
@@ -196,7 +196,7 @@ def _problem(job: Job, options: Options) -> dict[str, Any]:
         **{name: str(attrs[name]) for name in _NAMED_IN_A_REFUSAL if name in attrs},
         "environment": fingerprint(job.env),
         "horizon": job.horizon,
-        "kept rounds": len(job.rounds),
+        "step between kept rounds": int(job.rounds[0]),
         "diagnostics": ", ".join(sorted(options.diagnostics)) or "none",
         "precision": "float64" if job.x64 else "float32",
         "seed stream": job.stream,

@@ -17,7 +17,7 @@ from jaxsketch.sweeps.groups import Group
 
 # Options of one compilation, not global settings. Chunks already fill the cores, and their
 # arrays are small: wide vectors and plain loops beat threads, tree reductions and library calls.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 2,  # As fast as 3 here, and compiles a quarter sooner.
     "xla_cpu_multi_thread_eigen": False,
@@ -61,15 +61,20 @@ def stages(env: Packed, stream: int, seeds: list[int]) -> Stage:
         if not jax.dtypes.issubdtype(leaves[0].dtype, jax.dtypes.prng_key):
             return np.stack(leaves)
         data = np.stack([jax.random.key_data(leaf) for leaf in leaves])
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
+        return jax.random.wrap_key_data(jnp.asarray(data), impl=jax.random.key_impl(leaves[0]))
 
     return jax.tree.map(stack, *(_stage(env, np.array([stream, s], np.uint32)) for s in seeds))
 
 
 def _over_batch(function: Any, width: int, inputs: Inputs, *mapped: Any) -> Any:
     """Map over seeds outside and configurations inside, so that a seed's rounds are made once."""
+
+    def alone(stage: Stage, *arguments: Any) -> Any:  # An axis of length 1 slows XLA's loops.
+        result = function(stage, *jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
+
     inner = jax.vmap(function, (None, 0, *[0] * len(mapped)), axis_size=width)
-    return jax.vmap(inner)(inputs.stages, inputs.values, *mapped)
+    return jax.vmap(alone if width == 1 else inner)(inputs.stages, inputs.values, *mapped)
 
 
 def _begin(group: Group, width: int, inputs: Inputs) -> Any:
@@ -104,7 +109,8 @@ def compiled(
     group: Group, width: int, length: int, inputs: Inputs, env_id: str, device: Any
 ) -> tuple[Program, float]:
     """The program for these shapes, and the seconds that this call spent compiling it."""
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(inputs))
+    leaves, structure = jax.tree.flatten(inputs)
+    shapes = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
     key = (group.id, group.diagnostics, width, length, env_id, shapes, device, jax.enable_x64.value)
     with _registry_lock:
         slot = _programs.setdefault(key, [threading.Lock(), None])
@@ -115,8 +121,8 @@ def compiled(
         if slot[1] is not None:
             return slot[1], 0.0
         began = time.perf_counter()
-        slot[1] = _compile(group, width, length, inputs, device.platform)
-        return slot[1], time.perf_counter() - began
+        slot[1] = program = _compile(group, width, length, inputs, device.platform)
+        return program, time.perf_counter() - began
 
 
 def _compile(group: Group, width: int, length: int, inputs: Inputs, platform: str) -> Program:

@@ -110,14 +110,14 @@ def _describe(config: Config) -> dict[str, Any]:
     size, block = config.get("sketch_size", 0), config.get("block", 0)
     exact = getattr(sketch, "is_exact", False)
     constant = isinstance(beta, int | float)
-    kinds = {Optimism: "optimism", Thompson: "thompson"}
+    kinds: dict[type, str] = {Optimism: "optimism", Thompson: "thompson"}
     exploration = kinds.get(type(getattr(policy, "exploration", None)), "")
     return {
         "policy": config.name,
         "sketch_size": int(size),
         "block": 0 if exact else int(getattr(sketch, "block", size if block == "size" else block)),
         "ridge": float(config.get("ridge", getattr(sketch, "ridge", np.nan))),
-        "beta": float(beta) if constant else np.nan,  # type: ignore[arg-type]
+        "beta": float(beta) if constant else np.nan,
         "radius": "" if beta is None else "constant" if constant else _text(beta),
         "exact": exact,
         "exploration": "" if constant and beta == 0 else exploration,

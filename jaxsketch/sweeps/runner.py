@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxsketch._fingerprint import fingerprint
-from jaxsketch._pytree import Packed
+from jaxsketch._pytree import Packed, is_array
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import program
 from jaxsketch.sweeps.groups import Group
@@ -37,19 +37,12 @@ class Job:
     rounds: np.ndarray  # Those that are kept, counted from 1.
     stream: int
     x64: bool
+    placed: dict[Any, Packed] = dataclasses.field(default_factory=dict)  # `env`, by device.
 
     @functools.cached_property
     def env_shape_id(self) -> str:
         """Tells environments apart by all but the values in their arrays."""
-        leaves, structure = jax.tree.flatten(self.env)
-        return fingerprint(
-            structure.unflatten(x.shape if hasattr(x, "shape") else x for x in leaves)
-        )
-
-    @functools.cached_property
-    def placed(self) -> dict[Any, Packed]:
-        """The environment on each device that has needed it."""
-        return {}
+        return fingerprint(jax.tree.map(lambda x: x.shape if is_array(x) else x, self.env))
 
 
 class Progress(NamedTuple):
@@ -82,7 +75,7 @@ def run_slice(
         values, sums = copy.deepcopy((values, sums))
         leaves, structure = jax.tree.flatten(shapes)
         saved = saved or [np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-        state = structure.unflatten(jax.device_put(saved, device, may_alias=False))
+        state = jax.tree.unflatten(structure, jax.device_put(saved, device, may_alias=False))
         del saved
 
         began = time.perf_counter()
@@ -119,7 +112,7 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
         for name in group.traced
     }
     if device not in job.placed:
-        job.placed[device] = jax.device_put(Packed.of(job.env), device)
+        job.placed.setdefault(device, jax.device_put(Packed.of(job.env), device))
     stages = program.stages(job.placed[device], job.stream, [seed for seed, _ in rows])
     small = jax.device_put((stages, values, np.int32(job.horizon)), device)
     return program.Inputs(job.placed[device], *small)

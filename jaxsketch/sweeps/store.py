@@ -132,7 +132,7 @@ def _read_json(path: Path) -> dict[str, Any] | None:
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
     names = [name for name in {**stored, **asked} if stored.get(name) != asked.get(name)]
     if "horizon" in names:  # The kept rounds follow from it.
-        names = [name for name in names if name != "kept rounds"]
+        names = [name for name in names if name != "step between kept rounds"]
     return [
         "the data differ, or the rounds made of them"
         if name == "environment"

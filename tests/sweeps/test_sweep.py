@@ -80,6 +80,26 @@ def test_a_users_constructors_get_the_axes_that_they_name():
     assert found.reward[:, 0, -1].values.tolist() == [0, 5, 15]
 
 
+def test_a_plain_object_is_an_environment_and_may_change_between_sweeps():
+    class Pays:
+        def __init__(self, rewards):
+            self.rewards = rewards
+
+        def init(self, key):
+            return None
+
+        def draw(self, key, world, t):
+            return js.envs.Round(jnp.eye(2), jnp.asarray(self.rewards))
+
+    env, totals = Pays([1.0, 0.0]), []
+    for first in (1.0, 1.0, 2.0):
+        env.rewards[0] = first
+        found = js.sweep({"first": Fixed(0)}, env, 2, 5)
+        totals.append(found.reward[0, 0, -1].item())
+    assert totals == [5, 5, 10]
+    assert found.regret.isnull().all()
+
+
 def test_a_run_that_meets_a_nan_is_flagged_and_the_rest_stand():
     features, labels = small_sweep.table()
     features[5] = np.nan
@@ -189,7 +209,7 @@ def test_tuning_picks_the_best_point_on_seeds_of_its_own():
     tuning = js.tune("soful", small_sweep.env(), 8, 200, **fixed)
     tried = tuning.results
     assert tried.sizes["config"] == 12
-    best = tried.isel(config=tried.reward[..., -1].mean("seed").argmax("config"))
+    best = tried.isel(config=tried.reward[..., -1].mean("seed").values.argmax())
     (chosen,) = tuning.configs
     assert (chosen["ridge"], chosen["beta"]) == (best.ridge, best.beta)
     assert "beta = 1 is the lowest tried" in tuning.edges[0]
