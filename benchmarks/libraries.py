@@ -22,7 +22,7 @@ def contextualbandits(arms: np.ndarray, rewards: np.ndarray) -> np.ndarray:
     from contextualbandits.online import LinUCB
 
     learner = LinUCB(
-        arms.shape[1], fit_intercept=False, use_float=True, method="sm", random_state=0
+        arms.shape[1], fit_intercept=False, use_float=True, method="sm", random_state=1
     )
     gains = np.zeros(len(arms))
     for t, context in enumerate(arms[:, :1]):

@@ -130,14 +130,16 @@ def _ours(
 
 
 def _theirs(title: str, loop: Callable[..., np.ndarray], env: Any, horizon: int) -> float:
-    """The best of four tries, two with one BLAS thread and two with all."""
+    """The better of one BLAS thread and all, each kept up for a second or more, as ours are."""
     rounds = js.rounds(jax.random.key(0), env, min(horizon, 2048))
     arms, rewards, best = np.array(rounds.arms), np.array(rounds.rewards), float("inf")
-    for threads in (1, 1, cores(), cores()):
+    for threads in (1, cores()):
         with threadpool_limits(threads):
-            began = time.perf_counter()
-            gains = loop(arms, rewards)
-            best = min(best, (time.perf_counter() - began) / len(arms) * 1e6)
+            began, played = time.perf_counter(), 0
+            while (elapsed := time.perf_counter() - began) < 1:
+                gains = loop(arms, rewards)
+                played += len(arms)
+            best = min(best, elapsed / played * 1e6)
     print(f"  {title:<42}{best:>16.2f}{gains[:SCORED].sum():>9.0f}", flush=True)
     return best
 

@@ -103,9 +103,9 @@ def configure(
 
 def check_fits(configs: Sequence[grid.Config], env: Environment, memory: str | None) -> None:
     """Refuse a configuration of which not even one run fits on this machine."""
-    limit = this_machine().memory if memory is None else plan.parse_bytes(memory)
+    machine = _limited(this_machine(), memory)
     for group in groups.group(configs, env, (), pad_sizes=False):
-        plan.check_fits(group, plan.Footprint(size_in_bytes(probe(env)), 0), limit)
+        plan.check_fits(group, plan.Footprint(size_in_bytes(probe(env)), 0), machine)
 
 
 def run(
@@ -126,15 +126,13 @@ def run(
     chunk_size = (
         None if options.chunk_size is None else _checks.count("chunk_size", options.chunk_size)
     )
-    limit = None if options.memory is None else plan.parse_bytes(options.memory)
 
     with contextlib.ExitStack() as stack:
         workers = stack.enter_context(open_workers(options.executor))
-        machine = workers.machine()
-        machine = machine._replace(memory=min(machine.memory, limit or machine.memory))
+        machine = _limited(workers.machine(), options.memory)
         found = groups.group(configs, env, options.diagnostics, machine.platform != "cpu")
         for group in found:
-            plan.check_fits(group, footprint, machine.memory, chunk_size or 1)
+            plan.check_fits(group, footprint, machine, chunk_size or 1)
         by_id = {group.id: group for group in found}
         job = Job(env, by_id, footprint, horizon, rounds, options.stream, jax.enable_x64.value)
 
@@ -153,6 +151,12 @@ def run(
         if store:
             write_results(dataset, store.folder / "results.nc")
         return dataset
+
+
+def _limited(machine: plan.Machine, memory: float | str | None) -> plan.Machine:
+    if memory is None:
+        return machine
+    return machine._replace(memory=min(machine.memory, plan.parse_bytes(memory)))
 
 
 def _plan(
@@ -180,7 +184,7 @@ def _plan(
         chunks += plan.cut(group, seeds, planned, job.footprint, machine, chunk_size)
     needed = [chunk for chunk in chunks if not wanted.isdisjoint(chunk.runs)]
     fits = [
-        plan.check_fits(job.groups[c.group], job.footprint, machine.memory, math.prod(c.shape))
+        plan.check_fits(job.groups[c.group], job.footprint, machine, math.prod(c.shape))
         for c in needed
         if not finished(c)
     ]

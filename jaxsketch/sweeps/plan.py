@@ -116,8 +116,10 @@ def _height(rows: int, most: int, width: int, workers: int) -> int:
     return padded if padded <= min(most, 1.35 * height) else height
 
 
-def check_fits(group: Group, footprint: Footprint, memory: int, runs: int = 1) -> int:
-    """How many batches of `runs` fit at once. None is refused."""
+def check_fits(group: Group, footprint: Footprint, machine: Machine, runs: int = 1) -> int:
+    """How many batches of `runs` fit at once. If not even one does, it is refused."""
+    devices = 1 if machine.platform == "cpu" else machine.workers  # Cores share their memory.
+    memory = machine.memory // devices
     needed = runs * footprint.peak(group)
     if needed > memory:
         what = "One run" if runs == 1 else f"A planned batch of {runs} runs"
@@ -127,7 +129,7 @@ def check_fits(group: Group, footprint: Footprint, memory: int, runs: int = 1) -
             "Use a sketch, or a smaller one, or allow more with --memory.",
             needed,
         )
-    return memory // needed
+    return memory // needed * devices
 
 
 def parse_bytes(size: float | str) -> int:
