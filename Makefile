@@ -21,5 +21,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.$(if $(filter run,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter run,$*),,[$*])'
 	touch $@
