@@ -143,5 +143,7 @@ def _text(value: Any) -> str:
         return f"{value:.12g}"
     if value is None or isinstance(value, int | str):
         return str(value)
+    if isinstance(value, Radius) and value.name == "own":
+        return "theory"
     name = getattr(value, "name", None) or getattr(value, "__name__", "<lambda>")
     return f"{type(value).__name__}-{fingerprint(value)[:4]}" if name == "<lambda>" else name
