@@ -10,7 +10,14 @@ from jax import Array, lax
 
 from jaxsketch._pytree import Packed, choose
 from jaxsketch.envs.base import Environment, Round, check_horizon, probe
-from jaxsketch.policies.base import Policy, compact_if, offer, period_of, select_with_mask
+from jaxsketch.policies.base import (
+    Policy,
+    check_policy,
+    compact_if,
+    offer,
+    period_of,
+    select_with_mask,
+)
 
 _ROUNDS_IN_A_BLOCK = 32  # For a policy with no period of its own.
 
@@ -67,9 +74,7 @@ def simulate(
         start: the number of rounds that were played before, with the same key.
         diagnostics: what else to record each round, such as "width" or "shrinkage".
     """
-    for method in ("init", "select", "update"):
-        if not hasattr(policy, method):
-            raise ValueError(f"A policy needs a method {method}; {type(policy)} has none.")
+    check_policy(policy)
     horizon = check_horizon(env, horizon, start)
     names = (diagnostics,) if isinstance(diagnostics, str) else tuple(diagnostics)
     return _simulate(key, Packed.of((policy, env)), state, start, horizon, names)

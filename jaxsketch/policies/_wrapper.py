@@ -57,13 +57,6 @@ def offer_given(function: Callable[..., Any], **keywords: Any) -> Callable[..., 
     return offer(function, **{name: v for name, v in keywords.items() if v is not None})
 
 
-def check_policy(policy: Any) -> Any:
-    for method in ("init", "select", "update"):
-        if not hasattr(policy, method):
-            raise ValueError(f"A policy needs a method {method}; {type(policy)} has none.")
-    return policy
-
-
 def check_num_arms(arms: Array, num_arms: int) -> Array:
     if len(arms) != num_arms:
         raise ValueError(f"This state was made for {num_arms} arms, got {len(arms)}.")

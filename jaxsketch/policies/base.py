@@ -74,6 +74,13 @@ def best_arm(key: Array, scores: Array, mask: Array | None = None) -> Array:
     return jnp.where(allowed.any(), action, -1)
 
 
+def check_policy(policy: Any) -> Any:
+    for method in ("init", "select", "update"):
+        if not hasattr(policy, method):
+            raise ValueError(f"A policy needs a method {method}; {type(policy)} has none.")
+    return policy
+
+
 def check_mask(mask: Array | None, num_arms: int) -> Array:
     if mask is None:
         return jnp.ones(num_arms, bool)

@@ -9,11 +9,12 @@ from jax import Array
 from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype
 from jaxsketch._pytree import choose, pytree, static
-from jaxsketch.policies._wrapper import Wrapper, check_num_arms, check_policy, offer_given
+from jaxsketch.policies._wrapper import Wrapper, check_num_arms, offer_given
 from jaxsketch.policies.base import (
     Prediction,
     check_arms,
     check_feedback,
+    check_policy,
     period_of,
     select_with_mask,
 )

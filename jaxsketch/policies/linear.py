@@ -8,7 +8,8 @@ from jax import Array
 from jaxsketch import _checks
 from jaxsketch._linalg import compensated_add, default_dtype, squared_norm
 from jaxsketch._pytree import pytree
-from jaxsketch.policies.base import Prediction, best_arm, check_arms, check_feedback
+from jaxsketch.policies._sketched import SketchPolicy
+from jaxsketch.policies.base import Prediction, check_arms, check_feedback
 from jaxsketch.policies.exploration import Exploration
 from jaxsketch.policies.radii import Knowledge, Radius
 from jaxsketch.sketches import Sketch
@@ -24,7 +25,7 @@ class LinearState(NamedTuple):
 
 
 @pytree
-class LinearPolicy:
+class LinearPolicy(SketchPolicy):
     sketch: Sketch
     exploration: Exploration
     beta: Any
@@ -63,13 +64,7 @@ class LinearPolicy:
         bonus = self.exploration.bonus(key, whitened, self.sketch, state.sketch)
         return mean + self.radius(state) * bonus
 
-    def select(
-        self, key: Array, state: LinearState, arms: Array, mask: Array | None = None
-    ) -> Array:
-        """Choose among `arms` (K, d), where `mask` (K,) allows."""
-        return best_arm(key, self.scores(key, state, arms), mask)
-
-    def update(
+    def append(
         self,
         state: LinearState,
         arms: Array,
@@ -78,11 +73,6 @@ class LinearPolicy:
         *,
         key: Array | None = None,
     ) -> LinearState:
-        """Learn that `arms[action]` paid `reward`."""
-        state = self.append(state, arms, action, reward)
-        return state._replace(sketch=self.sketch.settle(state.sketch))
-
-    def append(self, state: LinearState, arms: Array, action: Array, reward: Array) -> LinearState:
         """`update`, for a caller that runs `compact` at least every `period` rounds."""
         arms = check_arms(arms, state.reward_sum.size, state.reward_sum.dtype)
         action, reward = check_feedback(action, reward, len(arms), arms.dtype)
@@ -101,15 +91,6 @@ class LinearPolicy:
             round=state.round + 1,
         )
 
-    def period(self, state: LinearState) -> int:
-        return self.sketch.period(state.sketch)
-
-    def pending(self, state: LinearState) -> Array:
-        return self.sketch.pending(state.sketch)
-
-    def compact(self, state: LinearState) -> LinearState:
-        return state._replace(sketch=self.sketch.compact(state.sketch))
-
     def radius(self, state: LinearState) -> Array:
         """The β of the next decision."""
         dim, dtype = state.reward_sum.size, state.reward_sum.dtype
@@ -125,10 +106,6 @@ class LinearPolicy:
             events=jnp.maximum(self.exploration.events_per_round * state.horizon.astype(dtype), 1),
         )
         return jnp.asarray(self.beta(known), dtype)
-
-    def summarise(self, state: LinearState) -> dict[str, Array]:
-        """Scalars that describe a state."""
-        return self.sketch.summarise(state.sketch)
 
     def diagnose(
         self, state: LinearState, arms: Array, action: Array, parameter: Array | None = None

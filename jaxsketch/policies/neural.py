@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype, squared_norm
 from jaxsketch._pytree import pytree, static
+from jaxsketch.policies._sketched import SketchPolicy
 from jaxsketch.policies._training import Optimizer, Trainer
-from jaxsketch.policies.base import Prediction, best_arm, check_arms, check_feedback
+from jaxsketch.policies.base import Prediction, check_arms, check_feedback
 from jaxsketch.policies.exploration import Exploration, optimism, thompson
 from jaxsketch.sketches import Sketch, frequent_directions
 
@@ -30,7 +31,7 @@ class NeuralState(NamedTuple):
 
 
 @pytree
-class NeuralPolicy:
+class NeuralPolicy(SketchPolicy):
     params: Any  # None where `make_params` draws them.
     sketch: Sketch
     exploration: Exploration
@@ -80,25 +81,6 @@ class NeuralPolicy:
         bonus = self.exploration.bonus(key, whitened, self.sketch, state.sketch)
         return mean + jnp.asarray(self.beta, mean.dtype) * bonus
 
-    def select(
-        self, key: Array, state: NeuralState, arms: Array, mask: Array | None = None
-    ) -> Array:
-        """Choose among `arms` (K, d), where `mask` (K,) allows."""
-        return best_arm(key, self.scores(key, state, arms), mask)
-
-    def update(
-        self,
-        state: NeuralState,
-        arms: Array,
-        action: Array,
-        reward: Array,
-        *,
-        key: Array | None = None,
-    ) -> NeuralState:
-        """Learn that `arms[action]` paid `reward`. `key` draws the rounds to train on again."""
-        state = self.append(state, arms, action, reward, key=key)
-        return state._replace(sketch=self.sketch.settle(state.sketch))
-
     def append(
         self,
         state: NeuralState,
@@ -108,7 +90,7 @@ class NeuralPolicy:
         *,
         key: Array | None = None,
     ) -> NeuralState:
-        """`update`, for a caller that runs `compact` at least every `period` rounds."""
+        """`key` draws the rounds to train on again."""
         arms = _check_arms(state, arms)
         action, reward = check_feedback(action, reward, len(arms), arms.dtype)
         key = jax.random.fold_in(jax.random.key(0), state.round) if key is None else key
@@ -122,19 +104,6 @@ class NeuralPolicy:
         filled = jnp.minimum(state.round, self.replay_size)
         batches = jax.random.randint(key, (self.steps, self.batch_size), 0, filled, jnp.int32)
         return self._train(state, batches.at[:, 0].set(newest))
-
-    def period(self, state: NeuralState) -> int:
-        return self.sketch.period(state.sketch)
-
-    def pending(self, state: NeuralState) -> Array:
-        return self.sketch.pending(state.sketch)
-
-    def compact(self, state: NeuralState) -> NeuralState:
-        return state._replace(sketch=self.sketch.compact(state.sketch))
-
-    def summarise(self, state: NeuralState) -> dict[str, Array]:
-        """Scalars that describe a state."""
-        return self.sketch.summarise(state.sketch)
 
     def diagnose(self, state: NeuralState, arms: Array, action: Array) -> dict[str, Array]:
         """Scalars that describe a decision."""

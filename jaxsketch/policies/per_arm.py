@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxsketch import _checks
 from jaxsketch._pytree import pytree, size_in_bytes, static
-from jaxsketch.policies._wrapper import Wrapper, check_num_arms, check_policy, offer_given
+from jaxsketch.policies._wrapper import Wrapper, check_num_arms, offer_given
 from jaxsketch.policies.base import (
     Prediction,
     best_arm,
     check_arms,
     check_feedback,
+    check_policy,
     period_of,
     select_with_mask,
 )

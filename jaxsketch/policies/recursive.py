@@ -13,7 +13,8 @@ from jax import Array
 from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype, matmul, squared_norm
 from jaxsketch._pytree import pytree
-from jaxsketch.policies.base import Prediction, best_arm, check_arms, check_feedback
+from jaxsketch.policies._sketched import SketchPolicy
+from jaxsketch.policies.base import Prediction, check_arms, check_feedback
 from jaxsketch.policies.exploration import Exploration, optimism
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sketches.frequent_directions import (
@@ -38,7 +39,7 @@ class RecursiveState(NamedTuple):
 
 
 @pytree
-class RecursivePolicy:
+class RecursivePolicy(SketchPolicy):
     """Its methods are those of `LinearPolicy`."""
 
     sketch: FrequentDirections
@@ -63,12 +64,7 @@ class RecursivePolicy:
         bonus = self.exploration.bonus(key, whitened, self.sketch, state.sketch)
         return matmul(arms, state.weights) + jnp.asarray(self.beta, arms.dtype) * bonus
 
-    def select(
-        self, key: Array, state: RecursiveState, arms: Array, mask: Array | None = None
-    ) -> Array:
-        return best_arm(key, self.scores(key, state, arms), mask)
-
-    def update(
+    def append(
         self,
         state: RecursiveState,
         arms: Array,
@@ -76,12 +72,6 @@ class RecursivePolicy:
         reward: Array,
         *,
         key: Array | None = None,
-    ) -> RecursiveState:
-        state = self.append(state, arms, action, reward)
-        return state._replace(sketch=self.sketch.settle(state.sketch))
-
-    def append(
-        self, state: RecursiveState, arms: Array, action: Array, reward: Array
     ) -> RecursiveState:
         arms = _check(state, arms)
         action, reward = check_feedback(action, reward, len(arms), arms.dtype)
@@ -93,18 +83,6 @@ class RecursivePolicy:
         return RecursiveState(
             self.sketch.append(state.sketch, arms, action), weights, state.round + 1
         )
-
-    def period(self, state: RecursiveState) -> int:
-        return self.sketch.period(state.sketch)
-
-    def pending(self, state: RecursiveState) -> Array:
-        return self.sketch.pending(state.sketch)
-
-    def compact(self, state: RecursiveState) -> RecursiveState:
-        return state._replace(sketch=self.sketch.compact(state.sketch))
-
-    def summarise(self, state: RecursiveState) -> dict[str, Array]:
-        return self.sketch.summarise(state.sketch)
 
     def diagnose(self, state: RecursiveState, arms: Array, action: Array) -> dict[str, Array]:
         width = self.predict(state, arms).width[action]
