@@ -78,7 +78,7 @@ def _events(setup: Setup, request: Any, offers: list[Offer]) -> list[tuple[Recor
         return [_of_arms(*offer) for offer in offers]
     return [
         (_summed(shared), {str(name): _summed(own) for name, own in listed.items()} or None)
-        for shared, listed in encoding.parse(request)
+        for shared, listed, _ in encoding.parse(request)
     ]
 
 

@@ -159,6 +159,13 @@ columns = together(
         metavar="COLUMNS",
         help="These are categories.",
     ),
+    click.option(
+        "--feature",
+        type=Values(str),
+        multiple=True,
+        metavar="COLUMNS",
+        help="Keep these as they are, though they look like ids or times, or have rare values.",
+    ),
 )
 
 

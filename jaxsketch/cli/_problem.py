@@ -67,7 +67,7 @@ flags = together(
     click.option("--switch-every", type=INTS, help="synthetic: rounds between two draws of w*."),
 )
 _LAYOUT = ("missing", "format", "separator", "decimal", "encoding", "header", "skip_rows", "sheet")
-_READING = ("label", "scale", "intercept", "drop", "categorical", "categories", *_LAYOUT)
+_READING = ("label", "scale", "intercept", "drop", "categorical", "feature", "categories", *_LAYOUT)
 _OWN = {
     "classes": ("target",),
     "numeric": ("num_arms", "numeric_label"),
@@ -86,6 +86,7 @@ class Problem(NamedTuple):
     attrs: dict[str, Any]  # data, description, protocol; scale, intercept and target if they apply
     # The problem without its intercept, if the user did not ask for that.
     without_intercept: Callable[[], "Problem"] | None = None
+    feature_names: tuple[str, ...] = ()
 
 
 def read_problem(
@@ -94,7 +95,7 @@ def read_problem(
     given = {name: value for name, value in flags.items() if value is not None and value != ()}
     if "arms" in given:
         given["num_arms"] = given.pop("arms")
-    for name in {"drop", "categorical"} & given.keys():
+    for name in {"drop", "categorical", "feature"} & given.keys():
         given[name] = [column for columns in given[name] for column in columns]
     if source == "synthetic":
         return _synthetic(noise, given)
@@ -197,7 +198,7 @@ def _from_table(table: "Table", protocol: str, given: dict[str, Any]) -> Problem
         logged = (table.extra[given[name]] for name in ("reward", "propensity"))
         how: Any = {"acceptance": given.get("acceptance"), "shuffle": "in_order" not in given}
         env = envs.replay(table.features, table.labels, *logged, **how)
-    return Problem(env, protocol in ("per-arm", "logged"), attrs)
+    return Problem(env, protocol in ("per-arm", "logged"), attrs, None, table.feature_names)
 
 
 def _refuse_others(given: dict[str, Any], allowed: tuple[str, ...], what: str) -> None:

@@ -23,12 +23,16 @@ def assemble(name: str, raw: Raw, options: Options, used: Collection[int] = ()) 
     dropped = {raw.find(column, "--drop") for column in options.drop}
     extra = {column: raw.find(column, "An extra column") for column in options.extra}
     categorical = {raw.find(column, "--categorical") for column in options.categorical}
+    kept = {raw.find(column, "--feature") for column in options.feature}
     aside = {*dropped, *extra.values(), *used}
     labelled = raw.has_label if options.labelled is None else options.labelled
     label = _label_column(raw, aside, options) if labelled else None
     if dropped:
         raw.notes.append(f"Dropped {quoted([raw.names[column] for column in sorted(dropped)])}.")
-    aside |= _not_features(raw, label, aside | categorical)
+    if taken := kept & {label, *aside}:
+        name = quote(raw.names[taken.pop()])
+        raise DataError(f"--feature cannot keep {name}, which is dropped or has another role.")
+    aside |= _not_features(raw, label, aside | categorical | kept)
 
     classes: tuple[str, ...] = ()
     if label is None:
@@ -45,7 +49,7 @@ def assemble(name: str, raw: Raw, options: Options, used: Collection[int] = ()) 
 
     extra_values = {key: complete(raw, column, options) for key, column in extra.items()}
     columns = np.delete(np.arange(len(raw.names)), [*aside] if label is None else [label, *aside])
-    built = _features.build(raw, columns, categorical, options)
+    built = _features.build(raw, columns, categorical, kept, options)
     if options.scale == "unit" and len(built.names) == 1:
         raw.notes.append("A lone feature keeps only its sign at length 1; use --scale standard.")
     features, standardiser = _scaling.fit(built.matrix, options.scale, options.intercept)
@@ -63,6 +67,7 @@ def assemble(name: str, raw: Raw, options: Options, used: Collection[int] = ()) 
         scale=options.scale,
         standardiser=standardiser,
         intercept=options.intercept,
+        limits=built.limits,
     )
     return Table(
         name=name,

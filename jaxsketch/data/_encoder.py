@@ -19,6 +19,7 @@ class Nominal(NamedTuple):
     levels: tuple[str, ...]
     exact: bool  # whether case and spacing tell two categories apart
     has_gaps: bool  # whether the code after the last is that of a missing value
+    is_pooled: bool = False  # whether the last level stands for all rare and all new categories
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,6 +52,8 @@ class Encoder(NamedTuple):
         scale: "unit", "standard" or "none".
         standardiser: None if nothing is scaled.
         intercept: Whether a 1 is appended.
+        limits: (2, features): the least and the most that a request's features count as, before
+            scaling. None if they are taken as they are.
     """
 
     columns: tuple[str, ...]
@@ -66,6 +69,7 @@ class Encoder(NamedTuple):
     scale: str
     standardiser: Standardiser | None
     intercept: bool
+    limits: np.ndarray | None = None
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What JSON can hold, and the arrays."""
@@ -73,6 +77,8 @@ class Encoder(NamedTuple):
         arrays = {name: fields.pop(name) for name in ("inputs", "means")}
         if standardiser := fields.pop("standardiser"):
             arrays |= standardiser._asdict()
+        if (limits := fields.pop("limits")) is not None:
+            arrays["limits"] = limits
         for name in ("notations", "nominals"):
             fields[name] = [[column, *value] for column, value in fields[name].items()]
         return fields, arrays
@@ -86,5 +92,6 @@ class Encoder(NamedTuple):
             "notations": {c: Notation(*rest) for c, *rest in fields["notations"]},
             "nominals": {c: Nominal(tuple(names), *rest) for c, names, *rest in fields["nominals"]},
             "standardiser": Standardiser(*parts) if parts else None,
+            "limits": arrays.get("limits"),
         }
         return cls(**restored, inputs=arrays["inputs"], means=arrays["means"])

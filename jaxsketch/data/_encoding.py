@@ -26,10 +26,11 @@ from jaxsketch.data._encoder import Encoder
 from jaxsketch.data._errors import DataError, count, listing
 from jaxsketch.data._scaling import Rows
 from jaxsketch.data._table import Items, Table
+from jaxsketch.data._units import Units
 
 Action: TypeAlias = str | int
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _CONSTANT = ("(constant)", 1.0)
 _MOST_DENSE = 2048  # Columns of a cross. Past it, they are hashed.
 _CSR = ("data", "indices", "indptr", "shape")
@@ -66,7 +67,7 @@ class Encoding:
     items: Rows | None = None  # (K, q): what the context is crossed with.
     hash_dim: int | None = None  # None if the cross is not hashed.
     ignored: tuple[str, ...] = ()  # Namespaces that are left out.
-    units: tuple[_hashed.Units, ...] = ()  # Of a hashed context, and of the actions that it lists.
+    units: tuple[Units, ...] = ()  # Of a hashed context, and of the actions that it lists.
 
     @classmethod
     def from_table(
@@ -168,7 +169,11 @@ class Encoding:
         sizes = [len(names) for names in listed]
         owners = np.repeat(np.arange(len(sizes)), sizes)
         codes = np.arange(len(owners))
-        codes = codes % len(self.actions) if self.actions else codes
+        if all(names is self.actions for names in listed):
+            codes %= len(self.actions) or 1
+        elif self.actions:
+            places = _places(self.actions)
+            codes = np.array([places[str(name)] for names in listed for name in names])
         arms, ends = self.join(contexts[owners], items, codes), np.cumsum(sizes).tolist()
         return [
             Offer(arms[end - len(names) : end], names)
@@ -219,16 +224,17 @@ class Encoding:
         elif self.items is not None:
             arrays |= {f"items_{part}": np.asarray(getattr(self.items, part)) for part in _CSR}
         for side, units in enumerate(self.units):
-            arrays |= {f"unit_columns_{side}": units.columns, f"unit_sizes_{side}": units.sizes}
+            arrays |= {f"unit_columns_{side}": units.columns, f"unit_scales_{side}": units.scales}
         settings = {"actions": self.actions, "hash_dim": self.hash_dim, "ignored": self.ignored}
         return {"format_version": _FORMAT_VERSION, "table": table, **settings}, arrays
 
     @classmethod
     def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Encoding":
         """The encoding that `stored` described."""
-        if (version := settings.get("format_version")) != _FORMAT_VERSION:
+        if (version := settings.get("format_version")) not in (1, _FORMAT_VERSION):
             raise DataError(f"The encoding has format {version!r}; a newer jaxsketch may read it.")
         try:
+            arrays = _from_format_1(arrays) if version == 1 else arrays
             table = settings["table"] and Encoder.restore(settings["table"], arrays)
             items = arrays.get("items")
             if "items_data" in arrays:
@@ -237,7 +243,7 @@ class Encoding:
                 items.check_format()
             actions, ignored = tuple(settings["actions"]), tuple(settings["ignored"])
             units = tuple(
-                _hashed.Units(arrays[f"unit_columns_{side}"], arrays[f"unit_sizes_{side}"])
+                Units(arrays[f"unit_columns_{side}"], arrays[f"unit_scales_{side}"])
                 for side in range(sum(name.startswith("unit_columns_") for name in arrays))
             )
             return cls(actions, table, items, settings["hash_dim"], ignored, units)
@@ -262,20 +268,47 @@ class Encoding:
         items = self.items if self.actions else self.hash(listed)
         for units, matrix in zip(self.units, (contexts, items), strict=False):
             units.apply(matrix)
-        return contexts, items, [self.actions or tuple(request.actions) for request in parsed]
+        return (
+            contexts,
+            items,
+            [own.offered or self.actions or tuple(own.actions) for own in parsed],
+        )
 
     def _parse(self, number: int, request: Any) -> _namespaces.Request:
         try:
-            shared, actions = _namespaces.read_request(request)
+            shared, actions, offered = _namespaces.read_request(request)
             if self.actions and isinstance(request, str) and len(actions) == 1 and not shared:
                 (shared,), actions = actions.values(), {}  # A lone line is the context.
+                offered = self._on_offer(_namespaces.split_line(request.strip())[0])
             if self.actions and actions:
                 raise DataError("it lists actions, but this encoding has its own.")
             if not self.actions and not actions:
                 raise DataError('it lists no actions. Give their features under "_multi".')
         except DataError as error:
             raise DataError(f"Request {number}: {error}") from None
-        return _namespaces.Request(shared, actions)
+        return _namespaces.Request(shared, actions, offered)
+
+    def _on_offer(self, words: list[str]) -> tuple[Action, ...]:
+        """The actions that a line lists before its bar. As in a log, one outcome lists none."""
+        places, names = _places(self.actions), [_namespaces.action_of(word) for word in words]
+        if len(words) == 1 and (
+            ":" in words[0] or not (words[0].isdecimal() or words[0] in places)
+        ):
+            return ()
+        if unknown := [name for name in names if str(name) not in places]:
+            known = listing([repr(name) for name in self.actions])
+            raise DataError(f"{unknown[0]!r} is none of the actions, {known}.")
+        return tuple(self.actions[place] for place in sorted({places[str(n)] for n in names}))
+
+
+def _from_format_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It only divided hashed numbers, and neither centred them nor held them to a range."""
+    scales = {
+        name.replace("sizes", "scales"): np.array([(-np.inf, np.inf, 0, x) for x in (*sizes, 1)])
+        for name, sizes in arrays.items()
+        if name.startswith("unit_sizes_")
+    }
+    return {**arrays, **scales}
 
 
 def _names(actions: Iterable[Any]) -> tuple[Action, ...]:

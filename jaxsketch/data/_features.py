@@ -1,20 +1,19 @@
 """Turn the feature columns into one matrix of finite numbers."""
 
-import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxsketch.data import _categories, _indicators, _numbers
+from jaxsketch.data import _categories, _indicators, _numbers, _screening, _times
 from jaxsketch.data._encoder import Nominal, Notation
 from jaxsketch.data._errors import DataError, count, listing, quote, quoted
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Matrix, Raw
 from jaxsketch.data._text_columns import TextColumns
 
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|row|key|no|nr|unnamed)([\W_]|$))|[a-z]I[dD]$")
-_ENOUGH_ROWS = 20  # in fewer, values may all differ by accident
+_POOL = "(other)"
 
 
 class Features(NamedTuple):
@@ -26,15 +25,32 @@ class Features(NamedTuple):
     notations: dict[int, Notation]
     nominals: dict[int, Nominal]
     means: np.ndarray
+    limits: np.ndarray | None
 
 
 def build(
-    raw: Raw, columns: np.ndarray, categorical: Collection[int], options: Options
+    raw: Raw,
+    columns: np.ndarray,
+    categorical: Collection[int],
+    kept: Collection[int],
+    options: Options,
 ) -> Features:
-    """The features made from `columns`, which are in rising order. Uses up `raw`."""
+    """The features made from `columns`, which are in rising order. Uses up `raw`.
+
+    The columns in `kept` are never left out, pooled or held to a range.
+    """
     reader = TextColumns(raw, options)
     exact = {column for column in categorical if column in raw.texts}
-    columns = _without(columns, _settle_types(raw, columns, categorical, reader, options))
+    columns = _without(columns, _settle_types(raw, columns, categorical, kept, reader, options))
+    pooled: set[int] = set()
+    if options.is_log or not options.has_ids:  # No new item comes, and none has a label to leak.
+        columns = _without(columns, _counters(raw, _without(columns, [*kept, *categorical])))
+        if options.categories == "one-hot":
+            pooled, ids = _pool(raw, _without(columns, kept), categorical)
+            columns = _without(columns, ids)
+    has_limits = options.scale != "none" and isinstance(raw.numbers, np.ndarray)
+    numeric = _without(columns, [*kept, *raw.levels])
+    ranges = _hold(raw, numeric, options) if has_limits and options.is_log else {}
     fills, empty = _fill_gaps(raw, columns, options)
     columns = _without(columns, empty)
     if len(columns) == 0:
@@ -42,12 +58,11 @@ def build(
             remedy = "--intercept reads the table with a constant as its only feature."
             raise DataError(" ".join(["No column is left to be a feature.", *raw.notes, remedy]))
         raw.notes.append("No column is a feature, so the intercept is the only one.")
-    _point_out_ids(raw, _without(columns, raw.levels))
 
     matrix, names = raw.numbers[:, columns], [raw.names[column] for column in columns.tolist()]
     notations = {new: reader.notations[old] for new, old in _among(columns, reader.notations)}
     nominals = {
-        new: Nominal(raw.levels[old], old in exact, old in fills)
+        new: Nominal(raw.levels[old], old in exact, old in fills, old in pooled)
         for new, old in _among(columns, raw.levels)
     }
     spread = nominals if options.categories == "one-hot" else {}
@@ -62,7 +77,15 @@ def build(
     for new, old in _among(columns, fills.keys() - raw.levels.keys()):
         means[starts[new]] = fills[old]  # the same but for rounding
     names = _indicators.feature_names(matrix, spread, names)
-    return Features(matrix, names, columns, notations, nominals, means)
+    limits = None
+    if has_limits:
+        with np.errstate(over="ignore"):
+            span = np.ptp(matrix, axis=0)
+            limits = np.stack([matrix.min(axis=0) - span, matrix.max(axis=0) + span])
+        unlimited = dict.fromkeys(kept, (-np.inf, np.inf))
+        for new, old in _among(columns, ranges := ranges | unlimited):
+            limits[:, starts[new]] = ranges[old]
+    return Features(matrix, names, columns, notations, nominals, means, limits)
 
 
 def _without(columns: np.ndarray, unwanted: Collection[int]) -> np.ndarray:
@@ -79,6 +102,7 @@ def _settle_types(
     raw: Raw,
     columns: np.ndarray,
     categorical: Collection[int],
+    kept: Collection[int],
     reader: TextColumns,
     options: Options,
 ) -> list[int]:
@@ -97,8 +121,7 @@ def _settle_types(
             else:
                 markers = ("", *options.missing) if exact else (*_numbers.MISSING, *options.missing)
                 found = _categories.from_text(raw.texts[column], markers, exact=exact)
-                present = np.count_nonzero(~np.isnan(found.codes))
-                if not exact and present >= _ENOUGH_ROWS and len(found.levels) > 0.9 * present:
+                if not (exact or column in kept) and _nearly_all_differ(found.codes):
                     ids.append(column)
                     continue
                 raw.notes += _categories.merge_note(raw.names[column], found)
@@ -109,9 +132,78 @@ def _settle_types(
     if ids:
         raw.notes.append(
             f"Left out {quoted([raw.names[column] for column in ids])}: text that differs in nearly"
-            " every row, as a row id or a date does. --categorical keeps such a column."
+            " every row, as a row id or a date does. --feature keeps such a column."
         )
     return ids
+
+
+def _nearly_all_differ(codes: np.ndarray) -> bool:
+    present = codes[~np.isnan(codes)]
+    return len(present) >= _screening.ENOUGH_ROWS and len(np.unique(present)) > 0.9 * len(present)
+
+
+def _counters(raw: Raw, columns: np.ndarray) -> list[int]:
+    """The columns that number the rows or tell the time. Later rows would lie beyond them all."""
+    if not isinstance(raw.numbers, np.ndarray):  # Such a column is zero in one row at most.
+        columns = columns[np.diff(raw.numbers.indptr)[columns] >= len(raw.lines) - 1]
+    found = []
+    for column in columns.tolist():
+        name, values = raw.names[column], raw.stored(column)
+        values = values[np.isfinite(values)]
+        if column in raw.levels:
+            readings = _times.as_dates(pd.Series(raw.levels[column])) if len(values) else []
+            orders = (dates.rank().to_numpy() for dates in readings if dates.notna().all())
+            counts = any(_screening.only_grows(order[values.astype(int)]) for order in orders)
+        else:
+            counts = _screening.is_row_number(name, values) or _screening.is_clock(name, values)
+        found += [column] * counts
+    if found:
+        raw.notes.append(_screening.counter_note(quoted([raw.names[c] for c in found])))
+    return found
+
+
+def _pool(
+    raw: Raw, columns: np.ndarray, categorical: Collection[int]
+) -> tuple[set[int], list[int]]:
+    """Join each column's rare categories. Returns the columns pooled, and those with no others."""
+    pooled, ids = {}, []
+    for _, column in _among(columns, raw.levels):
+        codes, levels = raw.column(column), raw.levels[column]
+        known = ~np.isnan(codes)
+        counts = np.bincount(codes[known].astype(int), minlength=len(levels))
+        rare, name = _screening.rare_categories(counts), quote(raw.names[column])
+        if not rare.any() or (column in categorical and _nearly_all_differ(codes)):
+            continue
+        if rare.all():
+            ids.append(column)
+            done = f"Left out {name}: each of its {len(levels):,} categories has"
+        else:
+            common = [level for level, is_rare in zip(levels, rare, strict=True) if not is_rare]
+            new_codes = np.where(rare, len(common), np.cumsum(~rare) - 1)
+            codes[known] = new_codes[codes[known].astype(int)]
+            pooled[column], raw.levels[column] = codes, (*common, _POOL)
+            done = f"Pooled {rare.sum():,} of the {len(levels):,} categories of {name}, which have"
+        raw.notes.append(f"{done} too few rows to learn from. --feature keeps such a column.")
+    raw.set_columns(pooled.items())
+    return set(pooled), ids
+
+
+def _hold(raw: Raw, columns: np.ndarray, options: Options) -> dict[int, tuple[float, float]]:
+    """Hold each column's values to a range around most of them, and return the ranges."""
+    markers, ranges, moved = _numbers.marker_values(options.missing), {}, []
+    for column in columns.tolist():
+        values = raw.stored(column)
+        known = np.isfinite(values) & ~np.isin(values, markers)
+        if known.any():
+            low, high = ranges[column] = _screening.sane_range(values[known])
+            wild = known & ((values < low) | (values > high))
+            values[wild] = values[wild].clip(low, high)
+            if wild.any():
+                where = f"{count(int(wild.sum()), 'value')} of {quote(raw.names[column])}"
+                moved.append(f"{where} to the range from {low:.4g} to {high:.4g}")
+    if moved:
+        raw.notes.append(f"Held {listing(moved, 3)}. --feature takes a column as it is.")
+    return ranges
 
 
 def _fill_gaps(
@@ -147,21 +239,3 @@ def _fill_gaps(
         names = quoted([raw.names[column] for column in empty])
         raw.notes.append(f"Left out {count(len(empty), 'empty column')}: {names}.")
     return fills, empty
-
-
-def _point_out_ids(raw: Raw, columns: np.ndarray) -> None:
-    if not isinstance(raw.numbers, np.ndarray):  # An id is zero in one row at most.
-        columns = columns[np.diff(raw.numbers.indptr)[columns] >= len(raw.lines) - 1]
-    for column in columns.tolist():
-        head = raw.stored(column)[:_ENOUGH_ROWS].tolist()
-        if len(set(head)) < len(head):
-            continue
-        values, name = raw.column(column), raw.names[column]
-        if np.any(values % 1) or len(np.unique(values)) < len(values):
-            continue
-        counts_rows = np.ptp(values) < 1.1 * len(values) or np.all(np.diff(values) > 0)
-        if _ID_NAME.search(name) or (counts_rows and len(values) >= _ENOUGH_ROWS / 2):
-            raw.notes.append(
-                f"{quote(name)} looks like a row id, which can give the label away;"
-                f" --drop {quote(name)} removes it."
-            )

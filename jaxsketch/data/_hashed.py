@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Set
 from decimal import Decimal
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,6 @@ from jaxsketch.data._errors import DataError, quote
 Pairs: TypeAlias = list[tuple[str, float]]
 
 DEFAULT_DIM = 2**18
-_ENOUGH_VALUES = 20  # In fewer, a column may be small by luck.
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -124,27 +123,3 @@ def hashed(rows: Iterable[Pairs], dim: int, dtype: type = np.float64) -> sparse.
     matrix = sparse.csr_array(hasher.transform(itertools.chain(rows, [[]])))
     matrix.resize(matrix.shape[0] - 1, dim)
     return matrix
-
-
-class Units(NamedTuple):
-    """What some hashed columns are divided by, so that an income does not drown an indicator."""
-
-    columns: np.ndarray  # Rising.
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "Units":
-        """Each column's largest size. Centring would fill it, and a deviation blow up rare ones."""
-        odd = abs(matrix.data) != 1
-        columns, places, counts = np.unique(
-            matrix.indices[odd], return_inverse=True, return_counts=True
-        )
-        sizes = np.isin(columns, matrix.indices[~odd]).astype(matrix.dtype)
-        np.maximum.at(sizes, places, abs(matrix.data[odd]))
-        kept = (sizes > 1) | ((counts >= _ENOUGH_VALUES) & (sizes > 0) & (sizes < 1))
-        return cls(columns[kept], sizes[kept])
-
-    def apply(self, matrix: sparse.csr_array) -> None:
-        if len(self.columns):
-            places = np.searchsorted(self.columns[:-1], matrix.indices)
-            matrix.data /= np.where(self.columns[places] == matrix.indices, self.sizes[places], 1)

@@ -5,10 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from jaxsketch.data._errors import quote
 from jaxsketch.data._numbers import plain_numbers
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import to_text
@@ -42,24 +40,6 @@ def read_ids(raw: Raw, column: int) -> np.ndarray:
             for value in values.tolist()
         ]
     return np.array(names, object)[codes]
-
-
-def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray | None:
-    """The order of these rows in time, or None if none of them says."""
-    cells = pd.Series(read_ids(raw, column)[rows])
-    if (cells == "").all():
-        return None
-    times = pd.to_numeric(cells, errors="coerce")
-    if times.isna().all():
-        times = pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True)
-    if times.isna().any():
-        first = int(times.isna().argmax())
-        problem = (
-            f"{quote(cells[first])} {need}. Write all times"
-            " as numbers, or all as in 2024-01-31 12:00."
-        )
-        raise raw.cell_error(rows[first], column, problem)
-    return times.rank().to_numpy()
 
 
 def row_numbers(raw: Raw, but: Collection[int]) -> set[int]:

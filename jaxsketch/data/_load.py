@@ -42,6 +42,7 @@ def load(
     sheet: str | int | None = None,
     format: str | None = None,
     labelled: bool | None = None,
+    feature: Iterable[Column] = (),
 ) -> Table:
     r"""Read a data set.
 
@@ -68,6 +69,7 @@ def load(
         format: "csv", "tsv", "arff", "libsvm", "parquet", "xlsx", "npz" or "npy".
         labelled: Whether there is a label at all. By default there is, except in a .npy matrix of
             numbers for which none is asked.
+        feature: Columns to keep that would be left out or pooled, such as row numbers.
 
     Returns:
         A table whose features are (rows, features) and whose labels are (rows,).
@@ -102,6 +104,7 @@ def load(
         sheet=sheet,
         format=format,
         labelled=labelled,
+        feature=feature,
     )
     with _naming(source):
         return _assemble.assemble(*_readers.read(source, options), options)
@@ -126,7 +129,7 @@ def load_ratings(
         user: The column of users' ids.
         item: The column of items' ids.
         rating: The column of ratings.
-        timestamp: Numbers or ISO 8601 dates, which say which of a user's ratings of one item
+        timestamp: Numbers or dates, which say which of a user's ratings of one item
             counts. Without them, the last row does.
         **layout: `separator`, `decimal`, `encoding`, `header`, `skip_rows`, `missing`, `sheet` and
             `format`, as in `load`.
@@ -204,10 +207,12 @@ def load_log(
     propensity: Column | float | None = None,
     offered: Column | None = None,
     timestamp: Column | None = None,
+    user: Column | None = None,
     items: "Items | Source | None" = None,
     dim: int | None = None,
     drop: Iterable[Column] = (),
     categorical: Iterable[Column] = (),
+    feature: Iterable[Column] = (),
     scale: str = "standard",
     **layout: Any,
 ) -> Log:
@@ -224,14 +229,17 @@ def load_log(
         propensity: The column of the probabilities with which they were taken, or one number for
             all rows, such as 0.25 or "1/3".
         offered: A column that lists the actions on offer, as in a|b or ["a", "b"].
-        timestamp: A column of numbers or ISO 8601 dates, by which the rows are put in order.
+        timestamp: A column of numbers or dates, by which the rows are put in order.
+        user: The column or the hashed feature that says whose each row is. One user's rows are one
+            sample. By default, one with a name such as user_id.
         items: The actions' features, by id: what `load_items` takes, or what it returns.
         dim: The columns to hash into: 2¹⁸ for Vowpal Wabbit's formats. For a table, see
             `Encoding.from_table`.
         drop: Columns or namespaces to leave out.
         categorical: Columns to take as categories just as they are written.
-        scale: Of the context and the items, as in `load`. For hashed features, "standard" divides
-            each by its largest size.
+        feature: Columns to keep as they are, which would be left out, pooled or held to a range.
+        scale: Of the context and the items, as in `load`. For hashed features, "standard" brings
+            each number to about ±1. Except under "none", wild values are held to a sane range.
         **layout: As in `load_ratings`. `format` may also be "cb", "cb_adf" or "dsjson".
 
     Returns:
@@ -250,17 +258,19 @@ def load_log(
     from jaxsketch.data import _logged_table, _readers
     from jaxsketch.data._readers import files, wabbit
 
-    roles = _logged_table.Roles(action, reward, cost, propensity, offered, timestamp)
+    roles = _logged_table.Roles(action, reward, cost, propensity, offered, timestamp, user)
     kind = layout.pop("format") if layout.get("format") in wabbit.FORMATS else None
     if layout.get("format") is not None:
         check_choice("--format", layout["format"], (*FORMATS, *wabbit.FORMATS))
-    options = _with_ids(layout, drop=drop, categorical=categorical, scale=scale, intercept=True)
+    columns = {"drop": drop, "categorical": categorical, "feature": feature}
+    options = _with_ids(layout, **columns, scale=scale, intercept=True, is_log=True)
     with _naming(source):
         contents = files.Contents(Path(source)) if _readers.is_file(source) else None
         if contents and not (kind or options.format or options.separator):
             kind = wabbit.detect(contents.head(options.encoding), expected=action is not None)
         if kind:
-            return wabbit.read(contents, kind, dim, options, roles._asdict() | {"items": items})
+            unfit = roles._replace(user=None)._asdict() | {"items": items}
+            return wabbit.read(contents, kind, dim, user, options, unfit)
     if items is not None and not isinstance(items, Items):
         items = load_items(items, scale=options.scale)
     with _naming(source):
@@ -300,6 +310,7 @@ def from_arrays(
     numeric_label: bool = False,
     missing: Iterable[str | float] = (),
     name: str = "arrays",
+    feature: Iterable[Column] = (),
 ) -> Table:
     """Make a table from data in memory, which is left unchanged.
 
@@ -315,6 +326,7 @@ def from_arrays(
         numeric_label: Whether the label is a quantity, and not a class.
         missing: More words or numbers that mark a missing value.
         name: What to call the table.
+        feature: Columns to keep that would be left out or pooled, such as row numbers.
 
     Returns:
         A table, as `load` gives. Its features are sparse if these are.
@@ -339,5 +351,6 @@ def from_arrays(
         extra=extra,
         numeric_label=numeric_label,
         missing=missing,
+        feature=feature,
     )
     return _assemble.assemble(readable(name), memory.labelled(features, labels), options)

@@ -1,6 +1,7 @@
 """What reading a log returns."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class Log:
         candidates: (T, K): each action's row in `items`, where rows list actions of their own.
         costs: Whether the source holds costs, and so the rewards' negatives.
         notes: Sentences on what was read, and on what was left out.
+        users: (T,): a number for each row's user. None if the rows are independent.
+        weights: (T,): the decisions that each row stands for, where only a sample was logged.
+            None if all rows count alike.
+        feature_names: The names of the columns of `contexts`, as far as they are known.
+        fault: Why the log can give no verdict, if reading it showed that.
 
     Examples:
         >>> import pandas as pd
@@ -44,6 +50,10 @@ class Log:
     candidates: np.ndarray | None = None
     costs: bool = False
     notes: tuple[str, ...] = ()
+    users: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    feature_names: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    fault: str = ""
 
     def __len__(self) -> int:
         return len(self.actions)

@@ -1,28 +1,27 @@
 """Logs that are tables: a row for each decision."""
 
-import contextlib
-import json
+import dataclasses
 import re
-from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data import _assemble, _limits
-from jaxsketch.data._encoding import Action, Encoding
+from jaxsketch.data import _assemble, _screening
+from jaxsketch.data._actions import read_actions
+from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, quote, quoted
-from jaxsketch.data._ids import read_ids, read_times, row_numbers
+from jaxsketch.data._ids import read_ids, row_numbers
 from jaxsketch.data._log import Log
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._table import Items
+from jaxsketch.data._times import read_times
 
 _OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
-_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
-_FEW = 20  # So many actions are believable in any log.
+_NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
+_FEWEST_USERS = 20  # Fewer values in a column called "customer" may be kinds of customer.
 
 
 class Roles(NamedTuple):
@@ -34,6 +33,7 @@ class Roles(NamedTuple):
     propensity: Column | float | None
     offered: Column | None
     timestamp: Column | None
+    user: Column | None
 
 
 def assemble(
@@ -49,9 +49,8 @@ def assemble(
     columns = _find(raw, roles, skip={"propensity": constant, "offered": listed})
     order = _order(raw, columns["timestamp"]) if "timestamp" in columns else slice(None)
 
-    ids = _action_ids(raw, columns["action"])
     lists = listed or ([columns["offered"]] if "offered" in columns else [])
-    names, actions, offered = _actions(raw, ids, columns["action"], lists)
+    names, ids, actions, offered = read_actions(raw, columns["action"], lists, items, options)
     has_costs = "cost" in columns
     values = _assemble.complete(raw, columns["cost" if has_costs else "reward"], options)
     if constant is None:
@@ -60,7 +59,18 @@ def assemble(
         propensities = np.full(len(actions), constant)
         raw.notes.append(f"Every row has the propensity {constant:.6g}.")
 
-    unused |= row_numbers(raw, but=columns.values())
+    kept = {raw.find(column, "--feature") for column in options.feature}
+    unused |= row_numbers(raw, but={*columns.values(), *kept})
+    user, users = _users(raw, columns.pop("user", None), {*columns.values(), *lists, *unused})
+    if user is not None:
+        is_asked_for = user in kept or user in {
+            raw.find(c, "A column") for c in options.categorical
+        }
+        unused |= set() if is_asked_for else {user}
+        raw.notes.append(
+            f"The rows of one user in {quote(raw.names[user])} are one sample."
+            + " The ids are no feature; --feature makes them one." * (not is_asked_for)
+        )
     for column in unused:  # They must not vote on the decimal mark, and they take much memory.
         raw.texts.pop(column, None)
     used = {*columns.values(), *lists, *unused}
@@ -68,9 +78,13 @@ def assemble(
     assert table.encoder is not None
     inputs = [raw.names[column] for column in table.encoder.inputs]
     notes = [*table.notes, f"The context is made of {quoted(inputs)}."] if inputs else table.notes
-    encoding = Encoding.from_table(table, names, items, dim)
-    if items is not None:
+    if items is not None:  # An id such as 7.0 is the action 7.
+        name_of = dict(zip(ids, map(str, names), strict=True))
+        items = dataclasses.replace(
+            items, ids=np.array([name_of[id_] for id_ in items.ids], object)
+        )
         notes = [*notes, f"The actions' features are from {items}.", *items.notes]
+    encoding = Encoding.from_table(table, names, items, dim)
     return Log(
         name=name,
         encoding=encoding,
@@ -82,6 +96,8 @@ def assemble(
         items=encoding.items,
         costs=has_costs,
         notes=tuple(notes),
+        users=None if users is None else users[order],
+        feature_names=dict(enumerate(table.feature_names)),
     )
 
 
@@ -110,7 +126,8 @@ def _constant(raw: Raw, propensity: Column | float | None) -> float | None:
     if text.isdecimal() and int(text) > 1:
         return None  # A position.
     try:
-        value = float(Fraction(text.removesuffix("%").strip())) / (100 if "%" in text else 1)
+        number = Fraction(text.removesuffix("%").strip().replace(",", "."))
+        value = float(number) / (100 if "%" in text else 1)
     except (ValueError, ArithmeticError):
         if not isinstance(propensity, float):
             return None
@@ -155,68 +172,24 @@ def _order(raw: Raw, column: int) -> np.ndarray | slice:
     return np.argsort(times, kind="stable")
 
 
-def _action_ids(raw: Raw, column: int) -> np.ndarray:
-    ids = read_ids(raw, column)
-    if (gaps := ids == "").any():
-        raise raw.cell_error(int(gaps.argmax()), column, "the action is missing.")
-    return ids
-
-
-def _actions(
-    raw: Raw, ids: np.ndarray, column: int, lists: list[int]
-) -> tuple[list[Action], np.ndarray, np.ndarray | None]:
-    """The actions' names, each row's action among them, and the actions that it offered."""
-    codes, played = pd.factorize(ids)
-    if len(played) > max(_FEW, len(ids) / 2) and not lists:
-        raise DataError(
-            f"{quote(raw.names[column])} has {len(played):,} different values in {len(ids):,} rows,"
-            " so it does not look like actions. Name another column with --action."
+def _users(
+    raw: Raw, given: int | None, taken: set[int]
+) -> tuple[int, np.ndarray] | tuple[None, None]:
+    """The column of users' ids, if one is given or plainly is that, and a number for each row's."""
+    others = [column for column in range(len(raw.names)) if column not in taken]
+    for column in others if given is None else [given]:
+        name, text = raw.names[column], raw.texts.get(column)
+        is_sure = given is not None or re.fullmatch(_screening.USER_ID, name, re.IGNORECASE)
+        may_be = re.fullmatch(_screening.PERSON, name, re.IGNORECASE) or (
+            text is not None and all(map(_NAMED_USER.fullmatch, text[:50].to_pylist()))
         )
-    offers, known = [], set(played)
-    for own in lists:
-        rows, cells = pd.factorize(read_ids(raw, own))
-        offers.append((rows, [_split(cell, known) for cell in cells]))
-    texts = known.union(*(words for _, cells in offers for words in cells))
-    wholes = {text: _WHOLE.fullmatch(text) for text in texts}
-    are_whole = all(wholes.values())
-    name_of = {
-        text: int(found[1]) if found and are_whole else text for text, found in wholes.items()
-    }
-    names = sorted(set(name_of.values()))
-    if len(names) < 2:
-        raise DataError(f"A log needs two actions or more, but every one is {quote(played[0])}.")
-    place = {name: place for place, name in enumerate(names)}
-    actions = np.array([place[name_of[text]] for text in played], np.int32)[codes]
-    if not lists:
-        return names, actions, None
-
-    _limits.check_cells(len(ids) * len(names) // 8)
-    offered = np.zeros((len(ids), len(names)), bool)
-    for rows, sets in offers:
-        masks = np.zeros((len(sets), len(names)), bool)
-        for mask, words in zip(masks, sets, strict=True):
-            mask[[place[name_of[word]] for word in words]] = True
-        offered |= masks[rows]
-    if not (taken := offered[np.arange(len(ids)), actions]).all():
-        row = int(taken.argmin())
-        problem = f"the row's action, {quote(ids[row])}, is not among those on offer."
-        raise raw.cell_error(row, lists[0], problem)
-    return names, actions, None if offered.all() else offered
-
-
-def _split(cell: str, known: Collection[str]) -> list[str]:
-    """The names in a list such as a|b, a;b, "a, b", a b or ['a', 'b']."""
-    if cell in known:
-        return [cell]
-    if cell[:1] + cell[-1:] in ("[]", "()", "{}"):
-        cell = cell[1:-1].strip()
-        if cell.startswith(("'", '"')):
-            with contextlib.suppress(ValueError):
-                return [str(word) for word in json.loads(f"[{cell}]")]
-            return [single or double for single, double in _QUOTED.findall(cell)]
-    mark = next((mark for mark in "|;," if mark in cell), None)
-    words = [cell] if cell in known else map(str.strip, cell.split(mark))
-    return [word for word in words if word]
+        if is_sure or may_be:
+            ids = read_ids(dataclasses.replace(raw, texts=dict(raw.texts)), column)
+            codes, distinct = pd.factorize(ids)
+            if is_sure or len(distinct) >= _FEWEST_USERS:
+                # A row with no id is a user of its own.
+                return column, np.where(ids == "", len(distinct) + np.arange(len(ids)), codes)
+    return None, None
 
 
 def _propensities(raw: Raw, column: int, options: Options) -> np.ndarray:

@@ -13,11 +13,16 @@ _LARGEST = 3.4e38  # in float32
 class Request(NamedTuple):
     shared: Pairs
     actions: dict[str | int, Pairs]  # Empty unless it lists its own.
+    offered: tuple[str | int, ...] = ()  # Those of an encoding's actions that it names; or all.
 
 
 def split_line(line: str) -> tuple[list[str], str, str]:
     """The words of a line's label, its tag, and all that follows its first bar."""
     head, bar, features = line.partition("|")
+    prefix, tab, rest = head.partition("\t")
+    # Vowpal Wabbit drops the text before a tab. A label that would be lost so is kept.
+    if tab and (_has_label(rest.split()) or not _has_label(prefix.split())):
+        head = rest
     words = head.split()
     if words and words[-1].startswith("'"):
         return words[:-1], words[-1][1:], features
@@ -25,7 +30,21 @@ def split_line(line: str) -> tuple[list[str], str, str]:
     # A word that touches the bar is a tag, unless the line plainly lacks just the blank.
     if touches and (len(words) > 1 or not (words[0] == "shared" or _is_outcome(words[0]))):
         return words[:-1], words[-1], features
+    # A name among numbered actions is a tag too. Vowpal Wabbit would hash it to a stray action.
+    is_numbered = len(words) > 1 and (words[0] == "shared" or isinstance(action_of(words[0]), int))
+    if is_numbered and ":" not in words[-1] and (words[0] == "shared" or not words[-1].isdecimal()):
+        return words[:-1], words[-1], features
     return words, "", features
+
+
+def action_of(word: str) -> str | int:
+    """The action that a word of a label names."""
+    name = word.partition(":")[0]
+    return int(name) if name.isdecimal() else name
+
+
+def _has_label(words: list[str]) -> bool:
+    return words[:1] == ["shared"] or any(map(_is_outcome, words))
 
 
 def _is_outcome(word: str) -> bool:

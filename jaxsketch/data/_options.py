@@ -27,6 +27,7 @@ class Options:
     intercept: bool = False
     categories: str = "one-hot"
     categorical: Iterable[Column] = ()
+    feature: Iterable[Column] = ()
     numeric_label: bool = False
     separator: str | None = None
     decimal: str | None = None
@@ -38,10 +39,11 @@ class Options:
     format: str | None = None
     labelled: bool | None = None
     has_ids: bool = False  # Such a table has no label, and "::" may divide it, as in MovieLens.
+    is_log: bool = False
 
     def __post_init__(self) -> None:
         self.drop, self.extra = _several(self.drop), _several(self.extra)
-        self.categorical = _several(self.categorical)
+        self.categorical, self.feature = _several(self.categorical), _several(self.feature)
         self.missing = tuple(str(value).strip() for value in _several(self.missing))
         check_choice("--scale", self.scale, SCALES)
         if not isinstance(self.intercept, bool | np.bool_):

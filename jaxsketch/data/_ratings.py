@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxsketch.data._assemble import quantities
 from jaxsketch.data._errors import DataError, count, quote, quoted
-from jaxsketch.data._ids import ROLES, named_as, read_ids, read_times
+from jaxsketch.data._ids import ROLES, named_as, read_ids
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._table import Ratings
+from jaxsketch.data._times import read_times
 
 
 def assemble(name: str, raw: Raw, given: dict[str, Column | None], options: Options) -> Ratings:

@@ -81,7 +81,8 @@ class Table:
         """Encode and scale new rows as the table's own were.
 
         A missing value is filled as in the table; where its column had none, it takes the mean
-        of the column's features. So does a category that the table does not have, with a warning.
+        of the column's features. So does a category that the table does not have, with a warning,
+        unless the column has a pool of rare categories for it to join.
 
         Args:
             rows: Values as the source holds them. A DataFrame, a mapping (one row) or a list of
@@ -106,7 +107,7 @@ class Table:
 
         if self.encoder is None:
             raise DataError("Only a table made by `load` or `from_arrays` can transform rows.")
-        return transform(self.encoder, rows)
+        return transform(self.encoder._replace(limits=None), rows)
 
     def class_index(self, name: str | float) -> int:
         """Find a class by its name.

@@ -14,6 +14,7 @@ from jaxsketch.data._raw import Raw
 
 _FEW = 20  # so few spellings, such as 1A, 1B and 2C, are categories and not measurements
 _ORDINALS = ("st", "nd", "rd", "th")
+_MULTIPLES = ("k", "m", "mn", "mio", "b", "bn", "thousand", "million", "billion")
 
 
 class TextColumns:
@@ -33,7 +34,8 @@ class TextColumns:
             column: One of the table's `texts`.
             required: The flag that needs numbers here, so that categories are an error.
             lenient: Whether numbers mixed with words are categories, and not an error.
-            fractions: Whether 5% is 0.05. If not, the sign is a unit like any other.
+            fractions: Whether the size matters, so that 5% is 0.05 and 5k is refused. If not,
+                these are units like any other.
         """
         text = self._raw.texts[column]
         if self._points_are_decimal:
@@ -71,6 +73,11 @@ class TextColumns:
         if fractions and unit == "%":
             self._raw.notes.append(f"Read the percentages in {name} as fractions: 1% is 0.01.")
             return values[codes] / 100
+        if fractions and unit.strip("$€£¥₹").lower() in _MULTIPLES:
+            row = int(fits[codes].argmax())
+            cell = quote(text[row].as_py())
+            problem = f"the letters in {cell} may be a unit or a multiple. Write the plain number."
+            raise self._raw.cell_error(row, column, problem)
         if unit:
             self._raw.notes.append(f"Read {name} as numbers, without the unit {quote(unit)}.")
         return values[codes]

@@ -35,7 +35,12 @@ def transform(encoder: Encoder, rows: Any) -> np.ndarray | sparse.csr_array:
     elif not isinstance(matrix, np.ndarray):
         _limits.check_cells(matrix.shape[0] * matrix.shape[1])
         matrix = matrix.toarray()
-    features = _encode(encoder, matrix, raw.names)
+    return _scaled(encoder, _encode(encoder, matrix, raw.names))
+
+
+def _scaled(encoder: Encoder, features: Matrix) -> np.ndarray | sparse.csr_array:
+    if encoder.limits is not None:
+        features = np.minimum(np.maximum(features, encoder.limits[0]), encoder.limits[1])
     return _scaling.apply(features, encoder.standardiser, encoder.scale, encoder.intercept)
 
 
@@ -59,9 +64,7 @@ class Shortcut:
         if self._applies and isinstance(records, list):
             features = np.zeros((len(records), len(encoder.means)))
             if all(map(self._fill, features, records)):
-                return _scaling.apply(
-                    features, encoder.standardiser, encoder.scale, encoder.intercept
-                )
+                return _scaled(encoder, features)
         return transform(encoder, rows)
 
     def _fill(self, features: np.ndarray, record: Any) -> bool:
@@ -156,7 +159,10 @@ def _codes(
         if code is not None:
             codes[index] = code
         elif fold(text) not in gaps and _meaning(text) not in gaps:
-            unseen.append(text)
+            if nominal.is_pooled:
+                codes[index] = len(nominal.levels) - 1
+            else:
+                unseen.append(text)
         elif nominal.has_gaps:
             codes[index] = len(nominal.levels)
     return codes, unseen

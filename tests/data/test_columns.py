@@ -122,7 +122,7 @@ def test_one_hot_past_the_limit_names_the_column(frame, monkeypatch):
         load(frame)
 
 
-def test_row_ids_are_pointed_out():
+def test_row_ids_are_left_out_unless_they_are_asked_for():
     rng = np.random.default_rng(0)
     columns = {
         "n": rng.permutation(40),
@@ -130,10 +130,14 @@ def test_row_ids_are_pointed_out():
         "income": rng.permutation(10_000)[:40],
         "code": [f"r{row}" for row in range(40)],
     }
-    table = from_arrays(pd.DataFrame(columns), [0, 1] * 20)
-    assert table.feature_names == ("n", "user_id", "income")
-    assert [note.split("'")[1] for note in table.notes] == ["code", "n", "user_id"]
-    assert all("row id" in note for note in table.notes)
+    table = from_arrays(pd.DataFrame(columns), [0, 1] * 20, scale="none")
+    assert table.feature_names == ("income",)
+    assert [note.split(":")[0] for note in table.notes] == [
+        "Left out 'code'",
+        "Left out 'n', 'user_id'",
+    ]
+    kept = from_arrays(pd.DataFrame(columns), [0, 1] * 20, feature=["n", "code"])
+    assert kept.feature_names[:3] == ("n", "income", "code=r0")
 
 
 def test_a_rare_class_is_pointed_out():

@@ -40,7 +40,6 @@ FORMS = {
     "byte-order mark": lambda f: saved(f).encode("utf-8-sig"),
     "utf-16": lambda f: saved(f, sep="\t").encode("utf-16"),
     "utf-16 with no mark": lambda f: saved(f).encode("utf-16-be"),
-    "windows-1252": lambda f: saved(f).encode("cp1252"),
     "crlf": lambda f: saved(f, lineterminator="\r\n"),
     "cr": lambda f: saved(f, lineterminator="\r"),
     "no last line end": lambda f: saved(f).rstrip(),
@@ -149,7 +148,9 @@ def test_labels_follow_the_tables_decimal_mark(write):
 def test_other_encodings_can_be_named(write):
     path = write("x,y\n1,да\n2,нет\n".encode("cp1251"))
     assert load(path, encoding="cp1251").classes == ("да", "нет")
-    assert "--encoding" in load(path).describe()
+    for encoding in ("cp1251", "cp1252"):
+        with pytest.raises(DataError, match=r"Line 2 is not UTF-8 text\. Give the --encoding"):
+            load(write("x,y\n1,«a»\n2,b\n".encode(encoding)))
 
 
 @pytest.mark.parametrize("header", ["", "cap,smell,edible\n"])

@@ -184,5 +184,5 @@ def test_every_kind_is_restored_exactly(table, items):
             assert before.actions == after.actions
             assert after.arms.shape == (2, restored.dim)
             assert same(before.arms, after.arms)
-    with pytest.raises(DataError, match="format 2"):
-        Encoding.restore(settings | {"format_version": 2}, arrays)
+    with pytest.raises(DataError, match="format 3"):
+        Encoding.restore(settings | {"format_version": 3}, arrays)

@@ -98,8 +98,8 @@ def test_costs_times_and_one_propensity(write, number):
 def test_items_are_joined_by_id(write):
     goods = write(",item,price\n0,fez,8\n1,wig,0\n2,hat,3\n3,cap,1\n", "goods.csv")
     log = load_log(write(TABLE), **ROLES, items=goods, drop=["open", "city"], scale="none")
-    assert log.arms([0]).tolist() == np.kron([20, 1], [[3, 1, 0, 0, 1]]).tolist()
-    assert log.arms([0], [1]).tolist() == np.kron([20, 1], [[8, 1, 0, 1, 0]]).tolist()
+    assert log.arms([0]).tolist() == np.kron([20, 1], [[3, 1, 0, 0, 1, 0]]).tolist()
+    assert log.arms([0], [1]).tolist() == np.kron([20, 1], [[8, 1, 0, 1, 0, 0]]).tolist()
 
 
 @pytest.mark.parametrize(
@@ -220,7 +220,7 @@ def test_a_namespace_can_be_left_out(write):
         (ADF, "second|", "\n|", "Line 10, .* cut the example in two"),
         (ADF, "second|", "0:1:0.5 |", "Line 11, .* has a cost already"),
         (DSJSON, '"_labelIndex":0', '"_labelIndex":3', "Line 3, .* from 0 to 2, not 3"),
-        (DSJSON, '"EventId":"c"', '"pdrop":0.5', "Line 3, .* pdrop changes"),
+        (DSJSON, '"EventId":"c"', '"pdrop":1.5', "Line 3, .* pdrop must be"),
         (DSJSON, '"EventId":"b"', '"_outcomes":[]', "Line 2, .* --ccb_explore_adf"),
         (DSJSON, '"fez"}}]}}', '"fe', "Line 3, .* not a whole JSON value"),
         (DSJSON, '"_label_Probability":0.2,', "", "Line 3, .* no _label_probability"),

@@ -62,7 +62,7 @@ def served(agent, requests):
 def write_inputs():
     pd.DataFrame(ROWS).add_prefix("x").assign(kind=LABELS).to_csv("table.csv", index=False)
     ages, cities = 18 + np.arange(60) * 7 % 61, np.array(["Oslo", "Rome"])[np.arange(60) // 3 % 2]
-    clicks = (LABELS == np.where(cities == "Oslo", 2, ages > 50)).astype(int)
+    clicks = (np.where(cities == "Oslo", 2, ages > 50) == LABELS).astype(int)
     log = {"age": ages, "city": cities, "offer": np.array(NAMES)[LABELS], "click": clicks}
     pd.DataFrame(log).to_csv("log.csv", index=False)
     pd.DataFrame({"id": NAMES, "price": [1, 9, 2]}).to_csv("items.csv", index=False)

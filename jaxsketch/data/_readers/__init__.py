@@ -69,7 +69,7 @@ def read_file(contents: files.Contents, options: Options) -> tuple[str, Raw]:
     if kind is None and declared in ("parquet", "npy", "npz") and b"\0" in data[:4096]:
         raise DataError(f"The file is damaged, cut short or not {declared}.")
 
-    text, notes = files.decode(data, options.encoding)
+    text = files.decode(data, options.encoding)
     del data
     if options.has_ids and options.separator is None and _COLONS.match(text):
         options.separator = "::"
@@ -79,5 +79,4 @@ def read_file(contents: files.Contents, options: Options) -> tuple[str, Raw]:
     if kind == "tsv" and options.separator is None:
         options.separator = "\t"
     raw = _reader("delimited" if kind in ("csv", "tsv") else kind).read(text, options)
-    raw.notes[:0] = notes
     return name.stem, raw

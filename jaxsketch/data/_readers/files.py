@@ -114,25 +114,17 @@ def unzipped_size(data: bytes) -> int:
     return sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """The text, with every line ended by a line feed, and a note if its encoding is a guess."""
-    notes = []
-    chosen = encoding or _evident_encoding(data)
+def decode(data: bytes, encoding: str | None) -> str:
+    """The text, with every line ended by a line feed."""
+    chosen = encoding or _evident_encoding(data) or "UTF-8"
     try:
-        try:
-            text = data.decode(chosen or "utf-8")
-        except UnicodeDecodeError:
-            if chosen:
-                raise
-            chosen = "cp1252"
-            text = data.decode(chosen)
-            notes.append("Read as Windows-1252, since it is not UTF-8; --encoding names another.")
+        text = data.decode(chosen)
     except LookupError as error:
         raise DataError(f"--encoding {encoding!r} is not a known text encoding.") from error
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        tried = encoding or _evident_encoding(data) or "UTF-8 or Windows-1252"
-        raise DataError(f"Line {line} is not {tried} text. Give the --encoding.") from error
+        problem = f"Line {line} is not {chosen} text. Give the --encoding, such as cp1252."
+        raise DataError(problem) from error
     # A mark also turns up inside files that were joined; DOS ends files with Ctrl-Z.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
     if "\r" in text:
@@ -144,7 +136,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         )
     if not text or text.isspace():
         raise DataError("The file is empty.")
-    return text, notes
+    return text
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -55,7 +55,7 @@ _LABELS = re.compile(r"[^\s,;:=]+(, ?[^\s,;:=]+)*\s+")
 _WABBIT = "Vowpal Wabbit's format"
 # What may stand before the first bar: labels, costs and weights, and then a tag.
 _WABBIT_HEAD = re.compile(
-    rf"(?:shared\s*|(?:ccb|slates) (?:shared|action|slot)[^|]*|"
+    rf"(?:[^\s|]*\t)?(?:shared(?:\s[^|]*)?|(?:ccb|slates) (?:shared|action|slot)[^|]*|"
     rf"(?:{_NUMBER}(?:[:,]{_NUMBER})*\s+)+(?:[^\s|]+\s*)?|'[^\s|]*\s*|{_NUMBER})?\|"
 )
 _WABBIT_LOG = re.compile(rf"(?:[^|]*\s)?([^\s:|]+:{_NUMBER}:{_NUMBER})(?:\s[^|]*)?\|.*")

@@ -38,7 +38,7 @@ def read(identifier: str, options: Options) -> tuple[str, Raw]:
             _cache(address).unlink()
         raise
 
-    text, notes = files.decode(data, options.encoding)
+    text = files.decode(data, options.encoding)
     del data
     raw = arff.read(text, options)
     role = functools.partial(_with_role, raw.names, columns, about)
@@ -48,7 +48,7 @@ def read(identifier: str, options: Options) -> tuple[str, Raw]:
         raise DataError(f"OpenML names the target {target}, which its file lacks. Give --label.")
     raw.ignored = role("is_ignore", "ignore_attribute")
     raw.ignored += role("is_row_identifier", "row_id_attribute")
-    raw.notes[:0] = notes + _doubts(about)
+    raw.notes[:0] = _doubts(about)
     return readable(str(about["name"])), raw
 
 

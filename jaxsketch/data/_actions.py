@@ -1,0 +1,117 @@
+"""The actions of a logged table: their names, however they are spelt, and those on offer."""
+
+import collections
+import contextlib
+import json
+import re
+from collections.abc import Collection, Iterable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from jaxsketch.data import _limits
+from jaxsketch.data._encoding import Action
+from jaxsketch.data._errors import DataError, listing, quote
+from jaxsketch.data._ids import read_ids
+from jaxsketch.data._options import Options
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._table import Items, fold
+
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,17})(\.[0-9]{0,9})?")  # 007 is an id, and no number.
+_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
+_FEW = 20  # So many actions are believable in any log.
+
+
+def read_actions(
+    raw: Raw, column: int, lists: list[int], items: Items | None, options: Options
+) -> tuple[list[Action], list[str], np.ndarray, np.ndarray | None]:
+    """The actions' names and their ids, each row's action among them, and those that it offered."""
+    ids = read_ids(raw, column)
+    codes, played = pd.factorize(ids)
+    gaps = {_meaning(marker) for marker in ("", "?", *options.missing)}
+    if (is_gap := np.array([_meaning(text) in gaps for text in played])).any():
+        raise raw.cell_error(int(is_gap[codes].argmax()), column, "the action is missing.")
+    if len(played) > max(_FEW, len(ids) / 2) and not (lists or items):
+        raise DataError(
+            f"{quote(raw.names[column])} has {len(played):,} different values in {len(ids):,} rows,"
+            " so it does not look like actions. Name another column with --action."
+        )
+    offers, known = [], {_meaning(text) for text in played}
+    for own in lists:
+        rows, cells = pd.factorize(read_ids(raw, own))
+        offers.append((rows, [_split(cell, known) for cell in cells]))
+    usual_first = played[np.argsort(-np.bincount(codes), kind="stable")]
+    spellings = [*usual_first, *(word for _, cells in offers for words in cells for word in words)]
+    listed = [] if items is None else items.ids.tolist()
+    is_exact = column in {raw.find(name, "--categorical") for name in options.categorical}
+    id_of = _ids(dict.fromkeys(spellings), listed, is_exact)
+    if merged := [f"{quote(text)} = {quote(id_)}" for text, id_ in id_of.items() if text != id_]:
+        raw.notes.append(
+            f"Merged actions that are spelt in several ways: {listing(merged, 3)}."
+            " --categorical takes a column as it is written."
+        )
+    name_of = _names({*id_of.values(), *listed}, is_exact)
+    order = sorted(name_of, key=name_of.__getitem__)
+    if len({id_of[text] for text in spellings}) < 2:
+        raise DataError(f"A log needs two actions or more, but every one is {quote(played[0])}.")
+    names, place = [name_of[id_] for id_ in order], {id_: k for k, id_ in enumerate(order)}
+    actions = np.array([place[id_of[text]] for text in played], np.int32)[codes]
+    if not lists:
+        return names, order, actions, None
+
+    _limits.check_cells(len(ids) * len(names) // 8)
+    offered = np.zeros((len(ids), len(names)), bool)
+    for rows, sets in offers:
+        masks = np.zeros((len(sets), len(names)), bool)
+        for mask, words in zip(masks, sets, strict=True):
+            mask[[place[id_of[word]] for word in words]] = True
+        offered |= masks[rows]
+    if not (taken := offered[np.arange(len(ids)), actions]).all():
+        row = int(taken.argmin())
+        problem = f"the row's action, {quote(ids[row])}, is not among those on offer."
+        raise raw.cell_error(row, lists[0], problem)
+    return names, order, actions, None if offered.all() else offered
+
+
+def _meaning(text: str) -> str:
+    """What two spellings of one action have in common."""
+    folded = fold(text)
+    return f"{Decimal(folded).normalize() + 0:f}" if _NUMBER.fullmatch(folded) else folded
+
+
+def _ids(spellings: Iterable[str], listed: list[str], is_exact: bool) -> dict[str, str]:
+    """The id of each spelling: the one item that it can mean, or else its first equivalent."""
+    alike, own = collections.defaultdict(list), set(listed)
+    for id_ in listed:
+        alike[_meaning(id_)].append(id_)
+    found = {}
+    for text in spellings:
+        equivalents = alike.setdefault(_meaning(text), [text])
+        found[text] = text if is_exact or text in own or len(equivalents) > 1 else equivalents[0]
+    return found
+
+
+def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
+    """Whole numbers if all the ids are, and otherwise the ids."""
+    numbers = {id_: id_ if is_exact else _meaning(id_) for id_ in ids}
+    are_whole = len(set(numbers.values())) == len(ids) and all(
+        map(_WHOLE.fullmatch, numbers.values())
+    )
+    return {id_: int(number) if are_whole else id_ for id_, number in numbers.items()}
+
+
+def _split(cell: str, known: Collection[str]) -> list[str]:
+    """The names in a list such as a|b, a;b, "a, b", a b or ['a', 'b']."""
+    if _meaning(cell) in known:
+        return [cell]
+    if cell[:1] + cell[-1:] in ("[]", "()", "{}"):
+        cell = cell[1:-1].strip()
+        if cell.startswith(("'", '"')):
+            with contextlib.suppress(ValueError):
+                return [str(word) for word in json.loads(f"[{cell}]")]
+            return [single or double for single, double in _QUOTED.findall(cell)]
+    mark = next((mark for mark in "|;," if mark in cell), None)
+    words = [cell] if _meaning(cell) in known else map(str.strip, cell.split(mark))
+    return [word for word in words if word]

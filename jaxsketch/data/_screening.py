@@ -1,0 +1,82 @@
+"""Tests for columns that would mislead a model: row numbers, clocks, ids and wild values."""
+
+import re
+
+import numpy as np
+
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|row|key|no|nr|unnamed)([\W_]|$))|[a-z]I[dD]$")
+_TIME_WORDS = "t|ts|time|timestamp|date|datetime|day|clock|epoch|elapsed|seconds|when|created|step"
+_TIME_NAME = re.compile(rf"(?i:(^|[\W_])({_TIME_WORDS})([\W_]|$))|[a-z](Time|Date|At$)|_at$")
+PERSON = "(?:user|customer|visitor|client|member|account|subscriber|patient|player|person)"
+USER_ID = rf"(?:{PERSON}[ _=-]?(?:id|key|hash|uuid)|uid)"
+
+ENOUGH_ROWS = 20  # In fewer rows, a pattern may be an accident.
+MANY_ROWS = 100
+_FEW_CATEGORIES = 20
+_ROWS_TO_LEARN = 10  # The rows that a category needs to keep a feature of its own.
+_TWO_MONTHS = 60 * 86400
+_TAIL = 0.05
+
+
+def only_grows(values: np.ndarray) -> bool:
+    """Whether the values rise down the table, or fall. Neighbours may be out of order."""
+    lag = max(1, len(values) // 20)
+    steps = values[lag:] - values[:-lag]
+    fewer, more = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
+    return len(values) >= ENOUGH_ROWS and bool(100 * fewer < more)
+
+
+def is_clock(name: str, values: np.ndarray) -> bool:
+    """Whether a column tells when each row was written.
+
+    Growing is not enough, since a table may be sorted by a real feature.
+    """
+    if len(values) < ENOUGH_ROWS:
+        return False
+    for unit in (1, 1e3, 1e6, 1e9):  # Unix times, from seconds to nanoseconds.
+        if 1e9 < values[0] / unit < 2.5e9 and values.min() > 1e9 * unit:
+            return only_grows(values) or bool(0 < np.ptp(values) < _TWO_MONTHS * unit)
+    return _TIME_NAME.search(name) is not None and only_grows(values)
+
+
+def is_row_number(name: str, values: np.ndarray) -> bool:
+    """Whether a column numbers the rows. Sorted or shuffled, it can give the label away."""
+    head = values[:ENOUGH_ROWS].tolist()
+    if len(set(head)) < ENOUGH_ROWS or np.any(values % 1):
+        return False
+    if np.mean(abs(np.diff(values)) == 1) > 0.9 and np.ptp(values) >= len(values) / 100:
+        return True  # The count may start again where files were joined.
+    if len(np.unique(values)) < len(values):
+        return False
+    gaps = 1 if len(values) < MANY_ROWS else 10 if only_grows(values) else 1.1
+    return _ID_NAME.search(name) is not None or bool(np.ptp(values) < gaps * len(values))
+
+
+def counter_note(names: str) -> str:
+    return (
+        f"Left out {names}: a row number or a clock time, which says nothing of later rows."
+        " --feature keeps such a column."
+    )
+
+
+def rare_categories(counts: np.ndarray) -> np.ndarray:
+    """Which categories have too few rows to learn from. Of a few categories, none has."""
+    rare = counts < _ROWS_TO_LEARN
+    if np.count_nonzero(counts) <= _FEW_CATEGORIES or np.count_nonzero(counts[rare]) < 2:
+        return np.zeros(len(counts), bool)
+    if counts[rare].sum() > counts.sum() / 2:  # These are ids, of which some recur by chance.
+        rare = counts < max(2 * _ROWS_TO_LEARN, counts.sum() / 100)
+    return rare
+
+
+def sane_range(values: np.ndarray) -> tuple[float, float]:
+    """The range of the middle 90% of the values, and as much again on each side.
+
+    The median counts once, so that a column which is mostly zero keeps its other values.
+    """
+    median = np.quantile(values, 0.5, method="nearest")
+    if not len(others := values[values != median]):
+        return -np.inf, np.inf
+    low, high = np.quantile(others, [_TAIL, 1 - _TAIL], method="nearest")
+    low, high = float(min(low, median)), float(max(high, median))
+    return low - (high - low), high + (high - low)
