@@ -6,6 +6,7 @@ import shutil
 import sys
 import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,28 +17,46 @@ _MOST_LISTED = 1000
 _crowded: set[Path] = set()  # Listing these at every write would cost more than the write.
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Replace a file's content. Its mode stays, and a link is followed."""
+def write_atomically(path: Path, content: bytes | memoryview, *, private: bool = False) -> None:
+    """Replace a file's content. Its mode stays, and a link is followed.
+
+    A `private` file is for its owner alone, unless it has been opened to just a group.
+    """
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not target.is_file():  # A pipe or a device must stay one.
             target.write_bytes(content)
         else:
             _remove_leftovers(target.parent)
-            _replace(target, content)
+            _replace(target, content, private)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
 
 
-def _replace(target: Path, content: bytes | memoryview) -> None:
+@contextlib.contextmanager
+def one_writer(folder: Path) -> Iterator[None]:
+    """Wait for other processes that are in this block for the same folder. It leaves no file."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, ImportError):  # Not every system locks a folder.
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def _replace(target: Path, content: bytes | memoryview, private: bool) -> None:
     temporary = target.with_name(f".{uuid.uuid4().hex}{TEMPORARY}")
     mode = target.stat().st_mode & 0o777 if target.exists() else 0o666
+    is_closed = private and bool(mode & 0o007)
+    mode = 0o600 if is_closed else mode
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             _lock(file, exclusive=True)
             # The umask may have narrowed it. Some file systems have no modes.
             with contextlib.suppress(OSError):
-                shutil.copymode(target, temporary)
+                if not is_closed:
+                    shutil.copymode(target, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

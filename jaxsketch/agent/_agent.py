@@ -3,7 +3,7 @@
 import os
 import secrets
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 from jax.typing import DTypeLike
@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxsketch import _checks
 from jaxsketch.agent import _file, _lessons, _memory, _records, _requests
-from jaxsketch.agent._choice import Action, Choice, Choices
+from jaxsketch.agent._choice import Action, Choice, Choices, flat
 from jaxsketch.agent._choosing import answer
 from jaxsketch.agent._drawing import Dice
 from jaxsketch.agent._lineage import new_stream
-from jaxsketch.agent._memory import Memory
+from jaxsketch.agent._process import check_process
 from jaxsketch.agent._roster import Roster
-from jaxsketch.agent._setup import Setup, check_alike, check_seed, set_up
+from jaxsketch.agent._setup import check_alike, check_seed, set_up
+from jaxsketch.agent._waiting import Waiting
 from jaxsketch.policies.base import Policy
 
 if TYPE_CHECKING:
@@ -67,21 +68,28 @@ class Agent:
         horizon: int | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
+        check_process()
         settings = {"floor": floor, "draws": draws, "horizon": horizon, "dtype": dtype}
         setup, roster = set_up(policy, dim, actions, encoding, seed=seed, **settings)
-        self.__setstate__((setup, _memory.first(setup, roster, state), Dice(setup.seed)))
+        memory = _memory.first(setup, roster, state)
+        self.__setstate__(((setup, memory, Dice(setup.seed), Waiting()), {}))
 
     def __repr__(self) -> str:
         actions = f", {len(self.actions)} actions" if self.actions else ""
         return f"<Agent: {self.dim} features{actions}>"
 
-    def __getstate__(self) -> tuple[Setup, Memory, Dice]:
+    def __getstate__(self) -> tuple[_file.Parts, _file.Seen]:
         with self._lock:
-            return self._setup, self._memory.copy(), self._dice
+            return (self._setup, self._memory.copy(), self._dice, self._waiting), self._seen
 
-    def __setstate__(self, parts: tuple[Setup, Memory, Dice]) -> None:
-        self._setup, self._memory, self._dice = parts
-        self._stream, self._lock = new_stream(), threading.Lock()
+    def __setstate__(self, state: tuple[_file.Parts, _file.Seen]) -> None:
+        (self._setup, self._memory, self._dice, self._waiting), self._seen = state
+        self._stream, self._mutex = new_stream(), threading.Lock()
+
+    @property
+    def _lock(self) -> "threading.Lock":
+        check_process()
+        return self._mutex
 
     @property
     def policy(self) -> Any:
@@ -124,8 +132,8 @@ class Agent:
             model, _, _, roster = self._memory
             offers, is_batch = _requests.read_offers(setup, roster, request)
             requests = _requests.as_requests(setup, roster, model.slots, offers, offered, is_batch)
-            answers = answer(setup, model, self._dice, requests, k)
-            self._dice = self._dice.after(len(requests))
+            answers, waiting = answer(setup, self._memory, self._dice, self._waiting, requests, k)
+            self._dice, self._waiting = self._dice.after(len(requests)), waiting
         return Choices(answers) if is_batch else answers[0]
 
     def learn(self, choice: Choice | Iterable[Any], reward: ArrayLike) -> None:
@@ -137,6 +145,7 @@ class Agent:
             reward: a number for each choice, and in a slate for each slot.
         """
         setup = self._setup
+        choice = list(choice) if isinstance(choice, Iterator) else choice
         with self._lock:
             memory = self._memory
             lesson = _lessons.from_feedback(
@@ -147,6 +156,8 @@ class Agent:
                 memory.teach(lesson)
             elif lesson:
                 self._memory = _memory.taught_with_care(setup, memory, [lesson], self._stream)
+            if self._waiting.tags:
+                self._waiting = self._waiting.minus(one._tag for one in flat(choice))
 
     def records(
         self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike
@@ -212,8 +223,8 @@ class Agent:
             The fork. Its state and its `learn` cost twice as much.
         """
         dice = Dice(secrets.randbits(64) if seed is None else check_seed(seed))
-        setup, memory, _ = self.__getstate__()
-        return self._of(setup, _memory.forked(setup, memory), dice)
+        (setup, memory, *_), seen = self.__getstate__()
+        return self._of((setup, _memory.forked(setup, memory), dice, Waiting()), seen)
 
     def merge(self, *others: "Agent") -> Self:
         """Take in what other agents have learnt, and count no round twice. They stay as they are.
@@ -231,18 +242,31 @@ class Agent:
         """
         if odd := [other for other in others if not isinstance(other, Agent)]:
             raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {odd[0]!r:.60}.")
-        copies = [other.__getstate__() for other in others]  # So that no two locks are ever held.
+        copies = [other.__getstate__()[0] for other in others]  # So that no two locks are held.
         with self._lock:
             memory = self._memory
-            for setup, theirs, _ in copies:
+            for setup, theirs, *_ in copies:
                 check_alike(self._setup, setup)
                 memory = _memory.merged(self._setup, memory, theirs)
             self._memory, self._stream = memory, new_stream()
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all of the agent to one `.npz` file, which is replaced whole or not at all."""
-        _file.write(path, *self.__getstate__())
+        """Write all of the agent to one private `.npz` file, which is replaced whole or not at all.
+
+        Rows that wait in a sketch's buffer are first compacted, in this agent too.
+
+        Args:
+            path: the file.
+
+        Raises:
+            ValueError: if another agent has saved there since this one read or wrote the file, and
+                what it learnt would be lost.
+        """
+        with self._lock:
+            memory = self._memory.compacted()
+            parts = self._setup, memory, self._dice, self._waiting
+            self._seen, self._memory = _file.write(path, parts, self._seen), memory
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> Self:
@@ -256,12 +280,13 @@ class Agent:
         Returns:
             The agent.
         """
+        check_process()
         return cls._of(*_file.read(path, policy))
 
     @classmethod
-    def _of(cls, setup: Setup, memory: Memory, dice: Dice) -> Self:
+    def _of(cls, parts: _file.Parts, seen: _file.Seen) -> Self:
         agent = cls.__new__(cls)
-        agent.__setstate__((setup, memory, dice))
+        agent.__setstate__((parts, seen))
         return agent
 
     def _own(self) -> Roster:

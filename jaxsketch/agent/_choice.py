@@ -17,7 +17,7 @@ _FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Choice:
-    """An action that an agent drew. The agent keeps nothing of it, so keep it for `learn`.
+    """An action that an agent drew. It holds its own arm, so keep it for `learn`.
 
     Attributes:
         action: the action's name, or else the arm's index.
@@ -35,6 +35,7 @@ class Choice:
     _actions: Sequence[Action]  # All of the request's, on offer or not.
     _offered: Sequence[int]  # The places in `_actions` of those that could be drawn.
     _law: Sequence[float]  # Over `_offered`.
+    _tag: int | None = None  # If the agent counts it as waiting.
 
     def __repr__(self) -> str:
         return f"Choice(action={self.action!r}, probability={self.probability!r})"
@@ -52,7 +53,7 @@ class Choice:
             arm["indices"] = self._row.indices[0].tolist()
         draw = {"action": self.action, "probability": self.probability, "arm": arm}
         law = {"offered": list(self._offered), "probabilities": list(self._law)}
-        actions = {"actions": list(self._actions)}
+        actions = {"actions": list(self._actions), "tag": self._tag}
         return json.dumps({"format_version": _FORMAT_VERSION} | draw | actions | law)
 
     @classmethod
@@ -74,7 +75,7 @@ class Choice:
                 raise ValueError("its arm or its probability is impossible")
             _rows.check_finite(row, "row")
             law = list(map(int, found["offered"])), list(map(float, found["probabilities"]))
-            return cls(action, probability, row, actions, *law)
+            return cls(action, probability, row, actions, *law, found.get("tag"))
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"This is not the JSON of a choice: {error}.") from None
 

@@ -11,50 +11,71 @@ import numpy as np
 from jaxsketch.agent import _rows
 from jaxsketch.agent._choice import Choice, Choices
 from jaxsketch.agent._drawing import Dice, draw, with_floor
+from jaxsketch.agent._memory import Memory
 from jaxsketch.agent._model import Model
 from jaxsketch.agent._requests import Request
 from jaxsketch.agent._setup import Setup
+from jaxsketch.agent._waiting import Waiting, little_known, tag_of
 
 _BATCH_SIZES = (8, 64)  # The only ones that are compiled.
 
 
-def answer(setup: Setup, model: Model, dice: Dice, requests: list[Request], k: int | None) -> list:
-    """A `Choice` for each request, or with `k` a slate."""
-    answers: list[Any] = [None] * len(requests)
-    for index, law, scores in _first_laws(setup, model, dice, requests, (k or 1) > 1):
-        request, slate = requests[index], []
+def answer(
+    setup: Setup,
+    memory: Memory,
+    dice: Dice,
+    waiting: Waiting,
+    requests: list[Request],
+    k: int | None,
+) -> tuple[list, Waiting]:
+    """A `Choice` for each request, or with `k` a slate; and the choices that then wait."""
+    answers, model = [], memory.model
+    has_learnt = bool(memory.lineage.start or memory.lineage.news)
+    firsts = _first_laws(setup, model, dice, requests, (k or 1) > 1)
+    for index, first, scores in sorted(firsts, key=lambda found: found[0]):
+        request, slate, time = requests[index], [], dice.requests + index
         if k is not None and k > len(request.offered):
             raise ValueError(f"k must be at most the {len(request.offered)} on offer, got {k}.")
+
+        def law_among(request: Request, index: int = index, scores: Any = scores) -> list[float]:
+            asked = request.arms, request.mask(setup), dice.key(index)
+            found = model.law(*asked)[0] if scores is None else model.next_law(*asked, scores)
+            return np.atleast_2d(found)[0].tolist()
+
+        (law, widths), waiting = np.asarray(first).tolist(), waiting.at(time)
         for slot in range(k or 1):
-            if slot:
-                law = model.next_law(request.arms, request.mask(setup), dice.key(index), scores)
-            choice, drawn = _drawn(request, law, setup.floor, dice.uniform(index, slot))
-            slate.append(choice)
-            if k is not None:
-                left = [*request.offered[:drawn], *request.offered[drawn + 1 :]]
-                request = request._replace(offered=left)
-        answers[index] = slate[0] if k is None else Choices(slate)
-    return answers
+            law = law_among(request) if slot else law
+            unknown = little_known(request, widths) if has_learnt else {}
+            even = (1 + 1e-3) / len(request.offered)
+            if any(law[place] > even for place in unknown):
+                held = waiting.held_back(request, unknown)
+                if any(law[place] > even for place in held):
+                    law = law_among(_without(request, held))
+            chances = with_floor([law[place] for place in request.offered], setup.floor)
+            drawn = draw(chances, dice.uniform(index, slot))
+            place = request.offered[drawn]
+            tag = tag_of(request, place) if place in unknown else None
+            waiting = waiting if tag is None else waiting.plus(tag, time)
+            row = _rows.copy_of_row(request.arms, min(place, len(request.arms) - 1))
+            kept = row, request.actions, request.offered, array.array("d", chances), tag
+            slate.append(Choice(request.actions[place], min(chances[drawn], 1.0), *kept))
+            request = request if k is None else _without(request, {place})
+        answers.append(slate[0] if k is None else Choices(slate))
+    return answers, waiting
 
 
-def _drawn(request: Request, law: Any, floor: float, uniform: float) -> tuple[Choice, int]:
-    """The choice, and its place among the actions on offer."""
-    arms, _, actions, offered = request
-    law = np.asarray(law).tolist()
-    law = with_floor([law[place] for place in offered], floor)
-    drawn = draw(law, uniform)
-    row = _rows.copy_of_row(arms, min(offered[drawn], len(arms) - 1))
-    kept = row, actions, offered, array.array("d", law)
-    return Choice(actions[offered[drawn]], min(law[drawn], 1.0), *kept), drawn
+def _without(request: Request, places: set[int]) -> Request:
+    return request._replace(offered=[place for place in request.offered if place not in places])
 
 
 def _first_laws(
     setup: Setup, model: Model, dice: Dice, requests: list[Request], with_scores: bool
 ) -> Iterator[tuple[int, Any, Any]]:
-    """Each request's index, law and scores. Requests of one shape share a dispatch."""
+    """Each request's index, law with widths, and scores. Those of one shape share a dispatch."""
     if len(requests) == 1:
         (request,) = requests
-        yield 0, *model.law(request.arms, request.mask(setup), dice.key(0))
+        law, scores = model.law(request.arms, request.mask(setup), dice.key(0))
+        yield 0, law, scores if with_scores else None
         return
     masks, groups = [request.mask(setup) for request in requests], collections.defaultdict(list)
     for index, (arms, size, *_) in enumerate(requests):

@@ -27,13 +27,16 @@ class Lineage(NamedTuple):
         before = (self.start if self.news is None else self.news).get(stream, 0)
         return self.with_rounds({stream: before + rounds})
 
+    def holds(self, other: "Lineage") -> bool:
+        return _within(other.held, self.held)
+
     def forked(self) -> "Lineage":
         return Lineage(self.held, {})
 
     def merged(self, other: "Lineage") -> tuple[Way, "Lineage"]:
         """How to come by a state that holds each round of both once, and its lineage."""
         ours, theirs = self.held, other.held
-        if _within(theirs, ours):
+        if self.holds(other):
             return "keep", self
         if other.news and _within(other.start, ours) and _apart(other.news, ours):
             return "add their news", self.with_rounds(other.news)

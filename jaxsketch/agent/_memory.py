@@ -31,6 +31,9 @@ class Memory(NamedTuple):
     def copy(self) -> "Memory":
         return self._replace(model=self.model.copy(), news=self.news and self.news.copy())
 
+    def compacted(self) -> "Memory":
+        return self._replace(model=self.model.compacted(), news=self.news and self.news.compacted())
+
     def counting(self, lesson: Lesson, stream: str) -> "Memory":
         """Before `teach`, so that if that is cut short no round can pass for a shared one."""
         lineage = self.lineage.after(stream, len(lesson.num_arms))

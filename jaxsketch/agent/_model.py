@@ -10,8 +10,10 @@ import jax
 import numpy as np
 
 from jaxsketch._pytree import is_key
+from jaxsketch._transforms import compiled
 from jaxsketch.agent import _rows
 from jaxsketch.agent._lessons import BATCH, Lesson
+from jaxsketch.agent._process import check_process
 from jaxsketch.agent._programs import programs_of
 from jaxsketch.agent._setup import Setup
 
@@ -23,6 +25,7 @@ class Model:
     """
 
     def __init__(self, setup: Setup, state: Any) -> None:
+        check_process()
         leaves, self._form = jax.tree.flatten(state)
         self._setup, self.slots = setup, setup.full.num_actions(state)
         self._programs = programs_of(setup.full, self._form, setup.draws)
@@ -40,8 +43,15 @@ class Model:
     def copy(self) -> "Model":
         return Model(self._setup, self.state)
 
+    def compacted(self) -> "Model":
+        """A copy in which no row waits in a sketch's buffer."""
+        policy, state = self._setup.full, self.state
+        if policy.period(state) and policy.pending(state) > 0:
+            state = compiled(type(policy).compact, policy, state)
+        return Model(self._setup, state)
+
     def law(self, arms: _rows.Rows, mask: Any, key: np.ndarray) -> tuple[Any, Any]:
-        """The law of a request's first choice, and its scores."""
+        """The law of a request's first choice above its arms' widths, (2, K); and its scores."""
         if self._setup.is_plain or _rows.is_sparse(arms):
             return self._programs.law(self._settled(), arms, mask, key)
         waiting = self._last[0][1]

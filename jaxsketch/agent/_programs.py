@@ -13,6 +13,8 @@ from jaxsketch._transforms import when
 from jaxsketch.arms import Arms
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import FullPolicy
+from jaxsketch.policies.greedy_form import innermost
+from jaxsketch.policies.per_arm import PerArmState
 
 _NUMBERS_AT_ONCE = 2**22  # Bounds the working memory of a batch, and of Thompson's draws.
 
@@ -68,6 +70,20 @@ def _programs(kind: tuple[Any, Any, Any], form: Any, draws: int) -> Programs:
 def _law(
     policy: FullPolicy, state: Any, arms: Arms, mask: Array | None, bits: Array, draws: int
 ) -> tuple[Array, Any]:
+    """`_law_and_scores`, with the arms' widths under the law, so that one transfer fetches both."""
+    law, scores = _law_and_scores(policy, state, arms, mask, bits, draws)
+    if getattr(getattr(innermost(policy), "exploration", None), "uses_widths", False):
+        widths = policy.predict(state, _offered(arms, mask)).width  # type: ignore[attr-defined]
+    elif isinstance(state, PerArmState):  # Only an action that was never played is little known.
+        widths = jnp.where(state.pulls == 0, jnp.inf, 0)
+    else:
+        widths = jnp.zeros_like(law)
+    return jnp.stack([law, widths.astype(law.dtype)]), scores
+
+
+def _law_and_scores(
+    policy: FullPolicy, state: Any, arms: Arms, mask: Array | None, bits: Array, draws: int
+) -> tuple[Array, Any]:
     """The law of the first choice, and the scores that a slate's later slots go by."""
     key, arms = jax.random.wrap_key_data(bits, impl="threefry2x32"), _offered(arms, mask)
     decision = policy.decide(state, arms)
@@ -101,7 +117,7 @@ def _next_law(
 ) -> Array:
     """The law among the arms that a slate has left."""
     if scores is None:
-        return _law(policy, state, arms, mask, bits, draws)[0]
+        return _law_and_scores(policy, state, arms, mask, bits, draws)[0]
     return _mean_law(policy.decide(state, _offered(arms, mask)).law, scores, mask)
 
 

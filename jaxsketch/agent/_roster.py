@@ -1,6 +1,6 @@
 """The actions' names. As in a log, 7 and "7" are one name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,15 @@ _LISTED = 8
 
 
 class Roster:
-    """Names in the order of their places, and those that have been removed. It never changes."""
+    """Names in the order of their places, and how often each has been removed. It never changes."""
 
-    def __init__(self, names: Iterable[Any], retired: Iterable[str] = ()) -> None:
+    def __init__(self, names: Iterable[Any], removals: Mapping[str, int] | None = None) -> None:
         if isinstance(names, str) or not np.iterable(names):
             raise ValueError(f"The actions must be a list of names, got {names!r}.")
         self.names: tuple[Action, ...] = tuple(map(_as_name, names))
         self.places = {str(name): place for place, name in enumerate(self.names)}
-        self.retired = frozenset(retired) - self.places.keys()
+        self.removals = dict(removals or {})
+        self.retired = self.removals.keys() - self.places.keys()
         if not self.names:
             raise ValueError("There must be one action or more.")
         for place, name in enumerate(self.names):
@@ -39,17 +40,27 @@ class Roster:
         return -1 if str(name) in self.retired else self.place(name)
 
     def plus(self, names: Iterable[Any]) -> "Roster":
-        return Roster([*self.names, *names], self.retired)
+        return Roster([*self.names, *names], self.removals)
 
     def minus(self, names: Iterable[Any]) -> "Roster":
         gone = {str(self.names[self.place(name)]) for name in names}
-        return Roster([name for name in self.names if str(name) not in gone], self.retired | gone)
+        removals = self.removals | {name: self.removals.get(name, 0) + 1 for name in gone}
+        return Roster([name for name in self.names if str(name) not in gone], removals)
 
     def merged(self, other: "Roster") -> "Roster":
-        """With the other's new actions. What this one has removed stays so."""
-        known = self.places.keys() | self.retired
-        names = [*self.names, *(name for name in other.names if str(name) not in known)]
-        return Roster(names, self.retired | other.retired)
+        """With the other's new actions. One that was removed here returns if it was added since."""
+        names = [
+            name
+            for name in other.names
+            if str(name) not in self.places
+            and other.removals.get(str(name), 0) >= self.removals.get(str(name), 0)
+        ]
+        theirs = {
+            name: max(count, self.removals.get(name, 0))
+            for name, count in other.removals.items()
+            if name not in self.places
+        }
+        return Roster([*self.names, *names], self.removals | theirs)
 
 
 def _plain(name: Any) -> Any:
