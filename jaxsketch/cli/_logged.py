@@ -12,7 +12,8 @@ def examined(problem: Problem) -> Problem:
     from jaxsketch.offline import _findings
     from jaxsketch.offline._columns import Columns
 
-    findings, columns = _findings.of_replay(log, in_order=not log.shuffle), Columns.of(log)
+    columns = Columns.of(log)._replace(feature_names=dict(enumerate(problem.feature_names)))
+    findings = _findings.of_replay(log, columns, in_order=not log.shuffle)
     _findings.warn(findings, stacklevel=2)
     faults = [found.message for found in findings if found.level == "fault"]
     attrs = {

@@ -35,13 +35,16 @@ def _column(flag: str, help: str) -> Any:
 )
 @_column("--offered", "Lists of the actions on offer, such as a|b.  [default: all, always]")
 @_column("--timestamp", "Puts the rows in order.  [default: the file's order]")
+@_column("--user", "One user's rows are one sample.  [default: a column such as user_id]")
 @click.option("--items", metavar="FILE", help="A table of the actions' features, joined by id.")
 @_column("--item-id", "The ids in that table.  [default: one named so, or the first]")
 @_options.policy("auto, at a few sizes")
 @click.option("--sketch-size", type=Values(), help="Rows, or shares of d: 8,16 or 20%,40%.")
 @_options.block
 @click.option("--ridge", type=Values(), help="Values of the regulariser: 0.1,1.")
-@click.option("--beta", type=Values(), help="How much to explore: 0,1.")
+@click.option(
+    "--beta", type=Values(), help="How much to explore: 0,1.  [default: optimists do not]"
+)
 @_options.named_values("--set", "settings", help="Any other argument of the policies.")
 @click.option(
     "--in-order",
@@ -106,7 +109,7 @@ def evaluate(
         _check_folder(out)
     log = _read(source, **flags)
     _text.say(log.describe())
-    _check_folder(out := out or Path("results", f"{log.name}-evaluation"))
+    _check_folder(out := out or _evaluation.default_folder(Path("results"), log))
 
     with warnings.catch_warnings(record=True) as caught, _terminal.progress_bar("Judging") as bar:
         key = jax.random.key(seed)
@@ -130,7 +133,7 @@ def _read(source: str, items: str | None, item_id: str | None, **flags: Any) -> 
 
     if item_id is not None and items is None:
         raise ValueError("--item-id needs --items FILE.")
-    for name in ("drop", "categorical"):
+    for name in ("drop", "categorical", "feature"):
         flags[name] = [column for columns in flags[name] for column in columns]
     table = items and data.load_items(items, item=item_id, scale=flags["scale"])
     return data.load_log(source, items=table or None, **flags)

@@ -1,12 +1,14 @@
 """A log's columns, on the host and in float64."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsketch.envs.logged import Replay
+from jaxsketch.offline._estimators import Judge
 
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE = 2**20
 
 
 class Columns(NamedTuple):
@@ -14,21 +16,41 @@ class Columns(NamedTuple):
     rewards: np.ndarray
     propensities: np.ndarray
     choices: np.ndarray  # The number of actions on offer.
+    weights: np.ndarray  # The decisions that each row stands for, with mean 1.
+    users: np.ndarray | None
+    feature_names: Mapping[int, str]
+    fault: str
 
     @classmethod
-    def of(cls, log: Replay) -> "Columns":
+    def of(cls, log: Replay, source: Any = None) -> "Columns":
+        """`source` is the `data.Log` that `log` was made from, if any."""
         if log.starts is not None:
             choices = np.diff(np.asarray(log.starts))
         elif log.offered is not None:
             choices = np.asarray(log.offered).sum(axis=1)
         else:
             choices = np.full(log.horizon, len(log.labels))
-        numbers = (np.asarray(column, np.float64) for column in (log.rewards, log.propensities))
-        return cls(np.asarray(log.actions), *numbers, choices)  # type: ignore[call-arg]
+        weights = getattr(source, "weights", None)
+        return cls(
+            np.asarray(log.actions),
+            np.asarray(log.rewards, np.float64),
+            np.asarray(log.propensities, np.float64),
+            choices,
+            np.ones(log.horizon) if weights is None else weights / weights.mean(),
+            getattr(source, "users", None),
+            getattr(source, "feature_names", {}),
+            getattr(source, "fault", ""),
+        )
+
+    def judge(self, rows: Any = slice(None), predicted: Any = 0.0, **settings: Any) -> Judge:
+        """What estimates a policy's value from these rows."""
+        users = None if self.users is None else self.users[rows]
+        sampled = self.weights[rows] / self.weights[rows].mean()
+        return Judge(self.rewards[rows], predicted, users=users, sampled=sampled, **settings)
 
     @property
     def uniform_weights(self) -> np.ndarray:
-        return 1 / (self.choices * self.propensities)
+        return self.weights / (self.choices * self.propensities)
 
     def logged(self, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
         """The logged actions' entries in a table (n, K) of these rows."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsketch.offline._intervals import Scale, Spread, critical, effective_size, mean_weight
 
 _SURELY = 3.3  # Standard errors, for a mean weight to be short of 1.
+_FEW_ROWS = 10
 
 
 class Estimate(NamedTuple):
@@ -49,10 +50,16 @@ class Judge:
     predicted: np.ndarray | float = 0.0  # By the model, for the logged actions.
     confidence: float = 0.95
     clip: float | None = None
+    users: np.ndarray | None = None  # The rows of one user are one sample.
+    sampled: np.ndarray | float = 1.0  # The decisions that each row stands for, with mean 1.
 
     @functools.cached_property
     def scale(self) -> Scale:
         return Scale.of(self.rewards)
+
+    @property
+    def mean_reward(self) -> float:
+        return float(np.mean(self.sampled * self.rewards))
 
     @property
     def logger(self) -> Target:
@@ -63,7 +70,7 @@ class Judge:
 
     def self_normalised(self, target: Target) -> Estimate:
         def bounds(cap: float) -> _Bounds:
-            weights = np.minimum(target.weights, cap)
+            weights = np.minimum(target.weights, cap) * self.sampled
             value, spread = self.weighted_mean(weights)
             low, high = spread.around(value, self.critical(weights))
             below, above = self._unseen(target, cap, value)
@@ -83,19 +90,24 @@ class Judge:
         value, low, high = self._narrowest(
             functools.partial(self._contrast, target, other), largest
         )
+        # With the difference, `other` must come to a possible value too.
+        base, (lowest, highest), *_ = self.doubly_robust(other)
+        least, most, _ = self.scale
+        value = float(np.clip(value, least - base, most - base))
+        low, high = min(max(low, least - highest), value), max(min(high, most - lowest), value)
         return Estimate(value, (low, high), self._size(target), float(len(self.rewards)))
 
     def errors(self, target: Target, other: Target, cap: float | None = None) -> np.ndarray:
-        """Each row's part in the error of `difference`."""
+        """Each sample's part in the error of `difference`."""
         terms = self._terms(target, other, cap or self.clip or np.inf)[0]
-        return (terms - terms.mean()) / len(terms)
+        return self._by_user((terms - self.sampled * terms.mean()) / len(terms))
 
     def weighted_mean(self, weights: np.ndarray) -> tuple[float, Spread]:
         shares = weights / weights.sum()
         value = float(np.average(self.rewards, weights=weights))
         residuals = self.rewards - value
         skew = self.scale.skew(self.rewards, residuals)
-        spread = Spread.weighted(shares * residuals, shares, residuals, skew)
+        spread = self._spread(shares * residuals, shares, residuals, skew)
         if self.scale.is_binary:
             return value, spread._replace(bend=float(shares @ shares))
         size = effective_size(weights)
@@ -103,30 +115,52 @@ class Judge:
 
     def critical(self, weights: np.ndarray) -> float:
         """Two values have their variance from their mean. For more, it has an error of its own."""
-        is_known = self.scale.is_binary or not weights.any()
-        return critical(self.confidence, np.inf if is_known else effective_size(weights) - 1)
+        if not weights.any():
+            return critical(self.confidence)
+        if self.users is None and self.scale.is_binary:
+            return critical(self.confidence)
+        return critical(self.confidence, effective_size(self._by_user(abs(weights))) - 1)
 
     def within(self, low: float, high: float) -> tuple[float, float]:
-        """A rate of clicks lies between 0 and 1."""
-        if self.scale == (0, 1, True):
-            return min(max(low, 0.0), 1.0), max(min(high, 1.0), 0.0)
-        return low, high
+        """A mean reward lies between the least and the most that a round pays."""
+        least, most, _ = self.scale
+        return min(max(low, least), most), max(min(high, most), least)
+
+    def _by_user(self, values: np.ndarray) -> np.ndarray:
+        return values if self.users is None else np.bincount(self.users, values)
+
+    def _spread(
+        self, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray, skew: float
+    ) -> Spread:
+        """One user's errors go together, which adds their covariances to the variance."""
+        spread = Spread.weighted(errors, shares, residuals, skew)
+        if self.users is None:
+            return spread
+        sums, count = self._by_user(errors), effective_size(self._by_user(abs(shares)))
+        together = sums @ sums * count / max(count - 1, 1) - errors @ errors
+        return spread._replace(variance=spread.variance + max(together, 0))
 
     def _terms(self, target: Target, other: Target, cap: float) -> tuple[np.ndarray, np.ndarray]:
         weights = np.minimum(target.weights, cap) - np.minimum(other.weights, cap)
-        return target.expected - other.expected + weights * (self.rewards - self.predicted), weights
+        terms = target.expected - other.expected + weights * (self.rewards - self.predicted)
+        return self.sampled * terms, self.sampled * weights
 
     def _contrast(self, target: Target, other: Target, cap: float) -> _Bounds:
         terms, weights = self._terms(target, other, cap)
         value, count, residuals = float(terms.mean()), len(terms), self.rewards - self.predicted
         skew = self.scale.skew(self.rewards, residuals)
-        spread = Spread.weighted((terms - value) / count, weights / count, residuals, skew)
+        spread = self._spread(
+            (terms - self.sampled * value) / count, weights / count, residuals, skew
+        )
         low, high = spread.around(value, self.critical(weights))
-        below, above = self._unseen(target, cap, float(np.mean(target.expected)))
+        below, above = self._unseen(target, cap, self._expected(target))
         if other.weights.any():
-            more_above, more_below = self._unseen(other, cap, float(np.mean(other.expected)))
+            more_above, more_below = self._unseen(other, cap, self._expected(other))
             below, above = below + more_below, above + more_above
         return _Bounds(value, low - below, high + above)
+
+    def _expected(self, target: Target) -> float:
+        return float(np.mean(self.sampled * target.expected))
 
     def _unseen(self, target: Target, cap: float, assumed: float) -> tuple[float, float]:
         """How far the truth may lie below and above, for the play that the weights do not reach.
@@ -134,10 +168,13 @@ class Judge:
         Weights have expectation 1, so what their mean lacks is the share of the policy's play that
         was clipped, or that the logger never tried. That may pay anything, not only `assumed`.
         """
+        weights = np.minimum(target.weights, cap) * self.sampled
         if target.weights.max() > cap:
-            reached = mean_weight(np.minimum(target.weights, cap), critical(self.confidence))[0]
+            reached = mean_weight(weights, critical(self.confidence))[0]
+        elif effective_size(weights) < _FEW_ROWS:  # Too few to say what they stand in for.
+            reached = float(weights.mean())
         else:
-            reached = mean_weight(target.weights, _SURELY)[1]
+            reached = mean_weight(weights, _SURELY)[1]
         share = float(np.clip(1 - reached, 0, 1)) if reached < 1 - 1e-6 else 0.0
         least, most, _ = self.scale
         return share * max(assumed - least, 0), share * max(most - assumed, 0)
@@ -159,9 +196,9 @@ class Judge:
 
     def _value(self, bounds: Callable[[float], _Bounds], target: Target) -> Estimate:
         value, low, high = self._narrowest(bounds, target.weights.max())
-        low, high = self.within(low, high)
+        (low, high), value = self.within(low, high), self.within(value, value)[0]
         interval = min(low, value), max(high, value)
         return Estimate(value, interval, self._size(target), float(len(self.rewards)))
 
     def _size(self, target: Target) -> float:
-        return effective_size(np.minimum(target.weights, self.clip or np.inf))
+        return effective_size(np.minimum(target.weights, self.clip or np.inf) * self.sampled)

@@ -13,14 +13,19 @@ from jax import Array
 from jaxsketch import _checks
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch.offline import _findings, _folds
-from jaxsketch.offline._candidates import LOGGER, UNIFORM, candidates, sketch_sizes
-from jaxsketch.offline._columns import Columns
+from jaxsketch.offline._candidates import (
+    LOGGER,
+    UNIFORM,
+    candidates,
+    sizes_to_compare,
+    sketch_sizes,
+)
 from jaxsketch.offline._estimators import Estimate, Judge, Target
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._fixed import read_settings
 from jaxsketch.offline._panel import Law, Panel
 from jaxsketch.offline._playing import Player, evenly, with_floor
-from jaxsketch.offline._reading import AnyLog, as_replay
+from jaxsketch.offline._reading import AnyLog, read
 from jaxsketch.offline._verdict import Contest, Sizing, Verdict
 from jaxsketch.sweeps.grid import Policies
 
@@ -47,9 +52,11 @@ class Evaluation:
         lifts: a row for each policy that learns: `policy`, `sketch_size` (0 for none),
             `state_bytes`, `lift`, `low`, `high` and `mean_weight`. These intervals hold at once.
         findings: one for each check of the log.
-        policy: the best, under `per_arm` if the log has only contexts.
+        policy: the best, as it was judged: under `per_arm` if the log has only contexts, and an
+            optimist without its bonus.
         state: its state once it has learnt from the whole log.
-        floor: that with which the policies were judged, and with which to serve this one.
+        floor: that with which to serve it, and with which it was judged. But it is 1, which is
+            uniform play, if the log shows the policy to be worse than that, or has a leak.
         clip: the most that a weight counted for, if there was a limit.
     """
 
@@ -93,7 +100,7 @@ def evaluate(
         log: from `envs.replay` or `data.load_log`.
         policies: as `sweep` takes them: names, constructors, configurations or `{name: policy}`.
             Where the log has only contexts, each is put under `per_arm`. By default, `auto` at a
-            few sizes.
+            few sizes. An optimist is judged without its bonus, unless `beta` is among the axes.
         in_order: judge each tenth of the log by what was learnt before it. By default the rows
             are cross-fitted, in five random parts.
         floor: as for `Agent`: a policy is judged as if it gave each of K actions at least
@@ -117,8 +124,7 @@ def evaluate(
         >>> found.verdict, round(found.lift.value, 1)
         ('better', 0.5)
     """
-    log = as_replay(log)
-    columns, settings = Columns.of(log), read_settings(confidence, clip)
+    (log, columns), settings = read(log), read_settings(confidence, clip)
     floor = float(_checks.number("floor", floor, "from 0 to 1", lambda x: 0 <= x <= 1))
     keep, in_order = float(_checks.fraction("keep", keep)), _checks.flag("in_order", in_order)
     if log.horizon < _FEWEST_ROWS:
@@ -131,11 +137,11 @@ def evaluate(
     sizes = {name: size_in_bytes(jax.eval_shape(own.init, key)) for name, own in players.items()}
 
     order = np.arange(log.horizon) if in_order else _folds.shuffled(key, log.horizon)
-    folds = _folds.in_time(log.horizon) if in_order else _folds.crossed(order)
+    folds = _folds.in_time(log.horizon) if in_order else _folds.crossed(order, columns.users)
     steps = _Steps(progress, total=len(players) * len(folds) + 2)
     panel = Panel.fitted(log, columns, folds)
     steps.done()
-    judge = Judge(columns.rewards[panel.rows], panel.predicted, **settings)
+    judge = columns.judge(panel.rows, panel.predicted, **settings)
     uniform = panel.target([functools.partial(evenly, log)] * len(folds))
     targets = {}
     for name, player in players.items():
@@ -146,15 +152,17 @@ def evaluate(
 
     contest = Contest.of(judge, targets)
     best, sketches = contest.best, sketch_sizes(named)
-    findings = _findings.check(log, in_order=in_order)
-    findings = _findings.with_policy(findings, targets[best].weights, best)
+    findings = _findings.of_log(log, columns, in_order)
+    findings = _findings.with_policy(findings, targets[best].weights * judge.sampled, best)
     findings = _findings.with_clip(findings, clip)
     _findings.warn(findings, stacklevel=2)
     verdict = contest.verdict(findings)
     needed = contest.rows_needed(log.horizon) if verdict == "cannot_tell" else None
     sizing = Sizing("Nor can it tell how small a sketch will do.")
     if verdict != "untrusted":
-        sizing = Sizing.of(judge, targets, uniform, sketches, keep)
+        sizing = Sizing.of(judge, targets, uniform, sizes_to_compare(named, best), keep)
+    has_leak = any(found.kind == "leak" for found in findings)
+    is_harmful = has_leak or judge.difference(targets[best], uniform).interval[1] < 0
     state = jax.block_until_ready(players[best].learn(players[best].init(key), order))
     steps.done()
     return Evaluation(
@@ -170,7 +178,7 @@ def evaluate(
         findings=findings,
         policy=named[best],
         state=state,
-        floor=floor,
+        floor=1.0 if is_harmful else floor,
         clip=clip,
     )
 
@@ -234,4 +242,6 @@ def _lifts(
     table = pd.DataFrame(
         rows, columns=["policy", "sketch_size", "state_bytes", "lift", "low", "high"]
     )
-    return table.assign(mean_weight=[target.weights.mean() for target in targets.values()])
+    return table.assign(
+        mean_weight=[np.mean(own.weights * contest.judge.sampled) for own in targets.values()]
+    )

@@ -13,11 +13,12 @@ from jaxsketch.envs.logged import Replay
 from jaxsketch.offline._columns import Columns
 from jaxsketch.offline._estimators import Judge
 from jaxsketch.offline._intervals import effective_size, mean_weight
+from jaxsketch.offline._leaks import find_leak, surely_exceeds_one
 from jaxsketch.offline._patterns import Tally, is_sorted
-from jaxsketch.offline._reading import AnyLog, as_replay
+from jaxsketch.offline._reading import AnyLog, read
 from jaxsketch.offline._words import counted, listed, rounded
 
-Kind = Literal["overlap", "weights", "actions", "order", "effective_sample_size"]
+Kind = Literal["overlap", "weights", "actions", "order", "effective_sample_size", "leak"]
 Level = Literal["ok", "caution", "fault"]
 
 _ERRORS = 4.0  # The standard errors by which a mean weight must miss 1,
@@ -32,7 +33,7 @@ class Finding(NamedTuple):
     """What one check made of a log.
 
     Attributes:
-        kind: "overlap", "weights", "actions", "order" or "effective_sample_size".
+        kind: "overlap", "weights", "actions", "order", "effective_sample_size" or "leak".
         level: "ok"; "caution", where the log says little; or "fault", where estimates may be
             wrong by more than their intervals allow.
         message: what was found and what to do, which `str` gives too.
@@ -55,7 +56,8 @@ def check(log: AnyLog, *, in_order: bool = False) -> tuple[Finding, ...]:
 
     Returns:
         A finding for each of five checks: overlap, weights, actions, order and the effective
-        sample size. The weights are those of uniform play.
+        sample size. The weights are those of uniform play. A sixth follows if a column of the
+        context was known only after the decision.
 
     Examples:
         >>> actions = np.arange(400) % 2
@@ -63,15 +65,18 @@ def check(log: AnyLog, *, in_order: bool = False) -> tuple[Finding, ...]:
         >>> [found.kind for found in js.offline.check(log) if found.level == "fault"]
         ['overlap', 'weights']
     """
-    log = as_replay(log)
-    columns = Columns.of(log)
+    return of_log(*read(log), in_order)
+
+
+def of_log(log: Replay, columns: Columns, in_order: bool = False) -> tuple[Finding, ...]:
     weights = columns.uniform_weights
     return (
         _overlap(log, columns),
-        _weights(columns),
+        _weights(log, columns),
         _actions(log, columns),
         _order(log, columns, in_order),
         _size(weights, "uniform play", columns.rewards),
+        *_leak(log, columns),
     )
 
 
@@ -111,10 +116,12 @@ def with_clip(findings: Iterable[Finding], clip: float | None) -> tuple[Finding,
     return tuple(map(told, findings))
 
 
-def of_replay(log: Replay, in_order: bool) -> list[Finding]:
+def of_replay(log: Replay, columns: Columns, in_order: bool) -> list[Finding]:
     """What `check` finds, and what rejection sampling loses."""
-    findings, columns = list(check(log, in_order=in_order)), Columns.of(log)
-    propensities = columns.propensities
+    findings, propensities = (
+        list(of_log(log, columns, in_order)),
+        np.asarray(log.propensities, float),
+    )
     acceptance, least = float(log.acceptance), int(propensities.argmin())
     kept = acceptance * log.horizon
     # What the rows that fall below the acceptance would have added, as a share of all rounds.
@@ -153,6 +160,8 @@ def warn(findings: Iterable[Finding], stacklevel: int) -> None:
 
 
 def _overlap(log: Replay, columns: Columns) -> Finding:
+    if columns.fault:
+        return Finding("overlap", "fault", columns.fault)
     forced = np.mean((columns.propensities > 1 - 1e-7) & (columns.choices > 1))
     if forced > 0.01:
         where = "every row" if forced == 1 else f"{forced:.0%} of the rows"
@@ -165,7 +174,9 @@ def _overlap(log: Replay, columns: Columns) -> Finding:
     unseen = np.bincount(columns.actions, minlength=len(log.labels)) == 0
     if log.offered is not None:
         unseen &= np.asarray(log.offered).any(axis=0)
-    if log.has_contexts and unseen.any():
+    # Of thousands of actions, some go unplayed by chance.
+    by_chance = len(unseen) * np.exp(-log.horizon / len(unseen))
+    if log.has_contexts and unseen.sum() > 2 * by_chance:
         names = listed([log.labels[action] for action in np.flatnonzero(unseen)])
         message = (
             f"The logger never played {unseen.sum():,} of the {len(unseen):,} actions ({names}), "
@@ -180,14 +191,22 @@ def _overlap(log: Replay, columns: Columns) -> Finding:
 def _miss(weights: np.ndarray) -> float | None:
     """The weights' mean, if it is surely far from 1."""
     mean, (low, high) = float(weights.mean()), mean_weight(weights, _ERRORS)
-    return mean if abs(mean - 1) > _TOLERANCE and not low <= 1 <= high else None
+    is_sure = surely_exceeds_one(weights) if low > 1 else high < 1
+    return mean if abs(mean - 1) > _TOLERANCE and is_sure else None
 
 
-def _weights(columns: Columns) -> Finding:
+def _weights(log: Replay, columns: Columns) -> Finding:
     weights = columns.uniform_weights
     start = f"The weights of uniform play average {weights.mean():.2f}"
     if (miss := _miss(weights)) is None:
         return Finding("weights", "ok", f"{start}, which agrees with the 1 that they should.")
+    if miss < 1 and log.has_contexts and log.items is not None and log.offered is None:
+        played = len(np.unique(columns.actions))
+        if _miss(weights * len(log.labels) / played) is None:
+            cause = (
+                f"the logger had only {played:,} of the {len(log.labels):,} items to choose from"
+            )
+            return Finding("weights", "ok", f"{start}, as they should where {cause}.")
     start += ", where they should average 1."
     if miss < 1 and 0 < (others := np.sum(1 - columns.propensities)) < _FEW_ROWS:
         cause = f"The logger left its first choice in only about {counted(others, 'row')}."
@@ -232,6 +251,23 @@ def _actions(log: Replay, columns: Columns) -> Finding:
         )
         return Finding("actions", "fault", message)
     return fine
+
+
+def _leak(log: Replay, columns: Columns) -> list[Finding]:
+    if (leak := find_leak(log, columns)) is None:
+        return []
+    column, told = leak
+    name = columns.feature_names.get(column)
+    subject = f"Feature {column} (from 0)" if name is None else f"The column {name!r}"
+    evidence, doubt = "whether the row paid, whatever the action was", ""
+    if told == "action":
+        evidence = "the action better than the logged propensities allow"
+        doubt = " If the logger did go by it, these propensities are not the logger's."
+    message = (
+        f"{subject} tells {evidence}, so it was known only after the decision. Leave it out, as "
+        f"--drop does.{doubt}"
+    )
+    return [Finding("leak", "fault", message)]
 
 
 def _order(log: Replay, columns: Columns, in_order: bool) -> Finding:

@@ -12,10 +12,10 @@ from jaxsketch import _checks
 from jaxsketch.envs.logged import Replay, positions
 from jaxsketch.offline import _findings, _folds
 from jaxsketch.offline._columns import Columns, on_offer, pieces
-from jaxsketch.offline._estimators import Estimate, Judge, Target
+from jaxsketch.offline._estimators import Estimate, Target
 from jaxsketch.offline._panel import Law, Panel, Seat
 from jaxsketch.offline._playing import Player
-from jaxsketch.offline._reading import AnyLog, as_replay
+from jaxsketch.offline._reading import AnyLog, read
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import warn_if_guessing
 
@@ -52,13 +52,12 @@ def importance_weighted(
         >>> js.offline.importance_weighted(np.ones(400, int), log).value
         1.0
     """
-    log = as_replay(log)
-    columns, settings = Columns.of(log), read_settings(confidence, clip)
+    (log, columns), settings = read(log), read_settings(confidence, clip)
     law = _law(target, log, state, key)
     probabilities = [columns.logged(rows, law(rows)) for rows in pieces(log)]
     found = Target(np.concatenate(probabilities) / columns.propensities)
-    _vouch(log, found)
-    judge = Judge(columns.rewards, **settings)
+    _vouch(log, columns, found.weights * columns.weights)
+    judge = columns.judge(**settings)
     is_normalised = _checks.flag("normalise", normalise)
     return judge.self_normalised(found) if is_normalised else judge.importance_weighted(found)
 
@@ -97,18 +96,17 @@ def doubly_robust(
         >>> round(js.offline.doubly_robust(np.ones(400, int), log).value, 2)
         1.0
     """
-    log = as_replay(log)
-    columns, settings = Columns.of(log), read_settings(confidence, clip)
+    (log, columns), settings = read(log), read_settings(confidence, clip)
     law = _law(target, log, state, key)
     if predictions is None:
         order = _folds.shuffled(jax.random.key(0) if key is None else key, log.horizon)
-        panel = Panel.fitted(log, columns, _folds.crossed(order))
+        panel = Panel.fitted(log, columns, _folds.crossed(order, columns.users))
     else:
         table = _read_predictions(predictions, log)
         panel = Panel(columns, [Seat(pieces(log), table.__getitem__)])
     found = panel.target([law] * len(panel.seats))
-    _vouch(log, found)
-    return Judge(columns.rewards[panel.rows], panel.predicted, **settings).doubly_robust(found)
+    _vouch(log, columns, found.weights * columns.weights[panel.rows])
+    return columns.judge(panel.rows, panel.predicted, **settings).doubly_robust(found)
 
 
 def read_settings(confidence: float, clip: float | None) -> dict[str, Any]:
@@ -118,10 +116,10 @@ def read_settings(confidence: float, clip: float | None) -> dict[str, Any]:
     return {"confidence": float(confidence), "clip": clip}
 
 
-def _vouch(log: Replay, target: Target) -> None:
-    if not target.weights.any():
+def _vouch(log: Replay, columns: Columns, weights: np.ndarray) -> None:
+    if not weights.any():
         raise ValueError("No row of the log counts for this policy, so nothing can be estimated.")
-    _findings.warn(_findings.with_policy(_findings.check(log), target.weights), stacklevel=3)
+    _findings.warn(_findings.with_policy(_findings.of_log(log, columns), weights), stacklevel=3)
 
 
 def _law(target: Any, log: Replay, state: Any, key: Array | None) -> Law:

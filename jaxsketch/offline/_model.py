@@ -124,8 +124,7 @@ class RewardModel:
         played = played.toarray() if sparse.issparse(played) else played
         targets = self._columns.rewards[rows] - level
         # An estimate multiplies a row's error by its weight, so a rare action's rows matter most.
-        stress = 1 / (self._columns.propensities[rows] * self._columns.choices[rows])
-        stress = stress.clip(max=np.sqrt(len(rows)))
+        stress = self._columns.uniform_weights[rows].clip(max=np.sqrt(len(rows)))
         return _Sample(self._scaling(self._table[places]), played, targets, stress)
 
 

@@ -26,7 +26,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, log: Replay, columns: Columns, stretches: int) -> "Tally":
-        actions, _, propensities, choices = columns
+        actions, _, propensities, choices, sampled, *_ = columns
         count, edges = len(log.labels), np.arange(stretches + 1) * log.horizon // stretches
         parts = list(map(slice, edges[:-1], edges[1:]))
         firsts, lasts = np.triu_indices(stretches + 1, 1)
@@ -35,13 +35,16 @@ class Tally(NamedTuple):
             totals = np.cumsum([np.zeros_like(sums[0]), *sums], axis=0)
             return totals[lasts] - totals[firsts]
 
-        weights = over_runs([np.bincount(actions[p], 1 / propensities[p], count) for p in parts])
+        weights = over_runs(
+            [np.bincount(actions[p], sampled[p] / propensities[p], count) for p in parts]
+        )
         spans = np.stack([edges[firsts], edges[lasts]], axis=1)
-        offers = lengths = np.ptp(spans, axis=1, keepdims=True)
+        lengths = np.ptp(spans, axis=1, keepdims=True)
+        offers = over_runs([sampled[part].sum(keepdims=True) for part in parts])
         if log.offered is not None:
-            offers = over_runs([np.asarray(log.offered)[part].sum(axis=0) for part in parts])
+            offers = over_runs([sampled[part] @ np.asarray(log.offered)[part] for part in parts])
         least = np.full(count, np.inf)
-        np.minimum.at(least, actions, propensities)
+        np.minimum.at(least, actions, propensities / sampled)
         spare = (1 - propensities) / np.maximum(choices - 1, 1)
         spare = over_runs([spare[part].sum(keepdims=True) for part in parts]) / lengths
         return cls(spans, weights, offers, np.where(least <= 1, least, 0), spare)

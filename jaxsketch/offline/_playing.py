@@ -12,14 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._advance import suited
+from jaxsketch._hashing import hash_pairs
 from jaxsketch._linalg import working_dtype
 from jaxsketch._pytree import Packed
 from jaxsketch.arms import entries
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline._columns import on_offer
 from jaxsketch.policies.adapter import adapt
+from jaxsketch.policies.compose import Composed
+from jaxsketch.policies.greedy_form import is_greedy
 
 _NUMBERS_AT_ONCE = 2**20
+_MOST_PRODUCTS = 2**24  # Of a context's features with an item's, for them all to be held.
 # A mean over any number of draws is unbiased, and its noise shows in the interval. A long log
 # averages that out over its rows.
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 2**19, 4, 256
@@ -30,7 +34,8 @@ class Player:
         if not log.finite:
             raise ValueError("The log's features are not all finite, so a policy cannot choose.")
         log = suited(log, policy)
-        self._policy, self.log, self._packed = adapt(policy), log, Packed.of(policy)
+        self._policy: Any = adapt(policy)
+        self.log, self._packed = log, Packed.of(policy)
         arms = jax.eval_shape(Replay.arms, log, np.int32(0))
         self._dtype, width = working_dtype(arms.dtype), entries(arms).shape[1]
         self._draws = int(np.clip(_DRAWS_IN_ALL // log.horizon, _FEWEST_DRAWS, _MOST_DRAWS))
@@ -39,6 +44,20 @@ class Player:
         # A sampled weight vector is as long as an arm is when dense.
         together = _NUMBERS_AT_ONCE // (len(arms) * max(log.dim, self._draws))
         self._together = _power_of_two(min(together, self._asked, 64))
+
+        self._ranks_items = (
+            is_greedy(policy)
+            and isinstance(policy, Composed)
+            and hasattr(policy, "weights")
+            and self._packed.is_built_in
+            and log.has_contexts
+            and log.items is not None
+            and log.rows.shape[1] * log.items.shape[1] <= _MOST_PRODUCTS
+        )
+        self._item_weights: tuple[Any, Any] = (
+            None,
+            None,
+        )  # A state, and what `_best_items` made of it.
 
     def init(self, key: Array) -> Any:
         log = self.log
@@ -53,6 +72,8 @@ class Player:
 
     def probabilities(self, key: Array, state: Any, rows: np.ndarray) -> np.ndarray:
         """(n, K)."""
+        if self._ranks_items:
+            return self._best_items(state, rows)
         found = []
         for piece, count in _pieces(rows, self._asked):
             groups = piece.reshape(-1, self._together)
@@ -66,6 +87,28 @@ class Player:
                 "its scores are not finite, or it chose an action that was not on offer."
             )
         return table / totals[:, None]
+
+    def _best_items(self, state: Any, rows: np.ndarray) -> np.ndarray:
+        """A linear score of a cross is context × weights × item, so no arm needs to be made."""
+        log: Any = self.log
+        if self._item_weights[0] is not state:
+            weights, shape = (
+                np.asarray(self._policy.weights(state)),
+                (log.rows.shape[1], log.items.shape[1]),
+            )
+            if log.hash_dim:
+                left, right = np.indices(shape)
+                columns, signs = hash_pairs(left, right, log.hash_dim)
+                weights = weights[columns] * signs
+            self._item_weights = state, (log.items.on_host() @ weights.reshape(shape).T).T
+        scores = log.rows.on_host()[rows] @ self._item_weights[1]
+        if log.offered is not None:
+            scores[~on_offer(log, rows)] = -np.inf
+        best = scores.max(axis=1, keepdims=True)
+        if not np.isfinite(best).all():
+            raise ValueError("The policy has no choice: its state or its scores are not finite.")
+        tied = scores >= best - 16 * np.finfo(scores.dtype).eps * abs(best)
+        return tied / tied.sum(axis=1, keepdims=True)
 
 
 def evenly(log: Replay, rows: np.ndarray) -> np.ndarray:

@@ -8,11 +8,18 @@ import numpy as np
 
 from jaxsketch.envs import _rows
 from jaxsketch.envs.logged import Replay, replay
+from jaxsketch.offline._columns import Columns
 
 if TYPE_CHECKING:
     from jaxsketch.data import Log
 
 AnyLog: TypeAlias = "Replay | Log"
+
+
+def read(log: AnyLog) -> tuple[Replay, Columns]:
+    """The log as an environment, and its columns on the host."""
+    replayed = as_replay(log)
+    return replayed, Columns.of(replayed, log)
 
 
 def as_replay(log: AnyLog) -> Replay:

@@ -13,11 +13,10 @@ from jaxsketch._advance import Stage
 from jaxsketch._pytree import Packed
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline import _findings
-from jaxsketch.offline._columns import Columns
 from jaxsketch.offline._estimators import Estimate, Judge
 from jaxsketch.offline._fixed import read_settings
 from jaxsketch.offline._intervals import critical, effective_size
-from jaxsketch.offline._reading import AnyLog, as_replay
+from jaxsketch.offline._reading import AnyLog, read
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
 
@@ -57,11 +56,13 @@ def replay(
         >>> js.offline.replay(jax.random.key(0), js.per_arm(js.oful()), log).value > 0.9
         True
     """
-    log = as_replay(log)
-    columns = Columns.of(log)
-    judge = Judge(columns.rewards, **read_settings(confidence, None))
+    log, columns = read(log)
+    judge = columns.judge(**read_settings(confidence, None))
+    if np.ptp(columns.weights):  # A row that stands for more decisions is kept more often.
+        chances = jnp.asarray(columns.propensities * columns.weights.min() / columns.weights)
+        log = dataclasses.replace(log, propensities=chances, acceptance=chances.min())
     runs, in_order = _checks.count("runs", runs), _checks.flag("in_order", in_order)
-    findings = _findings.of_replay(log, in_order)
+    findings = _findings.of_replay(log, columns, in_order)
     _findings.warn(findings, stacklevel=2)
     counts: np.ndarray = np.zeros(log.horizon)
     means = []
@@ -76,7 +77,7 @@ def replay(
     if not counts.any():
         reasons = "".join(f" {found}" for found in findings if found.level != "ok")
         raise ValueError(f"No row of the log counts for this policy.{reasons}")
-    thinning = np.minimum(float(log.acceptance) / columns.propensities, 1)
+    thinning = np.minimum(float(log.acceptance) / np.asarray(log.propensities), 1)
     return estimate(judge, counts / made, thinning, luck / (1 if in_order else len(means)))
 
 

@@ -55,7 +55,7 @@ class Contest(NamedTuple):
 
     def sentence(self, findings: tuple[Finding, ...], rows: int) -> str:
         value, (low, high), *_ = self.lifts[self.best]
-        width, earned = min(value - low, high - value), float(self.judge.rewards.mean())
+        width, earned = min(value - low, high - value), self.judge.mean_reward
         verdict, base = self.verdict(findings), rounded(earned, width)
         interval = f"{100 * self.judge.confidence:g}% interval {rounded(low, width, '+')} to "
         interval += rounded(high, width, "+")
@@ -95,12 +95,12 @@ class Sizing(NamedTuple):
         sizes: Mapping[str, int | None],
         keep: float,
     ) -> "Sizing":
-        """`sizes` has the policies that hold a sketch: its rows, or None for the exact matrix."""
+        """`sizes` has the forms of one method: the rows of each sketch, or None if it is exact."""
         largest = max(sizes.values(), key=lambda size: size or np.inf, default=None)
         references = [name for name, size in sizes.items() if size == largest]
         sketches = {name: size for name, size in sizes.items() if size and size != largest}
         if not sketches:
-            return cls("No sketch was compared with a larger one or with an exact policy.")
+            return cls("No sketch was compared with a larger one or with its own exact form.")
         gains = _differences(judge, {name: targets[name] for name in references}, uniform)[1]
         reference = max(references, key=lambda name: gains[name].value)
         gain, (least_gain, _), *_ = gains[reference]

@@ -1,5 +1,6 @@
 """What `jaxsketch evaluate` shows, and the files that it leaves."""
 
+import itertools
 import math
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsketch._digest import digest
 from jaxsketch._version import __version__
 from jaxsketch.agent import Agent
 from jaxsketch.data import Log
@@ -41,6 +43,7 @@ class Run(NamedTuple):
 def write(run: Run, folder: Path) -> dict[str, Path]:
     """Returns where each file went: one that we did not write, or that has changed, stays."""
     found, versions = run.found, {"jaxsketch": __version__, "JAX": jax.__version__}
+    versions["log digest"] = _digest(run.log)
     page = template("evaluation.html").render(
         data=run.log.name,
         facts=versions,
@@ -56,7 +59,24 @@ def write(run: Run, folder: Path) -> dict[str, Path]:
     )
     texts = {"estimates.csv": as_csv(found.estimates), "report.html": page}
     files = {name: text.encode(errors="replace") for name, text in texts.items()}
-    return publish(folder, files | {"agent.npz": _agent_file(run)}, lambda path: False)
+    return publish(
+        folder, files | {"agent.npz": _agent_file(run)}, lambda path: False, ["agent.npz"]
+    )
+
+
+def default_folder(parent: Path, log: Log) -> Path:
+    """The first of NAME-evaluation, NAME-evaluation-2 and so on that holds no other log's agent."""
+    own = _digest(log).encode()
+    for number in itertools.count(1):
+        folder = parent / f"{log.name}-evaluation{f'-{number}' * (number > 1)}"
+        pages = folder.glob("report*.html")
+        if not any(folder.glob("agent*.npz")) or any(own in page.read_bytes() for page in pages):
+            break
+    return folder
+
+
+def _digest(log: Log) -> str:
+    return digest([log.actions, log.rewards, log.propensities])
 
 
 def _agent_file(run: Run) -> bytes:
@@ -69,6 +89,8 @@ def _agent_file(run: Run) -> bytes:
 
 
 def agent_caption(found: Evaluation) -> str:
+    if found.floor == 1:
+        return f"uniform play, since {found.best} is not shown to be safe to serve"
     doubt = "" if found.verdict == "better" else "; it is not shown to beat the logger"
     return f"{found.best}, trained on the whole log{doubt}"
 
@@ -78,6 +100,8 @@ def method(run: Run) -> str:
     if run.settings.get("in_order"):
         how = "each tenth of the log but the first judges what was learnt before it"
     said = f"Values are mean rewards a round, on rows that a policy did not learn from: {how}."
+    if run.log.users is not None:
+        said += " The rows of one user are one sample."
     if run.log.costs:
         said += " A reward is the negative of a cost, so higher is better."
     if (clip := run.found.clip) and clip < float("inf"):

@@ -5,7 +5,7 @@ import itertools
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 from jaxsketch._files import write_atomically
@@ -15,12 +15,16 @@ FORMAT_VERSION = 1
 
 
 def publish(
-    folder: Path, files: Mapping[str, bytes], unrecorded: Callable[[Path], bool]
+    folder: Path,
+    files: Mapping[str, bytes],
+    unrecorded: Callable[[Path], bool],
+    private: Collection[str] = (),
 ) -> dict[str, Path]:
     """Write `files`, each under its own name unless that holds what we did not write.
 
     The folder's record has the digests of what was written. In a folder from before there were
-    records, `unrecorded` says whether a file is ours. Returns where each file went.
+    records, `unrecorded` says whether a file is ours. Only their owner may read the `private` ones.
+    Returns where each file went.
     """
     folder.mkdir(parents=True, exist_ok=True)
     record = _read_record(folder / RECORD)
@@ -44,7 +48,7 @@ def publish(
     stored = {"format_version": FORMAT_VERSION, "sha256": record}
     write_atomically(folder / RECORD, json.dumps(stored, indent=1).encode())
     for name, path in places.items():
-        write_atomically(path, files[name])
+        write_atomically(path, files[name], private=name in private)
         if path.name != name:
             warnings.warn(
                 f"{folder / name} was edited, or is not from jaxsketch, so it was left as it is. "

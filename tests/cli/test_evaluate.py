@@ -72,6 +72,16 @@ def test_costs_and_files_that_are_not_ours(command, rows, tmp_path, undrawn):
     assert (choice.action, choice.probability) == ("skis", 1)
 
 
+def test_two_logs_of_one_name_keep_both_their_agents(command, rows, tmp_path, undrawn):
+    for month, own in {"jan": rows, "feb": rows[::-1]}.items():
+        (tmp_path / month).mkdir()
+        own.to_csv(f"{month}/log.csv", index=False)
+    for month, folder in [("jan", ""), ("feb", "-2"), ("jan", ""), ("feb", "-2")]:
+        result = command(f"evaluate {month}/log.csv {ROLES} --policy oful")
+        assert f"results/log-evaluation{folder}/agent.npz" in result.stdout
+    assert (tmp_path / "results/log-evaluation/agent.npz").stat().st_mode & 0o777 == 0o600
+
+
 def test_a_log_that_fails_a_check_names_no_winner(command, rows, tmp_path, undrawn):
     result = command("evaluate log.csv --action 2 --reward 3 --propensity 1 --policy oful")
     assert result.stdout.startswith("This log cannot tell whether any policy beats the logger")

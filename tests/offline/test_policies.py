@@ -108,7 +108,7 @@ def test_an_evaluation_finds_a_lift_that_is_there(in_order):
 
 
 def test_what_is_judged_is_what_an_agent_serves():
-    logged = LOGGED._replace(rewards=1.0 * (LOGGED.actions == LOGGED.kinds))
+    logged = LOGGED._replace(rewards=(LOGGED.actions == LOGGED.kinds) * LOGGED.rewards)
     found = evaluate(logged.log())
     agent = js.Agent(found.policy, K, actions=range(K), state=found.state)
     served = max(choice.probability for choice in agent.choose(np.eye(K)))
