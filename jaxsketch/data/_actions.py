@@ -77,7 +77,7 @@ def read_actions(
 
 def _meaning(text: str) -> str:
     """What two spellings of one action have in common."""
-    folded = fold(text)
+    folded = fold(text).removesuffix(".") or text
     return f"{Decimal(folded).normalize() + 0:f}" if _NUMBER.fullmatch(folded) else folded
 
 

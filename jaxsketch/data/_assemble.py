@@ -51,7 +51,8 @@ def assemble(name: str, raw: Raw, options: Options, used: Collection[int] = ()) 
     columns = np.delete(np.arange(len(raw.names)), [*aside] if label is None else [label, *aside])
     built = _features.build(raw, columns, categorical, kept, options)
     if options.scale == "unit" and len(built.names) == 1:
-        raw.notes.append("A lone feature keeps only its sign at length 1; use --scale standard.")
+        raw.notes.append("A lone feature is only standardised: at length 1 only its sign is left.")
+        options.scale = "standard"
     features, standardiser = _scaling.fit(built.matrix, options.scale, options.intercept)
     encoder = Encoder(
         columns=tuple(raw.names),

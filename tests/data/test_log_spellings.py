@@ -20,7 +20,7 @@ def table(**columns):
 @pytest.mark.parametrize(
     ("spellings", "name"),
     [
-        (["scarf", "SCARF", "scarf"], "scarf"),
+        (["scarf", "SCARF", "scarf."], "scarf"),
         (["b\u00e9ret", "be\u0301ret", "B\u00c9RET"], "b\u00e9ret"),
         (["1", "1.0", "1.00"], "1"),
     ],

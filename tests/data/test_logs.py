@@ -217,6 +217,7 @@ def test_a_namespace_can_be_left_out(write):
         (CB, "1 2:1", "ca 2:1", "Line 5, .* continuous actions"),
         (CB, "Oslo", "Troms\udcf8", "Line 2 is not UTF-8"),
         (ADF, "price:2\n\nshared", "price:2\nshared", "Line 4, .* must open an example"),
+        (ADF, "shared |user age", "SHARED |user age", "Line 1, .* in lower case"),
         (ADF, "second|", "\n|", "Line 10, .* cut the example in two"),
         (ADF, "second|", "0:1:0.5 |", "Line 11, .* has a cost already"),
         (DSJSON, '"_labelIndex":0', '"_labelIndex":3', "Line 3, .* from 0 to 2, not 3"),

@@ -17,6 +17,7 @@ from jaxsketch.data._readers.files import Contents
 FORMATS = {"cb": "--cb format", "cb_adf": "--cb_adf format", "dsjson": "DSJSON"}
 
 _LABEL = re.compile(r"(?:[^\s,;|]+\s+)*[^\s:,;|]+:[-+.\deE]+:[-+.\deE]+(?:\s[^,;|]*)?\|")
+_MISSPELT_SHARED = re.compile(r"\W*shared\W*[\s|]", re.IGNORECASE)
 _OTHER_LABELS = {"ccb": "--ccb_explore_adf", "slates": "--slates", "ca": "continuous actions"}
 
 
@@ -109,6 +110,8 @@ def _read_example(lines: list[tuple[int, str]], rows: Examples) -> None:
                     raise DataError("shared features must open an example, after an empty line.")
                 shared = from_text(features)
                 continue
+            if _MISSPELT_SHARED.match(line):
+                raise DataError("the word shared must be in lower case, with no quotes.")
             if words and (found := _label(words)) is not None:
                 if outcome is not None:
                     raise DataError("the example has a cost already. An empty line ends each one.")
