@@ -12,7 +12,7 @@ def examined(problem: Problem) -> Problem:
     from jaxsketch.offline import _findings
     from jaxsketch.offline._columns import Columns
 
-    columns = Columns.of(log)._replace(feature_names=dict(enumerate(problem.feature_names)))
+    columns = Columns.of(log)._replace(column_names=dict(enumerate(problem.feature_names)))
     findings = _findings.of_replay(log, columns, in_order=not log.shuffle)
     _findings.warn(findings, stacklevel=2)
     faults = [found.message for found in findings if found.level == "fault"]

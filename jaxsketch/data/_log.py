@@ -29,7 +29,7 @@ class Log:
         users: (T,): a number for each row's user. None if the rows are independent.
         weights: (T,): the decisions that each row stands for, where only a sample was logged.
             None if all rows count alike.
-        feature_names: The names of the columns of `contexts`, as far as they are known.
+        column_names: For each column of `contexts`, the name of what it was made from, if known.
         fault: Why the log can give no verdict, if reading it showed that.
 
     Examples:
@@ -52,7 +52,7 @@ class Log:
     notes: tuple[str, ...] = ()
     users: np.ndarray | None = None
     weights: np.ndarray | None = None
-    feature_names: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    column_names: Mapping[int, str] = dataclasses.field(default_factory=dict)
     fault: str = ""
 
     def __len__(self) -> int:

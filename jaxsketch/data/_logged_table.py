@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data import _assemble, _screening
+from jaxsketch.data import _assemble, _indicators, _screening
 from jaxsketch.data._actions import read_actions
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, quote, quoted
@@ -84,6 +84,7 @@ def assemble(
             items, ids=np.array([name_of[id_] for id_ in items.ids], object)
         )
         notes = [*notes, f"The actions' features are from {items}.", *items.notes]
+    starts = _indicators.starts_of(table.features[:0, : len(inputs)], table.encoder.nominals)
     encoding = Encoding.from_table(table, names, items, dim)
     return Log(
         name=name,
@@ -97,7 +98,7 @@ def assemble(
         costs=has_costs,
         notes=tuple(notes),
         users=None if users is None else users[order],
-        feature_names=dict(enumerate(table.feature_names)),
+        column_names=dict(enumerate(np.repeat(inputs, np.diff(starts)).tolist())),
     )
 
 

@@ -18,7 +18,7 @@ class Columns(NamedTuple):
     choices: np.ndarray  # The number of actions on offer.
     weights: np.ndarray  # The decisions that each row stands for, with mean 1.
     users: np.ndarray | None
-    feature_names: Mapping[int, str]
+    column_names: Mapping[int, str]
     fault: str
 
     @classmethod
@@ -38,7 +38,7 @@ class Columns(NamedTuple):
             choices,
             np.ones(log.horizon) if weights is None else weights / weights.mean(),
             getattr(source, "users", None),
-            getattr(source, "feature_names", {}),
+            getattr(source, "column_names", {}),
             getattr(source, "fault", ""),
         )
 

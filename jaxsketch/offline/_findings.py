@@ -257,7 +257,7 @@ def _leak(log: Replay, columns: Columns) -> list[Finding]:
     if (leak := find_leak(log, columns)) is None:
         return []
     column, told = leak
-    name = columns.feature_names.get(column)
+    name = columns.column_names.get(column)
     subject = f"Feature {column} (from 0)" if name is None else f"The column {name!r}"
     evidence, doubt = "whether the row paid, whatever the action was", ""
     if told == "action":

@@ -31,14 +31,16 @@ def find_leak(log: Replay, columns: Columns) -> tuple[int, str] | None:
     """A column of the contexts, and what it gives away: "action" or "reward"."""
     if log.starts is not None or log.rows.shape[0] != log.horizon:
         return None
-    rows = np.arange(0, log.horizon, -(-log.horizon // _MOST_ROWS))
+    table = log.rows.on_host()
+    most = np.clip(_MOST_CELLS * log.horizon // max(table.size, 1), _MOST_ROWS // 10, _MOST_ROWS)
+    rows = np.arange(0, log.horizon, -(-log.horizon // most))
     if columns.users is not None and _winnings(log, columns, rows, columns.users[rows]) > -np.log(
         _RISK
     ):
         # Each user was kept on one action, so only a user's first row is a fresh draw.
         rows = np.unique(columns.users, return_index=True)[1]
     found, rewards = {}, np.unique(columns.rewards[rows], return_inverse=True)[1]
-    for column, values in _varied(log.rows.on_host()[rows]):
+    for column, values in _varied(table[rows]):
         groupings = _groupings(values)
         if _tells_clicks(groupings[0], rewards):
             return column, "reward"

@@ -64,7 +64,7 @@ def test_a_feature_stays_even_if_the_table_is_sorted_by_it(column):
 def test_rare_and_new_categories_share_a_feature():
     column = {"town": ["Oslo", "Rome"] * 120 + [f"village {n // 2}" for n in range(60)]}
     log = logged(column, scale="none")
-    assert [*log.feature_names.values()][1:4] == ["town=Oslo", "town=Rome", "town=(other)"]
+    assert [*log.column_names.values()] == ["x", "town", "town", "town"]
     encoding = Encoding.restore(*log.encoding.stored())
     found = encoding.contexts([{"x": 0, "town": town} for town in ("rome", "village 3", "new")])
     assert found[:, 1:4].tolist() == [[0, 1, 0], [0, 0, 1], [0, 0, 1]]
@@ -117,7 +117,7 @@ def test_the_same_holds_in_a_hashed_log(write):
     log = load_log(write("".join(lines)))
     assert log.users.tolist() == (COUNT // 10).tolist()
     ages = log.contexts[
-        :, [{name: c for c, name in log.feature_names.items()}["user=age"]]
+        :, [{name: c for c, name in log.column_names.items()}["user=age"]]
     ].toarray()
     assert abs(ages.mean()) < 1e-3 < 0.15 < ages[1:].std()
     later = Encoding.restore(*log.encoding.stored()).contexts(line(999, 10**9, 1.8e9))

@@ -148,7 +148,7 @@ class Examples:
             notes=tuple(notes),
             users=np.array(self.users) if self.user else None,
             weights=weights if is_sampled else None,
-            feature_names=self._columns(self.contexts.names),
+            column_names=self._columns(self.contexts.names),
             fault=self.fault,
             **(self._named_actions() if self.names else self._listed_actions()),
         )
@@ -206,7 +206,7 @@ class Examples:
     def _scaled(self, log: Log) -> Log:
         """Vowpal Wabbit learns in any units, so its logs come in all. This works in place."""
         kept, notes = self._columns(self.kept), list(log.notes)
-        units = [Units.of(log.contexts, log.feature_names, kept)]
+        units = [Units.of(log.contexts, log.column_names, kept)]
         if log.candidates is not None:
             units.append(Units.of(log.items, {}, kept))
         for own, table in zip(units, (log.contexts, log.items), strict=False):
@@ -217,6 +217,6 @@ class Examples:
                 " --scale none does not."
             )
         if clocks := units[0].columns[np.isinf(units[0].scales[:-1, -1])].tolist():
-            notes.append(_screening.counter_note(quoted([log.feature_names[c] for c in clocks])))
+            notes.append(_screening.counter_note(quoted([log.column_names[c] for c in clocks])))
         encoding = dataclasses.replace(log.encoding, units=tuple(units))
         return dataclasses.replace(log, encoding=encoding, notes=tuple(notes))
