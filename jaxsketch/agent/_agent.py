@@ -10,12 +10,12 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxsketch import _checks
+from jaxsketch._process import check_process
 from jaxsketch.agent import _file, _lessons, _memory, _records, _requests
 from jaxsketch.agent._choice import Action, Choice, Choices, flat
 from jaxsketch.agent._choosing import answer
 from jaxsketch.agent._drawing import Dice
 from jaxsketch.agent._lineage import new_stream
-from jaxsketch.agent._process import check_process
 from jaxsketch.agent._roster import Roster
 from jaxsketch.agent._setup import check_alike, check_seed, set_up
 from jaxsketch.agent._waiting import Waiting
@@ -72,7 +72,9 @@ class Agent:
         settings = {"floor": floor, "draws": draws, "horizon": horizon, "dtype": dtype}
         setup, roster = set_up(policy, dim, actions, encoding, seed=seed, **settings)
         memory = _memory.first(setup, roster, state)
-        self.__setstate__(((setup, memory, Dice(setup.seed), Waiting()), {}))
+        unplayed = setup.encoding.unplayed if setup.encoding else ()
+        waiting = Waiting(trials=dict.fromkeys(map(str, unplayed), 0))
+        self.__setstate__(((setup, memory, Dice(setup.seed), waiting), {}))
 
     def __repr__(self) -> str:
         actions = f", {len(self.actions)} actions" if self.actions else ""
@@ -156,8 +158,8 @@ class Agent:
                 memory.teach(lesson)
             elif lesson:
                 self._memory = _memory.taught_with_care(setup, memory, [lesson], self._stream)
-            if self._waiting.tags:
-                self._waiting = self._waiting.minus(one._tag for one in flat(choice))
+            if self._waiting.tags or self._waiting.trials:
+                self._waiting = self._waiting.minus(flat(choice))
 
     def records(
         self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike
@@ -223,8 +225,9 @@ class Agent:
             The fork. Its state and its `learn` cost twice as much.
         """
         dice = Dice(secrets.randbits(64) if seed is None else check_seed(seed))
-        (setup, memory, *_), seen = self.__getstate__()
-        return self._of((setup, _memory.forked(setup, memory), dice, Waiting()), seen)
+        (setup, memory, _, waiting), seen = self.__getstate__()
+        waiting = Waiting(trials=waiting.trials)
+        return self._of((setup, _memory.forked(setup, memory), dice, waiting), seen)
 
     def merge(self, *others: "Agent") -> Self:
         """Take in what other agents have learnt, and count no round twice. They stay as they are.

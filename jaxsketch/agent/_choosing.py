@@ -15,7 +15,7 @@ from jaxsketch.agent._memory import Memory
 from jaxsketch.agent._model import Model
 from jaxsketch.agent._requests import Request
 from jaxsketch.agent._setup import Setup
-from jaxsketch.agent._waiting import Waiting, little_known, tag_of
+from jaxsketch.agent._waiting import Waiting, tag_of
 
 _BATCH_SIZES = (8, 64)  # The only ones that are compiled.
 
@@ -45,7 +45,7 @@ def answer(
         (law, widths), waiting = np.asarray(first).tolist(), waiting.at(time)
         for slot in range(k or 1):
             law = law_among(request) if slot else law
-            unknown = little_known(request, widths) if has_learnt else {}
+            unknown = waiting.little_known(request, widths) if has_learnt else {}
             even = (1 + 1e-3) / len(request.offered)
             if any(law[place] > even for place in unknown):
                 held = waiting.held_back(request, unknown)

@@ -121,7 +121,7 @@ def _open(
 
 def _from_format_1(settings: dict[str, Any]) -> dict[str, Any]:
     removed = dict.fromkeys(settings["removed"], 1)
-    return settings | {"removed": removed, "waiting": [[], []], "greedy": False}
+    return settings | {"removed": removed, "waiting": [[], [], {}], "greedy": False}
 
 
 def _restore(
@@ -154,7 +154,8 @@ def _restore(
         roster,
     )
     dice = Dice(check_seed(settings["dice"]["seed"]), check_seed(settings["dice"]["requests"]))
-    return setup, memory, dice, Waiting(*(tuple(map(int, own)) for own in settings["waiting"]))
+    tags, times, trials = settings["waiting"]
+    return setup, memory, dice, Waiting(tuple(tags), tuple(times), dict(trials))
 
 
 def _stored_policy(path: object, recipe: Any) -> Any:

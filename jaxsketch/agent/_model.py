@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsketch._process import check_process
 from jaxsketch._pytree import is_key
 from jaxsketch._transforms import compiled
 from jaxsketch.agent import _rows
 from jaxsketch.agent._lessons import BATCH, Lesson
-from jaxsketch.agent._process import check_process
 from jaxsketch.agent._programs import programs_of
 from jaxsketch.agent._setup import Setup
 

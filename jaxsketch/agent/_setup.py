@@ -104,6 +104,7 @@ def check_alike(ours: Setup, theirs: Setup) -> None:
 def encoding_id(encoding: "Encoding") -> str:
     """The same for two encodings that make the same arms."""
     settings, arrays = encoding.stored()
+    del settings["unplayed"]
     settings |= {"actions": None} if encoding.per_arm else {}
     return digest([json.dumps(settings, sort_keys=True), sorted(arrays.items())])
 

@@ -68,6 +68,7 @@ class Encoding:
     hash_dim: int | None = None  # None if the cross is not hashed.
     ignored: tuple[str, ...] = ()  # Namespaces that are left out.
     units: tuple[Units, ...] = ()  # Of a hashed context, and of the actions that it lists.
+    unplayed: tuple[Action, ...] = ()  # The items that its log never played.
 
     @classmethod
     def from_table(
@@ -226,7 +227,12 @@ class Encoding:
         for side, units in enumerate(self.units):
             arrays |= {f"unit_columns_{side}": units.columns, f"unit_scales_{side}": units.scales}
         settings = {"actions": self.actions, "hash_dim": self.hash_dim, "ignored": self.ignored}
-        return {"format_version": _FORMAT_VERSION, "table": table, **settings}, arrays
+        return {
+            "format_version": _FORMAT_VERSION,
+            "table": table,
+            "unplayed": self.unplayed,
+            **settings,
+        }, arrays
 
     @classmethod
     def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Encoding":
@@ -242,11 +248,12 @@ class Encoding:
                 items = sparse.csr_array(tuple(parts), shape=tuple(shape))
                 items.check_format()
             actions, ignored = tuple(settings["actions"]), tuple(settings["ignored"])
+            unplayed = tuple(settings.get("unplayed", ()))
             units = tuple(
                 Units(arrays[f"unit_columns_{side}"], arrays[f"unit_scales_{side}"])
                 for side in range(sum(name.startswith("unit_columns_") for name in arrays))
             )
-            return cls(actions, table, items, settings["hash_dim"], ignored, units)
+            return cls(actions, table, items, settings["hash_dim"], ignored, units, unplayed)
         except (KeyError, TypeError, ValueError) as error:
             raise DataError(f"The stored encoding is damaged: {error!r}.") from error
 

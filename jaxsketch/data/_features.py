@@ -48,7 +48,8 @@ def build(
         if options.categories == "one-hot":
             pooled, ids = _pool(raw, _without(columns, kept), categorical)
             columns = _without(columns, ids)
-    has_limits = options.scale != "none" and isinstance(raw.numbers, np.ndarray)
+    is_dense = isinstance(raw.numbers, np.ndarray)
+    has_limits = options.scale != "none" and is_dense and len(raw.lines) >= _screening.ENOUGH_ROWS
     numeric = _without(columns, [*kept, *raw.levels])
     ranges = _hold(raw, numeric, options) if has_limits and options.is_log else {}
     fills, empty = _fill_gaps(raw, columns, options)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import re
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data import _assemble, _indicators, _screening
+from jaxsketch.data import _assemble, _indicators, _numbers, _screening
 from jaxsketch.data._actions import read_actions
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, quote, quoted
@@ -16,11 +17,13 @@ from jaxsketch.data._ids import read_ids, row_numbers
 from jaxsketch.data._log import Log
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._table import Items
+from jaxsketch.data._table import Items, fold
 from jaxsketch.data._times import read_times
 
 _OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
+_USERS = re.compile(rf"{_screening.PERSON}([ _-]?name)?|login|e-?mail", re.IGNORECASE)
+_NOBODY = (*_numbers.MISSING, "none", "unknown", "guest", "anonymous", "-1")
 _FEWEST_USERS = 20  # Fewer values in a column called "customer" may be kinds of customer.
 
 
@@ -61,7 +64,9 @@ def assemble(
 
     kept = {raw.find(column, "--feature") for column in options.feature}
     unused |= row_numbers(raw, but={*columns.values(), *kept})
-    user, users = _users(raw, columns.pop("user", None), {*columns.values(), *lists, *unused})
+    user, users = _users(
+        raw, columns.pop("user", None), {*columns.values(), *lists, *unused}, options.missing
+    )
     if user is not None:
         is_asked_for = user in kept or user in {
             raw.find(c, "A column") for c in options.categorical
@@ -86,6 +91,9 @@ def assemble(
         notes = [*notes, f"The actions' features are from {items}.", *items.notes]
     starts = _indicators.starts_of(table.features[:0, : len(inputs)], table.encoder.nominals)
     encoding = Encoding.from_table(table, names, items, dim)
+    if items is not None:
+        unplayed = np.setdiff1d(np.arange(len(names)), actions).tolist()
+        encoding = dataclasses.replace(encoding, unplayed=tuple(names[k] for k in unplayed))
     return Log(
         name=name,
         encoding=encoding,
@@ -174,22 +182,27 @@ def _order(raw: Raw, column: int) -> np.ndarray | slice:
 
 
 def _users(
-    raw: Raw, given: int | None, taken: set[int]
+    raw: Raw, given: int | None, taken: set[int], missing: Iterable[str]
 ) -> tuple[int, np.ndarray] | tuple[None, None]:
     """The column of users' ids, if one is given or plainly is that, and a number for each row's."""
     others = [column for column in range(len(raw.names)) if column not in taken]
     for column in others if given is None else [given]:
         name, text = raw.names[column], raw.texts.get(column)
         is_sure = given is not None or re.fullmatch(_screening.USER_ID, name, re.IGNORECASE)
-        may_be = re.fullmatch(_screening.PERSON, name, re.IGNORECASE) or (
+        may_be = _USERS.fullmatch(name) or (
             text is not None and all(map(_NAMED_USER.fullmatch, text[:50].to_pylist()))
         )
         if is_sure or may_be:
             ids = read_ids(dataclasses.replace(raw, texts=dict(raw.texts)), column)
             codes, distinct = pd.factorize(ids)
-            if is_sure or len(distinct) >= _FEWEST_USERS:
-                # A row with no id is a user of its own.
-                return column, np.where(ids == "", len(distinct) + np.arange(len(ids)), codes)
+            has_fractions = np.any(pd.to_numeric(distinct, errors="coerce") % 1 > 0)
+            if is_sure or (len(distinct) >= _FEWEST_USERS and not has_fractions):
+                # A row with no id is a user of its own. 0 means that if it is unusually common.
+                counts, nobody = np.bincount(codes), {*_NOBODY, *map(fold, missing)}
+                is_nobody = np.array([fold(id_) in nobody for id_ in distinct])
+                is_nobody |= (distinct == "0") & (counts > 10 * np.median(counts))
+                alone = len(distinct) + np.arange(len(ids))
+                return column, np.where(is_nobody[codes], alone, codes)
     return None, None
 
 

@@ -5,17 +5,23 @@ import re
 import numpy as np
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|row|key|no|nr|unnamed)([\W_]|$))|[a-z]I[dD]$")
-_TIME_WORDS = "t|ts|time|timestamp|date|datetime|day|clock|epoch|elapsed|seconds|when|created|step"
+_TIME_WORDS = (
+    "t|ts|time|timestamp|date|datetime|day|clock|epoch|elapsed|seconds|when|created|step|uptime"
+)
 _TIME_NAME = re.compile(rf"(?i:(^|[\W_])({_TIME_WORDS})([\W_]|$))|[a-z](Time|Date|At$)|_at$")
-PERSON = "(?:user|customer|visitor|client|member|account|subscriber|patient|player|person)"
-USER_ID = rf"(?:{PERSON}[ _=-]?(?:id|key|hash|uuid)|uid)"
+PERSON = "(?:user|customer|visitor|member|subscriber|patient|player|person)"
+USER_ID = rf"(?:(?:{PERSON}|usr|cust|client|account)[ _=-]?(?:id|key|hash|uuid|no|number)|uid)"
+# Dates as numbers: a spreadsheet's days since 1900, 20240131, and 20240131120000.
+_DATES = ((4e4, 5e4), (19e6, 21e6), (19e12, 21e12))
 
 ENOUGH_ROWS = 20  # In fewer rows, a pattern may be an accident.
 MANY_ROWS = 100
+_LONGEST_CYCLE = 366  # An hour or a day of the year counts up too, and is a real feature.
 _FEW_CATEGORIES = 20
 _ROWS_TO_LEARN = 10  # The rows that a category needs to keep a feature of its own.
 _TWO_MONTHS = 60 * 86400
 _TAIL = 0.05
+_FAR = 50  # Interquartile ranges. Values beyond are not counted in the middle 90% at all.
 
 
 def only_grows(values: np.ndarray) -> bool:
@@ -36,20 +42,23 @@ def is_clock(name: str, values: np.ndarray) -> bool:
     for unit in (1, 1e3, 1e6, 1e9):  # Unix times, from seconds to nanoseconds.
         if 1e9 < values[0] / unit < 2.5e9 and values.min() > 1e9 * unit:
             return only_grows(values) or bool(0 < np.ptp(values) < _TWO_MONTHS * unit)
-    return _TIME_NAME.search(name) is not None and only_grows(values)
+    is_date = any(low < values[0] < high and low < values[-1] < high for low, high in _DATES)
+    return (is_date or _TIME_NAME.search(name) is not None) and only_grows(values)
 
 
 def is_row_number(name: str, values: np.ndarray) -> bool:
     """Whether a column numbers the rows. Sorted or shuffled, it can give the label away."""
-    head = values[:ENOUGH_ROWS].tolist()
-    if len(set(head)) < ENOUGH_ROWS or np.any(values % 1):
+    has_name = _ID_NAME.search(name) is not None
+    if len(values) < ENOUGH_ROWS or not (has_name or len(set(values[:ENOUGH_ROWS])) == ENOUGH_ROWS):
         return False
-    if np.mean(abs(np.diff(values)) == 1) > 0.9 and np.ptp(values) >= len(values) / 100:
-        return True  # The count may start again where files were joined.
-    if len(np.unique(values)) < len(values):
+    if np.any(values % 1):
         return False
+    distinct = len(np.unique(values))
+    if distinct < len(values):  # A count may start again where files were joined, or repeat.
+        is_count = np.mean(abs(np.diff(values)) == 1) > 0.9 and distinct > _LONGEST_CYCLE
+        return bool(is_count or (has_name and 4 * distinct > len(values) and only_grows(values)))
     gaps = 1 if len(values) < MANY_ROWS else 10 if only_grows(values) else 1.1
-    return _ID_NAME.search(name) is not None or bool(np.ptp(values) < gaps * len(values))
+    return has_name or bool(np.ptp(values) < gaps * len(values))
 
 
 def counter_note(names: str) -> str:
@@ -77,6 +86,8 @@ def sane_range(values: np.ndarray) -> tuple[float, float]:
     median = np.quantile(values, 0.5, method="nearest")
     if not len(others := values[values != median]):
         return -np.inf, np.inf
+    quartiles = np.append(np.quantile(others, [0.25, 0.75], method="nearest"), median)
+    others = others[abs(others - median) <= _FAR * np.ptp(quartiles)]
     low, high = np.quantile(others, [_TAIL, 1 - _TAIL], method="nearest")
     low, high = float(min(low, median)), float(max(high, median))
     return low - (high - low), high + (high - low)

@@ -1,6 +1,7 @@
 """Decide whether a column of text holds numbers or categories, and refuse what is neither."""
 
 import functools
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,9 @@ from jaxsketch.data._raw import Raw
 
 _FEW = 20  # so few spellings, such as 1A, 1B and 2C, are categories and not measurements
 _ORDINALS = ("st", "nd", "rd", "th")
-_MULTIPLES = ("k", "m", "mn", "mio", "b", "bn", "thousand", "million", "billion")
+_MULTIPLE = re.compile(
+    "(k|m|mm|mn|mio|mrd|tsd|b|bn|thousand|million|billion|万|億)(eur|usd|gbp|chf)?", re.IGNORECASE
+)
 
 
 class TextColumns:
@@ -73,7 +76,7 @@ class TextColumns:
         if fractions and unit == "%":
             self._raw.notes.append(f"Read the percentages in {name} as fractions: 1% is 0.01.")
             return values[codes] / 100
-        if fractions and unit.strip("$€£¥₹").lower() in _MULTIPLES:
+        if fractions and _MULTIPLE.fullmatch(unit.strip("$€£¥₹")):
             row = int(fits[codes].argmax())
             cell = quote(text[row].as_py())
             problem = f"the letters in {cell} may be a unit or a multiple. Write the plain number."

@@ -1,27 +1,49 @@
 """The order in time of cells that hold numbers or dates."""
 
-import warnings
+import contextlib
+import datetime
+import itertools
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from jaxsketch.data._errors import quote
 from jaxsketch.data._ids import read_ids
 from jaxsketch.data._raw import Raw
 
-_DAY_AND_MONTH = r"\d\d?\.\d\d?"
+# With a blank for each run of marks between the parts.
+_DAYS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%y %m %d", "%d %m %y", "%m %d %y", "%m %Y"),
+    *("%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
+)
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
 def as_dates(cells: pd.Series) -> list[pd.Series]:
     """The dates under each format that the first cell could have, with NaT where one fails."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas warns where only one order of day and month fits.
-        guesses = [guess_datetime_format(cells[0], dayfirst=first) for first in (True, False)]
-    formats = [guess for guess in dict.fromkeys(guesses) if guess]
-    if cells[0][:4].isdecimal():
-        formats = ["ISO8601", *(own for own in formats if own.find("%m") < own.find("%d"))]
-    return [pd.to_datetime(cells, errors="coerce", format=own, utc=True) for own in formats]
+    if cells[0][:4].isdecimal() and cells[0][4:5] == "-":
+        return [pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True)]
+    formats = ["".join(parts) for parts in itertools.product(_DAYS, _CLOCKS)]
+    if cells[:100].str.fullmatch(r"\d{4}(19|20)\d\d").all():
+        formats += ["%d%m%Y", "%m%d%Y"]
+    if cells[:100].str.fullmatch(r"\d\d\.\d\d").all():  # A leap year has every day.
+        cells += ".2000"
+    first = _spaced(cells[:1])[0]
+    return [
+        pd.to_datetime(_spaced(cells), errors="coerce", format=own)
+        for own in formats
+        if _fits(first, own)
+    ]
+
+
+def _spaced(cells: pd.Series) -> pd.Series:
+    return cells.str.replace(r"[./,\s-]+", " ", regex=True).str.strip()
+
+
+def _fits(cell: str, format: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(datetime.datetime.strptime(cell, format))
+    return False
 
 
 def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray | None:
@@ -29,20 +51,14 @@ def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray |
     cells = pd.Series(read_ids(raw, column)[rows])
     if (cells == "").all():
         return None
-    readings = [pd.to_numeric(cells, errors="coerce")]
-    if readings[0].isna().all():
-        readings += as_dates(cells)
-    elif cells.str.fullmatch(_DAY_AND_MONTH).all():
-        readings.append(pd.to_datetime(cells + ".2000", errors="coerce", format="%d.%m.%Y"))
+    readings = [pd.to_numeric(cells, errors="coerce"), *as_dates(cells)]
     orders = [times.rank().to_numpy() for times in readings if times.notna().all()]
     remedy = "Write all times as numbers, or all as in 2024-01-31 12:00."
     if not orders:
         first = max(int(times.isna().argmax()) for times in readings)
         raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {need}. {remedy}")
-    if (differ := orders[0] != orders[-1]).any():
+    if (differ := np.ptp(orders, axis=0) > 0).any():
         first = int(differ.argmax())
-        problem = (
-            f"{quote(cells[first])} can be read in two ways, which order the rows differently."
-        )
-        raise raw.cell_error(rows[first], column, f"{problem} {remedy}")
+        problem = "can be read in two ways, which order the rows differently."
+        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {problem} {remedy}")
     return orders[0]

@@ -205,14 +205,21 @@ def _laws(
 ) -> Iterator[Law]:
     """What the policy would serve after each fold's lessons. One state is held at a time."""
 
-    def law(state: Any, rows: np.ndarray) -> np.ndarray:
-        return with_floor(player.probabilities(key, state, rows), player.log, rows, floor)
+    log = player.log
+
+    def law(state: Any, played: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+        return with_floor(player.probabilities(key, state, rows, played), log, rows, floor)
 
     state, known = player.init(key), 0
     for fold in folds:
         state = player.learn(state if in_order else player.init(key), fold.taught[known:])
         known = len(fold.taught) if in_order else 0
-        yield functools.partial(law, state)
+        # An agent only tries an item that its log never played, until rewards show it to be good.
+        played = np.isin(np.arange(len(log.labels)), np.asarray(log.actions)[fold.taught])
+        is_partial = (
+            log.has_contexts and log.items is not None and played.any() and not played.all()
+        )
+        yield functools.partial(law, state, played if is_partial else None)
         steps.done()
 
 

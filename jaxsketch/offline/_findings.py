@@ -262,7 +262,10 @@ def _leak(log: Replay, columns: Columns) -> list[Finding]:
     evidence, doubt = "whether the row paid, whatever the action was", ""
     if told == "action":
         evidence = "the action better than the logged propensities allow"
-        doubt = " If the logger did go by it, these propensities are not the logger's."
+        doubt = (
+            " If it was known beforehand, then either these propensities are not the logger's, or "
+            "each user was kept on one action and --user must name them."
+        )
     message = (
         f"{subject} tells {evidence}, so it was known only after the decision. Leave it out, as "
         f"--drop does.{doubt}"

@@ -7,12 +7,13 @@ more than the logger did. A column that the logger itself went by wins nothing.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxsketch.envs.logged import Replay
-from jaxsketch.offline._columns import Columns
+from jaxsketch.offline._columns import Columns, on_offer
 
 _RISK = 1e-4  # Of a false alarm, over all columns.
 _STAKES = np.array([0.003, 0.03, 0.1, 0.3, 0.9])
@@ -21,10 +22,10 @@ _MOST_VALUES, _MOST_QUANTILES = 256, 16
 _FEWEST_ROWS = 20
 
 
-def surely_exceeds_one(weights: np.ndarray) -> bool:
+def surely_exceeds_one(weights: np.ndarray, risk: float = _RISK) -> bool:
     """Whether these weights are too large to have expectation 1, however heavy their tail."""
     winnings = [np.log1p(stake * (weights - 1)).sum() for stake in _STAKES]
-    return bool(max(winnings) > np.log(len(_STAKES) / _RISK))
+    return bool(max(winnings) > np.log(len(_STAKES) / risk))
 
 
 def find_leak(log: Replay, columns: Columns) -> tuple[int, str] | None:
@@ -34,22 +35,51 @@ def find_leak(log: Replay, columns: Columns) -> tuple[int, str] | None:
     table = log.rows.on_host()
     most = np.clip(_MOST_CELLS * log.horizon // max(table.size, 1), _MOST_ROWS // 10, _MOST_ROWS)
     rows = np.arange(0, log.horizon, -(-log.horizon // most))
-    if columns.users is not None and _winnings(log, columns, rows, columns.users[rows]) > -np.log(
-        _RISK
-    ):
-        # Each user was kept on one action, so only a user's first row is a fresh draw.
+    if columns.users is not None and _users_keep_their_actions(columns):
+        # Only a user's first row is then a fresh draw.
         rows = np.unique(columns.users, return_index=True)[1]
     found, rewards = {}, np.unique(columns.rewards[rows], return_inverse=True)[1]
+    draws = _draws(log, columns, rows)
     for column, values in _varied(table[rows]):
         groupings = _groupings(values)
         if _tells_clicks(groupings[0], rewards):
             return column, "reward"
-        winnings = [_winnings(log, columns, rows, groups) for groups in groupings]
+        winnings = [_winnings(*draw, groups) for draw in draws for groups in groupings]
         found[column] = max(winnings) - np.log(len(winnings))
     best = max(found, key=found.__getitem__, default=None)
     return (
         (best, "action") if best is not None and found[best] > np.log(len(found) / _RISK) else None
     )
+
+
+def _users_keep_their_actions(columns: Columns) -> bool:
+    """Whether a user's last action comes again more often than the propensities allow."""
+    users: Any = columns.users
+    order = np.argsort(users, kind="stable")
+    repeats = (np.diff(columns.actions[order]) == 0) / columns.propensities[order][1:]
+    return surely_exceeds_one(repeats[np.diff(users[order]) == 0], risk=0.05)
+
+
+def _draws(
+    log: Replay, columns: Columns, rows: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each way to tell actions apart: the rows' actions, 1 / their chances, and the weights."""
+    places, odds, sampled = (
+        columns.actions[rows],
+        1 / columns.propensities[rows],
+        columns.weights[rows],
+    )
+    found = [(places, odds, sampled)]
+    if log.candidates is not None and log.items is not None:
+        # A listed action is known by its features, or by their columns if their values change.
+        items, listed = sparse.csr_array(log.items.on_host()), np.asarray(log.candidates)[rows]
+        owners = np.repeat(np.arange(items.shape[0]), np.diff(items.indptr))
+        kinds = np.unique(np.bincount(owners, np.sqrt(items.indices + 1.0)), return_inverse=True)[1]
+        for names in (listed, kinds[listed]):
+            actions = names[np.arange(len(rows)), places]
+            alike = (names == actions[:, None]) & on_offer(log, rows)
+            found.append((actions, odds / alike.sum(axis=1), sampled))
+    return found
 
 
 def _varied(table: np.ndarray | sparse.csr_array) -> Iterator[tuple[int, np.ndarray]]:
@@ -86,15 +116,10 @@ def _tells_clicks(groups: np.ndarray, rewards: np.ndarray) -> bool:
     return any(np.ptp(own) == 0 and own[0] not in other for own, other in (sides, sides[::-1]))
 
 
-def _winnings(log: Replay, columns: Columns, rows: np.ndarray, groups: np.ndarray) -> float:
+def _winnings(
+    actions: np.ndarray, odds: np.ndarray, sampled: np.ndarray, groups: np.ndarray
+) -> float:
     """The logarithm of what 1 grows to, when it is bet on all groups, actions and stakes."""
-    actions, odds = columns.actions[rows], 1 / columns.propensities[rows]
-    if log.candidates is not None:  # An action that a row lists twice has two chances.
-        listed = np.asarray(log.candidates)[rows]
-        actions = listed[np.arange(len(rows)), actions]
-        is_on = True if log.offered is None else np.asarray(log.offered)[rows]
-        odds = odds / np.sum((listed == actions[:, None]) & is_on, axis=1)
-    sampled = columns.weights[rows]
     # Propensities that are too small in all rows alike are not one column's doing.
     odds = odds / np.maximum(np.bincount(actions, odds * sampled) / sampled.sum(), 1)[actions]
     count, sampled = actions.max() + 1, sampled / sampled.max()

@@ -70,14 +70,16 @@ class Player:
             state = _learn(self._packed, state, self.log, piece, count)
         return state
 
-    def probabilities(self, key: Array, state: Any, rows: np.ndarray) -> np.ndarray:
-        """(n, K)."""
+    def probabilities(
+        self, key: Array, state: Any, rows: np.ndarray, preferred: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(n, K). A row that offers any of the `preferred` (K,) actions has only those."""
         if self._ranks_items:
-            return self._best_items(state, rows)
+            return self._best_items(state, rows, preferred)
         found = []
         for piece, count in _pieces(rows, self._asked):
             groups = piece.reshape(-1, self._together)
-            law = _probabilities(self._packed, state, self.log, key, groups, self._draws)
+            law = _probabilities(self._packed, state, self.log, key, groups, preferred, self._draws)
             found.append(np.asarray(law, np.float64).reshape(len(piece), -1)[:count])
         table = np.concatenate(found)
         totals = table.sum(axis=1)
@@ -88,7 +90,7 @@ class Player:
             )
         return table / totals[:, None]
 
-    def _best_items(self, state: Any, rows: np.ndarray) -> np.ndarray:
+    def _best_items(self, state: Any, rows: np.ndarray, preferred: np.ndarray | None) -> np.ndarray:
         """A linear score of a cross is context × weights × item, so no arm needs to be made."""
         log: Any = self.log
         if self._item_weights[0] is not state:
@@ -102,8 +104,10 @@ class Player:
                 weights = weights[columns] * signs
             self._item_weights = state, (log.items.on_host() @ weights.reshape(shape).T).T
         scores = log.rows.on_host()[rows] @ self._item_weights[1]
-        if log.offered is not None:
-            scores[~on_offer(log, rows)] = -np.inf
+        offered = (
+            np.ones((1, len(log.labels)), bool) if log.offered is None else on_offer(log, rows)
+        )
+        scores = np.where(_narrowed(offered, preferred), scores, -np.inf)
         best = scores.max(axis=1, keepdims=True)
         if not np.isfinite(best).all():
             raise ValueError("The policy has no choice: its state or its scores are not finite.")
@@ -123,6 +127,12 @@ def with_floor(table: np.ndarray, log: Replay, rows: np.ndarray, floor: float) -
     least = np.divide(table, even, out=np.ones_like(table), where=even > 0).min(axis=1)
     share = np.divide(floor - least, 1 - least, out=np.zeros_like(least), where=least < floor)
     return table + share[:, None] * (even - table)
+
+
+def _narrowed(offered: Any, preferred: Any) -> Any:
+    if preferred is None:
+        return offered
+    return offered & (preferred | ~(offered & preferred).any(axis=-1, keepdims=True))
 
 
 def _power_of_two(most: int) -> int:
@@ -150,10 +160,12 @@ def _learn(policy: Packed, state: Any, log: Replay, rows: Array, count: Array) -
 
 @jax.jit(static_argnames="draws")
 def _probabilities(
-    policy: Packed, state: Any, log: Replay, key: Array, groups: Array, draws: int
+    policy: Packed, state: Any, log: Replay, key: Array, groups: Array, preferred: Any, draws: int
 ) -> Array:
     def one(t: Array) -> Array:
         own, mask = jax.random.fold_in(key, t), log.mask(t)
+        if preferred is not None:
+            mask = preferred if mask is None else _narrowed(mask, preferred)
         law = adapt(policy.unpack()).probabilities(own, state, log.arms(t), mask, draws=draws)
         return law if mask is None else jnp.where(mask, law, 0)
 

@@ -33,9 +33,23 @@ def test_a_new_action_is_tried_but_gets_under_a_quarter_of_the_requests(make):
     assert 0.02 < np.mean(with_a_new_action(make()).choose(ROWS[:500]).action == "post") < 0.1
 
 
+def test_so_do_many_new_actions_together():
+    agent = with_a_new_action()
+    agent.add_actions(*range(12))
+    assert 0.1 < np.mean(~np.isin(agent.choose(ROWS[:500]).action, NAMES)) < 0.25
+
+
 def test_so_does_a_new_arm_of_a_shared_model():
     agent = shared().fit(np.eye(DIM)[[0, 1] * 200], [0.2, 0.4] * 200)
     assert 0.02 < np.mean(agent.choose([np.eye(DIM)] * 500).action == 2) < 0.1
+
+
+def test_arms_that_are_known_and_merely_long_are_not_held_back():
+    agent = shared(floor=0).fit(arms(0, 100), arms(0, 100) @ WEIGHTS)
+    for offers in (arms(1, 600, 5), np.tile(np.diag([2, 0.1, 0.1]), (600, 1, 1))):
+        mean, width = agent.policy.predict(agent.state, offers.reshape(-1, DIM))
+        best = np.argmax((mean + width).reshape(600, -1), axis=1)
+        assert agent.choose(offers).action.tolist() == best.tolist()
 
 
 def test_a_batch_a_loop_and_a_loaded_agent_count_alike(tmp_path):
@@ -51,7 +65,7 @@ def test_a_batch_a_loop_and_a_loaded_agent_count_alike(tmp_path):
 
 def test_feedback_and_time_both_free_an_action():
     agent = with_a_new_action()
-    first = agent.choose(ROWS[: WINDOW // 2])
+    agent.choose(ROWS[: WINDOW // 2])
     assert agent.choose(WEIGHTS).probabilities["post"] < 0.01
     agent.choose(ROWS[: WINDOW // 2 + 20], offered=NAMES)
     assert agent.choose(ROWS[0]).probabilities["post"] > 0.9

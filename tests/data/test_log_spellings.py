@@ -48,6 +48,9 @@ def test_an_action_is_the_item_that_it_spells():
         ["02/01/2024 9:00", "01/25/2024 23:00", "02/01/2024 10:00"],
         ["1 Feb 2024", "25 Jan 2024", "2 Feb 2024"],
         ["02.01.2024", "01.01.2024", "03.01.2024"],
+        ["1 Jun 2024", "30 May 2024", "2 Jun 2024"],
+        ["1/13/2023 1:00 PM", "1/13/2023 11:00 AM", "2/3/2023 1:00 AM"],
+        ["2.1", "1.5", "3.2"],
         ["2024/02/01", "2024/01/03", "2024/03/01"],
     ],
 )
@@ -65,6 +68,8 @@ def test_dates_put_the_rows_in_order(times):
         ({"a": ["p", "NA", "q"]}, {"missing": ["NA"]}, "Row 2, column 'a': the action is missing"),
         ({"r": ["5k", "2k"]}, {}, "Row 1, column 'r': the letters in '5k'"),
         ({"t": ["02.01", "01.02"]}, {"timestamp": "t"}, "read in two ways"),
+        ({"t": ["02.2023", "12.2022"]}, {"timestamp": "t"}, "read in two ways"),
+        ({"t": ["03022023", "27012023"]}, {"timestamp": "t"}, "read in two ways"),
         ({"t": ["02/01/2024", "01/02/2024"]}, {"timestamp": "t"}, "read in two ways"),
         ({"t": ["25/01/2024", "soon"]}, {"timestamp": "t"}, "Row 2, column 't': 'soon'"),
         ({"r": [0, 1]}, {"feature": "r"}, "--feature cannot keep 'r'"),

@@ -24,7 +24,8 @@ def logged(columns, **options):
         {"n": COUNT},
         {"n": COUNT[::-1]},
         {"n": RNG.permutation(ROWS)},
-        {"n": COUNT % 100},
+        {"order_no": 9000 + COUNT // 2},
+        {"n": DAYS.strftime("%Y%m%d").astype(int)},
         {"n": np.cumsum(RNG.integers(1, 5, ROWS))},
         {"order_id": RNG.permutation(10**6)[:ROWS]},
         {"n": 1.7e9 + RNG.integers(3600, size=ROWS)},
@@ -49,6 +50,8 @@ def test_row_numbers_and_clocks_are_left_out(column):
         {"age": np.sort(AGES)},
         {"income": np.sort(RNG.permutation(10**6)[:ROWS])},
         {"time": RNG.random(ROWS)},
+        {"hour": COUNT % 24},
+        {"member": RNG.normal(size=ROWS)},
         {"joined": RNG.uniform(1.2e9, 1.7e9, ROWS)},
         {"customer": RNG.choice(["new", "known"], ROWS)},
         {"cohort": RNG.permutation(DAYS.strftime("%Y-%m"))},
@@ -82,13 +85,31 @@ def test_wild_values_are_held_before_gaps_are_filled():
     assert logged({"age": ages}, feature="age").contexts[3:, 1].std() < 1e-4
 
 
+def test_a_common_marker_is_held_too():
+    ages = np.where(COUNT % 8 == 0, -99999, AGES)
+    assert logged({"age": ages}).contexts[ages > 0, 1].std() > 0.4
+
+
+def test_the_row_numbers_of_joined_files_are_left_out():
+    assert (
+        load_log(pd.concat([BASE] * 4).assign(n=np.arange(4 * ROWS) % 400), **ROLES).encoding.dim
+        == 2
+    )
+
+
+@pytest.mark.parametrize("nobody", ["", "NULL", "guest", "0"])
+def test_rows_with_no_user_are_each_a_sample(nobody):
+    users = logged({"user_id": np.where(COUNT < 100, (1 + COUNT // 5).astype(str), nobody)}).users
+    assert len(set(users)) == 20 + 200
+
+
 def test_a_column_that_is_mostly_zero_keeps_its_other_values():
     spend = np.where(COUNT % 30 == 0, AGES, 0)
     assert np.corrcoef(logged({"spend": spend}).contexts[:, 1], spend)[0, 1] == pytest.approx(1)
 
 
 def test_a_tables_encoding_holds_a_request_where_its_transform_does_not():
-    table = load(pd.DataFrame({"age": [20, 40]}), labelled=False, scale="standard")
+    table = load(pd.DataFrame({"age": [20, 40] * 10}), labelled=False, scale="standard")
     assert table.transform({"age": 1030}).item() == pytest.approx(100)
     assert Encoding.from_table(table, "ab").contexts({"age": 1030}).item() == pytest.approx(3)
 
@@ -98,6 +119,7 @@ def test_a_tables_encoding_holds_a_request_where_its_transform_does_not():
     [
         ({"userId": COUNT // 10}, {}),
         ({"visitor": [f"id-{n // 10:x}" for n in COUNT]}, {}),
+        ({"email": [f"{n // 10}@example.org" for n in COUNT]}, {}),
         ({"who": [f"u{n // 10}" for n in COUNT]}, {}),
         ({"till": COUNT // 10}, {"user": "till"}),
     ],

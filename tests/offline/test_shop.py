@@ -90,10 +90,26 @@ def test_a_column_that_the_logger_went_by_is_no_leak(floor):
         assert len(js.offline.check(js.data.load_log(rows, **ROLES))) == 5
 
 
-def test_users_who_are_kept_on_one_action_are_no_leak():
-    rows = logged(0, count=200).loc[np.arange(ROWS) % 200].assign(user_id=np.arange(ROWS) % 200)
-    rows["click"] = np.random.default_rng(0).integers(2, size=ROWS)
-    assert len(js.offline.check(js.data.load_log(rows, **ROLES))) == 5
+@pytest.mark.parametrize("visits", [3, 10])
+def test_users_who_are_kept_on_one_action_are_no_leak(visits):
+    users = np.arange(400 * visits) % 400
+    for seed in range(10):
+        rows = logged(seed, count=400).loc[users].assign(user_id=users)
+        assert len(js.offline.check(js.data.load_log(rows, **ROLES))) == 5
+
+
+def test_a_leak_is_found_where_listed_actions_move_and_change(tmp_path):
+    rng, examples = np.random.default_rng(0), []
+    for _ in range(1500):
+        goods, click = rng.permutation(3), int(rng.random() < 0.2)
+        lines = [f"|item id{good} stock:{rng.random():.3f}" for good in goods]
+        spend = click * (rng.random() < 0.5) * [5, 20, 70][goods[0]]
+        examples.append(f"shared |user spend:{spend}\n0:{-click}:0.3333 " + "\n".join(lines))
+    (tmp_path / "log").write_text("\n\n".join(examples))
+    assert (
+        "'user=spend' tells the action"
+        in js.offline.check(js.data.load_log(tmp_path / "log"))[-1].message
+    )
 
 
 def test_a_policy_that_is_worse_than_uniform_play_is_not_served():
@@ -180,13 +196,17 @@ def test_thousands_of_items_are_no_fault():
 def test_an_item_that_was_never_played_is_ranked_by_its_features(dim):
     rows, items = catalogue(12, ROWS, logged_items=8)
     found, agent = evaluated(rows, "auto" if dim else "oful", items=items, dim=dim)
-    assert found.verdict != "untrusted"
-    served = agent.choose(rows[:40], offered=["i0", "i3", "i11"])
-    assert np.mean(served.action[rows.city[:40] == "Oslo"] == "i11") > 0.8
+    assert found.verdict == "better"
+    oslo = rows[rows.city == "Oslo"][:500]
+    served = agent.fork(0).choose(oslo, offered=["i0", "i3", "i11"]).action == "i11"
+    assert served[:10].mean() > 0.8 > 0.1 > served.mean()  # It is only tried, until it has paid.
+    taught = agent.fork(0)
+    taught.learn([taught.choose(oslo.iloc[0], offered=["i11"])] * 16, np.ones(16))
+    assert np.mean(taught.choose(oslo, offered=["i0", "i3", "i11"]).action == "i11") > 0.9
 
     log = as_replay(js.data.load_log(rows, **ROLES, items=items, dim=dim))
-    judged = Player(found.policy, log).probabilities(None, found.state, np.arange(40))
-    laws = [list(choice.probabilities.values()) for choice in agent.choose(rows[:40])]
+    judged = Player(found.policy, log).probabilities(None, found.state, np.arange(12))
+    laws = [list(choice.probabilities.values()) for choice in agent.choose(rows[:12])]
     np.testing.assert_allclose(0.98 * judged + 0.02 / 12, laws, atol=1e-6)
 
 
