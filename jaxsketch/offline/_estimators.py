@@ -138,7 +138,9 @@ class Judge:
             return spread
         sums, count = self._by_user(errors), effective_size(self._by_user(abs(shares)))
         together = sums @ sums * count / max(count - 1, 1) - errors @ errors
-        return spread._replace(variance=spread.variance + max(together, 0))
+        _, rise, fall, _ = Spread.of(sums)  # A few keen users skew the estimate, as rare clicks do.
+        variance = spread.variance + max(together, 0)
+        return Spread(variance, max(spread.rise, rise), max(spread.fall, fall), spread.bend)
 
     def _terms(self, target: Target, other: Target, cap: float) -> tuple[np.ndarray, np.ndarray]:
         weights = np.minimum(target.weights, cap) - np.minimum(other.weights, cap)
