@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxsketch._checks import is_traced
+from jaxsketch._lapack import unbatched
 from jaxsketch._pytree import Packed, choose
 
 T = TypeVar("T")
@@ -83,14 +84,20 @@ def _vmap_sparingly(function: Callable[[Any], T], argument: Any) -> tuple[T, Any
 def compiled(method: Callable[..., T], part: Any, *arguments: Any) -> T:
     """`method(part, *arguments)`, under `jit` unless the caller is being traced already."""
     if any(map(is_traced, jax.tree.leaves((part, arguments)))):
-        return method(part, *arguments)
+        return _traced(method, part, *arguments)
     packed = Packed.of(part)
     return _call(method, packed, *arguments) if packed.is_reusable else method(part, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _call(method: Callable[..., T], part: Packed, *arguments: Any) -> T:
-    return method(part.unpack(), *arguments)
+    return _traced(method, part.unpack(), *arguments)
+
+
+def _traced(method: Callable[..., T], part: Any, *arguments: Any) -> T:
+    if Packed.of(part).is_built_in:  # Ours never batch a call to LAPACK.
+        return method(part, *arguments)
+    return unbatched(method, part, *arguments)
 
 
 def only_after(result: Array, value: Array) -> Array:

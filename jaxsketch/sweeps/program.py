@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._advance import Stage, advance, block_of
+from jaxsketch._lapack import unbatched
 from jaxsketch._pytree import Packed, is_key
 from jaxsketch._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
@@ -98,7 +99,8 @@ class Program(NamedTuple):
 
 @jax.jit
 def _stage(env: Packed, key_data: Array) -> Stage:
-    return Stage.of(jax.random.wrap_key_data(key_data, impl="threefry2x32"), env.unpack())
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return unbatched(Stage.of, key, env.unpack())
 
 
 _stages = jax.jit(jax.vmap(_stage, (None, 0)))
@@ -254,10 +256,10 @@ def _compile(
         periods: list[Any] = []
         state = jax.eval_shape(functools.partial(_begin, play, width, periods=periods), inputs)
         state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
-        function = jax.jit(functools.partial(step, play, width, length), donate_argnums=1)
-        traced = function.trace(inputs, state, _CLOCK, _CLOCK)
+        function = functools.partial(unbatched, step, play, width, length)
+        traced = jax.jit(function, donate_argnums=1).trace(inputs, state, _CLOCK, _CLOCK)
         lowered = traced.lower()
-        check = jax.jit(functools.partial(_check, play, width)).lower(inputs, state)
+        check = jax.jit(functools.partial(unbatched, _check, play, width)).lower(inputs, state)
     pace = timing.Pace(block_of(periods[0], length))
     ready = lowered.compile(options), check.compile(hasty)
     program = Program(*ready, state, not traced.jaxpr.effects, {}, pace)
