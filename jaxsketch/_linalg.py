@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._transforms import batch_of, one_run_at_a_time
+from jaxsketch._lapack import unbatched
+from jaxsketch._transforms import batch_of, differentiated_as, one_run_at_a_time
 
 # Accelerators round the inputs of a float32 product unless told not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -128,7 +129,12 @@ def by_gram(matrix: Array) -> tuple[Array, Array]:
 
 # For a tall M, the eigenvalues of M'M, descending, and its eigenvectors as rows.
 gram_eigh = decomposition(_by_svd, by_gram)
-solve = decomposition(jnp.linalg.solve)
+_solve = decomposition(jnp.linalg.solve)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """A `decomposition` has no reverse mode, so a derivative goes through JAX's own solver."""
+    return differentiated_as(functools.partial(unbatched, jnp.linalg.solve), _solve, matrix, right)
 
 
 def default_dtype(dtype: DTypeLike | None = None) -> jnp.dtype:

@@ -208,3 +208,24 @@ jax.config.update("jax_num_cpu_devices", 2)  # This raises if a backend has been
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        js.oful,
+        spare(lambda ridge: js.cbrap(4, ridge), id="cbrap"),
+        spare(lambda ridge: js.soful(4, ridge, js.theory.radius(noise=0.1)), id="soful"),
+    ],
+)
+def test_the_derivative_of_a_diagnostic_is_its_finite_difference(make, float64):
+    @jax.jit
+    @jax.value_and_grad
+    def total(ridge):
+        asked = ["width", "radius", "covered"]
+        found = js.simulate(KEY, make(ridge), js.envs.linear(8), 40, diagnostics=asked).diagnostics
+        return jnp.sum(found["width"] * found["radius"])
+
+    difference = (total(0.7 + 1e-6)[0] - total(0.7 - 1e-6)[0]) / 2e-6
+    assert abs(difference) > 1
+    np.testing.assert_allclose(total(0.7)[1], difference, rtol=1e-5)
