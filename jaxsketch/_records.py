@@ -43,6 +43,7 @@ def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
             *ALWAYS,
             *TOTALS,
             "imprecise",
+            "rerun_in_float64",
             "seconds",
             "round",
             "seed",
@@ -167,9 +168,10 @@ def overlooks(policy: Any, state: Any, arms: Arms) -> Array | bool:
 
 
 def warn_of_rounding(who: str, dtype: Any, stacklevel: int) -> None:
+    wider = "" if dtype == "float64" else " Or enable float64 (JAX_ENABLE_X64=1)."
     warnings.warn(
         f"In {dtype}, rounding decides the choices of {who}: it can move the estimate by over a "
-        "tenth. Scale the features, raise the ridge, give a sketch a larger block if it runs for "
-        "millions of rounds, or enable float64 (JAX_ENABLE_X64=1).",
+        "tenth. Scale the features, raise the ridge, or give a sketch a larger block if it runs "
+        f"for millions of rounds.{wider}",
         stacklevel=stacklevel + 1,
     )

@@ -228,10 +228,16 @@ class _Comparison:
                 f"{'The' if compared.all() else 'Some'} policies are untuned, so a gap may come "
                 "from their settings and not from a sketch: see --tune, or js.tune in Python."
             )
+        if (rerun := self.results.get("rerun_in_float64")) is not None and rerun.any():
+            who = ", ".join(self.results["label"].values[rerun.any("seed").values])
+            yield (
+                f"{counted(int(rerun.sum()), 'run')} of {who} needed more precision than float32 "
+                "has, so the results of those come from float64. All times and sizes are float32's."
+            )
         if labels := imprecise_labels(self.results):
             yield (
                 f"Rounding decided the choices of {', '.join(labels)}, so a gap may come from the "
-                "precision and not from a sketch: scale the features, or enable float64."
+                "precision and not from a sketch: scale the features."
             )
         if failed := int(self.results["failed"].sum()):
             runs = counted(self.results["failed"].size, "run")

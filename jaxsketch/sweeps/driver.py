@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import json
 import math
 import os
@@ -21,6 +22,7 @@ from jaxsketch._pytree import size_in_bytes
 from jaxsketch._records import Asked, Diagnostics, read_diagnostics, warn_of_rounding
 from jaxsketch._results_file import check_attrs, storable
 from jaxsketch._version import __version__
+from jaxsketch.envs._float64 import in_float64
 from jaxsketch.envs.base import (
     Environment,
     check_horizon,
@@ -69,6 +71,8 @@ class Options:
     results_file: bool = True
     spectrum: bool = True
     held: int = 0  # The bytes of other problems' results.
+    in_float64: bool = True  # Whether the runs that float32 cannot serve are played again.
+    skipped: np.ndarray | None = None  # (configs, seeds): the runs that are not wanted.
 
 
 def check_count(configs: int) -> None:
@@ -173,7 +177,8 @@ def run(
             problem = _problem(horizon, options)
             store = stack.enter_context(Store.open(Path(options.out), problem, env))
         batch_as = (machine.accelerated and options.batch_as_on_accelerator) or options.batch_as
-        chunks = _plan(job, seeds, machine, chunk_size, batch_as, store)
+        skipped = _skipped(configs, job, seeds, options)
+        chunks = _plan(job, seeds, skipped, machine, chunk_size, batch_as, store)
         work = dispatch.Dispatch(job, chunks, workers, _fit(job, chunks, machine, spare), store)
         collector = results.Collector(configs, found, seeds, rounds)
         for chunk, progress in work.finish(options.progress):
@@ -182,13 +187,57 @@ def run(
         dataset = collector.dataset(attrs)
         for place, seconds in _times_alone(configs, job, seeds, options).items():
             dataset["seconds"][place] = seconds
-        if options.stream == REPORTED and (labels := imprecise_labels(dataset)):
-            warn_of_rounding(", ".join(labels), attrs["dtype"], stacklevel=3)
+        if options.in_float64:
+            if attrs["dtype"] == "float32" and machine.platform != "tpu":
+                _rerun_in_float64(dataset, configs, job, seeds, options)
+            if options.stream == REPORTED and (labels := imprecise_labels(dataset)):
+                dtype = "float64" if dataset[results.RERUN].any() else attrs["dtype"]
+                warn_of_rounding(", ".join(labels), dtype, stacklevel=3)
         if hasattr(env, "spectrum") and options.stream == REPORTED and options.spectrum:
             dataset["spectrum"] = ("component", env.spectrum())
         if store and options.results_file:
             store.write_results(dataset)
         return dataset
+
+
+def _rerun_in_float64(
+    dataset: xr.Dataset,
+    configs: Sequence[grid.Config],
+    job: Job,
+    seeds: Sequence[int],
+    options: Options,
+) -> None:
+    """Replace the runs that are marked `imprecise`. Their seeds meet the same rounds again."""
+    marked = dataset["imprecise"].values > 0
+    if not marked.any():
+        return
+    rows, columns = np.any(marked, axis=1), np.any(marked, axis=0)
+    configs, seeds = [*itertools.compress(configs, rows)], [*itertools.compress(seeds, columns)]
+    played, progress = marked.size * job.horizon, options.progress
+    again = dataclasses.replace(
+        options,
+        out=options.out and Path(options.out, "chunks", "float64"),
+        progress=progress and (lambda done, total: progress(played + done, played + total)),
+        timed=False,
+        results_file=False,
+        held=options.held + dataset.nbytes,
+        in_float64=False,
+        skipped=~marked[np.ix_(rows, columns)],
+    )
+    env = in_float64(job.env)
+    try:
+        with jax.enable_x64(True), _without_warnings():
+            found = run(configs, env, seeds, job.horizon, again)
+    except (TypeError, _checks.TooLargeError) as error:  # A user's part may insist on float32.
+        cause = str(error).partition("\n")[0]
+        warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=4)
+    else:
+        results.replace_runs(dataset, marked, found)
+
+
+def _without_warnings() -> contextlib.AbstractContextManager[Any]:
+    """For further runs of a sweep, whose first runs have given the same warnings."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 def _times_alone(
@@ -214,10 +263,10 @@ def _times_alone(
         stream=TUNING,
         timed=False,
         results_file=False,
+        in_float64=False,
     )
     seeds = seeds if job.accelerated else seeds[:_TIMED_SEEDS_ON_CPU]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # The runs themselves have said it.
+    with _without_warnings():
         found = run(list(kinds.values()), job.env, seeds, min(job.horizon, _TIMED_ROUNDS), brief)
     return {place: found["seconds"].values[kind] for place, kind in places.items()}
 
@@ -256,9 +305,23 @@ def _fit(job: Job, chunks: Sequence[plan.Chunk], machine: Machine, spare: int) -
     return plan.Fit(most, at_once, max(1, spare // held))
 
 
+def _skipped(
+    configs: Sequence[grid.Config], job: Job, seeds: Sequence[int], options: Options
+) -> set[tuple[str, int]]:
+    """The key and the seed of each run that is not wanted."""
+    if options.skipped is None:
+        return set()
+    rows = dict(zip(configs, options.skipped, strict=True))
+    firsts = {key: same[0] for group in job.groups.values() for key, same in group.configs.items()}
+    return {
+        (key, s) for key, first in firsts.items() for s in itertools.compress(seeds, rows[first])
+    }
+
+
 def _plan(
     job: Job,
     seeds: Sequence[int],
+    skipped: set[tuple[str, int]],
     machine: Machine,
     chunk_size: int | None,
     batch_as: int | None,
@@ -266,6 +329,7 @@ def _plan(
 ) -> list[plan.Chunk]:
     """The chunks that hold the runs asked for, stored ones first."""
     wanted = {(c, seed) for group in job.groups.values() for c in group.configs for seed in seeds}
+    wanted -= skipped
     stored = reuse.recognise(store.plan, job.groups.values(), job.source) if store else None
 
     def finished(chunk: plan.Chunk) -> bool:
@@ -278,7 +342,7 @@ def _plan(
         for chunk in (stored.chunks if stored else ())
         if chunk.group in job.groups or wanted.isdisjoint(chunk.runs) or finished(chunk)
     ]
-    planned = {run for chunk in chunks for run in chunk.runs}
+    planned = {run for chunk in chunks for run in chunk.runs} | skipped
     for group in job.groups.values():
         chunks += plan.cut(group, seeds, planned, job.footprint, machine, chunk_size, batch_as)
     if store and stored:

@@ -17,6 +17,9 @@ from jaxsketch.sweeps.groups import Group
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Progress
 
+RERUN = "rerun_in_float64"
+_MOST_SPACING = 1e-4  # Between two floats near the rewards, as a share of the rewards' spread.
+_CONSTANT = 1e-10  # Rewards whose spread is below this share of their size are all the same.
 _RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 
 
@@ -64,9 +67,17 @@ class Collector:
         np.add.at(self._runs, configs, 1)
         self._compiling[np.unique(configs)] += progress.compile_seconds
 
+    def _mark_offsets(self, dtype: str) -> None:
+        """An estimate loses the rewards' differences long before their own rounding does."""
+        squares, deviations = (self._values[f"total_reward_{n}"] for n in ("squares", "deviations"))
+        varies = deviations > _CONSTANT**2 * squares
+        coarse = np.finfo(dtype).eps ** 2 * squares > _MOST_SPACING**2 * deviations
+        self._values.setdefault("imprecise", np.full(squares.shape, np.nan))[varies & coarse] = 1
+
     def dataset(self, attrs: Mapping[str, Any]) -> xr.Dataset:
         failed = self._values.pop("failed").astype(bool)
         uniform = self._values.pop("total_uniform_reward")[0]
+        self._mark_offsets(attrs["dtype"])
         variables: dict[str, Any] = {}
         for name in sorted(self._values, key=lambda name: (name != "reward", name != "regret")):
             value = self._values[name]
@@ -75,6 +86,7 @@ class Collector:
             variables[name] = (("config", "seed", "round")[: value.ndim], value)
         variables |= {
             "failed": (("config", "seed"), failed),
+            RERUN: (("config", "seed"), np.zeros_like(failed)),
             "uniform_reward": ("seed", uniform),
             "seconds": ("config", self._seconds / self._runs / self._rounds[-1]),
             "compile_seconds": ("config", self._compiling),
@@ -89,6 +101,15 @@ class Collector:
             clash = name in variables or name in coords
             coords[f"{name}_argument" if clash else name] = ("config", column)
         return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION, **attrs})
+
+
+def replace_runs(results: xr.Dataset, marked: np.ndarray, found: xr.Dataset) -> None:
+    """`found` has a row for each configuration with a `marked` run, and a column for each seed."""
+    own = marked[np.ix_(marked.any(axis=1), marked.any(axis=0))]
+    for name, variable in results.data_vars.items():
+        if variable.dims[:2] == ("config", "seed") and name in found:
+            variable.values[marked] = found[name].values[own]
+    results[RERUN].values[marked] = True
 
 
 def other_axes(configs: Sequence[Config]) -> list[str]:

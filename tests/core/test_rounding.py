@@ -115,9 +115,6 @@ def test_a_run_that_rounding_decides_says_so():
     env = js.envs.fixed(1e8 * arms, arms[0] / 1e8)
     with pytest.warns(UserWarning, match="In float32, rounding decides"):
         js.simulate(KEY, js.oful(), env, 200)
-    with pytest.warns(UserWarning, match="rounding decides the choices of oful"):
-        found = js.sweep("oful", env, 2, 200)
-    assert "Rounding decided the choices of oful" in str(js.report.recommend(found))
 
 
 def test_a_sketch_sees_small_features_beside_a_huge_one_or_says_so():

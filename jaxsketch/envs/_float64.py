@@ -1,0 +1,50 @@
+"""An environment's own rounds, for a policy that computes in float64."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._pytree import Packed, pytree, static
+from jaxsketch.envs.base import Environment, Round, probe, reacts
+
+
+@pytree
+class Float64:
+    """Only the arms are converted. Under `enable_x64`, a key would draw other random numbers."""
+
+    env: Any
+    enable_x64: bool = static()  # The setting under which the rounds are drawn.
+    dtype: Any = static()  # Of the arms, as they are drawn.
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("limit", "finite"):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+        return getattr(self.env, name)
+
+    def init(self, key: Array) -> Any:
+        with jax.enable_x64(self.enable_x64):
+            return jax.tree.map(jnp.asarray, self.env.init(key))
+
+    def draw(self, key: Array, world: Any, t: Array) -> Round:
+        with jax.enable_x64(self.enable_x64):
+            round_ = jax.tree.map(jnp.asarray, self.env.draw(key, world, t))
+        return round_._replace(arms=round_.arms.astype(jnp.float64))
+
+
+@pytree
+class ReactingFloat64(Float64):
+    def react(self, world: Any, round_: Round, action: Array) -> Any:
+        drawn = round_._replace(arms=round_.arms.astype(self.dtype))
+        with jax.enable_x64(self.enable_x64):
+            return self.env.react(world, drawn, action)
+
+
+def in_float64(env: Environment) -> Float64:
+    """The rounds that `env` gives under the present settings, to be played under `enable_x64`."""
+    packed = Packed.of(env)
+    rounded = dataclasses.replace(packed, arrays=[jnp.asarray(array) for array in packed.arrays])
+    kind = ReactingFloat64 if reacts(env) else Float64
+    return kind(rounded.unpack(), jax.enable_x64.value, probe(env).arms.dtype)
