@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import psutil
 
-RUNTIME_BYTES = 500 * 10**6  # Python, JAX and its compiler.
+RUNTIME_BYTES = 650 * 10**6  # Python, JAX, its compiler and two compiled programs.
 _USABLE = 0.8
-_FATAL = 0.95  # Where Dask ends a worker.
+_FATAL = 0.95  # Near this share of its limit, a process may be killed.
+_PAUSE = 0.8  # Past this share of its limit, a Dask worker starts no task.
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -25,6 +26,11 @@ def limit() -> Limit:
 def usable(total: int) -> int:
     """What the arrays of a process may take of `total` bytes."""
     return int(min(_USABLE * total, max(_FATAL * total - RUNTIME_BYTES, total / 20)))
+
+
+def before_pause(limit: int) -> int:
+    """The total whose `usable` part a Dask worker with this limit can fill, and not pause."""
+    return int(limit * _PAUSE / _FATAL)
 
 
 @functools.cache

@@ -9,9 +9,11 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from jaxsketch import _memory
+from jaxsketch._checks import format_bytes
 from jaxsketch.sweeps import machines
 
 _SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_STALLED = 10.0  # A worker that is paused and idle for so long will not free its memory.
 _MOST_LOSSES = 3  # Of workers, under one task.
 
 
@@ -22,6 +24,18 @@ class LostError(ChildProcessError):
         super().__init__(
             "Workers died while they ran this sweep, most likely for lack of memory; their logs "
             "say. Give them more, or ask for smaller chunks with --memory. What is stored is kept."
+        )
+
+
+class PausedError(ChildProcessError):
+    """The workers that a sweep needs have paused, and stay so."""
+
+    def __init__(self, worker: dict[str, Any]) -> None:
+        held, limit = map(format_bytes, (worker["metrics"]["memory"], worker["memory_limit"]))
+        super().__init__(
+            f"Dask has paused the workers that this sweep needs: one holds {held} of its {limit} "
+            "while it runs nothing. Restart them, with a larger --memory-limit. What is stored "
+            "is kept."
         )
 
 
@@ -38,7 +52,10 @@ class Cluster:
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        self._workers: dict[str, _Worker] = {}
+        self._workers: dict[str, _Worker] = {}  # Those that are not paused.
+        self._idle_since: dict[str, float] = {}  # Of those that are paused and run nothing.
+        self._stalled: dict[str, Any] = {}  # Those that have been so for long, as Dask sees them.
+        self._shared: Any = None
         self._looked = -float("inf")
         self._tasks: dict[futures.Future[Any], tuple[str, Hashable]] = {}
         self._losses = collections.Counter[Hashable]()
@@ -58,6 +75,7 @@ class Cluster:
                 limits = [worker.limit for worker in asked.values() if worker.limit]
                 self._planned_limit = min(limits, default=None)
                 return [machines.Process(task.result(), *worker) for task, worker in asked.items()]
+            self._refuse_if_stalled()
             time.sleep(_SECONDS_BETWEEN_LOOKS)
 
     def threads(self) -> list[int]:
@@ -76,12 +94,15 @@ class Cluster:
             # spare thread would start that one, on another worker's device.
             wanted = most_threads if most_threads and most_threads < threads else threads + 1
             self._room[at] = min(wanted, own)
+        # The shared task may be what waits on a stalled worker, and all the others need it.
+        if not any(self._room.values()) or (self._shared and not self._shared.done()):
+            self._refuse_if_stalled()
         return sum(self._room.values())
 
     def submit(self, name: Hashable, kind: Hashable, *call: Any) -> futures.Future[Any]:
         """To the least busy worker; of several, to the one that last had this `kind` of task.
 
-        The future is cancelled if that worker is lost.
+        The future is cancelled if that worker is lost, or stalls.
         """
         if self._losses[name] >= _MOST_LOSSES:
             raise LostError
@@ -96,7 +117,8 @@ class Cluster:
 
     def share(self, content: bytes, key: str) -> Any:
         """Stands for `content` among a task's arguments."""
-        return self._submit(bytes, content, key=key)
+        self._shared = self._submit(bytes, content, key=key)
+        return self._shared
 
     def close(self) -> None:
         for task in self._tasks:
@@ -116,16 +138,34 @@ class Cluster:
         self._tasks = {task: place for task, place in self._tasks.items() if not task.done()}
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS:
             return
-        if self._client.nthreads().keys() != self._workers.keys():
-            found = self._client.scheduler_info(n_workers=-1)["workers"]
-            self._workers = {
-                at: _Worker(worker["nthreads"], worker["memory_limit"] or None)
-                for at, worker in found.items()
-            }
+        found, now = self._client.scheduler_info(n_workers=-1)["workers"], time.monotonic()
+        self._workers = {
+            at: _Worker(
+                worker["nthreads"], _memory.before_pause(worker["memory_limit"] or 0) or None
+            )
+            for at, worker in found.items()
+            if worker["status"] != "paused"
+        }
+        self._idle_since = {
+            at: self._idle_since.get(at, now)
+            for at, worker in found.items()
+            if at not in self._workers and not worker["metrics"]["task_counts"].get("executing")
+        }
+        self._stalled = {
+            at: found[at]
+            for at, since in self._idle_since.items()
+            if now - since > _SECONDS_STALLED
+        }
         for task, (at, name) in self._tasks.items():
-            if at not in self._workers and task.cancel():
+            if at in self._stalled:
+                task.cancel()
+            elif at not in found and task.cancel():
                 self._losses[name] += 1
-        self._looked = time.monotonic()
+        self._looked = now
+
+    def _refuse_if_stalled(self) -> None:
+        if self._stalled:
+            raise PausedError(next(iter(self._stalled.values())))
 
 
 def _as_standard(remote: Any) -> futures.Future[Any]:

@@ -5,6 +5,7 @@ import concurrent.futures as futures
 import json
 import multiprocessing
 import threading
+import time
 
 import jax
 import pytest
@@ -13,24 +14,29 @@ from click.testing import CliRunner
 from small_sweep import assert_same, run
 
 import jaxsketch as js
+from jaxsketch import _memory
 from jaxsketch.cli import main
 from jaxsketch.sweeps import cluster, plan, runner, seats, workers
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture
-def client():
-    import dask
+def held(monkeypatch):
+    """What each worker's monitor reads, in place of the memory of this whole process."""
+    found = collections.defaultdict(lambda: _memory.RUNTIME_BYTES)
+    monitor = distributed.system_monitor.SystemMonitor
+    monkeypatch.setattr(monitor, "get_process_memory", lambda self: found[self])
+    return found
 
-    # Each worker would take this whole process's memory for its own.
-    unwatched = {
-        f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")
-    }
+
+@pytest.fixture
+def client(held):
+    """A cluster with Dask's own thresholds."""
     settings = {"processes": False, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     settings |= {"host": "127.0.0.1", "protocol": "tcp://"}
     with (
-        dask.config.set(unwatched),
         distributed.LocalCluster(n_workers=2, memory_limit="1.9GB", **settings) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
@@ -81,7 +87,7 @@ def test_a_cluster_that_stays_as_it_is_keeps_its_chunks(client, work, short_slic
 
 
 def test_a_late_worker_that_is_too_small_is_left_out(client, work, short_slices, monkeypatch):
-    monkeypatch.setattr(plan.Footprint, "peak", lambda *_: 300 * 10**6)
+    monkeypatch.setattr(plan.Footprint, "peak", lambda *_: 200 * 10**6)
     found = run(executor=client, progress=joining(client, memory_limit="1GB"))
     assert len(client.nthreads()) == 3
     assert len(work) == 2
@@ -91,13 +97,13 @@ def test_a_late_worker_that_is_too_small_is_left_out(client, work, short_slices,
 def test_dasks_limit_refuses_at_once(client, slices, tmp_path, monkeypatch):
     large = js.envs.linear(10_000, rank=2)
     for env in (large, [small_sweep.env(), large]):
-        with pytest.raises(MemoryError, match=r"oful needs .* are 1\.3 GB.*--memory-limit"):
+        with pytest.raises(MemoryError, match=r"oful needs .* are 870 MB.*--memory-limit"):
             js.sweep("oful", env, 1, 10, executor=client)
     settings = {}
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     flags = f"synthetic --dim 10000 --rank 2 --policy oful --out {tmp_path / 'out'} --scheduler"
     done = CliRunner().invoke(main, ["run", *flags.split(), client.scheduler.address])
-    assert (done.exit_code, "1.3 GB" in done.stderr) == (2, True)
+    assert (done.exit_code, "870 MB" in done.stderr) == (2, True)
     assert settings["jax_platforms"] == "cpu"
     assert not slices
 
@@ -121,6 +127,57 @@ def test_a_task_that_outlives_no_worker_ends_the_sweep(client, monkeypatch):
             run(seeds=2, executor=client, progress=lose)
     finally:
         over.set()
+
+
+@pytest.fixture
+def filling(client, held, work, short_slices, monkeypatch):
+    """Makes these workers pass 80% of their memory, from the end of their first slice."""
+    play = workers.run_slice
+
+    def fill(addresses):
+        def run_slice(*arguments):
+            after, worker = play(*arguments), distributed.get_worker()
+            if worker.address in addresses:
+                held[worker.monitor] = int(0.85 * worker.memory_manager.memory_limit)
+                while worker.status.name != "paused":
+                    time.sleep(0.01)
+            return after
+
+        monkeypatch.setattr(workers, "run_slice", run_slice)
+
+    monkeypatch.setattr(cluster, "_SECONDS_STALLED", 1)
+    return fill
+
+
+@pytest.mark.timeout(200)
+def test_the_chunks_of_a_worker_that_pauses_move(client, filling, work, unbroken):
+    full, other = client.nthreads()
+    filling([full])
+    assert_same(run(executor=client), unbroken)
+    assert 0 < work[full] < work[other] / 4
+    assert_same(run(executor=client), unbroken)  # It is paused from the start.
+
+
+@pytest.mark.timeout(200)
+def test_a_sweep_whose_workers_all_pause_stops_with_the_cause(client, filling, tmp_path):
+    filling(client.nthreads())
+    for _ in ("midway", "at the start"):
+        with pytest.raises(OSError, match=r"paused .* 1\.6\d GB of its 1\.9 GB.*--memory-limit"):
+            run(executor=client, out=tmp_path)
+    assert list(tmp_path.glob("chunks/*.npz"))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(200)
+def test_a_real_worker_that_jax_alone_makes_pause_stops_the_sweep():
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.worker.memory.terminate": False}),
+        distributed.LocalCluster(n_workers=1, memory_limit="400MB", **settings) as local,
+        distributed.Client(local, set_as_default=False) as client,
+        pytest.raises(OSError, match="paused"),
+    ):
+        run(executor=client)
 
 
 def test_a_broken_pool_is_a_clear_error(monkeypatch):
