@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import importlib.util
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -22,11 +23,20 @@ _RIVALS = {"data": "env", "env": "data"}  # Either of them, as a flag, replaces 
 
 Move = Callable[[str], str]  # From a path as one folder sees it to the same as another does.
 
-flag = click.option(
-    "--config",
-    type=click.Path(dir_okay=False, path_type=Path),
-    metavar="FILE",
-    help="An experiment file, with flags as TOML keys. Flags beside it override it.",
+_ONLY_FLAGS = ("config", "allow_code")  # No file can set these.
+
+flags = _options.together(
+    click.option(
+        "--config",
+        type=click.Path(dir_okay=False, path_type=Path),
+        metavar="FILE",
+        help="An experiment file, with flags as TOML keys. Flags beside it override it.",
+    ),
+    click.option(
+        "--allow-code",
+        is_flag=True,
+        help="Run the code that the experiment file names. Otherwise it can name only built-ins.",
+    ),
 )
 
 
@@ -34,9 +44,10 @@ class Command(click.Command):
     """A command that takes from `--config` whatever its flags leave unsaid."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        allow_code = ctx.params.pop("allow_code")
         if path := ctx.params["config"]:
             try:
-                ctx.params |= _read(ctx, path)
+                ctx.params |= _read(ctx, path, allow_code)
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             except FileNotFoundError:
@@ -52,7 +63,7 @@ def _keys(ctx: click.Context) -> dict[str, click.Parameter]:
             return param.human_readable_name.strip("[]").lower()
         return max(param.opts, key=len).lstrip("-")
 
-    return {key(p): p for p in ctx.command.params if p.expose_value and p.name != "config"}
+    return {key(p): p for p in ctx.command.params if p.expose_value and p.name not in _ONLY_FLAGS}
 
 
 def _flagged(ctx: click.Context) -> dict[str, Any]:
@@ -64,7 +75,7 @@ def _flagged(ctx: click.Context) -> dict[str, Any]:
     }
 
 
-def _read(ctx: click.Context, path: Path) -> dict[str, Any]:
+def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
     """The file's values for the parameters of the command."""
     params, flagged = _keys(ctx), _flagged(ctx)
     move = functools.partial(_from_folder, path.parent)
@@ -80,18 +91,42 @@ def _read(ctx: click.Context, path: Path) -> dict[str, Any]:
     kept = [pair for pair in values.get("set", ()) if pair[0].replace("_", "-") not in replaced]
     values = {key: value for key, value in values.items() if key not in replaced}
     values["set"] = (*kept, *flagged.get("set", ()))
-    if "policy" in flagged and "import-from" not in flagged:
-        values["policy"] = [_as_seen_from_here(word) for word in flagged["policy"]]
-    if "env" in flagged and "import-from" not in flagged:
-        values["env"] = _as_seen_from_here(flagged["env"])
+    folder = values.get("import-from")
+    if not allow_code:
+        _refuse_code(values)
+        values.pop("import-from", None)  # A file there could stand in for any library.
+    if "policy" in flagged and folder:
+        values["policy"] = [_as_seen_from_here(word, folder) for word in flagged["policy"]]
+    if "env" in flagged and folder:
+        values["env"] = _as_seen_from_here(flagged["env"], folder)
     return {str(params[key].name): value for key, value in values.items()}
 
 
-def _as_seen_from_here(text: str) -> str:
-    """A module that a flag names is the current folder's, even if the file's has one too."""
+def _code(values: dict[str, Any]) -> list[str]:
+    """The words that name a module or a file."""
+    words = [*(values.get("policy") or ()), values.get("env") or ""]
+    return [word for word in words if Word.of(word).place]
+
+
+def _refuse_code(values: dict[str, Any]) -> None:
+    remedy = "If you trust the file as you would a script, add --allow-code to the command."
+    if code := _code(values):
+        raise ValueError(f"it names code to run: {', '.join(code)}. {remedy}")
+    if "scheduler" in values:  # Dask's client unpickles what it is sent.
+        raise ValueError(
+            f"it names the scheduler {values['scheduler']}, which would get your data and could "
+            f"run code here. {remedy}"
+        )
+
+
+def _as_seen_from_here(text: str, folder: Path) -> str:
+    """A module that a flag names is the current folder's, or installed, or else the file's."""
     word = Word.of(text)
-    file = f"{word.place}.py"
-    return str(word._replace(place=file)) if word.place and os.path.isfile(file) else text
+    file = Path(f"{word.place}.py")
+    is_module = word.place.isidentifier() and not file.is_file()
+    if is_module and not (os.path.isdir(word.place) or importlib.util.find_spec(word.place)):
+        file = folder / file
+    return str(word._replace(place=str(file))) if word.place and file.is_file() else text
 
 
 def _by_key(document: dict[str, Any], params: dict[str, click.Parameter]) -> dict[str, Any]:
@@ -107,6 +142,8 @@ def _by_key(document: dict[str, Any], params: dict[str, click.Parameter]) -> dic
         key = written.replace("_", "-")
         if key != written and key in document:
             raise ValueError(f"{key!r} and {written!r} are the same key. Give one of them.")
+        if key == "allow-code":
+            raise ValueError("a file cannot allow its own code. Give --allow-code as a flag.")
         if key in found and key not in params:
             near = difflib.get_close_matches(key.lower(), [*params, _VERSION], 1)
             hint = f"Did you mean {near[0]!r}?" if near else "The keys are the flags of --help."
@@ -189,14 +226,15 @@ def text(ctx: click.Context, folder: Path) -> str:
     document: dict[str, Any] = {_VERSION: FORMAT_VERSION}
     params = _keys(ctx)
     values = {key: ctx.params[str(param.name)] for key, param in params.items()}
-    has_code = any(":" in word for word in [*(values["policy"] or ()), values["env"] or ""])
+    has_code = bool(_code(values))
     values["import-from"] = (values["import-from"] or Path()) if has_code else None
     values["out"] = None
     for key, value in values.items():
         if value is not None and value != ():
             document[key] = _plain(params[key], _moved(params[key], value, move))
     remarks = {key: document.pop(key) for key in _REMARKS if key in document}
-    head = [f"# Written by jaxsketch {__version__}. To repeat: jaxsketch run --config {NAME}"]
+    repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
+    head = [f"# Written by jaxsketch {__version__}. To repeat: {repeat}"]
     head += [f"# {line}" for line in _toml.lines(remarks)]
     return "\n".join([*head, *_toml.lines({**document, "out": "."}), ""])
 

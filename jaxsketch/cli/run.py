@@ -16,7 +16,7 @@ _DATA = _options.FileOr("synthetic|(?i:openml:).*")
 
 @click.command(cls=_experiment.Command)
 @click.argument("source", metavar="[DATA]", type=_DATA, required=False)
-@_experiment.flag
+@_experiment.flags
 @_options.policy("exact and sketched ones")
 @click.option(
     "--env",

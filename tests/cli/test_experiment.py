@@ -46,11 +46,11 @@ def sample(param):
 
 def test_every_flag_comes_back_from_the_file_that_a_run_writes(given_to):
     options = [p for p in run.params if isinstance(p, click.Option)]
-    left_out = ("config", "out", "scheduler")
+    left_out = ("config", "allow_code", "out", "scheduler")
     flags = [word for option in options if option.name not in left_out for word in sample(option)]
     first = given_to("data.csv --out deep/out --drop c,d --set prior=7", *flags)
     assert [name for name, value in first.items() if value in (None, ())] == ["scheduler"]
-    again = given_to("--config deep/out/experiment.toml")
+    again = given_to("--config deep/out/experiment.toml --allow-code")
     assert again.pop("drop") == ([c for columns in first.pop("drop") for c in columns],)
     assert again.pop("categorical") == first.pop("categorical")
     assert repr(sorted(again.items())) == repr(sorted(first.items()))  # 2.0 is not 2, nor True 1.
@@ -72,7 +72,8 @@ def test_paths_count_from_the_file_and_flags_override_it(given_to, tmp_path, mon
         hidden = [[4, 4], "none"]
         beta = 3
     """)
-    found = given_to("--config paper/e.toml --seeds 100 --no-tune --set gamma=3 --beta 4")
+    flags = "--allow-code --seeds 100 --no-tune --set gamma=3 --beta 4"
+    found = given_to(f"--config paper/e.toml {flags}")
     assert (found["source"], found["out"]) == ("data.csv", Path("paper/out"))
     assert found["policy"] == ["oful", "Ours (m=8)=paper/code/mine.py:make", "module:make"]
     assert found["import_from"] == Path("paper")
@@ -83,7 +84,7 @@ def test_paths_count_from_the_file_and_flags_override_it(given_to, tmp_path, mon
     written = tomllib.loads(Path("paper/out/experiment.toml").read_text())
     assert (written["format_version"], written["data"]) == (1, "../../data.csv")
     monkeypatch.chdir("paper/out")
-    again = given_to("--config experiment.toml")
+    again = given_to("--config experiment.toml --allow-code")
     assert Path(again["source"]).resolve() == tmp_path.resolve() / "data.csv"
     assert again["settings"] == found["settings"]
 
@@ -91,7 +92,7 @@ def test_paths_count_from_the_file_and_flags_override_it(given_to, tmp_path, mon
 @pytest.mark.parametrize("data", ["synthetic", "./synthetic", "openml:44", "/data/x.csv"])
 def test_a_word_is_not_taken_for_a_path_nor_a_path_for_a_word(given_to, data):
     given_to(f"{data} --out . --policy ./lr=1/mine.py:make --scheduler tcp://127.0.0.1:1")
-    again = given_to("--config experiment.toml")
+    again = given_to("--config experiment.toml --allow-code")
     assert (again["source"], again["policy"]) == (data, ["./lr=1/mine.py:make"])
     assert again["scheduler"] is None
 
@@ -101,6 +102,49 @@ def test_a_module_that_a_flag_names_is_the_current_folders(given_to):
     for path in ("paper/e.toml", "paper/mine.py", "mine.py"):
         Path(path).write_text("seeds = 5")
     assert given_to("--config paper/e.toml --policy mine:f")["policy"] == ["mine.py:f"]
+
+
+TRAP = "open('imported', 'w').close()\ndef make(): pass"
+
+
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("env = 'trap:make'", "trap:make"),
+        ("policy = ['oful', 'Ours=trap.py:make']", "Ours=trap.py:make"),
+        ("policy = 'oful, trap:make'", "trap:make"),
+        ("env = 'os:mkdir'\n[set]\npath = 'imported'", "os:mkdir"),
+        ("env = 'jaxsketch.envs:linear'", "jaxsketch.envs:linear"),
+        ("scheduler = 'tcp://127.0.0.1:1'", "tcp://127.0.0.1:1"),
+        ("env = 'trap:make'\nallow-code = true", "cannot allow"),
+        ("env = 'trap:make'\nallow_code = true", "cannot allow"),
+        ("env = 'trap:make'\n[set]\nallow_code = true", "trap:make"),
+    ],
+)
+def test_a_file_alone_runs_no_code(command, content, named):
+    Path("trap.py").write_text(TRAP)
+    Path("e.toml").write_text(content)
+    said = command("run --config e.toml", status=2).stderr
+    assert named in said
+    assert "--allow-code" in said
+    assert sorted(os.listdir()) == ["e.toml", "trap.py"]
+
+
+def test_code_that_a_flag_names_needs_no_leave_and_imports_nothing_beside_the_file(given_to):
+    Path("paper").mkdir()
+    Path("paper/e.toml").write_text("policy = 'trap:make'\nimport-from = '.'\nout = 'out'")
+    for name in ("mine", "numpy"):
+        Path(f"paper/{name}.py").write_text(TRAP)
+    found = given_to("--config paper/e.toml --policy numpy:f,mine:f")
+    assert (found["policy"], found["import_from"]) == (["numpy:f", "paper/mine.py:f"], None)
+
+
+@pytest.mark.parametrize(("policy", "flag"), [("a:b=oful", ""), ("mine:f", " --allow-code")])
+def test_a_written_file_says_how_to_repeat_it(given_to, policy, flag):
+    given_to(f"--policy {policy} --out .")
+    head = Path("experiment.toml").read_text().splitlines()[0]
+    assert head.endswith(f"--config experiment.toml{flag}")
+    assert given_to(head.partition("jaxsketch run ")[2])["policy"] == [policy]
 
 
 @pytest.mark.filterwarnings("ignore:.*was edited")

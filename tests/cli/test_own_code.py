@@ -125,7 +125,8 @@ def test_own_code_is_tuned_for_each_problem_and_run_again_after_an_edit(
     write({"code/helper.py": "def arm(): return 1"})
     with monkeypatch.context() as patch:
         patch.chdir("code")
-        said = command(f"run --config ../{experiment} --no-tune --tune-over shift=1").stderr
+        repeat = f"run --config ../{experiment} --allow-code"
+        said = command(f"{repeat} --no-tune --tune-over shift=1").stderr
     assert "The code behind mine:Mine has changed" in said
     assert results()[0].reward.values.tolist() == [[0], [5]]
 
