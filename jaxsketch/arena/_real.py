@@ -32,7 +32,7 @@ class Source(NamedTuple):
         for path in (folder / f"{self.file}.gz", folder / self.file):
             if path.is_file():
                 return path
-        raise AbsentError(f"{folder} has no {self.file}, gzipped or not")
+        raise AbsentError(f"the folder given by --data has no {self.file}, gzipped or not")
 
     def load(self, folder: Path | None, scale: str) -> data.Table:
         source = self.find(folder)

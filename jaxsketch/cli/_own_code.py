@@ -52,6 +52,12 @@ class Word(NamedTuple):
         place = Path(self.place).stem if self.is_file else self.place
         return str(Word("", place, self.attribute))
 
+    @property
+    def longer(self) -> str:
+        """Of a path that is given in full, it has only the file and its own folder."""
+        path = Path(self.place)
+        return str(self._replace(place="/".join(path.parts[-2:])) if path.is_absolute() else self)
+
     def __str__(self) -> str:
         return (
             f"{self.name}=" * bool(self.name) + f"{self.place}:" * bool(self.place) + self.attribute
@@ -67,7 +73,7 @@ def policies(words: Sequence[str], folder: Path | None = None) -> list[dict[str,
         if uses[word.name] > 1:
             raise ValueError(f"Two policies are named {word.name!r}.")
         if word.place or word.attribute.endswith(".py"):
-            name = word.name or (word.short if uses[word.short] == 1 else str(word))
+            name = word.name or (word.short if uses[word.short] == 1 else word.longer)
             entries.append({"policy": load(word, folder), "name": name})
         else:
             entries.append({"policy": word.attribute} | ({"name": word.name} if word.name else {}))

@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import os
 import sys
 import time
 import warnings
@@ -15,7 +14,8 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from jaxsketch.cli._text import printable, say, show
+from jaxsketch.cli import _cache
+from jaxsketch.cli._text import printable, say, show, without_folders
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,13 +31,13 @@ def keep_compilations() -> None:
     gc.set_threshold(50_000, 20, 100)
     # Places in the source only label a program's operations. Errors keep their tracebacks.
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsketch")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    with contextlib.suppress(OSError):  # The cache only saves time.
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        if folder is None:
+            folder = str(_cache.own_folder())
+            jax.config.update("jax_compilation_cache_dir", folder)
+        if folder:
+            _cache.remove_torn_entries(Path(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -50,12 +50,12 @@ def leave_devices_to(scheduler: str | None) -> None:
 
 
 class Notes(list[str]):
-    """What the user is told along the way, each thing once."""
+    """What the user is told along the way, each thing once, as a report may repeat it."""
 
     def tell(self, *notes: str) -> None:
         for note in notes:
-            if note not in self:
-                self.append(note)
+            if (kept := without_folders(note)) not in self:
+                self.append(kept)
                 say(f"Note: {note}")
 
 
@@ -81,7 +81,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
             progress.TimeRemainingColumn(),
         )
         with progress.Progress(*columns, console=console) as bar:
-            task = bar.add_task(title, total=None)
+            task = bar.add_task(printable(title, sys.stderr), total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return
 
@@ -99,7 +99,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     def cells(row: Sequence[str]) -> list[Text]:
-        return [Text(printable(cell, sys.stdout)) for cell in row]
+        return [Text(printable(cell.replace("\n", "\\n"), sys.stdout)) for cell in row]
 
     first, *others = cells(header)
     columns = [Column(name, justify="right", overflow="fold") for name in others]

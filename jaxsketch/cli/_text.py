@@ -1,5 +1,7 @@
-"""Text that any terminal can show."""
+"""Text that any terminal can show, and that a report can pass on."""
 
+import os
+import re
 import shlex
 import sys
 from typing import TextIO
@@ -12,13 +14,17 @@ _PLAIN = {
     **{"“": '"', "”": '"', "≤": "<=", "≥": ">=", "²": "^2", "³": "^3", "¹": "1", "√": "sqrt "},
     **{"β": "beta", "γ": "gamma", "δ": "delta", "ε": "epsilon", "λ": "lambda", "ρ": "rho"},
 }
+# A terminal would obey these. A message's own line breaks stay.
+_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != ord("\n")}
+# The folders of a path that is given in full, alone or after NAME=.
+_FOLDERS = re.compile(r"(?:^|(?<==))(?:(?:~[^/]*|\.\.)?/|[A-Za-z]:\\)(?:.*[/\\])?(?=.)", re.DOTALL)
 
 
 def printable(text: str, stream: TextIO) -> str:
-    """`text`, with whatever the stream cannot encode spelled in ASCII."""
+    """`text`, with control characters and whatever the stream cannot encode spelled in ASCII."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     lacking = {ord(sign): _PLAIN[sign] for sign in _PLAIN if not sign.encode(encoding, "ignore")}
-    return text.translate(lacking).encode(encoding, "backslashreplace").decode(encoding)
+    return text.translate(_CONTROLS | lacking).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def show(message: str) -> None:
@@ -32,4 +38,19 @@ def say(message: str) -> None:
 
 
 def command_line() -> str:
-    return shlex.join(["jaxsketch", *sys.argv[1:]])
+    """The running command, with each full path cut to its last part."""
+
+    def cut(word: str) -> str:
+        paths = word.split(",") if ".py:" in word else [word]  # Only code comes in lists.
+        return ",".join(_FOLDERS.sub("", path, count=1) for path in paths)
+
+    return shlex.join(["jaxsketch", *map(cut, sys.argv[1:])])
+
+
+def without_folders(text: str) -> str:
+    """`text`, with the same done to the paths that the running command was given."""
+    given = click.get_current_context().params.values()
+    paths = (os.fspath(value) for value in given if isinstance(value, str | os.PathLike))
+    for path in sorted(paths, key=len, reverse=True):
+        text = text.replace(path, _FOLDERS.sub("", path, count=1))
+    return text
