@@ -17,6 +17,8 @@ from jaxsketch.sweeps.workers import on_the_cpu
 
 _RUNS, _ROUNDS, _ARMS, _DIM = 3, 90, 4, 40  # Past d = 32, an exact policy defers its updates.
 _SIZE, _DRAWS = 8, 4096
+# JAX 0.10.2 on a CPU gets `jit(vmap(sum((M @ row) ** 2)))` wrong past row 32,768 of such a batch.
+_MANY_ROWS = 33_000, 3
 _SMALL_RIDGE = 0.01
 
 ROUNDING = 2e-4  # Products in TensorFloat-32 or bfloat16 miss this.
@@ -102,6 +104,23 @@ def of_sampling() -> float:
     scores = np.asarray(_draws(policy, _first_state(policy), streams), np.float64)
     mean, width = streams.by_formula(1.0, size=_SIZE, block=_SIZE).swapaxes(0, 1)
     return float(np.max(np.abs([scores.mean(-1) - mean, scores.std(-1) - width]) / width))
+
+
+def of_a_large_batch() -> float:
+    """The worst relative error of any one width, under `vmap` over many short rows."""
+    rows = np.random.default_rng(0).normal(size=_MANY_ROWS).astype(np.float32)
+    played, errors = rows[:_ROUNDS], []
+    for policy, sketch in ((policies.oful(), {}), (policies.soful(2), {"size": 2})):
+        expected = _reference.predict(played, played[:, 0], rows, 1.0, **sketch)[1]
+        errors.append(np.asarray(_widths(policy, played, rows)) / expected - 1)
+    return float(np.abs(errors).max())
+
+
+@jax.jit
+def _widths(policy: Any, played: Array, rows: Array) -> Array:
+    stream = _Streams(jnp.repeat(played[:, None], _ARMS, axis=1), played[:, 0], None)
+    state = _learned(policy, policy.init(rows.shape[1]), stream)
+    return jax.vmap(lambda row: policy.predict(state, row[None]).width[0])(rows)
 
 
 def _compiled_quickly(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -73,6 +73,7 @@ def _checks() -> Iterator[tuple[str, str, _Check]]:
         raw = within(_accuracy.RAW_ROUNDING, _accuracy.against_formula, name, True)
         yield section, f"{name}, unscaled", raw
     yield section, "sketched_ts, its draws", within(_accuracy.SAMPLING, _accuracy.of_sampling)
+    yield section, "a batch of 33,000 rows", within(_accuracy.ROUNDING, _accuracy.of_a_large_batch)
 
     section = "Relative error, against the same policy in float64 on the CPU"
     for name in _accuracy.OTHERS:

@@ -59,6 +59,14 @@ def test_a_device_that_rounds_its_inputs_fails(check, monkeypatch):
     assert "WRONG: oful; ucb1." in wrong.stdout
 
 
+def test_a_large_batch_is_right_and_one_wrong_row_would_fail(check, monkeypatch):
+    name, widths = "a batch of 33,000 rows", _accuracy._widths
+    right = check(name)
+    assert (right.exit_code, right.stdout.count("  ok  ")) == (0, 1)
+    monkeypatch.setattr(_accuracy, "_widths", lambda *given: widths(*given).at[-1].mul(1.001))
+    assert f"WRONG: {name}." in check(name).stdout
+
+
 def test_a_nan_and_an_error_both_fail_and_the_rest_goes_on(check, monkeypatch):
     def crash(*_):
         raise RuntimeError("cuSolver\ninternal error")
