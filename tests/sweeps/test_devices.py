@@ -219,7 +219,7 @@ def test_a_control_groups_limit_refuses_at_once(membership, files, tmp_path, mon
     monkeypatch.setattr(_memory, "_MOUNT", tmp_path)
     monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(_memory, "_group_limits", _memory._group_limits.__wrapped__)
-    with pytest.raises(MemoryError, match=r"One run of oful needs .* there are 1\.3 GB"):
+    with pytest.raises(MemoryError, match=r"One run of oful needs .* there are 1\.15 GB"):
         js.sweep("oful", js.envs.linear(10_000, rank=2), 1, 10)
     assert not slices
 
