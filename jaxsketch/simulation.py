@@ -25,6 +25,10 @@ from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import Policy
 
 _MOST_ROUNDING = 0.1
+_GUESSING = (
+    "All the arms of a round carry the same features here, so a policy without per_arm can only "
+    "guess. Wrap it in js.per_arm, give a sweep wrap=js.per_arm, or give --protocol per-arm."
+)
 
 
 def simulate(
@@ -64,7 +68,7 @@ def simulate(
         (1.0, 100)
     """
     horizon = check_horizon(env, horizon, start)
-    warn_if_guessing(policy, env)
+    refuse_guessing(policy, env)
     if reacts(env) and world is None and (_checks.is_traced(start) or start):
         raise ValueError(
             "This environment reacts to the actions, so a run cannot go on from its key and start "
@@ -129,18 +133,21 @@ def _play(
     return trace, is_imprecise(stage, policy, env, trace.state, start + horizon)
 
 
+def _may_guess(policy: Policy, env: Environment) -> bool:
+    settings, is_shared = adapt(policy).settings(), getattr(env, "shared_context", False)
+    return is_shared and "exploration" in settings and not settings.get("per_arm")
+
+
 def warn_if_guessing(policy: Policy, env: Environment) -> None:
-    settings = adapt(policy).settings()
-    if (
-        getattr(env, "shared_context", False)
-        and "exploration" in settings
-        and not settings.get("per_arm")
-    ):
-        warnings.warn(
-            "All the arms of a round carry the same features here, so a policy without per_arm "
-            "can only guess. Wrap it in js.per_arm, or give a sweep wrap=js.per_arm.",
-            stacklevel=3,
-        )
+    if _may_guess(policy, env):
+        warnings.warn(_GUESSING, stacklevel=4)
+
+
+def refuse_guessing(policy: Policy, env: Environment) -> None:
+    """A user's own part may tell the arms apart by their places, so it is only warned of."""
+    if _may_guess(policy, env) and Packed.of(policy).is_built_in:
+        raise ValueError(_GUESSING)
+    warn_if_guessing(policy, env)
 
 
 def first_state(key: Array, policy: Policy, env: Environment, horizon: Any) -> Any:

@@ -70,11 +70,11 @@ def over_seeds(results: xr.Dataset, variable: str) -> tuple[np.ndarray, np.ndarr
 
 
 def imprecise_labels(results: xr.Dataset) -> list[str]:
-    """The configurations whose choices rounding decided, in a tenth of their runs or more."""
+    """The configurations whose choices rounding decided, in any of their runs."""
     if "imprecise" not in results:
         return []
-    shares = (results["imprecise"] > 0).mean("seed").values
-    return [str(label) for label in results["label"].values[shares >= 0.1]]
+    marked = (results["imprecise"] > 0).any("seed").values
+    return [str(label) for label in results["label"].values[marked]]
 
 
 def standing(results: xr.Dataset, variable: str) -> xr.DataArray:

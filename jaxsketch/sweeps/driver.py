@@ -31,7 +31,7 @@ from jaxsketch.envs.base import (
     reacts,
     resolve_horizon,
 )
-from jaxsketch.simulation import warn_if_guessing
+from jaxsketch.simulation import refuse_guessing
 from jaxsketch.stats._runs import imprecise_labels
 from jaxsketch.sweeps import dispatch, grid, groups, identity, limits, plan, results, reuse
 from jaxsketch.sweeps.machines import Machine
@@ -132,11 +132,12 @@ def check(
 
 
 def check_fits(configs: Sequence[grid.Config], env: Environment, options: Options) -> None:
-    """Refuse a configuration of which not even one run fits on a worker, beside the data."""
+    """Refuse a configuration that can only guess, or of which not one run fits on a worker."""
     spare = max(0, limits.host_memory(options.memory) - size_in_bytes(env))
     with open_workers(options.executor) as workers:
         machine = _limited(workers.machine(), options, spare, size_in_bytes(env))
     for group in groups.group(configs, env, {}):
+        refuse_guessing(group.play.template.build(), env)
         plan.check_fits(group, plan.Footprint.of(env), machine)
 
 
@@ -162,7 +163,7 @@ def run(
         source = identity.rounds_of(env)
         found = groups.group(configs, env, options.asked, horizon, source)
         for group in found:
-            warn_if_guessing(group.play.template.build(), env)
+            refuse_guessing(group.play.template.build(), env)
             plan.check_fits(group, footprint, machine, chunk_size or 1)
         by_id = {group.id: group for group in found}
         job = Job(env, source, by_id, footprint, horizon, rounds, options.stream, jax_settings())

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import textbook
 from core.support import equations, random_rows
 from release.scenarios import Scaled, Twice
 
@@ -230,12 +231,15 @@ def test_thompson_with_a_radius_goes_on_as_if_unbroken_when_told_the_whole_horiz
     np.testing.assert_array_equal(np.r_[early.action, late.action], whole.action)
 
 
-def test_a_policy_that_can_only_guess_is_warned_of():
+def test_a_policy_that_can_only_guess_is_refused():
     env = js.envs.multiclass(ROWS, np.arange(42) % 3)
-    with pytest.warns(UserWarning, match="can only guess"):
-        jax.eval_shape(lambda: js.simulate(KEY, js.square_cb(), env))
-    with pytest.warns(UserWarning, match="can only guess"):
-        js.sweep("square_cb", env, 1)
+    with pytest.raises(ValueError, match="can only guess"):
+        js.simulate(KEY, js.square_cb(), env)
+    for problems in (env, [ENV, env]):
+        with pytest.raises(ValueError, match="can only guess"):
+            js.sweep("square_cb", problems, 1, 10, progress=pytest.fail)
+    with pytest.warns(UserWarning, match="can only guess"):  # A user's part may know better.
+        jax.eval_shape(lambda: js.simulate(KEY, textbook.make(2), env))
     with warnings.catch_warnings(action="error"):
         for policy in (js.uniform(), js.delayed(js.per_arm(js.oful()))):
             jax.eval_shape(lambda policy=policy: js.simulate(KEY, policy, env))
