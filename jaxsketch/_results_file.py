@@ -38,7 +38,9 @@ def write_results(results: xr.Dataset, path: Path) -> None:
     encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in curves}
     # Made in memory, because HDF5 does not fail cleanly on a full disk.
     buffer = io.BytesIO()
-    results.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    # Beside a default Dask client, `to_netcdf` would ask the scheduler for a lock, and fail.
+    with xr.backends.H5NetCDFStore.open(buffer, "w", lock=False) as store:
+        results.dump_to_store(store, encoding=encoding)
     write_atomically(path, buffer.getbuffer())
 
 

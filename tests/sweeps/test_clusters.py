@@ -10,6 +10,7 @@ import time
 import jax
 import pytest
 import small_sweep
+import xarray as xr
 from click.testing import CliRunner
 from small_sweep import assert_same, run
 
@@ -84,6 +85,12 @@ def test_both_workers_and_a_late_one_do_work(client, work, short_slices, tmp_pat
 def test_a_cluster_that_stays_as_it_is_keeps_its_chunks(client, work, short_slices, tmp_path):
     run(seeds=16, ridge=0.5, chunk_size=None, executor=client, out=tmp_path)
     assert len(work) == len(list(tmp_path.glob("chunks/*.npz"))) == 2
+
+
+def test_results_are_stored_beside_a_default_client(client, unbroken, tmp_path):
+    with distributed.Client(client.cluster) as default:
+        run(executor=default, out=tmp_path)
+    assert_same(xr.load_dataset(tmp_path / "results.nc"), unbroken)
 
 
 def test_a_late_worker_that_is_too_small_is_left_out(client, work, short_slices, monkeypatch):
