@@ -15,7 +15,7 @@ from jaxsketch._lapack import unbatched
 from jaxsketch._linalg import working_dtype
 from jaxsketch._optional import offer
 from jaxsketch._pytree import Packed
-from jaxsketch._records import Asked, Diagnostics
+from jaxsketch._records import Diagnostics
 from jaxsketch._trace import Trace
 from jaxsketch._transforms import sharded_by_compiler, varying_as
 from jaxsketch.arms import SparseArms
@@ -92,7 +92,11 @@ def simulate(
 
 
 @functools.partial(jax.jit, static_argnames=("horizon", "whole_horizon", "is_read"))
-def _simulate(
+def _simulate(*given: Any, **settings: Any) -> tuple[Trace, Array | None]:
+    return unbatched(functools.partial(_play, **settings), *given)
+
+
+def _play(
     key: Array,
     parts: Packed,
     state: Any,
@@ -102,23 +106,8 @@ def _simulate(
     whole_horizon: int | None,
     is_read: bool,
 ) -> tuple[Trace, Array | None]:
-    given = state, world, 0 if start is None else start, horizon, whole_horizon, is_read
-    return unbatched(_play, key, *parts.unpack(), *given)
-
-
-def _play(
-    key: Array,
-    policy: Policy,
-    env: Environment,
-    diagnostics: Asked,
-    state: Any,
-    world: Any,
-    start: Any,
-    horizon: int,
-    whole_horizon: int | None,
-    is_read: bool,
-) -> tuple[Trace, Array | None]:
-    stage = Stage.of(key, env)
+    policy, env, diagnostics = parts.unpack()
+    stage, start = Stage.of(key, env), 0 if start is None else start
     if world is not None:
         stage = stage._replace(world=world)
     if state is None:

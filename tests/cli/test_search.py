@@ -48,5 +48,5 @@ def test_a_search_tunes_confirms_on_other_seeds_and_resumes(command, unreported,
     assert "For own:mine, size 4 passed, and 10 fresh seeds confirmed it." in answer.sentence
 
     monkeypatch.setattr(workers, "run_slice", None)  # Nothing may run again.
-    command("run --config o/experiment.toml")
+    command("run --config o/experiment.toml --allow-code")
     xr.testing.assert_equal(xr.load_dataset("o/results.nc").reward, results.reward)
