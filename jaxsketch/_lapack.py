@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend import core
+from jax.extend import core, linear_util
 
 T = TypeVar("T")
 
@@ -59,8 +59,13 @@ def _rewritten_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     if params.get("branches_platforms"):  # Code that chooses by the platform, as ours does.
         return equation
     rewritten = {key: _rewritten(value) for key, value in params.items()}
-    same = _are_same([*rewritten.values()], [*params.values()])
-    return equation if same else equation.replace(params=rewritten)
+    if _are_same([*rewritten.values()], [*params.values()]):
+        return equation
+    if rule := params.get("jvp_jaxpr_fun"):  # That of `slogdet`, say. It is traced on demand.
+        rewritten["jvp_jaxpr_fun"] = linear_util.wrap_init(
+            lambda *zeros: _rewritten(rule.call_wrapped(*zeros)), debug_info=rule.debug_info
+        )
+    return equation.replace(params=rewritten)
 
 
 def _call(primitive: core.Primitive, params: dict[str, Any], *arrays: Array) -> Any:

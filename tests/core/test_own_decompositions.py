@@ -129,6 +129,7 @@ def triangular(a, **options):
 SMOOTH = {
     "solve": lambda a: jnp.linalg.solve(a, a[0] ** 2),
     "cholesky": lambda a: linalg.cho_solve(linalg.cho_factor(a @ a.T), a[0]),
+    "own rules": lambda a: jnp.linalg.slogdet(a)[1] * jnp.linalg.pinv(a),
     "svd": lambda a: jnp.linalg.svd(a, compute_uv=False),
     "eigh": lambda a: jnp.linalg.eigh(a @ a.T)[1] ** 2,
     "qr": lambda a: jnp.linalg.qr(a).R ** 2,
