@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._lapack import unbatched
 from jaxsketch._pytree import Packed, is_key
 from jaxsketch._transforms import when
 from jaxsketch.arms import Arms
@@ -46,7 +47,7 @@ def _programs(kind: tuple[Any, Any, Any], form: Any, draws: int) -> Programs:
     def reading(function: Callable[..., Any]) -> Callable[..., Any]:
         def program(numbers: list[Array], leaves: list[Array], *arguments: Any) -> Any:
             policy = adapt(Packed(numbers, *kind).unpack())
-            return function(policy, form.unflatten(leaves), *arguments)
+            return unbatched(function, policy, form.unflatten(leaves), *arguments)
 
         return program
 

@@ -94,6 +94,17 @@ USES = {
 
 
 @needs_the_rewrite
+def test_no_batch_reaches_lapack_in_an_agent():
+    class Scoring(Decomposing):
+        def scores(self, key, state, arms):
+            return jnp.linalg.slogdet(state + arms.T @ arms)[1][None]
+
+    model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._memory.model
+    request = np.ones((1, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
+    assert set(lowered(model._programs.law, model._settled(), *request)) == {0}
+
+
+@needs_the_rewrite
 @pytest.mark.parametrize("use", USES)
 def test_no_batch_reaches_lapack(use):
     assert set(lowered(USES[use](), seeds(2))) == {0}
