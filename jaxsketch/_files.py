@@ -17,11 +17,17 @@ _MOST_LISTED = 1000
 _crowded: set[Path] = set()  # Listing these at every write would cost more than the write.
 
 
-def write_atomically(path: Path, content: bytes | memoryview, *, private: bool = False) -> None:
-    """Replace a file's content. Its mode stays, and a link is followed.
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Replace a file's content. Its mode stays, and a link is followed."""
+    _write(path, content, private=False)
 
-    A `private` file is for its owner alone, unless it has been opened to just a group.
-    """
+
+def write_privately(path: Path, content: bytes | memoryview) -> None:
+    """The same, but the file is for its owner alone, unless it has been opened to just a group."""
+    _write(path, content, private=True)
+
+
+def _write(path: Path, content: bytes | memoryview, private: bool) -> None:
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not target.is_file():  # A pipe or a device must stay one.

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsketch import states
 from jaxsketch._digest import digest
-from jaxsketch._files import one_writer, write_atomically
+from jaxsketch._files import one_writer, write_privately
 from jaxsketch.agent import _recipes
 from jaxsketch.agent._drawing import Dice
 from jaxsketch.agent._lineage import Lineage
@@ -63,7 +63,7 @@ def write(path: str | os.PathLike[str], parts: Parts, seen: Seen) -> Seen:
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
     with one_writer(Path(os.path.realpath(path)).parent):
         _refuse_to_lose(path, memory, seen)
-        write_atomically(Path(path), buffer.getbuffer(), private=True)
+        write_privately(Path(path), buffer.getbuffer())
     return seen | _seen(path, settings)
 
 

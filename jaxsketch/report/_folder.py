@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
-from jaxsketch._files import write_atomically
+from jaxsketch._files import write_atomically, write_privately
 
 RECORD = ".jaxsketch-files.json"
 FORMAT_VERSION = 1
@@ -48,7 +48,8 @@ def publish(
     stored = {"format_version": FORMAT_VERSION, "sha256": record}
     write_atomically(folder / RECORD, json.dumps(stored, indent=1).encode())
     for name, path in places.items():
-        write_atomically(path, files[name], private=name in private)
+        write = write_privately if name in private else write_atomically
+        write(path, files[name])
         if path.name != name:
             warnings.warn(
                 f"{folder / name} was edited, or is not from jaxsketch, so it was left as it is. "

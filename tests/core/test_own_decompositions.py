@@ -97,7 +97,7 @@ USES = {
 def test_no_batch_reaches_lapack_in_an_agent():
     class Scoring(Decomposing):
         def scores(self, key, state, arms):
-            return jnp.linalg.slogdet(state + arms.T @ arms)[1][None]
+            return jnp.linalg.svd(state + arms.T @ arms, compute_uv=False)[:1]
 
     model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._memory.model
     request = np.ones((1, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
