@@ -140,6 +140,17 @@ def events(write, *changes):
     return load_log(write("".join(json.dumps(EVENT | change) + "\n" for change in changes)))
 
 
+def test_vowpal_wabbit_weighs_and_drops_the_same_rows(write):
+    wabbit, changes = pytest.importorskip("vowpalwabbit"), [{}, {"pdrop": 0.75}, {"pdrop": 1}]
+    path, totals = write("", "one.json"), []
+    for change in changes:
+        path.write_text(json.dumps(EVENT | change) + "\n")
+        reader = wabbit.Workspace(arg_list=["--cb_adf", "--dsjson", "--quiet", "-d", str(path)])
+        totals.append(reader.get_weighted_examples())
+        reader.finish()
+    assert totals == [*events(write, *changes).weights, 0]
+
+
 def test_an_action_that_had_no_chance_was_not_on_offer(write):
     log = events(write, {"a": [2, 3], "p": [0.25, 0.75]}, {"p": [0.25, 0.75, 0]}, {})
     assert log.offered.astype(int).tolist() == [[0, 1, 1], [1, 1, 0], [1, 1, 1]]
