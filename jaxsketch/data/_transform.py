@@ -98,7 +98,7 @@ def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:
                 row = int(np.argmax(rows == wrong.argmax()))
                 raise raw.cell_error(row, column, _not_a_number(cells[wrong.argmax()], notation))
             gap = np.nan
-        settled[column] = np.append(values, gap)[rows]
+        settled[column] = np.concatenate([values, [gap]])[rows]
     raw.set_columns(settled.items())
     for column in set(raw.odd_columns(encoder.missing)) - set(encoder.nominals):
         raw.screen(raw.column(column), column, encoder.missing)

@@ -43,7 +43,7 @@ class Units(NamedTuple):
 
     def apply(self, matrix: sparse.csr_array) -> None:
         places = np.searchsorted(self.columns, matrix.indices)
-        is_listed = np.append(self.columns, -1)[places] == matrix.indices
+        is_listed = np.concatenate([self.columns, [-1]])[places] == matrix.indices
         low, high, centre, size = self.scales.astype(matrix.dtype)[
             np.where(is_listed, places, -1)
         ].T

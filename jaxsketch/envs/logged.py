@@ -229,7 +229,7 @@ def _starts(counts: Any, total: int) -> np.ndarray:
     _require("counts", counts, (counts >= 1) & (counts % 1 == 0), "whole, and 1 or more")
     if counts.sum() != total:
         raise ValueError(f"counts add up to {counts.sum():,.0f}, but there are {total:,} arms.")
-    return np.append(0, np.cumsum(counts)).astype(np.int64)
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
 def _name_arms(

@@ -185,7 +185,7 @@ class Runs(NamedTuple):
                 log_variance = np.full(len(values), np.nan)
         elif _is_whole(results) and np.isfinite(last.get("uniform_reward", np.nan)).any():
             rows = np.vstack([values, last["uniform_reward"].values])
-            return cls(rows, np.append(log_variance, 0), len(values))
+            return cls(rows, np.concatenate([log_variance, [0]]), len(values))
         played = (results["policy"].values == "uniform") & ~np.isnan(values).all(axis=1)
         return cls(values, log_variance, int(played.argmax()) if played.any() else None)
 
