@@ -23,7 +23,7 @@ from jaxsketch.cli import _options
 )
 def report(folder: Path, keep: float | None, against: list[str] | None, width: str | None) -> None:
     """Write the report of a finished run again, with its PDF figures and LaTeX table."""
-    from jaxsketch._results_file import read_results
+    from jaxsketch._storage._results_file import read_results
     from jaxsketch.cli._terminal import plain_warnings, print_report
 
     results = read_results(folder / "results.nc")

@@ -10,7 +10,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.plots._style import (
     GREY,
     MARKERS,

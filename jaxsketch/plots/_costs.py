@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, NullLocator
 
-from jaxsketch import _problems
+from jaxsketch._storage import _problems
 from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label, sizes_reached
 from jaxsketch.stats._runs import Runs, config_index, critical, is_replay
 

@@ -9,7 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.plots._style import GREY, axes, distinct_colours, finish, legend_label, literal
 from jaxsketch.stats._runs import Runs, config_index
 

@@ -15,7 +15,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.plots import _against, _curves
 from jaxsketch.plots._style import distinct_colours, literal
 from jaxsketch.stats._runs import measure

@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.plots._style import MARKERS, axes, colours, finish, legend_label, sizes_reached
 
 # Below this share of the largest eigenvalue there is only rounding.

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.report._folder import publish
 from jaxsketch.report._page import page, page_of_each
 from jaxsketch.report._pictures import pdf, pictures, pictures_of_each

@@ -9,7 +9,8 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.report._pictures import Picture
 from jaxsketch.report._recommend import Recommendation, Recommendations
 from jaxsketch.report._table import standings

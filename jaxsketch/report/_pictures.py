@@ -13,7 +13,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsketch import _problems, plots
+from jaxsketch import plots
+from jaxsketch._storage import _problems
 from jaxsketch.report._recommend import Recommendation
 from jaxsketch.report._table import ON_OFFER
 from jaxsketch.stats._runs import is_one_sample, is_replay

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.report._searched import Searched, searched
 from jaxsketch.report._trial import AMPLE_SEEDS, LEAST_SEEDS, RISK, Trial, check_keep
 from jaxsketch.report._units import (

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _problems, stats
+from jaxsketch import stats
+from jaxsketch._storage import _problems
 from jaxsketch.report._latex import booktabs
 from jaxsketch.report._units import with_error
 from jaxsketch.stats._runs import Runs, is_replay, measure

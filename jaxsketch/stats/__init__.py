@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxsketch import _problems
+from jaxsketch._storage import _problems
 from jaxsketch.stats._runs import (
     Paired,
     Runs,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from jaxsketch import _problems
+from jaxsketch._storage import _problems
 
 
 def config_index(results: xr.Dataset, config: int | str) -> int:

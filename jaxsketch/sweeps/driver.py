@@ -20,7 +20,7 @@ from jaxsketch import _checks
 from jaxsketch._linalg import working_dtype
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch._records import Asked, Diagnostics, read_diagnostics, warn_of_rounding
-from jaxsketch._results_file import check_attrs, storable
+from jaxsketch._storage._results_file import check_attrs, storable
 from jaxsketch._version import __version__
 from jaxsketch.envs._float64 import in_float64
 from jaxsketch.envs.base import (

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _problems
 from jaxsketch._digest import digest
-from jaxsketch._results_file import UNREADABLE, check_ours, open_results, write_results
+from jaxsketch._storage import _problems
+from jaxsketch._storage._results_file import UNREADABLE, check_ours, open_results, write_results
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SETTINGS = ("policy", "sketch_size", "block", "ridge", "beta")

@@ -86,7 +86,7 @@ def read_plan_file(path: Path) -> dict[str, Any] | None:
 
 
 def _environment_class(folder: Path) -> str | None:
-    from jaxsketch._results_file import read_results
+    from jaxsketch._storage._results_file import read_results
 
     try:
         return json.loads(read_results(folder / "results.nc").attrs["arguments"])["environment"]

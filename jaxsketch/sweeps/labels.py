@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._results_file import storable
+from jaxsketch._storage._results_file import storable
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sweeps.grid import COMMON_AXES, Config, radius_fields, value_id
 

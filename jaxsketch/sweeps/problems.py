@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch._results_file import storable
+from jaxsketch._storage._results_file import storable
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import grid, labels, limits

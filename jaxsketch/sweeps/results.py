@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxsketch._pytree import is_array
-from jaxsketch._results_file import FORMAT_VERSION, storable
+from jaxsketch._storage._results_file import FORMAT_VERSION, storable
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sweeps import labels

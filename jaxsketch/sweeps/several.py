@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _problems
 from jaxsketch._pytree import size_in_bytes
-from jaxsketch._results_file import check_attrs, storable
+from jaxsketch._storage import _problems
+from jaxsketch._storage._results_file import check_attrs, storable
 from jaxsketch.envs.base import Environment, probe
 from jaxsketch.sweeps import driver, grid, labels, limits
 from jaxsketch.sweeps.problems import Problem, Problems

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from scipy import stats as reference
 
-from jaxsketch import _problems, plots, report
-from jaxsketch._results_file import write_results
+from jaxsketch import plots, report
+from jaxsketch._storage import _problems
+from jaxsketch._storage._results_file import write_results
 from jaxsketch.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
-from jaxsketch import _problems, report, stats
+from jaxsketch import report, stats
+from jaxsketch._storage import _problems
 
 
 def cells(source):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxsketch._results_file import SEVERAL_VERSION
+from jaxsketch._storage._results_file import SEVERAL_VERSION
 
 KEPT, ATTRS = "kept_round", "problem_attrs"
 _MEASURED = ("dim", "num_arms", "horizon")
