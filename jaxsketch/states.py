@@ -1,20 +1,17 @@
 """A policy's state on disk, without pickle."""
 
 import hashlib
-import io
 import json
 import os
 import warnings
-import zipfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._files import write_atomically
+from jaxsketch._archive import read_versioned, write_archive
 from jaxsketch._pytree import is_array, is_key, wrap_keys
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
@@ -37,7 +34,7 @@ def save_state(path: str | os.PathLike[str], state: Any, *, policy: Policy | Non
         policy: the policy that made it, so that `load_state` can refuse another.
 
     Raises:
-        ValueError: for a state that a reward or an arm has spoilt, by not being finite.
+        ValueError: if the state is invalid because it met a reward or an arm that is not finite.
 
     Examples:
         >>> policy = js.oful(ridge=2.0)
@@ -49,9 +46,7 @@ def save_state(path: str | os.PathLike[str], state: Any, *, policy: Policy | Non
     header: dict[str, Any] = {_VERSION_KEY: 1}
     if policy is not None:
         header = {_VERSION_KEY: FORMAT_VERSION, _SETTINGS_KEY: json.dumps(meaning_of(policy))}
-    buffer = io.BytesIO()
-    np.savez(buffer, **header, **to_arrays(path, state))
-    write_atomically(Path(path), buffer.getbuffer())
+    write_archive(path, header | to_arrays(path, state))
 
 
 def load_state(path: str | os.PathLike[str], like: State, *, policy: Policy | None = None) -> State:
@@ -72,18 +67,7 @@ def load_state(path: str | os.PathLike[str], like: State, *, policy: Policy | No
         >>> js.load_state("state.npz", like=policy.init(3)).round.item()
         1
     """
-    with Path(path).open("rb") as file:
-        try:
-            with np.load(file) as archive:
-                stored = dict(archive)
-            version = stored.pop(_VERSION_KEY)
-            meaning = json.loads(str(stored.pop(_SETTINGS_KEY, "null")))
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-            raise ValueError(f"{path} is not a saved state, or it is damaged.") from None
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format {version}, from a newer jaxsketch. Upgrade to read it."
-        )
+    _, meaning, stored = read_versioned(path, "state", FORMAT_VERSION)
     if policy is not None and meaning is None:
         warnings.warn(
             f"{path} was saved without policy=, so its settings cannot be checked.", stacklevel=2
@@ -94,10 +78,10 @@ def load_state(path: str | os.PathLike[str], like: State, *, policy: Policy | No
 
 
 def to_arrays(path: object, state: Any) -> dict[str, Any]:
-    """A state's arrays by name, to be written to `path`."""
-    if spoilt := _find_spoilt(state):
+    """Name a state's arrays for an archive. `path` is used only in messages."""
+    if invalid := _find_invalid(state):
         raise ValueError(
-            f"This state has met a reward or an arm that is not finite (see state{spoilt}), so it "
+            f"This state has met a reward or an arm that is not finite (see state{invalid}), so it "
             f"can no longer choose. {path} was left as it is."
         )
     arrays = {}
@@ -109,7 +93,7 @@ def to_arrays(path: object, state: Any) -> dict[str, Any]:
 
 
 def from_arrays(path: object, stored: Mapping[str, np.ndarray], like: State) -> State:
-    """The state whose arrays were read from `path`."""
+    """Build a state with the structure of `like`. `path` is used only in messages."""
     wanted = _named_leaves(like)
     if odd := sorted(stored.keys() ^ wanted.keys()):
         side = "has" if odd[0] in stored else "lacks"
@@ -120,7 +104,7 @@ def from_arrays(path: object, stored: Mapping[str, np.ndarray], like: State) -> 
 
 def _fitted(path: object, name: str, array: np.ndarray, leaf: Any) -> jax.Array:
     expected = jax.eval_shape(jax.random.key_data if is_key(leaf) else jnp.asarray, leaf)
-    if not hasattr(leaf, "dtype"):  # A Python number has no type to insist on, but must hold it.
+    if not hasattr(leaf, "dtype"):  # A Python number accepts any type that keeps the value.
         with np.errstate(invalid="ignore", over="ignore"):
             cast = array.astype(expected.dtype)
         rounds = expected.dtype.kind in "fc" and np.allclose(cast, array, 1e-6, 0, equal_nan=True)
@@ -133,8 +117,11 @@ def _fitted(path: object, name: str, array: np.ndarray, leaf: Any) -> jax.Array:
     return wrap_keys(array, leaf.dtype) if is_key(leaf) else jnp.asarray(array)
 
 
-def _find_spoilt(state: Any) -> str | None:
-    """Only in our own kinds of state: a user's may hold NaN, or a count below 0, on purpose."""
+def _find_invalid(state: Any) -> str | None:
+    """Return the path of an array that holds NaN or a negative count, if there is one.
+
+    Only jaxsketch's own state classes are searched, since a user's may hold those on purpose.
+    """
 
     def is_ours(node: Any) -> bool:
         return (
@@ -147,7 +134,7 @@ def _find_spoilt(state: Any) -> str | None:
         for name in node._fields if is_ours(node) else ():
             value, place = getattr(node, name), f"{jax.tree_util.keystr(path)}.{name}"
             if not is_array(value):
-                if found := _find_spoilt(value):
+                if found := _find_invalid(value):
                     return place + found
             elif name not in _MODELS and not is_key(value):
                 is_count = name in ("round", "pulls")
@@ -163,7 +150,7 @@ def meaning_of(policy: Policy) -> dict[str, Any]:
         if value is None or isinstance(value, str):
             return value
         array = np.asarray(value)
-        # As float32, since that is how one setting may have been given twice.
+        # Round to float32, so that a setting matches in whichever type it was given.
         if array.ndim:
             return f"the array {hashlib.sha256(array.astype(np.float32).tobytes()).hexdigest()[:8]}"
         return float(f"{array:.7g}") if array.dtype.kind == "f" else array.item()
@@ -176,6 +163,7 @@ def meaning_of(policy: Policy) -> dict[str, Any]:
 
 
 def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+    """Describe each setting that differs between two results of `meaning_of`."""
     # A setting that a later release adds is None or False where it changes nothing.
     return [
         f"its {name} is {stored.get(name)}, not {asked.get(name)}"
