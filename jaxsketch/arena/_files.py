@@ -8,7 +8,6 @@ import xarray as xr
 from jaxsketch.arena import _scores, _standings
 from jaxsketch.arena._picture import picture
 from jaxsketch.report import _units, booktabs
-from jaxsketch.report._files import as_csv
 from jaxsketch.report._folder import publish
 from jaxsketch.report._page import FACTS, template
 
@@ -48,14 +47,13 @@ def write(results: xr.Dataset, folder: str | os.PathLike[str]) -> dict[str, Path
         runs=_scores.table(results),
     )
     texts = {
-        "arena.csv": as_csv(_scores.table(results)),
-        "scores.csv": as_csv(_scores.scores(results)),
+        "arena.csv": _scores.table(results),
+        "scores.csv": _scores.scores(results),
         "arena.tex": _tex(by_problem, f"{note}\n* A test problem.", intervals=False),
         "scores.tex": _tex(by_policy, note, intervals=True),
         "report.html": page,
     }
-    files = {name: text.encode(errors="replace") for name, text in texts.items()}
-    return publish(Path(folder), files | {"arena.png": png}, lambda path: False)
+    return publish(Path(folder), texts | {"arena.png": png})
 
 
 def _tex(standings: _standings.Standings, note: str, intervals: bool) -> str:

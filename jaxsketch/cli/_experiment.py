@@ -258,4 +258,4 @@ def write(ctx: click.Context, folder: Path) -> None:
 
     config, own = ctx.params["config"], folder / NAME
     if not (config and own.exists() and own.samefile(config) and not _flagged(ctx)):
-        publish(folder, {NAME: text(ctx, folder).encode()}, lambda path: False)
+        publish(folder, {NAME: text(ctx, folder)})

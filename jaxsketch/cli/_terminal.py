@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 
 from rich import box, progress
 from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Column
+from rich.table import Table as RichTable
 from rich.text import Text
 
 from jaxsketch.cli import _cache
@@ -19,6 +20,8 @@ from jaxsketch.cli._text import printable, say, show, without_folders
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxsketch.report._document import Table
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -97,19 +100,23 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     say(f"{title}: done in {time.monotonic() - began:.0f} s")
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    def cells(row: Sequence[str]) -> list[Text]:
-        return [Text(printable(cell.replace("\n", "\\n"), sys.stdout)) for cell in row]
+def print_table(table: "Table") -> None:
+    """Print a table, and below it its note."""
 
-    first, *others = cells(header)
+    def texts(row: Sequence[object]) -> list[Text]:
+        return [Text(printable(str(cell).replace("\n", "\\n"), sys.stdout)) for cell in row]
+
+    first, *others = texts(table.header)
     columns = [Column(name, justify="right", overflow="fold") for name in others]
-    table = Table(
+    shown = RichTable(
         Column(first, overflow="fold"), *columns, box=box.SIMPLE_HEAD, collapse_padding=True
     )
-    for row in rows:
-        table.add_row(*cells(row))
+    for row in table.rows:
+        shown.add_row(*texts(row))
     console = Console()
-    (console if console.is_terminal else Console(width=200)).print(table)
+    (console if console.is_terminal else Console(width=200)).print(shown)
+    if table.note:
+        show(table.note)
 
 
 def print_report(
@@ -121,44 +128,25 @@ def print_report(
 ) -> None:
     """Write the report, and print each problem's table and answer."""
     from jaxsketch import stats
-    from jaxsketch.report._files import Paper, write_files
+    from jaxsketch.report._table import brief
+    from jaxsketch.report._write import write_files
 
-    answer, paths = write_files(results, folder, keep, Paper(against, width))
+    answers, paths = write_files(results, folder, keep, [*against, "round"], width)
     for label, own in stats.by_problem(results).items():
-        if isinstance(answer, dict):
+        if len(answers) > 1:
             show(f"\nProblem: {label}")
         _print_search(own, keep)
-        _print_summary(own)
-        show(str(answer[label] if isinstance(answer, dict) else answer))
+        print_table(brief(own))
+        show(str(answers[label]))
     show(f"\nPlot:   {paths['regret.png']}\nReport: {paths['report.html']}")
     show("LaTeX:  " + ", ".join(str(p) for p in paths.values() if p.suffix in (".tex", ".pdf")))
 
 
 def _print_search(results: "xr.Dataset", keep: float) -> None:
     """The tests of a search for a size, if these are its results."""
+    from jaxsketch.report._document import Table
     from jaxsketch.report._searched import cells, searched
 
     if search := searched(results, keep):
         rows = [cells(step) for step in search.steps]
-        print_table(list(rows[0]), [list(row.values()) for row in rows])
-
-
-def _print_summary(results: "xr.Dataset") -> None:
-    from jaxsketch import stats
-    from jaxsketch.report._units import number, settings, with_error
-
-    table = stats.summary(results)
-    columns = {"policy": list(table["label"]), **settings(table)}
-    for name in ["mean_reward"] if "mean_reward" in table else ["reward", "regret"]:
-        pairs = zip(table[name], table[f"{name}_se"], strict=True)
-        columns[name.replace("_", " ")] = [with_error(*pair, places=1) for pair in pairs]
-    if "observed" in table:
-        columns["observed"] = list(map(number, table["observed"]))
-    columns["µs/round"] = [f"{seconds * 1e6:,.1f}" for seconds in table["seconds"]]
-    columns["kB"] = [f"{size / 1e3:,.1f}" for size in table["state_bytes"]]
-    if table["failed"].any():
-        columns["failed"] = list(map(str, table["failed"]))
-    print_table(list(columns), list(zip(*columns.values(), strict=True)))
-    if "scale" in results.attrs:
-        intercept = "with an" if results.attrs.get("intercept") else "and no"
-        show(f"Features: --scale {results.attrs['scale']}, {intercept} intercept.")
+        print_table(Table(list(rows[0]), [list(row.values()) for row in rows]))

@@ -53,6 +53,7 @@ def arena(
     """
     from jaxsketch.arena import _standings, run, write
     from jaxsketch.cli import _terminal
+    from jaxsketch.report._document import Table
 
     axes = _options.axes({"sketch_size": sketch_size, "block": block}, settings)
     if taken := axes.keys() & inspect.signature(run).parameters:
@@ -72,7 +73,7 @@ def arena(
     paths = write(results.assign_attrs(command=_text.command_line()), out)
     notes.tell(*_standings.notes(results))
     header, rows, _ = _standings.by_policy(results)
-    _terminal.print_table(header, [list(map(str, row)) for row in rows])
+    _terminal.print_table(Table(header, [list(map(str, row)) for row in rows]))
     _text.show(_standings.caption(results))
     _text.show(
         f"\nTables: {paths['arena.csv']}, {paths['arena.tex']}\nReport: {paths['report.html']}"

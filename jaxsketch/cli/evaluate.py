@@ -120,8 +120,8 @@ def evaluate(
     paths = _evaluation.write(run, out)
 
     _text.show(f"{found.sentence}\n{found.size_sentence}")
-    _terminal.print_table(*_evaluation.brief(run))
-    _text.show(f"{_evaluation.method(run)}\n\nChecks of the log:")
+    _terminal.print_table(_evaluation.brief(run))
+    _text.show("\nChecks of the log:")
     for finding in found.findings:
         _text.show(f"  {_MARKS[finding.level]:<8}{finding}")
     _text.show(f"\nTable:  {paths['estimates.csv']}\nReport: {paths['report.html']}")

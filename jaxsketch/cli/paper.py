@@ -59,6 +59,6 @@ def paper(
             bar = _terminal.progress_bar
             results[name, scaling] = study.run(table, protocol, folder, attrs, bar, **options)
         kept, verdicts = findings.write(results, out)
-    _terminal.print_table(*findings.as_text(kept[kept["scale"] == scale[0]]))
+    _terminal.print_table(findings.as_table(kept[kept["scale"] == scale[0]]))
     _text.show("\n".join(verdicts))
     _text.show(f"\nFigures, tables and verdicts: {out}")

@@ -1,6 +1,6 @@
 """The paper's four figures."""
 
-import io
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from jaxsketch import stats
 from jaxsketch.paper.study import FAMILIES, Family, config_of
 from jaxsketch.plots import PALETTE
+from jaxsketch.report._pictures import render
 
 # A share of d has one colour in all four figures, and a dash that survives a grey print.
 _COLOURS = {None: PALETTE[0], 80: PALETTE[1], 60: PALETTE[3], 40: PALETTE[4], 20: PALETTE[2]}
@@ -22,11 +23,9 @@ _BANDS = "Bands are 95% intervals of the mean."
 def files(results: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, bytes]]:
     for draw, suffix in ((_sketches, ""), (_subspaces, "_pca")):
         for family in FAMILIES:
-            figure = draw(results, family)
+            figure = functools.partial(draw, results, family)
             for kind in ("png", "pdf"):
-                buffer = io.BytesIO()
-                figure.savefig(buffer, format=kind, dpi=150)
-                yield f"{family.sketched}{suffix}.{kind}", buffer.getvalue()
+                yield f"{family.sketched}{suffix}.{kind}", render(figure, kind)
 
 
 def _sketches(results: Mapping[str, xr.Dataset], family: Family) -> Figure:

@@ -1,6 +1,5 @@
 """What each sketch keeps, and what that makes of the paper's claims."""
 
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -10,17 +9,14 @@ import xarray as xr
 from jaxsketch import stats
 from jaxsketch.paper import figures
 from jaxsketch.paper.study import DATA_SETS, FAMILIES, config_of
+from jaxsketch.report._document import Table
 from jaxsketch.report._folder import publish
-from jaxsketch.report._unrecorded import as_written, is_figure
 
 # The paper gives no thresholds. These are ours.
 LITTLE = 0.90
 MATCH = 0.95
 
 _COLUMNS = ["data", "scale", "policy", "percent", "against", "share", "low", "high", "seeds"]
-# What the first release left in place of a record of its files, and the form of its verdicts.
-_MARK = ".jaxsketch-paper"
-_VERDICTS = re.compile(rb"(With --scale \w+:\n(  .*: (holds|fails|undecided) \(.*\)\.\n){4})+")
 
 Results = Mapping[tuple[str, str], xr.Dataset]  # By data set and scale.
 
@@ -31,23 +27,12 @@ def write(results: Results, folder: Path) -> tuple[pd.DataFrame, list[str]]:
     lines = list(verdicts(table))
     first = {name: found for (name, scale), found in results.items() if scale == table["scale"][0]}
     files = {
-        "kept.csv": table.to_csv(index=False).encode(),
-        "verdicts.txt": "\n".join([*lines, ""]).encode(),
+        "kept.csv": table,
+        "verdicts.txt": "\n".join([*lines, ""]),
         **dict(figures.files(first)),
     }
-    publish(folder, files, _is_unrecorded)
+    publish(folder, files)
     return table, lines
-
-
-def _is_unrecorded(path: Path) -> bool:
-    """Whether the first release wrote this file, and it shows no sign of an edit."""
-    if not path.with_name(_MARK).exists():
-        return False
-    content = path.read_bytes()
-    if path.suffix == ".csv":
-        table = as_written(content, "\n")
-        return table is not None and list(table) == _COLUMNS
-    return bool(_VERDICTS.fullmatch(content)) if path.suffix == ".txt" else is_figure(content)
 
 
 def kept(results: Results) -> pd.DataFrame:
@@ -93,11 +78,11 @@ def _judge(rows: pd.DataFrame, threshold: float, needed: int) -> str:
     return f"{verdict} ({detail})."
 
 
-def as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
-    """A header and rows, with a column for each sketch size."""
+def as_table(table: pd.DataFrame) -> Table:
+    """Lay out the shares that `kept` gives, with a column for each sketch size."""
     percentages = list(table["percent"].unique())
     rows = []
     for (policy, against, name), own in table.groupby(["policy", "against", "data"], sort=False):
         cells = {r.percent: f"{r.share:.0%} ({r.low:.0%}, {r.high:.0%})" for r in own.itertuples()}
         rows.append([f"{name}: {policy} / {against}", *(cells.get(p, "") for p in percentages)])
-    return ["reward kept (95% interval)", *(f"m = {p}% of d" for p in percentages)], rows
+    return Table(["reward kept (95% interval)", *(f"m = {p}% of d" for p in percentages)], rows)

@@ -17,10 +17,20 @@ from jaxsketch.agent import Agent
 from jaxsketch.data import Log
 from jaxsketch.offline import Evaluation
 from jaxsketch.offline._words import rounded
-from jaxsketch.report._files import as_csv
+from jaxsketch.report._document import (
+    Block,
+    Cell,
+    Check,
+    Code,
+    Heading,
+    Notes,
+    Page,
+    Paragraph,
+    Picture,
+    Table,
+)
 from jaxsketch.report._folder import publish
 from jaxsketch.report._forest import ESTIMATORS, forest
-from jaxsketch.report._page import template
 from jaxsketch.report._units import MISSING, with_unit
 
 _CHECKS = {"actions": "Actions on offer", "effective_sample_size": "Effective sample size"}
@@ -41,27 +51,51 @@ class Run(NamedTuple):
 
 
 def write(run: Run, folder: Path) -> dict[str, Path]:
-    """Returns where each file went: one that we did not write, or that has changed, stays."""
-    found, versions = run.found, {"jaxsketch": __version__, "JAX": jax.__version__}
-    versions["log digest"] = _digest(run.log)
-    page = template("evaluation.html").render(
-        data=run.log.name,
-        facts=versions,
-        run=run,
-        found=found,
-        checks=_CHECKS,
-        png=forest(found, run.level),
-        method=method(run),
-        lifts=_lifts(run),
-        estimates=_estimates(run),
-        agent=agent_caption(found),
-        request=_request(run.log),
+    """Write the estimates, the page and the agent, and return the path of each."""
+    files = {
+        "estimates.csv": run.found.estimates,
+        "report.html": _page(run).html(),
+        "agent.npz": _agent_file(run),
+    }
+    return publish(folder, files, private=["agent.npz"])
+
+
+def _page(run: Run) -> Page:
+    found, log = run.found, run.log
+    styles: dict[str, Any] = {"better": "good", "untrusted": "fault"}
+    caption = (
+        f"{method(run)} The grey line is what the logger earned, and an arrow marks an interval "
+        "that continues beyond the axis."
     )
-    texts = {"estimates.csv": as_csv(found.estimates), "report.html": page}
-    files = {name: text.encode(errors="replace") for name, text in texts.items()}
-    return publish(
-        folder, files | {"agent.npz": _agent_file(run)}, lambda path: False, ["agent.npz"]
+    checks = [
+        Check(_CHECKS.get(check.kind, check.kind.capitalize()), check.level, check.message)
+        for check in found.findings
+    ]
+    example = (
+        'agent = jaxsketch.Agent.load("agent.npz")\n'
+        f"choice = agent.choose({_request(log)})\n"
+        "# Log choice.action and choice.probability. Then, when the reward is known:\n"
+        f"agent.learn(choice, {'-cost' if log.costs else 'reward'})"
     )
+    blocks: list[Block] = [
+        Paragraph(found.sentence, styles.get(found.verdict, "caution")),
+        Paragraph(found.size_sentence),
+        Notes(run.notes),
+        Picture("Each policy's value and lift", caption, forest(found, run.level)),
+        Heading("Checks of the log"),
+        *checks,
+        Heading("Lift, and its cost in memory"),
+        _lifts(run),
+        Heading("Mean reward, by each estimator"),
+        _estimates(run),
+        Code("To serve it", example),
+        Paragraph(f"The agent is {agent_caption(found)}."),
+        Code("The log", log.describe()),
+        Code("To repeat this run", run.command),
+    ]
+    footer = {"jaxsketch": __version__, "JAX": jax.__version__, "log digest": _digest(log)}
+    heading = f"Does any policy beat the logger of {log.name}?"
+    return Page(log.name, heading, str(log), blocks, footer)
 
 
 def default_folder(parent: Path, log: Log) -> Path:
@@ -109,7 +143,7 @@ def method(run: Run) -> str:
     return said
 
 
-def brief(run: Run) -> tuple[list[str], list[list[str]]]:
+def brief(run: Run) -> Table:
     """A table that fits a terminal."""
     header = ["policy", f"doubly robust ({run.level})", "self-norm.", "weighted", "eff. rows", "kB"]
     sizes, rows = run.found.lifts.set_index("policy")["state_bytes"], []
@@ -118,10 +152,10 @@ def brief(run: Run) -> tuple[list[str], list[list[str]]]:
         values = [rounded(other["value"], spread) for other in others]
         size = f"{sizes[name] / 1e3:,.1f}" if name in sizes else ""
         rows.append([name, _interval(robust, spread), *values, _effective(robust), size])
-    return header, rows
+    return Table(header, rows, method(run))
 
 
-def _estimates(run: Run) -> tuple[list[str], list[list[str]]]:
+def _estimates(run: Run) -> Table:
     rows = [
         [
             name,
@@ -130,10 +164,15 @@ def _estimates(run: Run) -> tuple[list[str], list[list[str]]]:
         ]
         for name, own, spread in _by_policy(run.found)
     ]
-    return ["Policy", *ESTIMATORS.values(), "Effective sample size"], rows
+    note = (
+        f"Each estimate has a {run.level} interval of its own. The effective sample size is the "
+        "number of evenly weighted rows that would say as much."
+    )
+    header = ["Policy", *ESTIMATORS.values(), "Effective sample size"]
+    return _tagged(run.found, header, rows, note)
 
 
-def _lifts(run: Run) -> tuple[list[str], list[list[str]]]:
+def _lifts(run: Run) -> Table:
     lifts = run.found.lifts.rename(columns={"lift": "value"})
     spread = min(_spread(lifts), _spread(run.found.estimates))
     rows = [
@@ -146,7 +185,24 @@ def _lifts(run: Run) -> tuple[list[str], list[list[str]]]:
         ]
         for _, row in lifts.iterrows()
     ]
-    return ["Policy", "Lift over the logger", "Sketch size", "Memory", "Mean weight"], rows
+    note = (
+        f"Lifts are doubly robust, on the same rows as the logger. These {run.level} intervals "
+        "hold all at once, so the best may be picked from them. A mean weight far below 1 says "
+        "that the policy plays what the logger seldom did."
+    )
+    header = ["Policy", "Lift over the logger", "Sketch size", "Memory", "Mean weight"]
+    return _tagged(run.found, header, rows, note)
+
+
+def _tagged(found: Evaluation, header: list[str], rows: list[list[str]], note: str) -> Table:
+    """Make a table in which the agent's policy and the smallest good one are marked."""
+    tags = {"the agent": found.best, "small enough": found.smallest}
+    cells = [
+        [Cell(name, tags=[tag for tag in tags if tags[tag] == name]), *others]
+        for name, *others in rows
+    ]
+    best = next((place for place, row in enumerate(rows) if row[0] == found.best), None)
+    return Table(header, cells, note, highlight=best)
 
 
 def _by_policy(found: Evaluation) -> list[tuple[str, pd.DataFrame, float]]:

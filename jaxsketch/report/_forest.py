@@ -1,6 +1,5 @@
 """Each policy's estimates from a log, and its lift over the logger, as intervals side by side."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxsketch.offline import Evaluation
 from jaxsketch.plots._style import GREY, MARKERS, PALETTE, legend_label
-from jaxsketch.report._pictures import plain_style
+from jaxsketch.report._pictures import render
 
 ESTIMATORS = {
     "doubly_robust": "Doubly robust",
@@ -21,10 +20,7 @@ _REACH = 8  # In widths of the logger's interval.
 
 
 def forest(found: Evaluation, level: str) -> bytes:
-    with plain_style():
-        buffer = io.BytesIO()
-        _draw(found, level).savefig(buffer, format="png", dpi=150)
-    return buffer.getvalue()
+    return render(lambda: _draw(found, level))
 
 
 def _draw(found: Evaluation, level: str) -> Figure:

@@ -1,120 +1,83 @@
-"""report.html: one page that needs no other file."""
-
-import base64
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+"""The page of a sweep's report."""
 
 import jinja2
-import pandas as pd
 import xarray as xr
 
 from jaxsketch import stats
-from jaxsketch._storage import _problems
-from jaxsketch.report._pictures import Picture
-from jaxsketch.report._recommend import Recommendation, Recommendations
-from jaxsketch.report._table import standings
-from jaxsketch.report._units import (
-    MISSING,
-    counted,
-    number,
-    percent,
-    settings,
-    times,
-    with_error,
-    with_interval,
-    with_unit,
+from jaxsketch.report._document import (
+    Block,
+    Code,
+    Gallery,
+    Heading,
+    Notes,
+    Page,
+    Paragraph,
+    Picture,
+    environment,
 )
-from jaxsketch.stats._runs import Runs, is_one_sample
+from jaxsketch.report._recommend import Recommendation, Recommendations
+from jaxsketch.report._table import configurations, policies_by_problems
+from jaxsketch.report._units import counted
 
 _MOST_SEEDS_LISTED = 20
-FACTS = {
-    "device": "Device",
-    "dtype": "Precision",
-    "jaxsketch_version": "jaxsketch",
-    "jax_version": "JAX",
-}
 
 
-class _Row(NamedTuple):
-    label: str
-    role: str
-    cells: list[str]
+def page(results: xr.Dataset, answers: Recommendations, pictures: list[Picture]) -> Page:
+    """Lay out each problem's answer and table. Nothing is averaged over problems."""
+    problems, attrs = stats.by_problem(results), results.attrs
+    if len(problems) == 1:
+        ((label, own),) = problems.items()
+        attrs, subheading = own.attrs, _sizes(own)
+        blocks: list[Block] = [
+            _answer(answers[label]),
+            Notes(_notes(own)),
+            Gallery(pictures),
+            Heading("Every configuration"),
+            configurations(own, answers[label]),
+            *_failures(own),
+        ]
+    else:
+        nouns = {"problem": "problem", "seed": "seed", "config": "configuration"}
+        subheading = " · ".join(counted(results.sizes[dim], noun) for dim, noun in nouns.items())
+        blocks = [Notes(_notes(results)), Heading("Every problem"), policies_by_problems(results)]
+        blocks += pictures
+        for label, own in problems.items():
+            blocks += _section(label, own, answers[label], results)
+
+    blocks.append(Code("The data", attrs.get("description", "")))
+    if attrs.get("command"):
+        blocks.append(Code("To repeat this run", attrs["command"]))
+    else:
+        blocks.append(Code("The sweep's arguments", attrs.get("arguments", "")))
+    data = attrs.get("data", "")
+    heading = f"How small a sketch will do for {data}?" if data else "How small a sketch will do?"
+    return Page(data, heading, subheading, blocks, environment(attrs))
 
 
-def template(name: str, *packages: str) -> jinja2.Template:
-    """A template of one of these packages may extend page.html."""
-    loaders = [jinja2.PackageLoader(package, ".") for package in ("jaxsketch.report", *packages)]
-    environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(loaders),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return environment.get_template(name)
+def _section(label: str, own: xr.Dataset, answer: Recommendation, whole: xr.Dataset) -> list[Block]:
+    """One of several problems, without the notes and the description that all of them share."""
+    blocks: list[Block] = [
+        Heading(label),
+        Paragraph(_sizes(own), "quiet"),
+        _answer(answer),
+        Notes([note for note in _notes(own) if note not in _notes(whole)]),
+        configurations(own, answer),
+        *_failures(own),
+    ]
+    if "description" not in whole.attrs:
+        blocks.append(Code(f"The data of {label}", own.attrs.get("description", "")))
+    return blocks
 
 
-def page(results: xr.Dataset, answer: Recommendation, pictures: list[Picture]) -> str:
-    return _render("page.html", results, pictures=pictures, problem=_problem(results, answer))
-
-
-def page_of_each(results: xr.Dataset, answers: Recommendations, pictures: list[Picture]) -> str:
-    """The page of several problems: each one's verdict and table, and nothing averaged."""
-    problems = {label: _problem(own, answers[label]) for label, own in _problems.split(results)}
-    counts = {name: results.sizes[name] for name in ("problem", "seed")}
-    counts["configuration"] = results.sizes["config"]
-    return _render(
-        "problems.html",
-        results,
-        pictures=pictures,
-        problems=problems,
-        standings=standings(results),
-        shape=" · ".join(counted(count, noun) for noun, count in counts.items()),
-    )
-
-
-def _render(name: str, results: xr.Dataset, **values: Any) -> str:
-    attrs = results.attrs
-    return template(name).render(
-        data=attrs.get("data", ""),
-        notes=_notes(results),
-        description=attrs.get("description", ""),
-        command=attrs.get("command", ""),
-        arguments=attrs.get("arguments", ""),
-        facts={title: attrs[name] for name, title in FACTS.items() if name in attrs},
-        **values,
-    )
+def _answer(answer: Recommendation) -> Paragraph:
+    return Paragraph(answer.sentence, "good" if answer.verdict == "found" else "caution")
 
 
 def _notes(results: xr.Dataset) -> list[str]:
     return [line for line in results.attrs.get("notes", "").splitlines() if line.strip()]
 
 
-def _problem(results: xr.Dataset, answer: Recommendation) -> dict[str, Any]:
-    """What a page says of one problem."""
-    table = stats.summary(results)
-    replay = "mean_reward" in table
-    table = table.sort_values("mean_reward" if replay else "reward", ascending=False, kind="stable")
-    columns = dict(_columns(results, table, answer))
-    roles: dict[int | None, str] = dict.fromkeys(answer.good_enough, "good enough")
-    roles |= {answer.reference: "reference", answer.config: "cheapest"}
-    rows = zip(table.index, table["label"], *columns.values(), strict=True)
-    return {
-        "answer": answer,
-        "shape": _shape(results),
-        "headings": list(columns),
-        "rows": [_Row(label, roles.get(config, ""), cells) for config, label, *cells in rows],
-        "replay": replay,
-        "one_sample": is_one_sample(results),
-        "failures": list(_failures(results)),
-        "notes": _notes(results),
-        "description": results.attrs.get("description", ""),
-    }
-
-
-def _shape(results: xr.Dataset) -> str:
+def _sizes(results: xr.Dataset) -> str:
     counts = {
         "feature": results.attrs.get("dim"),
         "arm": results.attrs.get("num_arms"),
@@ -129,45 +92,36 @@ def _shape(results: xr.Dataset) -> str:
     return " · ".join(facts)
 
 
-def _columns(
-    results: xr.Dataset, table: pd.DataFrame, answer: Recommendation
-) -> Iterator[tuple[str, list[str]]]:
-    def means(name: str) -> list[str]:
-        return list(map(with_error, table[name], table[f"{name}_se"]))
-
-    def measures(name: str, unit: str) -> list[str]:
-        return [with_unit(x, unit) if math.isfinite(x) else MISSING for x in table[name]]
-
-    yield from settings(table).items()
-    if "mean_reward" in table:
-        yield "Reward an observed round", means("mean_reward")
-        yield "Effective sample size", list(map(number, table["observed"]))
-    else:
-        yield "Reward", means("reward")
-    last, reference = results.isel(round=[-1]), answer.reference
-    if reference is not None and answer.verdict != "no_gain":
-        of = Runs.of(results).measure
-        shares = (stats.kept_share(last, config, reference, of=of) for config in table.index)
-        yield f"Share of {of} kept", [with_interval(share, percent) for share in shares]
-    if table["regret"].notna().any():
-        yield "Regret", means("regret")
-        if reference is not None:
-            ratios = (stats.regret_ratio(last, config, reference) for config in table.index)
-            yield "Ratio of regrets", [with_interval(ratio, times) for ratio in ratios]
-    yield "Time a round", measures("seconds", "s")
-    yield "Memory", measures("state_bytes", "B")
-    for name in table.columns:
-        if name.startswith("final_") and name in results.data_vars and table[name].notna().any():
-            yield name.replace("_", " ").capitalize(), list(map(number, table[name]))
-    if table["failed"].any():
-        yield "Failed runs", list(map(number, table["failed"]))
-
-
-def _failures(results: xr.Dataset) -> Iterator[tuple[str, str]]:
-    failed = results["failed"].transpose("config", "seed").values
+def _failures(results: xr.Dataset) -> list[Block]:
+    """List the seeds that failed, for each configuration that has any."""
+    failed, lines = results["failed"].transpose("config", "seed").values, []
     for label, flags in zip(results["label"].values, failed, strict=True):
         if seeds := results["seed"].values[flags].tolist():
             listed = ", ".join(map(str, seeds[:_MOST_SEEDS_LISTED]))
             listed += ", ..." * (len(seeds) > _MOST_SEEDS_LISTED)
             which = f"seed{'s' * (len(seeds) > 1)} {listed}"
-            yield str(label), f"{len(seeds):,} of {counted(len(flags), 'run')} ({which})"
+            lines.append(f"{label}: {len(seeds):,} of {counted(len(flags), 'run')} ({which})")
+    if not lines:
+        return [Paragraph("No run failed.", "quiet")]
+    return [
+        Paragraph("These runs turned non-finite, and are left out of every mean."),
+        Notes(lines),
+    ]
+
+
+# What follows serves arena.html alone, as do page.html and parts.html.
+FACTS = {
+    "device": "Device",
+    "dtype": "Precision",
+    "jaxsketch_version": "jaxsketch",
+    "jax_version": "JAX",
+}
+
+
+def template(name: str, package: str) -> jinja2.Template:
+    import base64
+
+    loaders = [jinja2.PackageLoader(own, ".") for own in ("jaxsketch.report", package)]
+    templates = jinja2.Environment(loader=jinja2.ChoiceLoader(loaders), autoescape=True)
+    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return templates.get_template(name)

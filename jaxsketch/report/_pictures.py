@@ -1,11 +1,10 @@
-"""The report's pictures, drawn without pyplot."""
+"""The plots of a sweep's report. They are drawn without pyplot, so no window opens."""
 
 import contextlib
 import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -13,23 +12,26 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsketch import plots
+from jaxsketch import plots, stats
 from jaxsketch._storage import _problems
-from jaxsketch.report._recommend import Recommendation
-from jaxsketch.report._table import ON_OFFER
+from jaxsketch.report._document import Picture
+from jaxsketch.report._recommend import Recommendation, Recommendations
+from jaxsketch.report._table import REACTING
 from jaxsketch.stats._runs import is_one_sample, is_replay
 
 _WIDTH, _HEIGHT, _LEGEND_ROW = 5.6, 3.4, 0.2  # inches
 
 
-class Picture(NamedTuple):
-    title: str
-    caption: str
-    png: bytes
+def pictures(results: xr.Dataset, answers: Recommendations) -> list[Picture]:
+    """Draw the plots that these results allow. The first is of the regret, or else the reward."""
+    problems = stats.by_problem(results)
+    if len(problems) > 1:
+        return _across_problems(results)
+    ((label, own),) = problems.items()
+    return _of_one_problem(own, answers[label])
 
 
-def pictures(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
-    """The pictures that these results allow. The first is the regret, or else the reward."""
+def _of_one_problem(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
     named = [config for config in (answer.config, answer.reference) if config is not None]
     curves = partial(plots.curves, results, highlight=named)
     bands = "Means over seeds, with 95% bands."
@@ -65,15 +67,18 @@ def pictures(results: xr.Dataset, answer: Recommendation) -> list[Picture]:
             "A mark on the bottom edge means no shrinkage."
         )
         plans.append(("Spectrum and shrinkage", caption, partial(plots.spectrum, results)))
-    return [Picture(title, caption, _png(draw)) for title, caption, draw in plans]
+    return [
+        Picture(title, caption, render(partial(_figure, draw), dpi=170))
+        for title, caption, draw in plans
+    ]
 
 
-def pictures_of_each(results: xr.Dataset) -> list[Picture]:
-    """A panel for each problem: the curves first, and then each axis that is worth a plot."""
+def _across_problems(results: xr.Dataset) -> list[Picture]:
+    """Draw a panel for each problem: first the curves, then regret against each swept axis."""
     remarks = " Where regret is unknown, reward is shown, and higher is better."
     remarks *= bool(results["regret"].isnull().all(["config", "seed", "round"]).any())
     if any(own.attrs.get("reacts") for _, own in _problems.split(results)):
-        remarks += f" {ON_OFFER}"
+        remarks += f" {REACTING}"
     plans = [("Regret", "round", "Means over seeds, with 95% bands. Lower is better.")]
     labels = [f" {label}" for label in results["problem"].values]
     swept = [name for name in _problems.axes(results) if any(f" {name}=" in x for x in labels)]
@@ -82,21 +87,25 @@ def pictures_of_each(results: xr.Dataset) -> list[Picture]:
     for axis in [n for n in swept if np.unique(results[n]).size > 1] + ["sketch_size"] * sized:
         title = f"Regret against {axis.replace('sketch_size', 'sketch size')}"
         plans.append((title, axis, "Means at the horizon, with 95% intervals."))
+    panels = partial(plots.panels, results, width="page")
     return [
-        Picture(title, caption + remarks, _panels(results, axis, "page", format="png", dpi=250))
+        Picture(title, caption + remarks, render(partial(panels, axis), dpi=250))
         for title, axis, caption in plans
     ]
 
 
 def pdf(results: xr.Dataset, against: str, width: float | str | None) -> bytes:
-    """With no date, so that the same results give the same file."""
-    return _panels(results, against, width, format="pdf", metadata={"CreationDate": None})
+    """Draw the panels of regret against one axis, for a paper."""
+    return render(partial(plots.panels, results, against, width=width), "pdf")
 
 
-def _panels(results: xr.Dataset, against: str, width: float | str | None, **how: Any) -> bytes:
+def render(draw: Callable[[], Figure], format: str = "png", dpi: int = 150) -> bytes:
+    """Draw a figure in Matplotlib's default style, and return the content of its file."""
+    # A PDF gets no date, so that the same results give the same file.
+    metadata = {"CreationDate": None} if format == "pdf" else None
+    buffer = io.BytesIO()
     with plain_style():
-        buffer = io.BytesIO()
-        plots.panels(results, against, width=width).savefig(buffer, **how)
+        draw().savefig(buffer, format=format, dpi=dpi, metadata=metadata)
     return buffer.getvalue()
 
 
@@ -109,15 +118,11 @@ def plain_style() -> Iterator[None]:
         yield
 
 
-def _png(draw: Callable[..., Axes]) -> bytes:
-    with plain_style():
-        figure = Figure(layout="constrained")
-        ax = draw(ax=figure.subplots())
-        rows = _move_legend_below(figure, ax)
-        figure.set_size_inches(_WIDTH, _HEIGHT + _LEGEND_ROW * rows)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=170)
-    return buffer.getvalue()
+def _figure(draw: Callable[..., Axes]) -> Figure:
+    figure = Figure(layout="constrained")
+    rows = _move_legend_below(figure, draw(ax=figure.subplots()))
+    figure.set_size_inches(_WIDTH, _HEIGHT + _LEGEND_ROW * rows)
+    return figure
 
 
 def _move_legend_below(figure: Figure, ax: Axes) -> int:

@@ -1,29 +1,34 @@
-"""Policies by problems, with the best and those tied with it marked."""
+"""The tables of a sweep's report."""
 
+import dataclasses
+import math
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.report._latex import booktabs
-from jaxsketch.report._units import with_error
-from jaxsketch.stats._runs import Runs, is_replay, measure
+from jaxsketch.report._document import Cell, Table
+from jaxsketch.report._recommend import Recommendation
+from jaxsketch.report._units import (
+    MISSING,
+    number,
+    percent,
+    times,
+    with_error,
+    with_interval,
+    with_unit,
+)
+from jaxsketch.stats._runs import Runs, is_one_sample, is_replay, measure
 
-ON_OFFER = (
+REACTING = (
     "Where a problem reacts, regret counts only what was still on offer: compare rewards too."
 )
 _FAILED = "†"
-_MOST_COLUMNS = 4  # Of problems. With more, a page has no room for them side by side.
-
-
-class Standings(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-    bold: list[list[bool]]
-    note: str
+_MOST_COLUMNS = 4  # A printed page has room for this many problems side by side.
 
 
 def table(
@@ -39,8 +44,8 @@ def table(
         results: what `sweep` returns, or a selection of it.
         variable: "regret" or "reward". By default it is regret, wherever that is known.
         confidence: as in `stats.tied_with_best`.
-        transpose: whether each problem has a row, and not a column. By default it has if there
-            are more than four, and more than there are configurations.
+        transpose: give each problem a row instead of a column. By default this is done if there
+            are more than four problems, and more problems than configurations.
 
     Returns:
         A `tabular` of means ± standard errors, to `\input` inside a `table` of your own.
@@ -49,57 +54,150 @@ def table(
         >>> "soful m=4 &" in js.report.table(results)
         True
     """
-    header, rows, bold, note = standings(results, variable, confidence, transpose)
-    rows = [[label, *(re.sub("^-", "−", cell) for cell in cells)] for label, *cells in rows]
-    return booktabs(header, rows, bold, note=note)
+    found = policies_by_problems(results, variable, confidence, transpose)
+    rows = [
+        [label, *(cell._replace(text=re.sub("^-", "−", cell.text)) for cell in cells)]
+        for label, *cells in found.cells
+    ]
+    return dataclasses.replace(found, rows=rows).latex()
 
 
-def standings(
+def policies_by_problems(
     results: xr.Dataset,
     variable: str | None = None,
     confidence: float = 0.95,
     transpose: bool | None = None,
-) -> Standings:
-    parts = stats.by_problem(results)
-    count = results.sizes["config"]
-    shown = {label: measure(own, variable) for label, own in parts.items()}
+) -> Table:
+    """Each policy's mean on each problem. The arguments are those of `table`."""
+    problems, count = stats.by_problem(results), results.sizes["config"]
+    shown = {label: measure(own, variable) for label, own in problems.items()}
     names = {
-        label: "reward an observed round" if name == "reward" and is_replay(parts[label]) else name
-        for label, name in shown.items()
+        label: "reward an observed round" if name == "reward" and is_replay(own) else name
+        for (label, own), name in zip(problems.items(), shown.values(), strict=True)
     }
     mixed = len(set(names.values())) > 1
-    titles, columns, bold, untested = [], [], [], False
-    for label, own in parts.items():
+    titles, columns, untested = [], [], False
+    for label, own in problems.items():
         means, errors, seeds = (x[:count] for x in Runs.of(own, shown[label]).means())
         marks = np.where(own["failed"].any("seed"), _FAILED, "")
-        columns.append(
-            [with_error(*x) + mark for *x, mark in zip(means, errors, marks, strict=True)]
-        )
-        bold.append(stats.tied_with_best(own, shown[label], confidence=confidence).values.tolist())
+        best = stats.tied_with_best(own, shown[label], confidence=confidence).values.tolist()
+        cells = zip(map(with_error, means, errors), marks, best, strict=True)
+        columns.append([Cell(text + mark, bold=bold) for text, mark, bold in cells])
         titles.append(f"{label} ({names[label]})" if mixed else label or names[label].capitalize())
         untested |= bool((np.isnan(errors) & (seeds > 0)).any())
 
-    note = (
+    notes = [
         f"Mean {' or '.join(dict.fromkeys(names.values()))} at the horizon ± one standard error, "
-        f"over {results.sizes['seed']:,} seeds.\nBold: the best on each problem, and those that a "
-        f"paired test at {100 * confidence:g}% confidence does not show to be worse."
-    )
-    note += (
-        "\nWhere there is no error, nothing can be tested: only the best mean is bold." * untested
-    )
-    if any(own.attrs.get("reacts") and shown[label] == "regret" for label, own in parts.items()):
-        note += f"\n{ON_OFFER}"
+        f"over {results.sizes['seed']:,} seeds.",
+        f"Bold: the best on each problem, and those that a paired test at {100 * confidence:g}% "
+        "confidence does not show to be worse.",
+    ]
+    if untested:
+        notes.append("Where there is no error, nothing can be tested: only the best mean is bold.")
+    if any(own.attrs.get("reacts") and shown[label] == "regret" for label, own in problems.items()):
+        notes.append(REACTING)
     if results["failed"].any():
-        note += (
-            f"\n{_FAILED} Some runs failed, and are left out. The others may flatter the policy."
+        notes.append(
+            f"{_FAILED} Some runs failed, and are left out. The others may flatter the policy."
         )
-    labels = [str(label) for label in results["label"].values]
+
+    labels, note = [str(label) for label in results["label"].values], "\n".join(notes)
     if transpose is None:
-        transpose = len(parts) > max(_MOST_COLUMNS, count)
+        transpose = len(problems) > max(_MOST_COLUMNS, count)
     if transpose:
-        corner, header, leads = "Problem" * _problems.is_several(results), labels, titles
-    else:
-        corner, header, leads = "Policy", titles, labels
-        columns, bold = np.transpose(columns).tolist(), np.transpose(bold).tolist()
-    rows = [[lead, *cells] for lead, cells in zip(leads, columns, strict=True)]
-    return Standings([corner, *header], rows, [[False, *flags] for flags in bold], note)
+        rows = [[title, *cells] for title, cells in zip(titles, columns, strict=True)]
+        return Table(["Problem" if _problems.is_several(results) else "", *labels], rows, note)
+    return Table(["Policy", *titles], list(zip(labels, *columns, strict=True)), note)
+
+
+def configurations(results: xr.Dataset, answer: Recommendation) -> Table:
+    """Everything that was measured on one problem, with the best configuration first."""
+    summary = stats.summary(results)
+    replay = "mean_reward" in summary
+    score = "mean_reward" if replay else "reward"
+    summary = summary.sort_values(score, ascending=False, kind="stable")
+    configs, reference, last = list(summary.index), answer.reference, results.isel(round=[-1])
+
+    tags: dict[int | None, list[str]] = {config: ["good enough"] for config in answer.good_enough}
+    tags |= {reference: ["reference"], answer.config: ["cheapest"]}
+    names = [Cell(label, tags=tags.get(config, ())) for config, label in summary["label"].items()]
+    columns: dict[str, Sequence[str | Cell]] = {"Configuration": names, **_settings(summary)}
+    columns["Reward an observed round" if replay else "Reward"] = _means(summary, score)
+    if replay:
+        columns["Effective sample size"] = list(map(number, summary["observed"]))
+    if reference is not None and answer.verdict != "no_gain":
+        of = Runs.of(results).measure
+        shares = (stats.kept_share(last, config, reference, of=of) for config in configs)
+        columns[f"Share of {of} kept"] = [with_interval(share, percent) for share in shares]
+    if summary["regret"].notna().any():
+        columns["Regret"] = _means(summary, "regret")
+        if reference is not None:
+            ratios = (stats.regret_ratio(last, config, reference) for config in configs)
+            columns["Ratio of regrets"] = [with_interval(ratio, times) for ratio in ratios]
+    for title, name, unit in (("Time a round", "seconds", "s"), ("Memory", "state_bytes", "B")):
+        columns[title] = [
+            with_unit(x, unit) if math.isfinite(x) else MISSING for x in summary[name]
+        ]
+    for name in summary.columns:
+        if name.startswith("final_") and name in results.data_vars and summary[name].notna().any():
+            columns[name.replace("_", " ").capitalize()] = list(map(number, summary[name]))
+    if summary["failed"].any():
+        columns["Failed runs"] = list(map(number, summary["failed"]))
+
+    cheapest = None if answer.config is None else configs.index(answer.config)
+    return Table.from_columns(columns, note=_how_to_read(results, answer), highlight=cheapest)
+
+
+def _how_to_read(results: xr.Dataset, answer: Recommendation) -> str:
+    note = "Means at the horizon ± one standard error, best first."
+    if is_one_sample(results):
+        note = (
+            "Means at the horizon, best first. All seeds met the same rounds, so no error can be "
+            "given."
+        )
+    if is_replay(results):
+        note += (
+            " All seeds replay one log, so the errors include the log's own, which more seeds do "
+            "not reduce."
+        )
+    if answer.reference is not None and answer.verdict not in ("no_gain", "one_sample"):
+        note += (
+            " Each comparison with the reference has its own 95% interval, on paired seeds. “Good "
+            "enough” is stricter: it allows for the number of sketches tried, and is never said of "
+            "a sketch with a failed run."
+        )
+    return note
+
+
+def brief(results: xr.Dataset) -> Table:
+    """The main columns of one problem's summary, which fit a terminal."""
+    summary = stats.summary(results)
+    columns = {"policy": list(summary["label"]), **_settings(summary)}
+    for name in ["mean_reward"] if "mean_reward" in summary else ["reward", "regret"]:
+        columns[name.replace("_", " ")] = _means(summary, name, places=1)
+    if "observed" in summary:
+        columns["observed"] = list(map(number, summary["observed"]))
+    columns["µs/round"] = [f"{seconds * 1e6:,.1f}" for seconds in summary["seconds"]]
+    columns["kB"] = [f"{size / 1e3:,.1f}" for size in summary["state_bytes"]]
+    if summary["failed"].any():
+        columns["failed"] = list(map(str, summary["failed"]))
+    note = ""
+    if "scale" in results.attrs:
+        intercept = "with an" if results.attrs.get("intercept") else "and no"
+        note = f"Features: --scale {results.attrs['scale']}, {intercept} intercept."
+    return Table.from_columns(columns, note=note)
+
+
+def _means(summary: pd.DataFrame, name: str, places: int = 0) -> list[str]:
+    pairs = zip(summary[name], summary[f"{name}_se"], strict=True)
+    return [with_error(mean, error, places) for mean, error in pairs]
+
+
+def _settings(summary: pd.DataFrame) -> dict[str, list[str]]:
+    """Ridge, beta and the other numeric settings, which a label does not always show."""
+    others = summary.loc[:, "radius":].select_dtypes(float)
+    settings = summary[["ridge", "beta", *others]].dropna(axis=1, how="all")
+    return {
+        name: [MISSING if math.isnan(value) else f"{value:g}" for value in settings[name]]
+        for name in settings
+    }

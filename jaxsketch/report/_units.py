@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import pandas as pd
 from matplotlib.ticker import EngFormatter
 
 from jaxsketch.stats import Estimate
@@ -20,16 +19,6 @@ def number(value: float) -> str:
     if not math.isfinite(value):
         return MISSING
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def settings(summary: pd.DataFrame) -> dict[str, list[str]]:
-    """Ridge, beta and the other numbers that were set, which a label need not show."""
-    others = summary.loc[:, "radius":].select_dtypes(float)
-    table = summary[["ridge", "beta", *others]].dropna(axis=1, how="all")
-    return {
-        name: [MISSING if math.isnan(value) else f"{value:g}" for value in table[name]]
-        for name in table
-    }
 
 
 def with_error(value: float, error: float, places: int = 0) -> str:

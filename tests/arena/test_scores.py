@@ -48,7 +48,7 @@ def results():
 def folder(results, tmp_path_factory):
     folder = tmp_path_factory.mktemp("arena")
     (folder / "scores.csv").write_text("mine")
-    with pytest.warns(UserWarning, match="scores.csv was edited, or is not from jaxsketch"):
+    with pytest.warns(UserWarning, match="scores.csv was edited"):
         js.arena.write(results, folder)
     return folder
 

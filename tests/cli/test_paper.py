@@ -74,8 +74,7 @@ def test_a_verdict_follows_from_the_intervals(intervals, verdict):
     assert f"three sets: {verdict} (" in list(findings.verdicts(table))[1]
 
 
-@pytest.mark.parametrize("from_the_first_release", [False, True])
-def test_someone_elses_file_is_not_overwritten(from_the_first_release, tmp_path, monkeypatch):
+def test_someone_elses_file_is_not_overwritten(tmp_path, monkeypatch):
     def write(share):
         row = ("cmc", "unit", "soful", 60, "oful", share, 0.5, 1.5, 10)
         table = pd.DataFrame([row], columns=findings._COLUMNS)
@@ -84,8 +83,6 @@ def test_someone_elses_file_is_not_overwritten(from_the_first_release, tmp_path,
 
     monkeypatch.setattr(findings.figures, "files", lambda _: [("soful.png", b"ours")])
     write(0.7)
-    if from_the_first_release:
-        (tmp_path / ".jaxsketch-files.json").rename(tmp_path / ".jaxsketch-paper")
     (tmp_path / "soful.png").write_text("mine")
     with pytest.warns(UserWarning, match=r"The new one is .*soful-2\.png") as notes:
         write(0.8)

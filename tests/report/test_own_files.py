@@ -11,7 +11,7 @@ import pytest
 
 import jaxsketch as js
 from jaxsketch import _files
-from jaxsketch.report import _folder, _unrecorded
+from jaxsketch.report import _folder
 
 (RELEASED,) = Path(__file__).parents[1].glob("fixtures/format-1/command/results/*")
 NAMES = ["summary.csv", "regret.png", "report.html"]
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def publish(folder, content):
-    return _folder.publish(folder, {"a.csv": content}, lambda path: False)["a.csv"]
+    return _folder.publish(folder, {"a.csv": content})["a.csv"]
 
 
 def test_an_edited_file_survives_and_ours_is_renewed_beside_it(tmp_path):
@@ -65,35 +65,22 @@ def test_a_newer_record_is_refused(tmp_path):
         publish(tmp_path, b"ours")
 
 
-def test_the_first_releases_report_is_renewed(keeping, tmp_path):
+def test_a_report_with_no_record_stays_and_the_new_one_goes_beside_it(
+    keeping, tmp_path, unrendered
+):
     folder = shutil.copytree(RELEASED, tmp_path / "out")
-    js.report.write(keeping([]), folder)
+    for shares in ([], [1.0]):
+        with pytest.warns(UserWarning, match="no record that jaxsketch wrote it"):
+            js.report.write(keeping(shares), folder)
     for name in NAMES:
-        assert (folder / name).read_bytes() != (RELEASED / name).read_bytes()
+        assert (folder / name).read_bytes() == (RELEASED / name).read_bytes()
+    assert "soful m=4" in (folder / "summary-2.csv").read_text()
+    assert not list(folder.glob("*-3.*"))
 
-
-@pytest.mark.parametrize("name", NAMES[:2])
-def test_the_first_releases_files_are_known_without_their_page(name, tmp_path):
-    assert _unrecorded.is_report(Path(shutil.copy(RELEASED / name, tmp_path)))
-
-
-@pytest.mark.parametrize(
-    ("name", "edit"),
-    [
-        ("summary.csv", lambda content: b"policy,reward\r\nmine,3\r\n"),
-        ("summary.csv", lambda content: content + b"my note\r\n"),
-        ("summary.csv", lambda content: content.replace(b"40.5", b"41.5")),
-        ("summary.csv", lambda content: content.replace(b"\r\n", b",remark\r\n")),
-        ("regret.png", lambda content: content[:200] + b"edited" + content[206:]),
-        ("report.html", lambda content: content.replace(b"</main>", b"<p>Mine</p></main>")),
-        ("report.html", lambda content: content + b"my note"),
-        ("report.html", lambda content: b"<h1>Mine</h1>"),
-    ],
-)
-def test_an_edit_to_the_first_releases_report_is_noticed(name, edit, tmp_path):
-    folder = shutil.copytree(RELEASED, tmp_path / "out")
-    (folder / name).write_bytes(edit((folder / name).read_bytes()))
-    assert [found for found in NAMES if not _unrecorded.is_report(folder / found)] == [name]
+    for name in NAMES:
+        (folder / name).unlink()
+    js.report.write(keeping([]), folder)
+    assert all((folder / name).exists() for name in NAMES)
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o666])
