@@ -17,8 +17,17 @@ from jaxsketch.cli.run import run
 
 
 class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse a name that is not UTF-8, since no file of results could hold it."""
+        for argument in args:
+            try:
+                argument.encode()
+            except UnicodeEncodeError:
+                ctx.fail(f"{argument!a} is not UTF-8. If it names a file or a folder, rename that.")
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
-        """Turn what a user can mend into one line and an exit status."""
+        """Print an error that the user can correct as one message, without a traceback."""
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt:

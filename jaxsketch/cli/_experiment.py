@@ -4,21 +4,25 @@ import difflib
 import functools
 import importlib.util
 import os
+import re
+import tomllib
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+import tomli_w
 from click.core import ParameterSource
 
+from jaxsketch._migrations.experiments import decode_escapes
 from jaxsketch._version import __version__
-from jaxsketch.cli import _options, _toml
+from jaxsketch.cli import _options
 from jaxsketch.cli._own_code import Word
 
 NAME = "experiment.toml"
 FORMAT_VERSION = 1
 _VERSION = "format_version"
-_REMARKS = ("scheduler",)  # Written as comments: an address does not outlive its cluster.
 _RIVALS = {"data": "env", "env": "data"}  # Either of them, as a flag, replaces the other.
 
 Move = Callable[[str], str]  # From a path as one folder sees it to the same as another does.
@@ -80,7 +84,7 @@ def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
     params, flagged = _keys(ctx), _flagged(ctx)
     move = functools.partial(_from_folder, path.parent)
     values: dict[str, Any] = {"import-from": Path(move("."))}
-    for key, value in _by_key(_toml.read(path), params).items():
+    for key, value in _by_key(_load(path), params).items():
         try:
             values[key] = _moved(params[key], _parsed(ctx, params[key], value), move)
         except click.BadParameter as error:
@@ -100,6 +104,24 @@ def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
     if "env" in flagged and folder:
         values["env"] = _as_seen_from_here(flagged["env"], folder)
     return {str(params[key].name): value for key, value in values.items()}
+
+
+def _load(path: Path) -> dict[str, Any]:
+    content = path.read_bytes()
+    try:
+        text = content.decode("utf-8-sig")
+        return decode_escapes(tomllib.loads(text))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8. Save the file in that encoding.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        wrong = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        raise ValueError(
+            f"this is not TOML: {error}.\n  {wrong.strip()}\n"
+            'Lines look like seeds = 20, tune = true or policy = ["oful", "soful"]. '
+            "A path with a backslash goes in single quotes."
+        ) from None
 
 
 def _code(values: dict[str, Any]) -> list[str]:
@@ -232,11 +254,11 @@ def text(ctx: click.Context, folder: Path) -> str:
     for key, value in values.items():
         if value is not None and value != ():
             document[key] = _plain(params[key], _moved(params[key], value, move))
-    remarks = {key: document.pop(key) for key in _REMARKS if key in document}
     repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
-    head = [f"# Written by jaxsketch {__version__}. To repeat: {repeat}"]
-    head += [f"# {line}" for line in _toml.lines(remarks)]
-    return "\n".join([*head, *_toml.lines({**document, "out": "."}), ""])
+    head = f"# Written by jaxsketch {__version__}. To repeat: {repeat}\n"
+    if "scheduler" in document:  # It is only a comment, since a cluster's address does not last.
+        head += "# " + tomli_w.dumps({"scheduler": document.pop("scheduler")})
+    return head + tomli_w.dumps({**document, "out": "."})
 
 
 def _plain(param: click.Parameter, value: Any) -> Any:
@@ -257,5 +279,9 @@ def write(ctx: click.Context, folder: Path) -> None:
     from jaxsketch.report._folder import publish
 
     config, own = ctx.params["config"], folder / NAME
-    if not (config and own.exists() and own.samefile(config) and not _flagged(ctx)):
+    if config and own.exists() and own.samefile(config) and not _flagged(ctx):
+        return
+    try:
         publish(folder, {NAME: text(ctx, folder)})
+    except UnicodeEncodeError:
+        warnings.warn(f"{NAME} is not written, since a path in it is not UTF-8.", stacklevel=1)

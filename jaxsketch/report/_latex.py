@@ -1,79 +1,37 @@
 """Tables for LaTeX, in which any text stays text. They need `booktabs` and nothing else."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
 
-# Brackets and the star are braced, since they would be read as options of the `\\` before them.
-_TEXT = {
-    **{c: f"\\{c}" for c in "#$%&_{}"},
-    **{c: f"{{{c}}}" for c in "[]*"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
+from pylatexenc import latexencode
+
+_CORRECTIONS = {
+    # The `\\` that ends the row before would read these three as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    # pylatexenc leaves these to print as another sign, or gives them the wrong accent.
+    "|": r"\textbar",
     "`": r"\`{}",
     '"': r"\texttt{\char34}",
-    "–": r"\textendash{}",
-    "—": r"\textemdash{}",
-    "…": r"\ldots{}",
-    "‘": r"\textquoteleft{}",
-    "’": r"\textquoteright{}",
-    "“": r"\textquotedblleft{}",
-    "”": r"\textquotedblright{}",
-    "£": r"\pounds{}",
-    "€": r"\texteuro{}",
-    "ß": r"\ss{}",
-    "æ": r"\ae{}",
-    "Æ": r"\AE{}",
-    "œ": r"\oe{}",
-    "Œ": r"\OE{}",
-    "ø": r"\o{}",
-    "Ø": r"\O{}",
-    "ł": r"\l{}",
-    "Ł": r"\L{}",
-    "ı": r"\i{}",
+    "Ű": r"\H{U}",
+    "ű": r"\H{u}",
 }
-_MATHS = {
-    "±": r"\pm",
-    "×": r"\times",
-    "−": "-",
-    "·": r"\cdot",
-    "≤": r"\leq",
-    "≥": r"\geq",
-    "≠": r"\neq",
-    "≈": r"\approx",
-    "∞": r"\infty",
-    "√": r"\surd",
-    "→": r"\rightarrow",
-    "←": r"\leftarrow",
-    "↑": r"\uparrow",
-    "↓": r"\downarrow",
-    "‖": r"\|",
-    "ℓ": r"\ell",
-    "°": r"^\circ",
-    "†": r"^\dagger",
-    "µ": r"\mu",
-    "ε": r"\varepsilon",
-    "ϵ": r"\epsilon",
-    "ς": r"\varsigma",
-    "λ": r"\lambda",  # Unicode spells it without the b.
-    "Λ": r"\Lambda",
-    "ο": "o",
-    # TeX has no command for a capital that looks like a Latin one.
-    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", map(r"\mathrm{{{}}}".format, "ABEZHIKMNOPTX"), strict=True)),
-}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-        "`'^~=u.\"rHvdc",
-        strict=True,
-    )
+_ENCODER = latexencode.UnicodeToLatexEncoder(
+    conversion_rules=[
+        latexencode.UnicodeToLatexConversionRule(
+            latexencode.RULE_DICT, {ord(sign): source for sign, source in _CORRECTIONS.items()}
+        ),
+        "defaults",
+    ],
+    replacement_latex_protection="braces-after-macro",
 )
-_SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
+# pylatexenc also has commands that need other packages or fonts, with which a paper would not
+# compile. So it is given only the characters that LaTeX's default fonts have.
+_IN_DEFAULT_FONTS = " -~¡-žΑ-Ωα-ωϵ⁰-ₜ–—…‘’“”†‡•€−≤≥≠≈∞√←↑→↓‖ℓ"
+_EXCEPT = "¸ₔ«»ÐðÞþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų"
+_OTHER_SCRIPT = re.compile(f"((?:[^{_IN_DEFAULT_FONTS}]|[{_EXCEPT}])+)")
 _FOREIGN = r"\jaxsketchtext"
 _FOREIGN_DEFINED = [
     "% A script that pdfLaTeX lacks shows as code points. If your fonts have it, put",
@@ -112,7 +70,7 @@ def booktabs(
         % Needs \usepackage{booktabs}.
         \begin{tabular}{lr}
         \toprule
-        policy & $\beta$ \\
+        policy & \ensuremath{\beta} \\
         \midrule
         my\_ucb & \textbf{5\%} \\
         \bottomrule
@@ -139,47 +97,29 @@ def booktabs(
 
 def _row(cells: Sequence[str], bold: Sequence[bool]) -> str:
     def cell(text: str, is_bold: bool) -> str:
-        source = escape(str(text))
-        maths = r"\boldmath " * bool(re.search(r"(?<!\\)\$", source))
+        source = _escape(str(text))
+        maths = r"\boldmath " if r"\ensuremath" in source else ""
         return rf"\textbf{{{maths}{source}}}" if is_bold else source
 
     return " & ".join(map(cell, cells, bold)) + r" \\"
 
 
-def escape(text: str) -> str:
-    """Source that sets `text` as it is, on one line."""
-    characters = unicodedata.normalize("NFC", _printable(text))
-    parts = []
-    for known, run in itertools.groupby(characters, lambda c: _spell(c) is not None):
-        if known:
-            parts += [_spell(c) or "" for c in run]
-        else:
-            raw = "".join(run)
-            points = " ".join(f"U+{ord(c):04X}" for c in raw)
-            parts.append(f"{_FOREIGN}{{({points})}}{{{raw}}}")
-    # Doubled, these would join into a dash or a quotation mark.
-    return re.sub(r"(?<!\\)([-',])(?=\1)", r"\1\\kern0pt", "".join(parts))
+def _escape(text: str) -> str:
+    """Return LaTeX source that prints `text` as it is, on one line."""
+    # The split puts the runs of other scripts at the odd places.
+    runs = _OTHER_SCRIPT.split(unicodedata.normalize("NFC", _printable(text)))
+    source = "".join(
+        _code_points(run) if place % 2 else _ENCODER.unicode_to_latex(run)
+        for place, run in enumerate(runs)
+    )
+    # LaTeX would join two of these into a dash or a quotation mark.
+    return re.sub(r"(?<!\\)([-',])(?=\1)", r"\1\\kern0pt", source)
+
+
+def _code_points(text: str) -> str:
+    points = " ".join(f"U+{ord(character):04X}" for character in text)
+    return f"{_FOREIGN}{{({points})}}{{{text}}}"
 
 
 def _printable(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
-
-
-def _spell(character: str) -> str | None:
-    """None for a character that LaTeX's own fonts lack."""
-    if character in _TEXT or character.isascii():
-        return _TEXT.get(character, character)
-    if character in _MATHS:
-        return f"${_MATHS[character]}$"
-    name = unicodedata.name(character, "")
-    if "α" <= character <= "ω" or "Α" <= character <= "Ω":
-        letter = name.rpartition(" ")[2]
-        return f"$\\{letter.lower() if character.islower() else letter.capitalize()}$"
-    script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0])
-    if script:
-        return f"{script}{{{escape(unicodedata.normalize('NFKC', character))}}}"
-    parts = unicodedata.normalize("NFD", character)
-    base, marks = parts[0], parts[1:]
-    if base.isascii() and base.isalpha() and marks in _ACCENTS:
-        return f"\\{_ACCENTS[marks]}{{{base}}}"
-    return None

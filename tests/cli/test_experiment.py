@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import pytest
 
-from jaxsketch.cli import _experiment, _toml
+from jaxsketch.cli import _experiment
 from jaxsketch.cli.run import run
 
 
@@ -191,22 +191,29 @@ def test_a_bad_file_is_refused_with_its_cause(command, content, message):
     assert message in said
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_on_windows(given_to, encoding):
-    Path("e.toml").write_bytes("label = 'λ'\r\nseeds = 3\r\n".encode(encoding))
+def test_a_file_saved_on_windows(given_to, command):
+    content = "label = 'λ'\r\nseeds = 3\r\n"
+    Path("e.toml").write_bytes(content.encode("utf-8-sig"))
     assert given_to("--config e.toml")["label"] == "λ"
+    Path("e.toml").write_bytes(content.encode("utf-16"))
+    assert "line 1 is not UTF-8" in command("run --config e.toml", status=2).stderr
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "".join(map(chr, range(0x300))) + "\r\n\\u0041 \u2028\ufeff😀",
-        os.fsdecode(b"caf\xe9 100%41") if sys.platform == "linux" else "",
-    ],
-    ids=["every control and quote", "a name that is not UTF-8"],
-)
-def test_any_text_comes_back_exactly(tmp_path, text):
-    path = tmp_path / "text.toml"
-    document = {"label": text, "set": {text.encode(errors="ignore").decode(): [text]}}
-    path.write_bytes("\n".join(_toml.lines(document)).encode())
-    assert _toml.read(path) == document
+def test_any_text_comes_back_exactly(given_to):
+    text = "".join(map(chr, range(0x300))) + "\r\n\\u0041 \u2028\ufeff😀"
+    given_to("--out . --label", text, "--scheduler", "a\nseeds = 7")
+    again = given_to("--config experiment.toml")
+    assert (again["label"], again["seeds"]) == (text, 100)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
+@pytest.mark.filterwarnings("ignore:experiment.toml is not written")
+def test_the_escapes_of_an_earlier_release_are_read(given_to):
+    Path("e.toml").write_text("""
+        data = { percent-encoded = "caf%E9%20100%2541.csv" }
+        drop = [{ percent-encoded = "%E9" }, "b"]
+        out = "out"
+    """)
+    found = given_to("--config e.toml")
+    assert os.fsencode(found["source"]) == b"caf\xe9 100%41.csv"
+    assert [os.fsencode(name) for name in found["drop"][0]] == [b"\xe9", b"b"]

@@ -169,14 +169,9 @@ def test_any_output_can_show_the_command(encoding):
         assert expected in (result.stdout_bytes + result.stderr_bytes).decode(encoding)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
-def test_a_name_of_latin_1_bytes_runs_to_the_end(monkeypatch):
-    name = os.fsdecode(b"caf\xe9")
-    Path("[red]$x^$.csv").rename(f"{name}.csv")
-    line = f"run {name}.csv --policy uniform --seeds 2 --out {name}"
-    monkeypatch.setattr(sys, "argv", ["jaxsketch", *line.split()])
-    assert call(line).stdout == call(f"report {name}").stdout
-    assert "will do for café?" in Path(name, "report.html").read_text("utf-8")
+def test_a_name_that_is_not_utf_8_is_refused():
+    said = call("run caf\udce9.csv", status=2).stderr
+    assert r"'caf\udce9.csv' is not UTF-8" in said
 
 
 def test_the_default_folder_has_a_name_that_the_system_can_spell(monkeypatch):

@@ -25,13 +25,14 @@ def bold(source):
         ("#$%&_{}", r"\#\$\%\&\_\{\}"),
         (r"\input{x}", r"\textbackslash{}input\{x\}"),
         ("^^5c~", r"\textasciicircum{}\textasciicircum{}5c\textasciitilde{}"),
-        ("<a|b>", r"\textless{}a\textbar{}b\textgreater{}"),
+        ("<a|b>", r"\ensuremath{<}a\textbar{}b\ensuremath{>}"),
         ("[1] a", "{[}1{]} a"),
         (" *a", "{*}a"),
         ("a\n\nb\t\0c\u2028\udce9d", "a b c d"),
         ("--x !`", r"-\kern0pt-x !\`{}"),
-        ("βλΣΑ ± µs", r"$\beta$$\lambda$$\Sigma$$\mathrm{A}$ $\pm$ $\mu$s"),
-        ("cafe\u0301 ßñ d²", r"caf\'{e} \ss{}\~{n} d\textsuperscript{2}"),
+        ("λΑ ± µs", r"\ensuremath{\lambda}A \ensuremath{\pm} \textmu{}s"),
+        ("cafe\u0301 ßñű d²", r"caf\'e \ss{}\~n\H{u} d\texttwosuperior{}"),
+        ("ąЖℝ", r"\jaxsketchtext{(U+0105 U+0416 U+211D)}{ąЖℝ}"),  # Each would need a package.
         ("a数据%", r"a\jaxsketchtext{(U+6570 U+636E)}{数据}\%"),
     ],
 )
@@ -88,8 +89,8 @@ def test_each_problem_has_its_own_best(make, replayed):
     assert stats.tied_with_best(results).values.T.tolist() == expected
     header, first, *_ = cells(table)
     assert header[2:4] == ["fails (regret)", "log (reward an observed round)"]
-    assert first[1].startswith(r"\textbf{\boldmath $-$100.00 $\pm$ 0.")
-    assert first[2].endswith(r"$^\dagger$")
+    assert first[1].startswith(r"\textbf{\boldmath \ensuremath{-}100.00 \ensuremath{\pm} 0.")
+    assert first[2].endswith(r"\textdagger{}")
     assert first[4] == r"\textbf{995}"
     errors = stats.mean_interval(results, "regret")["se"].sel(round=1000, config=1)
     assert np.isnan(errors.values).tolist() == [False, False, True, True]
