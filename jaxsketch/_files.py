@@ -1,49 +1,34 @@
-"""Files that are either whole or absent."""
+"""Atomic writes: a reader sees either the whole old file or the whole new one."""
 
 import contextlib
+import functools
 import os
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 TEMPORARY = ".jaxsketch-tmp"
 
-_ABANDONED_SECONDS = 24 * 3600
-_MOST_LISTED = 1000
-_crowded: set[Path] = set()  # Listing these at every write would cost more than the write.
+_ABANDONED_SECONDS = 3600
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Replace a file's content. Its mode stays, and a link is followed."""
+    """Replace a file's content. The file keeps its mode, and a link is followed."""
     _write(path, content, private=False)
 
 
 def write_privately(path: Path, content: bytes | memoryview) -> None:
-    """The same, but the file is for its owner alone, unless it has been opened to just a group."""
+    """Write atomically with mode 0600. A file that only its group may read keeps its mode."""
     _write(path, content, private=True)
-
-
-def _write(path: Path, content: bytes | memoryview, private: bool) -> None:
-    target = Path(os.path.realpath(path))
-    try:
-        if target.exists() and not target.is_file():  # A pipe or a device must stay one.
-            target.write_bytes(content)
-        else:
-            _remove_leftovers(target.parent)
-            _replace(target, content, private)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 @contextlib.contextmanager
 def one_writer(folder: Path) -> Iterator[None]:
-    """Wait for other processes that are in this block for the same folder. It leaves no file."""
+    """Hold a lock on a folder that other processes wait for. It leaves no file behind."""
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, ImportError):  # Not every system locks a folder.
+        with contextlib.suppress(OSError, ImportError):  # Not every system can lock a folder.
             import fcntl
 
             stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
@@ -51,60 +36,40 @@ def one_writer(folder: Path) -> Iterator[None]:
         yield
 
 
+def _write(path: Path, content: bytes | memoryview, private: bool) -> None:
+    target = Path(os.path.realpath(path))
+    try:
+        if target.exists() and not target.is_file():  # A pipe or a device must not be replaced.
+            target.write_bytes(content)
+        else:
+            _remove_leftovers(target.parent)
+            _replace(target, content, private)
+    except OSError as error:  # Name the user's path, and not the temporary file.
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
 def _replace(target: Path, content: bytes | memoryview, private: bool) -> None:
     temporary = target.with_name(f".{uuid.uuid4().hex}{TEMPORARY}")
     mode = target.stat().st_mode & 0o777 if target.exists() else 0o666
-    is_closed = private and bool(mode & 0o007)
-    mode = 0o600 if is_closed else mode
+    restrict = private and bool(mode & 0o007)
+    mode = 0o600 if restrict else mode
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            _lock(file, exclusive=True)
-            # The umask may have narrowed it. Some file systems have no modes.
-            with contextlib.suppress(OSError):
-                if not is_closed:
+            if not restrict:  # The umask may have narrowed the old file's mode.
+                with contextlib.suppress(OSError):  # There may be no old file, or no modes.
                     shutil.copymode(target, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-            if sys.platform == "win32":  # It cannot rename an open file.
-                file.close()
-            temporary.replace(target)
+        temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 
 
+@functools.cache  # Once a process is enough, and listing a large folder is slow.
 def _remove_leftovers(folder: Path) -> None:
     """Remove the temporary files of writers that were killed."""
-    if folder in _crowded or not os.access(folder, os.R_OK):
-        return
-    names = os.listdir(folder)
-    if len(names) > _MOST_LISTED:
-        _crowded.add(folder)
-    for name in names:
-        if name.startswith(".") and name.endswith(TEMPORARY):
-            with contextlib.suppress(OSError):
-                if _is_abandoned(folder / name):
-                    (folder / name).unlink()
-
-
-def _is_abandoned(temporary: Path) -> bool:
-    status = temporary.stat()
-    if time.time() - status.st_mtime > _ABANDONED_SECONDS:
-        return True
-    if not status.st_size:  # Its writer may be about to lock it.
-        return False
-    with temporary.open("rb") as file:
-        return _lock(file, exclusive=False)
-
-
-def _lock(file: BinaryIO, exclusive: bool) -> bool:
-    """Whether the lock was taken. The system releases it when its holder dies."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    try:
-        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-    except OSError:
-        return False
-    return True
+    for leftover in folder.glob(f".*{TEMPORARY}"):
+        with contextlib.suppress(OSError):  # Another process may have just removed it.
+            if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
+                leftover.unlink()

@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -102,17 +100,10 @@ def test_a_state_saved_over_a_link_goes_to_its_target(tmp_path):
     np.testing.assert_array_equal(js.load_state(target, STATE)["total"], STATE["total"])
 
 
-def test_a_write_removes_a_killed_writers_file_and_spares_a_live_ones(tmp_path):
-    script = (
-        "import os, sys, pathlib; from jaxsketch._files import write_atomically;"
-        "os.fsync = lambda _: (print(flush=True), input());"
-        "write_atomically(pathlib.Path(sys.argv[1]), b'never finished')"
-    )
-    command = [sys.executable, "-c", script, tmp_path / "other"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
-        writer.stdout.readline()
-        js.save_state(tmp_path / "state.npz", STATE)
-        assert len(list(tmp_path.glob(f"*{_files.TEMPORARY}"))) == 1
-        writer.kill()
+def test_a_write_removes_an_abandoned_temporary_file_and_spares_a_recent_one(tmp_path):
+    old, recent = (tmp_path / f".{name}{_files.TEMPORARY}" for name in ("old", "recent"))
+    for path in (old, recent, tmp_path / "mine"):
+        path.write_text("unfinished")
+        os.utime(path, None if path == recent else (0, 0))
     js.save_state(tmp_path / "state.npz", STATE)
-    assert os.listdir(tmp_path) == ["state.npz"]
+    assert sorted(os.listdir(tmp_path)) == [recent.name, "mine", "state.npz"]
