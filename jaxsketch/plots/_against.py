@@ -1,4 +1,4 @@
-"""The final regret against an axis of the sweep: a policy's, or the environment's."""
+"""Plots the final regret against an axis of the sweep, of a policy or of the environment."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
+from jaxsketch.plots._finals import draw_level, final_means, set_ticks_at, y_label
 from jaxsketch.plots._style import (
     GREY,
     MARKERS,
@@ -21,7 +21,7 @@ from jaxsketch.plots._style import (
     legend_label,
     literal,
 )
-from jaxsketch.stats._runs import Runs, arguments, critical, is_replay, measure
+from jaxsketch.stats._runs import arguments, ranked_by
 
 _TITLES = {"sketch_size": "Sketch size m", "dim": "Dimension d", "problem": ""}
 _MOST_NAMED = 12
@@ -37,7 +37,7 @@ class Panel(NamedTuple):
     axis: str
     quantity: str
     series: list[Series]
-    points: pd.DataFrame  # config, policy, exact, x, y, margin. A config that lacks x is level.
+    points: pd.DataFrame  # The columns of `final_means`, and x, which is NaN if there is none.
 
 
 def against(
@@ -51,11 +51,12 @@ def against(
     """Plot the mean regret at the horizon against an axis of the sweep, with intervals.
 
     Against a policy's axis, a line joins the configurations that differ in nothing else, and a
-    policy without that argument is level. Against the environment's, each configuration is a line.
+    policy without that argument is a horizontal line. Against an axis of the environment, each
+    configuration is a line.
 
     Args:
-        results: what `sweep` returns, or a selection. What needs several panels is refused; see
-            `panels`.
+        results: what `sweep` returns, or a selection. Results that need several panels are
+            refused: use `panels` for those.
         axis: such as "sketch_size", "ridge", "noise", "dim" or "problem".
         variable: "regret" or "reward". By default it is regret, wherever that is known.
         ax: where to draw; by default, a new pyplot figure.
@@ -78,51 +79,61 @@ def against(
 
 
 def plan(results: xr.Dataset, axis: str, variable: str | None, confidence: float) -> list[Panel]:
-    """A panel for each problem, or for each set of problems that differ in this axis alone."""
-    parts = stats.by_problem(results)
-    of_problems = ["problem", *_problems.axes(results)] * _problems.is_several(results)
-    first = next(iter(parts.values()))
+    """Return the panels that a plot against this axis needs."""
+    of_problems = ["problem", *_problems.axes(results)] if _problems.is_several(results) else []
+    if axis in of_problems:
+        return _against_problems(results, axis, variable, confidence)
+    problems = stats.by_problem(results)
+    first = next(iter(problems.values()))
     settings = _settings(first)
-    if axis not in (*of_problems, *settings):
+    if axis not in settings:
         known = ", ".join([*settings, *of_problems])
         raise ValueError(f"These results have no axis {axis!r}. They have: {known}.")
-    if axis not in of_problems:
-        series = _policy_series(first, axis, settings)
-        panels = []
-        for label, own in parts.items():
-            shown = measure(own, variable)
-            points = _finals(own, shown, confidence).assign(x=_values(own, axis))
-            panels.append(Panel(label, axis, _quantity(own, shown), series, points))
-        if all(panel.points["x"].isna().all() for panel in panels):
-            raise ValueError(f"No configuration here has a {axis}.")
-        return panels
+    series, panels = _policy_series(first, axis, settings), []
+    for label, own in problems.items():
+        shown = ranked_by(own, variable)
+        points = final_means(own, shown, confidence).assign(x=_values(own, axis))
+        panels.append(Panel(label, axis, y_label(own, shown), series, points))
+    if all(panel.points["x"].isna().all() for panel in panels):
+        raise ValueError(f"No configuration here has a {axis}.")
+    return panels
 
-    series = [Series(str(label), [place]) for place, label in enumerate(first["label"].values)]
-    values = dict(zip(parts, _values(results, axis), strict=True))
-    words = {label: found[1] for label in parts if (found := _word(axis).search(label))}
-    if any(pd.isna(values[label]) for label in words):  # None has no place among numbers.
-        values = dict.fromkeys(values) | words
-    families: dict[str, list[str]] = {}
-    for label in (label for label in parts if not pd.isna(values[label])):
-        rest, varied = _word(axis).subn("", label)
-        families.setdefault(rest.strip() if varied else "", []).append(label)
-    if not families:
+
+def _against_problems(
+    results: xr.Dataset, axis: str, variable: str | None, confidence: float
+) -> list[Panel]:
+    """Return a panel for each group of problems that differ in this axis alone."""
+    problems = stats.by_problem(results)
+    labels = next(iter(problems.values()))["label"].values
+    series = [Series(str(label), [place]) for place, label in enumerate(labels)]
+    values = dict(zip(problems, _values(results, axis), strict=True))
+    texts = {label: found[1] for label in problems if (found := _in_label(axis).search(label))}
+    if any(pd.isna(values[label]) for label in texts):  # A value of None makes the axis text.
+        values = dict.fromkeys(values) | texts
+    groups: dict[str, list[str]] = {}
+    for label in (label for label in problems if not pd.isna(values[label])):
+        rest, varied = _in_label(axis).subn("", label)
+        groups.setdefault(rest.strip() if varied else "", []).append(label)
+    if not groups:
         raise ValueError(f"No problem here has a {axis}.")
+
     panels = []
-    for title, members in families.items():
-        shown = min(measure(parts[label], variable) for label in members)  # Regret, if any has it.
-        quantities = {_quantity(parts[label], shown) for label in members}
+    for title, members in groups.items():
+        has_regret = any(ranked_by(problems[label], variable) == "regret" for label in members)
+        shown = "regret" if has_regret else "reward"
+        quantities = {y_label(problems[label], shown) for label in members}
         if len(quantities) > 1:
             raise ValueError("The rewards of logs and of other problems cannot share a plot.")
-        each = [
-            _finals(parts[label], shown, confidence).assign(x=values[label]) for label in members
+        points = [
+            final_means(problems[label], shown, confidence).assign(x=values[label])
+            for label in members
         ]
-        panels.append(Panel(title, axis, quantities.pop(), series, pd.concat(each)))
+        panels.append(Panel(title, axis, quantities.pop(), series, pd.concat(points)))
     return panels
 
 
 def _settings(results: xr.Dataset) -> list[str]:
-    """In the order in which they are used to tell lines apart. Tuning sets the last ones."""
+    """Return the policies' axes, in the order in which they are used to tell lines apart."""
     others = [
         f"{name}_argument" if f"{name}_argument" in results.coords else name
         for name in arguments(results).get("axes", ())
@@ -131,7 +142,7 @@ def _settings(results: xr.Dataset) -> list[str]:
 
 
 def _values(results: xr.Dataset, axis: str) -> np.ndarray:
-    """Floats, or else text. What has no value is NaN or None."""
+    """Return an axis's values as floats, or else as text. A missing value is NaN or None."""
     values = results[axis].values
     if values.dtype.kind in "UO":
         return np.array([str(value) or None for value in values], object)
@@ -139,56 +150,43 @@ def _values(results: xr.Dataset, axis: str) -> np.ndarray:
     return np.where(lacking, np.nan, values)
 
 
-def _finals(results: xr.Dataset, variable: str, confidence: float) -> pd.DataFrame:
-    count = results.sizes["config"]
-    mean, error, seeds = (x[:count] for x in Runs.of(results, variable).means())
-    columns = {name: results[name].values for name in ("policy", "exact")}
-    margin = critical(seeds, confidence) * error
-    return pd.DataFrame({"config": np.arange(count), "y": mean, "margin": margin, **columns})
-
-
-def _quantity(results: xr.Dataset, variable: str) -> str:
-    if variable == "reward":
-        return "Reward an observed round" if is_replay(results) else "Total reward"
-    return "Regret"
-
-
 def _policy_series(results: xr.Dataset, axis: str, settings: Sequence[str]) -> list[Series]:
-    """Part each policy's configurations by as few settings as leave one for each value of `axis`.
+    """Split each policy's configurations into lines that have one point for each value of `axis`.
 
-    So a line passes through tuned settings, which differ from point to point.
+    They are split by as few settings as possible. A line can then pass through tuned settings,
+    which differ from point to point.
     """
-    words = pd.DataFrame({name: _words(results, name) for name in settings})
+    words = pd.DataFrame({name: _label_texts(results, name) for name in settings})
     tuned = results["tuned"].values if "tuned" in results.coords else False
     words.insert(0, "tuned", np.where(tuned, "tuned", ""))
 
-    def part(name: str, own: pd.DataFrame) -> Iterator[Series]:
+    def split(name: str, own: pd.DataFrame) -> Iterator[Series]:
         differing = (own.groupby(axis).nunique() > 1).any()
         sized = axis != "sketch_size" and bool(own["sketch_size"].any())
         if not (by := ["sketch_size"] * sized + differing.index[differing].tolist()):
             yield Series(name, own.index.tolist())
             return
         for word, members in own.groupby(by[0], sort=False):
-            yield from part(f"{name} {word}".strip(), members.assign(**{by[0]: ""}))
+            yield from split(f"{name} {word}".strip(), members.assign(**{by[0]: ""}))
 
     policies = words.groupby(results["policy"].values, sort=False)
-    return [series for policy, own in policies for series in part(str(policy), own)]
+    return [series for policy, own in policies for series in split(str(policy), own)]
 
 
-def _words(results: xr.Dataset, name: str) -> list[str]:
-    """A setting as the label has it, such as m=20%, which is the same on every problem."""
+def _label_texts(results: xr.Dataset, name: str) -> list[str]:
+    """Return a setting as each label spells it, such as m=20%, which all problems share."""
     short = "m" if name == "sketch_size" else name.removesuffix("_argument")
     words = []
     for label, value in zip(results["label"].values, _values(results, name), strict=True):
-        if found := _word(short).search(str(label)):
+        if found := _in_label(short).search(str(label)):
             words.append(found[0].strip())
         else:
             words.append("" if pd.isna(value) or value == "constant" else f"{short}={_text(value)}")
     return words
 
 
-def _word(name: str) -> re.Pattern[str]:
-    """Finds `name=value` in a label."""
+def _in_label(name: str) -> re.Pattern[str]:
+    """Return a pattern that finds `name=value` in a label."""
     return re.compile(rf"(?:^| ){re.escape(name)}=(.*?)(?= \w+=|$)")
 
 
@@ -197,6 +195,7 @@ def _text(value: Any) -> str:
 
 
 def draw(panel: Panel, ax: Axes, most_ticks: int = 8) -> Axes:
+    """Draw one panel. The lines beyond the first 12 are grey, and share one legend entry."""
     points = panel.points.reset_index(drop=True)
     values = points["x"].dropna().unique()
     is_text = any(isinstance(value, str) for value in values)
@@ -217,10 +216,8 @@ def draw(panel: Panel, ax: Axes, most_ticks: int = 8) -> Axes:
             style, label = {"color": colour[place], "lw": 1.3}, legend_label(series.name)
         label = "_" if label in ax.get_legend_handles_labels()[1] else label
         for level in own[own["x"].isna()].itertuples():
-            ax.axhline(level.y, ls="--", label=label if own["x"].isna().all() else "_", **style)
-            if np.isfinite(level.margin) and place in named:
-                ends = level.y - level.margin, level.y + level.margin
-                ax.axhspan(*ends, color=style["color"], alpha=0.12, linewidth=0)
+            margin = level.margin if place in named else np.nan
+            draw_level(ax, level.y, margin, label=label if own["x"].isna().all() else "_", **style)
         if len(own := own.dropna(subset="x").drop_duplicates(["x", "y"]).sort_values("x")):
             x = own["x"] + is_text * 0.7 * ((place + 0.5) / len(panel.series) - 0.5)
             joined = not is_text and own["x"].is_unique
@@ -246,22 +243,14 @@ def _name_ticks(ax: Axes, names: Sequence[str], most: int) -> None:
 
 
 def _number_ticks(ax: Axes, values: np.ndarray, most: int) -> None:
-    """At the values that were run, as many as have room, on the scale that spaces them best."""
+    """Put ticks at the values that were run, on a log scale if they span a factor of 4."""
     values = values[np.isfinite(values)]
     if not len(values):
         return
-    positive, places = values[values > 0], values
+    positive = values[values > 0]
     if values[0] >= 0 and len(positive) > 1 and positive[-1] >= 4 * positive[0]:
         if values[0]:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=positive[0], linscale=0.7)
-        places = ax.xaxis.get_transform().transform(values)
-    ticks = [0]
-    for index in range(1, len(values)):
-        if places[index] - places[ticks[-1]] >= np.ptp(places) / most:
-            ticks.append(index)
-    ax.set_xticks(
-        values[ticks], [f"{x:.0f}" if 1e3 <= x < 1e6 else f"{x:.3g}" for x in values[ticks]]
-    )
-    ax.xaxis.set_minor_locator(NullLocator())
+    set_ticks_at(ax, values, most)

@@ -1,4 +1,4 @@
-"""The final reward against what it costs."""
+"""Plots the final reward against the sketch's size, the time and the memory."""
 
 from typing import Any
 
@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from jaxsketch._storage import _problems
+from jaxsketch.plots._finals import draw_level, final_means, set_ticks_at, y_label
 from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label, sizes_reached
-from jaxsketch.stats._runs import Runs, config_index, critical, is_replay
+from jaxsketch.stats._runs import Runs, config_index
 
 
 def reward_against_size(
@@ -18,12 +19,12 @@ def reward_against_size(
 ) -> Axes:
     """Plot the final reward against the sketch's size, with 95% intervals.
 
-    A line joins each policy's best setting at each size. A policy with no size is a level line.
+    A line joins each policy's best setting at each size. A policy with no size is horizontal.
 
     Args:
         results: what `sweep` returns.
         ax: where to draw; by default, a new pyplot figure.
-        mark: the number or label of a configuration to draw a ring round.
+        mark: the number or label of a configuration to circle.
 
     Returns:
         The axes.
@@ -40,19 +41,12 @@ def reward_against_size(
             _draw_series(ax, series[series["x"] > 0], name, style)
         else:
             best = series.loc[series["y"].idxmax()]
-            ax.axhline(best["y"], color=style["color"], ls="--", lw=1.3, label=legend_label(name))
-            if np.isfinite(best["margin"]):
-                ends = best["y"] - best["margin"], best["y"] + best["margin"]
-                ax.axhspan(*ends, color=style["color"], alpha=0.1, linewidth=0)
+            level = {"color": style["color"], "lw": 1.3, "label": legend_label(name)}
+            draw_level(ax, best["y"], best["margin"], **level)
     sizes = np.unique(points["x"][points["x"] > 0])
     if sizes.size:
         ax.set_xscale("log", base=2)
-        ax.xaxis.set_minor_locator(NullLocator())
-        ticks = [sizes[0]]
-        for size in sizes[1:]:
-            if size / ticks[-1] > (sizes[-1] / sizes[0]) ** (1 / 14):
-                ticks.append(size)
-        ax.set_xticks(ticks, [f"{size:.0f}" for size in ticks])
+        set_ticks_at(ax, sizes.round(), 14)
     return _finish(ax, results, points, mark, "Sketch size m")
 
 
@@ -64,7 +58,7 @@ def reward_against_time(
     Args:
         results: what `sweep` returns.
         ax: where to draw; by default, a new pyplot figure.
-        mark: the number or label of a configuration to draw a ring round.
+        mark: the number or label of a configuration to circle.
 
     Returns:
         The axes.
@@ -84,7 +78,7 @@ def reward_against_memory(
     Args:
         results: what `sweep` returns.
         ax: where to draw; by default, a new pyplot figure.
-        mark: the number or label of a configuration to draw a ring round.
+        mark: the number or label of a configuration to circle.
 
     Returns:
         The axes.
@@ -117,21 +111,18 @@ def _against_cost(
 
 
 def _points(results: xr.Dataset, costs: np.ndarray) -> pd.DataFrame:
-    """A row for each configuration with a reward, indexed by position."""
-    mean, error, seeds = (x[: results.sizes["config"]] for x in Runs.of(results).means())
-    columns = {name: results[name].values for name in ("policy", "sketch_size", "block")}
-    margin = critical(seeds, 0.95) * error
-    points = pd.DataFrame({"x": costs, "y": mean, "margin": margin, **columns})
-    # Uniform play is a level line; as a point, its tiny cost would squash the others.
+    """Return a row for each configuration that has a reward, indexed by position."""
+    points = final_means(results, "reward", 0.95).assign(x=costs)
+    # Uniform play is drawn as a line. As a point, its tiny cost would stretch the axis.
     return points[points["y"].notna() & (points["policy"] != "uniform")]
 
 
 def _series(
     results: xr.Dataset, points: pd.DataFrame
 ) -> list[tuple[str, dict[str, Any], pd.DataFrame]]:
-    """Split by policy, and by block where that leaves few lines, since it changes the costs."""
+    """Split the points by policy. Split them by block too, if that gives at most ten lines."""
     colour = colours(results["policy"].values)
-    # A block that follows the size would otherwise make a series of each point.
+    # Blocks that equal the sketch's size form one line, or each point would be its own.
     follows = (points["block"] == points["sketch_size"]) & (points["block"] > 1)
     shared = points[~follows].set_index(["policy", "block"]).index
     follows &= ~points.set_index(["policy", "block"]).index.isin(shared)
@@ -178,4 +169,4 @@ def _finish(
         ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")
     ax.use_sticky_edges = False
     ax.margins(y=0.08)
-    return finish(ax, xlabel, "Reward an observed round" if is_replay(results) else "Total reward")
+    return finish(ax, xlabel, y_label(results, "reward"))

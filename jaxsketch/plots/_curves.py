@@ -1,4 +1,4 @@
-"""Means against the round, with bands."""
+"""Plots means against the round, with confidence bands."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -47,20 +47,14 @@ def curves(
         'Cumulative reward'
     """
     results = _problems.one(results)
-    band = _band(results, variable, confidence)
+    band = mean_curves(results, variable, confidence)
     wanted = [config_index(results, config) for config in highlight]
-    named = choose([results], wanted, most, _drawn(band))
-    return _draw(axes(ax), band, variable, distinct_colours(results["policy"].values, named), 1.6)
+    named = choose_named([results], wanted, most, _with_a_curve(band))
+    return draw(axes(ax), band, variable, distinct_colours(results["policy"].values, named), 1.6)
 
 
-def draw(
-    ax: Axes, results: xr.Dataset, variable: str, colour: dict[int, str], confidence: float
-) -> Axes:
-    """One panel of several, which all name the same configurations."""
-    return _draw(ax, _band(results, variable, confidence), variable, colour, 1.1)
-
-
-def _band(results: xr.Dataset, variable: str, confidence: float) -> xr.Dataset:
+def mean_curves(results: xr.Dataset, variable: str, confidence: float) -> xr.Dataset:
+    """Return each configuration's mean and interval, at no more than 400 rounds."""
     count = results.sizes["round"]
     kept = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
     band = stats.mean_interval(results.isel(round=kept), variable, confidence=confidence)
@@ -69,14 +63,15 @@ def _band(results: xr.Dataset, variable: str, confidence: float) -> xr.Dataset:
     return band.transpose("config", "round")
 
 
-def _drawn(band: xr.Dataset) -> list[int]:
+def _with_a_curve(band: xr.Dataset) -> list[int]:
     return np.flatnonzero(band["value"].notnull().any("round")).tolist()
 
 
-def _draw(
+def draw(
     ax: Axes, band: xr.Dataset, variable: str, colour: dict[int, str], linewidth: float
 ) -> Axes:
-    rounds, means, drawn = band["round"].values, band["value"].values, _drawn(band)
+    """Draw the curves of `mean_curves`. Those that have no colour are grey and unnamed."""
+    rounds, means, drawn = band["round"].values, band["value"].values, _with_a_curve(band)
     named = [config for config in colour if config in drawn]
     marker = "o" if len(rounds) == 1 else ""
     # The legend lists the curves in the order in which they end.
@@ -106,15 +101,15 @@ def _draw(
     return finish(ax, "Round", f"Cumulative {name}" if cumulative else name.capitalize())
 
 
-def choose(
-    parts: Sequence[xr.Dataset],
+def choose_named(
+    problems: Sequence[xr.Dataset],
     wanted: Sequence[int] = (),
     most: int = 10,
     among: Sequence[int] | None = None,
 ) -> list[int]:
-    """The configurations to name. Over several problems, ranks decide."""
-    policy, size = parts[0]["policy"].values, parts[0]["sketch_size"].values
-    rewards = [Runs.of(own).means()[0][: len(policy)] for own in parts]
+    """Choose the configurations that the legend names, by their ranks summed over problems."""
+    policy, size = problems[0]["policy"].values, problems[0]["sketch_size"].values
+    rewards = [Runs.of(own).means()[0][: len(policy)] for own in problems]
     merit = pd.DataFrame(rewards).rank(axis=1, na_option="top").sum().to_numpy()
     seen: Counter[object] = Counter()
     rank = {}

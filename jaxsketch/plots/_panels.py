@@ -19,11 +19,11 @@ from jaxsketch import stats
 from jaxsketch._storage import _problems
 from jaxsketch.plots import _against, _curves
 from jaxsketch.plots._style import distinct_colours, literal
-from jaxsketch.stats._runs import measure
+from jaxsketch.stats._runs import ranked_by
 
-# Inches: a column and the text block of the usual two-column proceedings.
+# The widths of a column and of the whole text in two-column proceedings, in inches.
 _WIDTHS = {"column": 3.25, "page": 6.75}
-_NARROWEST, _TALLEST, _MARGIN = 1.6, 2.6, 0.5  # Of a panel. Its ticks and label take the margin.
+_NARROWEST, _TALLEST, _MARGIN = 1.6, 2.6, 0.5  # A panel's inches. Labels fill the margin.
 _SMALL = 7
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
@@ -42,8 +42,8 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-class _Printed(Figure):
-    """Matplotlib reads how to embed fonts only as it saves."""
+class _PaperFigure(Figure):
+    """A figure that applies `_STYLE` when it is saved, which is when fonts are embedded."""
 
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
         with mpl.rc_context(_STYLE):
@@ -99,7 +99,7 @@ def panels(
     rows, each = math.ceil(len(plans) / columns), inches / columns
 
     with mpl.rc_context(_STYLE):
-        figure = _Printed((inches, 1), layout="constrained")
+        figure = _PaperFigure((inches, 1), layout="constrained")
         drawn = [figure.add_subplot(rows, columns, i + 1) for i in range(len(plans))]
         for ax, (title, draw) in zip(drawn, plans, strict=True):
             draw(ax, max(round(2.5 * (each - _MARGIN)), 3))
@@ -117,20 +117,21 @@ def panels(
 def _plans(
     results: xr.Dataset, against: str, variable: str | None, confidence: float
 ) -> list[tuple[str, Callable[[Axes, int], object]]]:
-    """Each panel's title, and what draws it, given its axes and the most ticks that fit."""
+    """Return each panel's title, and a function of its axes and its most ticks that draws it."""
     if against != "round":
         found = _against.plan(results, against, variable, confidence)
         return [(panel.title, functools.partial(_against.draw, panel)) for panel in found]
-    parts = stats.by_problem(results)
-    # In the order of the configurations, so that each keeps its colour against the environment.
-    named = sorted(_curves.choose(list(parts.values())))
+    problems = stats.by_problem(results)
+    # Sorting gives each configuration the colour that it has against an environment's axis.
+    named = sorted(_curves.choose_named(list(problems.values())))
     colour = distinct_colours(results["policy"].values, named)
 
     def draw(own: xr.Dataset, ax: Axes, ticks: int) -> None:
-        _curves.draw(ax, own, variable or measure(own, None), colour, confidence)
+        shown = variable or ranked_by(own, None)
+        _curves.draw(ax, _curves.mean_curves(own, shown, confidence), shown, colour, 1.1)
         ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
 
-    return [(label, functools.partial(draw, own)) for label, own in parts.items()]
+    return [(label, functools.partial(draw, own)) for label, own in problems.items()]
 
 
 def _inches(width: float | str | None, count: int) -> float:
@@ -155,14 +156,14 @@ def _share_labels(drawn: list[Axes], columns: int, each: float) -> None:
 
 
 def _height_of_text(ax: Axes) -> float:
-    """The inches that a title and upright ticks take from a panel."""
+    """Return the inches that the title and any vertical tick labels take from a panel."""
     upright = (tick.get_text() for tick in ax.get_xticklabels() if tick.get_rotation())
     lines = len(ax.get_title().splitlines())
     return 0.14 * lines + max((_length(text, _SMALL) for text in upright), default=0)
 
 
 def _legend(figure: Figure, drawn: list[Axes]) -> float:
-    """Put one legend below the panels, in as many columns as fit. Returns its height."""
+    """Put one legend below the panels, in as many columns as fit, and return its height."""
     entries: dict[str, Any] = {}
     for ax in drawn:
         entries |= {
@@ -191,7 +192,7 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
 
 
 def _length(text: str, points: float) -> float:
-    """Of the longest line, in inches."""
+    """Return the length of the longest line, in inches."""
     font = FontProperties(size=points)
     measure = functools.partial(text_to_path.get_text_width_height_descent, prop=font, ismath=False)
     return max((measure(line)[0] for line in text.splitlines()), default=0) / 72

@@ -1,4 +1,4 @@
-"""The data's eigenvalues, beside what each sketch took off them."""
+"""Plots the data's eigenvalues beside each sketch's total shrinkage."""
 
 from typing import Any
 

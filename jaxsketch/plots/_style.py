@@ -1,4 +1,4 @@
-"""What all the plots share."""
+"""The colours, labels and axes that all the plots share."""
 
 import itertools
 import textwrap
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxsketch.stats._runs import mean_and_error, standing
+from jaxsketch.stats._runs import mean_and_error, without_failures
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 PALETTE = (
@@ -50,7 +50,7 @@ def colours(policies: Iterable[str]) -> dict[str, str]:
 
 
 def distinct_colours(policies: np.ndarray, configs: Sequence[int]) -> dict[int, str]:
-    """The first configuration of a policy has that policy's colour, and the others a spare one."""
+    """Give a policy's first configuration that policy's colour, and the others unused ones."""
     own = colours(policies)
     first = {policies[config]: config for config in reversed(configs)}
     chosen = {config: own[policy] for policy, config in first.items()}
@@ -80,11 +80,11 @@ def legend_label(name: str) -> str:
 
 
 def sizes_reached(results: xr.Dataset) -> np.ndarray:
-    """Each sketch's size: as it was set, or the mean that it reached if it sizes itself."""
+    """Return each sketch's size. For one that chooses its size, it is the mean at the horizon."""
     sizes = results["sketch_size"].values
     if "final_size" not in results:
         return sizes
-    reached = mean_and_error(standing(results, "final_size").values)[0]
+    reached = mean_and_error(without_failures(results, "final_size").values)[0]
     return np.where(np.isnan(reached), sizes, reached)
 
 
@@ -97,6 +97,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Add the axes' labels, a grid and the legend."""
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.grid(color="#e8e8e8", linewidth=0.7)
     ax.spines[["top", "right"]].set_visible(False)

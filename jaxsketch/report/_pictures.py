@@ -111,7 +111,7 @@ def render(draw: Callable[[], Figure], format: str = "png", dpi: int = 150) -> b
 
 @contextlib.contextmanager
 def plain_style() -> Iterator[None]:
-    # The default style, since a user's own may call LaTeX on names or change the sizes.
+    # A user's own style could pass names to LaTeX, or change the sizes.
     with matplotlib.style.context("default"), warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the page's table.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

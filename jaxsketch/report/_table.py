@@ -22,7 +22,7 @@ from jaxsketch.report._units import (
     with_interval,
     with_unit,
 )
-from jaxsketch.stats._runs import Runs, is_one_sample, is_replay, measure
+from jaxsketch.stats._runs import Runs, is_one_sample, is_replay, ranked_by
 
 REACTING = (
     "Where a problem reacts, regret counts only what was still on offer: compare rewards too."
@@ -70,7 +70,7 @@ def policies_by_problems(
 ) -> Table:
     """Each policy's mean on each problem. The arguments are those of `table`."""
     problems, count = stats.by_problem(results), results.sizes["config"]
-    shown = {label: measure(own, variable) for label, own in problems.items()}
+    shown = {label: ranked_by(own, variable) for label, own in problems.items()}
     names = {
         label: "reward an observed round" if name == "reward" and is_replay(own) else name
         for (label, own), name in zip(problems.items(), shown.values(), strict=True)

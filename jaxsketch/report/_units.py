@@ -1,4 +1,4 @@
-"""Numbers as people read them."""
+"""Formats numbers for tables and sentences."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ MISSING = "–"
 
 
 def with_unit(value: float, unit: str) -> str:
-    """Three digits and an SI prefix: 16.4 kB, 2.5 µs."""
+    """Format with three digits and an SI prefix, as in 16.4 kB or 2.5 µs."""
     return EngFormatter(unit, usetex=False, useMathText=False)(float(f"{value:.3g}"))
 
 
@@ -22,9 +22,9 @@ def number(value: float) -> str:
 
 
 def with_error(value: float, error: float, places: int = 0) -> str:
-    """A mean ± its error, to the error's second digit, and to at least `places` decimals."""
+    """Format a mean ± its error, to the error's second digit and at least `places` decimals."""
     if not (math.isfinite(value) and 1e-9 < error < 1e9):
-        # With no error to round to, a large offset must not hide what lies on top of it.
+        # Two decimals keep the differences between large values visible.
         return f"{value:,.2f}".removesuffix(".00") if 100 <= abs(value) < 1e12 else number(value)
     places = max(places, 1 - math.floor(math.log10(error)))
     return f"{value:,.{places}f} ± {error:,.{places}f}"
@@ -41,7 +41,7 @@ def times(ratio: float) -> str:
 
 
 def with_interval(estimate: Estimate, show: Callable[[float], str]) -> str:
-    """Such as "1.80 (1.62 to 2.01)". An interval that is unknown or has no width is left out."""
+    """Format as in "1.80 (1.62 to 2.01)". An unknown or empty interval is left out."""
     if not 1e-9 < estimate.high - estimate.low < math.inf:
         return show(estimate.value)
     return f"{show(estimate.value)} ({show(estimate.low)} to {show(estimate.high)})"

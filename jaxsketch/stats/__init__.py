@@ -15,9 +15,9 @@ from jaxsketch.stats._runs import (
     config_index,
     critical,
     is_replay,
-    measure,
     over_seeds,
-    standing,
+    ranked_by,
+    without_failures,
 )
 
 __all__ = [
@@ -34,11 +34,11 @@ __all__ = [
 
 
 class Estimate(NamedTuple):
-    """A figure with a two-sided interval.
+    """An estimate with a two-sided interval.
 
     Attributes:
-        value: the figure.
-        low: the interval's lower end; NaN for one seed, or seeds that all met the same rounds.
+        value: the estimate.
+        low: the interval's lower end. It is NaN for one seed, or if all met the same rounds.
         high: its upper end.
         seeds: the number of paired seeds behind it.
 
@@ -73,7 +73,7 @@ def by_problem(results: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def summary(results: xr.Dataset) -> pd.DataFrame:
-    """A row a configuration: its settings, its totals at the horizon, and its costs.
+    """A table of each configuration's settings, its totals at the horizon, and its costs.
 
     Args:
         results: what `sweep` returns.
@@ -81,15 +81,23 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
     Returns:
         The table of summary.csv, indexed by `config`. `reward` and `regret` are means over seeds,
         and `reward_se` and `regret_se` their standard errors. Several problems are indexed by
-        `problem` and `config`, and what describes each problem comes first.
+        `problem` and `config`, and the environment's axes are the first columns.
 
     Examples:
         >>> js.stats.summary(results)["label"].tolist()
         ['oful', 'soful m=4']
     """
-    if _problems.is_several(results):
-        return _summary_of_each(results)
-    results = _problems.one(results)
+    tables = {label: _summary(own) for label, own in _problems.split(results)}
+    if not _problems.is_several(results):
+        return next(iter(tables.values()))
+    table = pd.concat(tables, names=["problem"])
+    for place, name in enumerate(_problems.axes(results)):
+        values = np.repeat(results[name].values, results.sizes["config"])
+        table.insert(place, f"env_{name}" if name in table else name, values)
+    return table
+
+
+def _summary(results: xr.Dataset) -> pd.DataFrame:
     last = results.isel(round=-1)
     settings = ("policy", "sketch_size", "block", "ridge", "beta")
     columns = {name: results[name].values for name in settings}
@@ -113,15 +121,6 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
         stored = renamed if renamed in results.coords else name
         columns[renamed if stored in columns else stored] = results[stored].values
     return pd.DataFrame(columns, index=pd.Index(results["config"].values, name="config"))
-
-
-def _summary_of_each(results: xr.Dataset) -> pd.DataFrame:
-    tables = {label: summary(own) for label, own in _problems.split(results)}
-    table = pd.concat(tables, names=["problem"])
-    for place, name in enumerate(_problems.axes(results)):
-        values = np.repeat(results[name].values, results.sizes["config"])
-        table.insert(place, f"env_{name}" if name in table else name, values)
-    return table
 
 
 def mean_interval(
@@ -168,7 +167,7 @@ def quantiles(
         >>> js.stats.quantiles(results, "regret", q=[0.1, 0.9]).dims
         ('quantile', 'config', 'round')
     """
-    values = standing(results, variable)
+    values = without_failures(results, variable)
     known = values.notnull().any("seed")
     # NumPy warns of a slice that is all NaN, so fill those and blank them afterwards.
     return values.where(known, 0).quantile(q, "seed").where(known)
@@ -226,7 +225,7 @@ def kept_share(
 
     Returns:
         The share, with Fieller's interval on paired seeds. The interval is infinite when the
-        reference's figure cannot be told from zero. The share is NaN when that is not positive.
+        reference's mean cannot be told from zero. The share is NaN if it is not positive.
 
     Examples:
         >>> js.stats.kept_share(results, "oful", "oful").value
@@ -292,8 +291,10 @@ def tied_with_best(
         >>> js.stats.tied_with_best(results).dims
         ('config',)
     """
-    critical(2, confidence)
-    flags = [_tied(own, measure(own, variable), confidence) for _, own in _problems.split(results)]
+    critical(2, confidence)  # This refuses a bad confidence, even with nothing to compare.
+    flags = [
+        _tied(own, ranked_by(own, variable), confidence) for _, own in _problems.split(results)
+    ]
     like = results["failed"].any("seed").transpose(..., "config")
     return like.copy(data=np.reshape(flags, like.shape)).rename("tied_with_best")
 
@@ -301,16 +302,16 @@ def tied_with_best(
 def _tied(results: xr.Dataset, variable: str, confidence: float) -> np.ndarray:
     runs, sign = Runs.of(results, variable), 1 if variable == "regret" else -1
     losses = sign * runs.means()[0][: results.sizes["config"]]
-    stands = ~np.isnan(losses)
-    sound = stands & ~results["failed"].any("seed").values
-    rivals = np.flatnonzero(sound if sound.any() else stands).tolist()
-    best = min(rivals, key=losses.__getitem__, default=0)
-    each = 1 - (1 - confidence) / max(len(rivals) - 1, 1)
+    has_mean = ~np.isnan(losses)
+    never_failed = has_mean & ~results["failed"].any("seed").values
+    candidates = np.flatnonzero(never_failed if never_failed.any() else has_mean).tolist()
+    best = min(candidates, key=losses.__getitem__, default=0)
+    corrected = 1 - (1 - confidence) / max(len(candidates) - 1, 1)
     tied, excess = np.zeros(len(losses), bool), sign * np.array([1.0, -1.0])
-    for rival in rivals:
-        pair = runs.paired([rival, best])
-        margin = np.nan_to_num(critical(pair.seeds, each) * pair.error(excess))
-        tied[rival] = pair.mean(excess) <= margin
+    for candidate in candidates:
+        pair = runs.paired([candidate, best])
+        margin = np.nan_to_num(critical(pair.seeds, corrected) * pair.error(excess))
+        tied[candidate] = pair.mean(excess) <= margin
     return tied
 
 

@@ -1,4 +1,4 @@
-"""Each run's final figure, and the errors of paired comparisons between them."""
+"""Each run's final value, and the standard errors of paired comparisons between runs."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from jaxsketch._storage import _problems
 
 
 def config_index(results: xr.Dataset, config: int | str) -> int:
-    """The position of a configuration that is given by its `config` coordinate or its label."""
+    """Return the position of a configuration that is given by its number or its label."""
     names = results["label" if isinstance(config, str) else "config"].values.tolist()
     if config not in names:
         shown = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
@@ -21,8 +21,8 @@ def config_index(results: xr.Dataset, config: int | str) -> int:
     return names.index(config)
 
 
-def _is_whole(results: xr.Dataset) -> bool:
-    """Whether the last round is still the horizon, which is what the per-run totals describe."""
+def _ends_at_horizon(results: xr.Dataset) -> bool:
+    """Whether the last round is the horizon. Totals such as `observed` are true only there."""
     last = results["round"].values[-1]
     return bool(last == results.attrs.get("horizon", last))
 
@@ -31,17 +31,17 @@ def is_replay(results: xr.Dataset) -> bool:
     """Whether the rounds came from a log, of which each run saw only a part."""
     if "observed" not in results or results["regret"].isel(round=-1).notnull().any():
         return False
-    partial = standing(results, "observed") < results["round"].values[-1]
-    return _is_whole(results) and bool(partial.any())
+    partial = without_failures(results, "observed") < results["round"].values[-1]
+    return _ends_at_horizon(results) and bool(partial.any())
 
 
 def arguments(results: xr.Dataset) -> dict[str, Any]:
-    """What the sweep was called with."""
+    """Return the arguments that the sweep was called with."""
     return json.loads(results.attrs.get("arguments", "{}"))
 
 
 def is_one_sample(results: xr.Dataset) -> bool:
-    """Whether all seeds met the same rounds, and nothing says how other rounds would differ."""
+    """Whether all seeds met the same rounds, so that no error can be estimated from them."""
     inferred = arguments(results).get("environment") == "FromArrays"  # Format 1 does not say.
     return bool(results.attrs.get("same_rounds", inferred)) and not _is_log(results)
 
@@ -50,8 +50,8 @@ def _is_log(results: xr.Dataset) -> bool:
     return bool(results["regret"].isnull().all()) if "regret" in results else False
 
 
-def measure(results: xr.Dataset, variable: str | None) -> str:
-    """What policies are ranked by: regret, unless it is unknown or reward is asked for."""
+def ranked_by(results: xr.Dataset, variable: str | None) -> str:
+    """Return "regret", unless regret is unknown or the caller asks for "reward"."""
     if variable not in (None, "regret", "reward"):
         raise ValueError(f"variable must be 'regret' or 'reward', got {variable!r}.")
     unknown = _is_log(results) and not results["failed"].all()
@@ -59,26 +59,26 @@ def measure(results: xr.Dataset, variable: str | None) -> str:
 
 
 def over_seeds(results: xr.Dataset, variable: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A variable's mean, standard error and count. The error is NaN where seeds cannot tell it."""
-    values = standing(results, variable)
+    """Return the mean, standard error and count. The error is NaN if the seeds cannot show it."""
+    values = without_failures(results, variable)
     mean, error, count = mean_and_error(values.values)
     kinds = np.array([(is_one_sample(own), _is_log(own)) for _, own in _problems.split(results)])
     one_sample, log = kinds.T.reshape(2, *(-1 if d == "problem" else 1 for d in values.dims[:-1]))
-    # Seeds that replay a log alike agree because they share it, not because the mean is sure.
+    # Seeds that agree on a log do so because they share its rows, so their spread is no error.
     unknown = one_sample | (log & (error <= 1e-12 * abs(mean)))
     return mean, np.where(unknown, np.nan, error), count
 
 
 def imprecise_labels(results: xr.Dataset) -> list[str]:
-    """The configurations whose choices rounding decided, in any of their runs."""
+    """Return the labels of the configurations in which rounding decided some run's choices."""
     if "imprecise" not in results:
         return []
     marked = (results["imprecise"] > 0).any("seed").values
     return [str(label) for label in results["label"].values[marked]]
 
 
-def standing(results: xr.Dataset, variable: str) -> xr.DataArray:
-    """A variable with its seeds last, and NaN for the runs that failed."""
+def without_failures(results: xr.Dataset, variable: str) -> xr.DataArray:
+    """Return a variable with `seed` as its last dimension, and NaN for the runs that failed."""
     names = [str(name) for name, x in results.data_vars.items() if "seed" in x.dims]
     if variable not in names:
         raise ValueError(f"variable must be one of {', '.join(names)}; got {variable!r}.")
@@ -87,7 +87,7 @@ def standing(results: xr.Dataset, variable: str) -> xr.DataArray:
 
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, standard error and count along the last axis, skipping NaN without a warning."""
+    """Return the mean, standard error and count along the last axis. NaN is skipped."""
     count = np.count_nonzero(~np.isnan(values), axis=-1)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = np.nansum(values, axis=-1) / count
@@ -96,7 +96,7 @@ def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def critical(count: np.ndarray | int, confidence: float) -> np.ndarray:
-    """Student's two-sided value, for a mean of `count` seeds."""
+    """Return the critical value of Student's two-sided test, for a mean of `count` seeds."""
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be above 0 and below 1, got {confidence}.")
     return stdtrit(np.maximum(count - 1, 1), (1 + confidence) / 2)
@@ -105,17 +105,20 @@ def critical(count: np.ndarray | int, confidence: float) -> np.ndarray:
 def _deviations(last: xr.Dataset, observed: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Each run's Σ (reward - mean)². Format 1 has only float32 squares, which an offset ruins."""
     if "reward_deviations" in last:
-        return standing(last, "reward_deviations").values
-    squares = standing(last, "reward_squares").values
+        return without_failures(last, "reward_deviations").values
+    squares = without_failures(last, "reward_squares").values
     deviations = squares - observed * means**2
     return np.where((squares > 1e3 * observed) & (deviations < 1e-5 * squares), np.nan, deviations)
 
 
 class Paired(NamedTuple):
-    """A few series on the same seeds. Methods take the weights of a sum of those series."""
+    """A few series of values on the same seeds.
+
+    The methods describe a weighted sum of the series. The weights (1, -1) give their difference.
+    """
 
     values: np.ndarray  # (series, seeds)
-    log_covariance: np.ndarray  # (series, series): the error that more seeds do not reduce
+    log_covariance: np.ndarray  # (series, series): the error of a log that all seeds share
 
     @property
     def seeds(self) -> int:
@@ -137,14 +140,14 @@ class Paired(NamedTuple):
         return float(((centred / error) ** 3).sum() / self.seeds**3) if error > 0 else 0.0
 
     def ratio(self, critical: float) -> tuple[float, float, float]:
-        """The first series' mean over the second's, and the ends of Fieller's interval."""
+        """Return the first series' mean over the second's, and the ends of Fieller's interval."""
         top, bottom = map(self.mean, np.eye(2))
         if not bottom > 0:
             return math.nan, math.nan, math.nan
         ratio = top / bottom
         if self.seeds < 2:
             return ratio, math.nan, math.nan
-        # Solved for the distance from the ratio, so that close series do not cancel.
+        # Solving for the distance from the ratio avoids cancellation when the series are close.
         basis = np.array([[1.0, -ratio], [0.0, 1.0]])
         covariance = np.cov(basis @ self.values) / self.seeds
         covariance += basis @ self.log_covariance @ basis.T
@@ -157,7 +160,7 @@ class Paired(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """One figure for each run: its total, or for a replay its reward per observed round."""
+    """One value for each run: its total, or for a replay its reward per observed round."""
 
     values: np.ndarray  # (rows, seeds): the configurations, then uniform play if it is not one
     log_variance: np.ndarray  # (rows,): a run's squared error from the rounds that all seeds share
@@ -166,24 +169,24 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, results: xr.Dataset, variable: str = "reward") -> "Runs":
         last = results.isel(round=-1)
-        values = standing(last, variable).values
+        values = without_failures(last, variable).values
         log_variance = np.full(len(values), np.nan if is_one_sample(results) else 0.0)
         if variable != "reward":
             return cls(values, log_variance, None)
         if is_replay(results):
-            observed = standing(last, "observed").values
+            observed = without_failures(last, "observed").values
             values = values / np.where(observed > 0, observed, np.nan)
             if "reward_squares" in last:
                 deviations = _deviations(last, observed, values)
                 observed = np.where(observed > 1, observed, np.nan)
                 variance = np.maximum(deviations, 0) / (observed * (observed - 1))
                 log_variance = mean_and_error(variance)[0]
-            if results.attrs.get("log_is_short"):  # A few rewards that agree do not make it sure.
-                rows = mean_and_error(standing(last, "observed").values)[0].clip(min=1)
+            if results.attrs.get("log_is_short"):  # A few equal rewards would give an error of 0.
+                rows = mean_and_error(without_failures(last, "observed").values)[0].clip(min=1)
                 log_variance = np.fmax(log_variance, results.attrs["logger_variance"] / rows)
-            if results.attrs.get("log_fault"):  # Then the bias, of unknown size, is the error.
+            if results.attrs.get("log_fault"):  # A faulty log has a bias of unknown size.
                 log_variance = np.full(len(values), np.nan)
-        elif _is_whole(results) and np.isfinite(last.get("uniform_reward", np.nan)).any():
+        elif _ends_at_horizon(results) and np.isfinite(last.get("uniform_reward", np.nan)).any():
             rows = np.vstack([values, last["uniform_reward"].values])
             return cls(rows, np.concatenate([log_variance, [0]]), len(values))
         played = (results["policy"].values == "uniform") & ~np.isnan(values).all(axis=1)
@@ -195,13 +198,16 @@ class Runs(NamedTuple):
         return "reward" if self.uniform is None else "gain"
 
     def means(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's mean, standard error and number of seeds."""
+        """Return each row's mean, standard error and number of seeds."""
         mean, error, count = mean_and_error(self.values)
         error = np.where((count == 1) & (self.log_variance > 0), 0, error)
         return mean, np.sqrt(error**2 + self.log_variance), count
 
     def paired(self, rows: Sequence[int], *, over_uniform: bool = False) -> Paired:
-        """Some rows, less uniform play if that is asked for and known, where all of them stand."""
+        """Return some rows, on the seeds on which none of them failed.
+
+        With `over_uniform`, the value of uniform play is subtracted from each, if it is known.
+        """
         base = [self.uniform] if over_uniform and self.uniform is not None else []
         used = np.unique([*rows, *base])
         weights = np.equal.outer(rows, used) - np.isin(used, base).astype(float)
