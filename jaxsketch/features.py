@@ -1,6 +1,5 @@
-"""The features that a policy sees: maps for `with_features`, and user × item crosses."""
+"""Feature maps for `with_features`, and products of a user's features with an item's."""
 
-import abc
 import functools
 import inspect
 from collections.abc import Callable
@@ -20,31 +19,14 @@ from jaxsketch.estimators.base import SearchSpace
 
 __all__ = ["cross", "random_fourier"]
 
-_LARGEST_TABLE = 2**22  # Of frequencies. Past it, each is made from a hash when it is needed.
+_LARGEST_TABLE = 2**22  # With more frequencies than this, each is hashed when it is needed.
 _SPARSE_ARMS_AT_ONCE = 64
 _MOST_COLUMNS = 2**31 - 1
 
 
-class FeatureMap(abc.ABC):
-    @abc.abstractmethod
-    def __call__(self, arms: Arms) -> Array:
-        """The features (K, D) of arms (K, d)."""
-
-    @abc.abstractmethod
-    def signature(self, dim: int, dtype: DTypeLike) -> Array:
-        """Four numbers, by which two maps are told apart."""
-
-    @abc.abstractmethod
-    def settings(self) -> dict[str, Any]:
-        """What a sweep records, and what `load_state` compares."""
-
-    def search_space(self) -> SearchSpace:
-        return {}
-
-
 @pytree
-class RandomFourier(FeatureMap):
-    """The frequencies follow from the seed and d, so neither a policy nor a state holds them."""
+class RandomFourier:
+    """See `random_fourier`. The seed and d determine the frequencies, so nothing stores them."""
 
     bandwidth: Any
     features: int = static()
@@ -65,6 +47,7 @@ class RandomFourier(FeatureMap):
         return waves * (self.features // 2) ** -0.5
 
     def signature(self, dim: int, dtype: DTypeLike) -> Array:
+        """Four numbers that tell this map from others: three frequencies and the bandwidth."""
         first = self._frequencies(jnp.zeros(1, jnp.int32), dim, dtype)
         return jnp.append(jnp.resize(first[0, :3], (3,)), jnp.asarray(self.bandwidth, dtype))
 
@@ -84,7 +67,7 @@ class RandomFourier(FeatureMap):
         return lax.map(one, arms, batch_size=min(len(arms), _SPARSE_ARMS_AT_ONCE))
 
     def _frequencies(self, columns: Array | None, dim: int, dtype: DTypeLike) -> Array:
-        """(n, pairs): what these columns, or else all, add to each phase."""
+        """The frequencies (n, pairs) of the given columns, or of all columns for None."""
         pairs = self.features // 2
         if dim * pairs > _LARGEST_TABLE:
             columns = jnp.arange(dim) if columns is None else columns
@@ -108,14 +91,16 @@ def _orthogonal_normal(seed: int, dim: int, count: int) -> np.ndarray:
 
 
 def _hashed_normal(seed: int, rows: Array, count: int) -> Array:
-    """These rows of an endless table of independent standard normals."""
+    """The given rows of an unbounded table of independent standard normals, made by hashing."""
     seeds = _hashing.mix(_hashing.mix(jnp.uint32(seed), 1), rows)
     words = _hashing.mix(seeds[:, None], jnp.arange(count)[None])
     return jax.scipy.special.ndtri(((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23)
 
 
 @pytree
-class OwnFunction(FeatureMap):
+class FunctionMap:
+    """A feature map made from a user's function of one dense arm."""
+
     function: Callable[[Array], Array]
     name: str = static()
 
@@ -129,7 +114,7 @@ class OwnFunction(FeatureMap):
         return features.astype(arms.dtype)
 
     def signature(self, dim: int, dtype: DTypeLike) -> Array:
-        """What it makes of two fixed arms, in sums whose terms cannot cancel."""
+        """Four numbers that tell this map from others: positive sums of two arms' features."""
         probes = jnp.abs(_hashed_normal(0, jnp.arange(2), dim)).astype(dtype) * dim**-0.5
         features = jnp.nan_to_num(self(probes), posinf=0, neginf=0)
         weights = jnp.abs(_hashed_normal(1, jnp.arange(1), features.shape[1]))[0].astype(dtype)
@@ -138,8 +123,17 @@ class OwnFunction(FeatureMap):
     def settings(self) -> dict[str, Any]:
         return {"features": self.name}
 
+    def search_space(self) -> SearchSpace:
+        return {}
+
+
+# Each turns arms (K, d) into features (K, D). A sweep records `settings()`, and `load_state`
+# compares them.
+FeatureMap = RandomFourier | FunctionMap
+
 
 def as_map(features: Callable[..., Array]) -> FeatureMap:
+    """The feature map for the argument of `with_features`."""
     if isinstance(features, FeatureMap):
         return features
     if not callable(features) or features is random_fourier:
@@ -149,21 +143,29 @@ def as_map(features: Callable[..., Array]) -> FeatureMap:
         )
     name = getattr(features, "__name__", type(features).__name__)
     is_plain = inspect.isfunction(inspect.unwrap(features))  # As a leaf, `jit` would refuse it.
-    return OwnFunction(jax.tree_util.Partial(features) if is_plain else features, name)
+    return FunctionMap(jax.tree_util.Partial(features) if is_plain else features, name)
 
 
 def random_fourier(
     features: int = 2048, bandwidth: ArrayLike = 1.0, *, seed: int = 0
 ) -> RandomFourier:
-    """Features of length 1 whose products estimate the kernel exp(-‖x - y‖² / (2 × bandwidth²)).
+    """Random Fourier features for the Gaussian kernel exp(-‖x - y‖² / (2 × bandwidth²)).
 
-    They are the cosine and the sine of each of `features` / 2 random projections (Rahimi and
-    Recht). The estimate is unbiased, and its standard error is at most 1 / √`features`.
+    The features are the cosine and the sine of each of `features` / 2 random projections, scaled
+    to length 1. The dot product of two arms' features is an unbiased estimate of their kernel,
+    with a standard error of at most 1 / √`features`.
+
+    The projections are orthogonal in groups, and have evenly spread lengths. At 2,048 features
+    and d from 2 to 64, that leaves 0.2 to 0.3 of the error of independent projections, for arms
+    one bandwidth apart. If they would have over 2²² entries (d > 4,096 at 2,048 features), they
+    are independent and made when needed. A sparse arm then costs only its entries, but dense arms
+    are slow.
 
     Args:
         features: D ≥ 2. They come in pairs, so the last of an odd number is 0.
         bandwidth: the distance over which rewards stay alike; above 0. It may be traced.
-        seed: decides the projections, whatever the key of a run or of `init`.
+        seed: determines the projections. They do not depend on the key of a run or of `init`, so
+            all the seeds of a sweep share them.
 
     Returns:
         A map for `with_features`. Called on arms (K, d), dense or sparse, it gives (K, D).
@@ -172,6 +174,9 @@ def random_fourier(
         >>> x, y = js.features.random_fourier(2048, bandwidth=1.0)(jnp.eye(2))
         >>> print(f"{x @ x:.1f} {x @ y:.1f} {np.exp(-1):.1f}")
         1.0 0.4 0.4
+
+    References:
+        Rahimi and Recht, "Random Features for Large-Scale Kernel Machines", 2007.
     """
     seed = _checks.count("seed", seed, least=0)
     if seed >= 2**32:
@@ -183,18 +188,19 @@ def random_fourier(
 def cross(user: Any, items: Any, dim: int | None = None) -> Arms:
     """Arms that hold each of a user's features times each of an item's.
 
-    Under one linear model, a user's own features move all arms alike: it takes these products to
-    give each user another best item. A constant 1 on each side keeps the other side's features.
+    In one linear model, a user's own features change every arm's score by the same amount. These
+    products let different users have different best items. Include a constant 1 on each side, so
+    that the other side's features also count by themselves.
 
     Args:
         user: (p,) or (1, p), dense or sparse; or (K, p), a row for each item.
         items: (K, q), dense or sparse.
-        dim: hash the products into so many columns, each with a sign of its own. By default there
-            are p × q, and column i × q + j holds the user's i times the item's j.
+        dim: hash the products into this many columns, with random signs. By default there are
+            p × q columns, and column i × q + j is the user's feature i times the item's feature j.
 
     Returns:
         (K, d): an array if both sides are dense and nothing is hashed, and otherwise sparse arms,
-        whose cost follows the entries. It works under `jit` and `vmap`.
+        whose cost depends only on their entries. It works under `jit` and `vmap`.
 
     Examples:
         >>> js.features.cross(jnp.array([1.0, 2.0]), jnp.eye(2)).tolist()
@@ -229,7 +235,7 @@ def cross(user: Any, items: Any, dim: int | None = None) -> Arms:
 
 
 def _columns(arms: Arms) -> Array:
-    """The column of each entry, for every row or for each."""
+    """The column of each entry: (K, n) for sparse arms, and one shared row for dense ones."""
     if isinstance(arms, SparseArms):
         return jnp.asarray(arms.indices)
     return jnp.arange(arms.shape[1], dtype=jnp.int32)[None]

@@ -1,7 +1,11 @@
-"""The paper's radii and bounds, with explicit constants, to hold against what a run measures.
+"""Confidence radii and regret bounds for sketched linear bandits, with explicit constants.
 
-Arguments broadcast and may be traced. Settings are checked where they can be read. Measurements
-are not, so that the NaN of a failed run passes through.
+Arguments broadcast and may be traced. A setting is checked unless it is traced. A measured value
+is never checked, so that the NaN of a failed run passes through. The manual's page on the paper
+lists where these formulas correct the printed ones.
+
+References:
+    Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching", 2019.
 """
 
 import math
@@ -34,7 +38,7 @@ __all__ = [
 
 
 class SamplingConstants(NamedTuple):
-    """What the bound on Thompson sampling needs to know of its noise η, in d dimensions.
+    """The constants of Thompson sampling's d-dimensional noise η that its regret bound needs.
 
     Attributes:
         p: u'η ≥ 1 with probability p or more, for every u of length 1.
@@ -52,16 +56,21 @@ class SamplingConstants(NamedTuple):
 
 
 GAUSSIAN = SamplingConstants(p=1 / (4 * math.sqrt(math.e * math.pi)), c=2.0, c_prime=2.0)
-"""For standard normal noise: Abeille and Lazaric, "Linear Thompson Sampling Revisited", 2017."""
+"""The constants of standard normal noise.
+
+They are credited to Abeille and Lazaric, "Linear Thompson Sampling Revisited", 2017. The tests
+check them against the normal and χ² tails; they were not checked against that paper.
+"""
 
 
 def spectral_error(eigenvalues: ArrayLike, sketch_size: ArrayLike, ridge: ArrayLike) -> Array:
-    """ε: the least, over k < m, of the sum of all but the k largest eigenvalues over λ(m - k).
+    """The spectral error ε, which measures how much of X'X a sketch of size m must lose.
 
-    Whatever the block, the total shrinkage is at most λε.
+    It is the minimum, over k < m, of the sum of all but the k largest eigenvalues, divided by
+    λ(m - k). The total shrinkage is at most λε, for any block.
 
     Args:
-        eigenvalues: (..., n), those of X'X, in any order. Zeros may be left out.
+        eigenvalues: (..., n): the eigenvalues of X'X, in any order. Zeros may be left out.
         sketch_size: m, the size of the sketch.
         ridge: λ > 0.
 
@@ -76,14 +85,13 @@ def spectral_error(eigenvalues: ArrayLike, sketch_size: ArrayLike, ridge: ArrayL
     eigenvalues = jnp.asarray(eigenvalues)
     if not eigenvalues.ndim:
         raise ValueError(f"eigenvalues must have an axis, got the scalar {eigenvalues}.")
-    return _least_tail(eigenvalues, _counts("sketch_size", sketch_size)) / _positives(
-        "ridge", ridge
-    )
+    tail = _least_tail(eigenvalues, _counts("sketch_size", sketch_size))
+    return tail / _positives("ridge", ridge)
 
 
 @jax.jit
 def _least_tail(eigenvalues: Array, size: Array) -> Array:
-    # Summed from the small end, where a solver's rounding may have left some below zero.
+    # Sum from the small end for accuracy. A solver's rounding may have left some values below 0.
     ascending = jnp.insert(jnp.sort(jnp.maximum(eigenvalues, 0)), 0, 0, axis=-1)
     tails = jnp.cumsum(ascending, axis=-1)[..., ::-1]
     spare = size[..., None] - jnp.arange(tails.shape[-1])
@@ -91,7 +99,7 @@ def _least_tail(eigenvalues: Array, size: Array) -> Array:
 
 
 def effective_size(error: ArrayLike, *, sketch_size: ArrayLike, dim: ArrayLike) -> Array:
-    """m̃ = m + d ln(1 + ε), which takes the place of d in the regret.
+    """The effective size m̃ = m + d ln(1 + ε), which takes the place of d in the regret bounds.
 
     Args:
         error: ε, from `spectral_error`.
@@ -140,7 +148,7 @@ def log_det_bound(
     """
     ridge = _positives("ridge", ridge)
     lost = _counts("dim", dim) * jnp.log1p(jnp.asarray(shrinkage) / ridge)
-    return lost + _volume(sketch_size, block, horizon, ridge, arm_norm)
+    return lost + _log_volume(sketch_size, block, horizon, ridge, arm_norm)
 
 
 def leverage_bound(
@@ -174,7 +182,7 @@ def leverage_bound(
         123.7
     """
     size = effective_size(error, sketch_size=sketch_size, dim=dim)
-    volume = _volume(sketch_size, block, horizon, _positives("ridge", ridge), arm_norm)
+    volume = _log_volume(sketch_size, block, horizon, _positives("ridge", ridge), arm_norm)
     return 2 * (1 + jnp.asarray(error)) * (size + volume)
 
 
@@ -186,7 +194,9 @@ def regret_bound(
     ridge: ArrayLike,
     arm_norm: ArrayLike = 1.0,
 ) -> Array:
-    """2Mβ√(TΛ), with M = max(1, L/√λ): the regret of optimism, if its ellipsoid never misses.
+    """A bound on the regret of an optimistic policy: 2Mβ√(TΛ), with M = max(1, L/√λ).
+
+    It holds on every run in which the confidence ellipsoid always contains w*.
 
     Args:
         beta: β, the largest radius of the run.
@@ -213,7 +223,9 @@ def gap_regret_bound(
     ridge: ArrayLike,
     arm_norm: ArrayLike = 1.0,
 ) -> Array:
-    """4M²β²Λ/Δ, with M = max(1, L/√λ): what `regret_bound` becomes where there is a gap.
+    """A bound on the regret of an optimistic policy, given a gap Δ: 4M²β²Λ/Δ.
+
+    M is max(1, L/√λ). The bound holds on the same runs as `regret_bound`.
 
     Args:
         beta: β, the largest radius of the run.
@@ -229,7 +241,7 @@ def gap_regret_bound(
         >>> js.theory.gap_regret_bound(beta=2.0, leverage=25.0, gap=0.5, ridge=1.0).item()
         800.0
     """
-    scale = jnp.maximum(1, _widest(ridge, arm_norm)) * jnp.asarray(beta)
+    scale = jnp.maximum(1, _largest_width(ridge, arm_norm)) * jnp.asarray(beta)
     return 4 * scale**2 * jnp.asarray(leverage) / _positives("gap", gap)
 
 
@@ -244,10 +256,11 @@ def thompson_regret_bound(
     delta: ArrayLike = 0.05,
     constants: SamplingConstants = GAUSSIAN,
 ) -> Array:
-    """(4γ/p + γ + β) M √(TΛ) + (4γ/p) √(8L²T ln(2/δ)/λ), which holds with probability 1 - δ.
+    """A bound on the regret of Thompson sampling, which holds with probability 1 - δ.
 
-    M = max(1, L/√λ), and γ = β √(c d ln(c'd/δ')) bounds how far a sample strays. β must be taken
-    at δ' = δ/(4T), as a Thompson policy takes its radius.
+    It is (4γ/p + γ + β) M √(TΛ) + (4γ/p) √(8L²T ln(2/δ)/λ). Here M = max(1, L/√λ), and
+    γ = β √(c d ln(c'd/δ')) bounds a sample's distance from the estimate. β must be the radius at
+    δ' = δ/(4T), which is the one that a Thompson policy uses.
 
     Args:
         beta: β, the largest radius of the run.
@@ -266,23 +279,27 @@ def thompson_regret_bound(
         >>> bound = js.theory.thompson_regret_bound(2.0, 25.0, dim=4, horizon=10_000, ridge=1.0)
         >>> f"{bound:.2e}"
         '1.10e+06'
+
+    References:
+        Abeille and Lazaric, "Linear Thompson Sampling Revisited", 2017.
     """
     beta, dim, horizon = jnp.asarray(beta), _counts("dim", dim), _counts("horizon", horizon)
-    delta = _each(_checks.fraction, "delta", delta)
+    delta = _check_each(_checks.fraction, "delta", delta)
     p, c, c_prime = constants
     gamma = beta * jnp.sqrt(c * dim * jnp.log(c_prime * dim * 4 * horizon / delta))
     widths = _total_width(leverage, horizon, ridge, arm_norm)
-    azuma = _widest(ridge, arm_norm) * jnp.sqrt(8 * horizon * jnp.log(2 / delta))
+    azuma = _largest_width(ridge, arm_norm) * jnp.sqrt(8 * horizon * jnp.log(2 / delta))
     return (gamma + beta) * widths + 4 * gamma / p * (widths + azuma)
 
 
-def _volume(
+def _log_volume(
     sketch_size: ArrayLike,
     block: ArrayLike | Literal["size"],
     horizon: ArrayLike,
     ridge: Array,
     arm_norm: ArrayLike,
 ) -> Array:
+    """r ln(1 + TL²/(rλ)), the largest log-determinant that T arms can give a rank of r."""
     size = _counts("sketch_size", sketch_size)
     block = size if isinstance(block, str) and block == "size" else _counts("block", block)
     rank = size + block - 1
@@ -290,20 +307,20 @@ def _volume(
     return rank * jnp.log1p(mass / (rank * ridge))
 
 
-def _widest(ridge: ArrayLike, arm_norm: ArrayLike) -> Array:
+def _largest_width(ridge: ArrayLike, arm_norm: ArrayLike) -> Array:
     return _positives("arm_norm", arm_norm) / jnp.sqrt(_positives("ridge", ridge))
 
 
 def _total_width(
     leverage: ArrayLike, horizon: ArrayLike, ridge: ArrayLike, arm_norm: ArrayLike
 ) -> Array:
-    """M √(TΛ), which bounds the sum of the chosen widths, by Cauchy and Schwarz."""
+    """M √(TΛ), which bounds the sum of the chosen widths, by the Cauchy-Schwarz inequality."""
     root = jnp.sqrt(_counts("horizon", horizon, least=0) * jnp.asarray(leverage))
-    return jnp.maximum(1, _widest(ridge, arm_norm)) * root
+    return jnp.maximum(1, _largest_width(ridge, arm_norm)) * root
 
 
-def _each(check: Callable[[str, Any], Any], name: str, values: ArrayLike) -> Array:
-    """Check every entry that can be read. Counts become floats, whose products cannot overflow."""
+def _check_each(check: Callable[[str, Any], Any], name: str, values: ArrayLike) -> Array:
+    """Check each entry unless it is traced, and return floats so that products cannot overflow."""
     if not _checks.is_traced(values):
         for value in np.unique(values).tolist():
             check(name, value)
@@ -311,8 +328,8 @@ def _each(check: Callable[[str, Any], Any], name: str, values: ArrayLike) -> Arr
 
 
 def _positives(name: str, values: ArrayLike) -> Array:
-    return _each(_checks.positive, name, values)
+    return _check_each(_checks.positive, name, values)
 
 
 def _counts(name: str, values: ArrayLike, least: int = 1) -> Array:
-    return _each(lambda name, value: _checks.count(name, value, least), name, values)
+    return _check_each(lambda name, value: _checks.count(name, value, least), name, values)

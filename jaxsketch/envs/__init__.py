@@ -1,4 +1,7 @@
-"""Environments. A round comes from the seed and the round's number, and some react to actions."""
+"""Environments, which make the rounds that a policy plays.
+
+A round depends only on the seed and the round's number, unless the environment reacts to actions.
+"""
 
 from jaxsketch.envs.arrays import from_arrays
 from jaxsketch.envs.base import Environment, Round

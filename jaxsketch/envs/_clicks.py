@@ -1,4 +1,4 @@
-"""The logistic link by which `linear` pays 0 or 1."""
+"""The logistic link that turns the linear scores of `linear` into click probabilities."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,11 @@ class Link(NamedTuple):
 
 
 def link(base_rate: Any, signal: Any, arm_scales: Array, parameter_scales: Array) -> Link:
-    """For unit arms and w* that are drawn with these scales (rank,) along each direction."""
+    """The link that gives a mean probability of `base_rate`, and logits of deviation `signal`.
+
+    The scales, each (rank,), are the standard deviations with which the arms and w* are drawn
+    along each direction, before they are scaled to length 1.
+    """
     base_rate = _checks.probability("base_rate", 0.5 if base_rate is None else base_rate)
     signal = _checks.non_negative("signal", 1.0 if signal is None else signal)
     return Link(base_rate, signal, *_solve(base_rate, signal, arm_scales, parameter_scales))
@@ -28,6 +32,7 @@ def link(base_rate: Any, signal: Any, arm_scales: Array, parameter_scales: Array
 
 @jax.jit
 def _solve(base_rate: Array, signal: Array, *scales: Array) -> tuple[Array, Array]:
+    """The slope, and the offset by bisection over the quantiles of a normal logit."""
     arms, parameter = map(_second_moments, scales)
     quantiles = ndtri((jnp.arange(4096) + 0.5) / 4096)
     logits = (signal * quantiles).astype(arms.dtype)
@@ -42,9 +47,9 @@ def _solve(base_rate: Array, signal: Array, *scales: Array) -> tuple[Array, Arra
 
 
 def _second_moments(scales: Array) -> Array:
-    """Of a Gaussian vector once it is scaled to length 1, by 1 / ‖z‖² = ∫ exp(-t‖z‖²) dt."""
+    """E[zᵢ² / ‖z‖²] for a Gaussian z with these scales, using 1 / ‖z‖² = ∫ exp(-t‖z‖²) dt."""
 
-    def integrand(t: Array) -> Array:  # Over ln t.
+    def integrand(t: Array) -> Array:  # The integral is taken over ln t.
         terms = 2 * t * scales**2 / jnp.sum(scales**2)
         return terms / (1 + terms) * jnp.exp(-jnp.log1p(terms).sum() / 2)
 

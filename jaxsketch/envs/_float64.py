@@ -1,4 +1,4 @@
-"""An environment's own rounds, for a policy that computes in float64."""
+"""Play an environment's usual rounds against a policy that computes in float64."""
 
 import dataclasses
 from typing import Any
@@ -13,11 +13,14 @@ from jaxsketch.envs.base import Environment, Round, probe, reacts
 
 @pytree
 class Float64:
-    """Only the arms are converted. Under `enable_x64`, a key would draw other random numbers."""
+    """Draws each round in its original precision, and then converts the arms to float64.
+
+    Drawing under `enable_x64` would turn the same key into different random numbers.
+    """
 
     env: Any
     enable_x64: bool = static()  # The setting under which the rounds are drawn.
-    dtype: Any = static()  # Of the arms, as they are drawn.
+    dtype: Any = static()  # The arms' type before the conversion.
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("limit", "finite"):
@@ -43,7 +46,7 @@ class ReactingFloat64(Float64):
 
 
 def in_float64(env: Environment) -> Float64:
-    """The rounds that `env` gives under the present settings, to be played under `enable_x64`."""
+    """Wrap `env` so that it gives its present rounds when it is played under `enable_x64`."""
     packed = Packed.of(env)
     rounded = dataclasses.replace(packed, arrays=[jnp.asarray(array) for array in packed.arrays])
     kind = ReactingFloat64 if reacts(env) else Float64

@@ -1,4 +1,4 @@
-"""Items' features: learnt from some users' ratings, or given by id."""
+"""The item features of `ratings`, either learnt from other users' ratings or given by id."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 _RANK = 32
-_LARGEST_WHOLE = 2048  # Users, up to whom a full decomposition is the faster.
-_DOUBT = 5  # An item's mean is shrunk as if so many more users had found it average.
+_LARGEST_WHOLE = 2048  # Up to this many users, a full decomposition is faster than Lanczos.
+_PRIOR_COUNT = 5  # An item's mean is shrunk as if this many more users had rated it average.
 
 
-def code_ids(name: str, ids: Any) -> tuple[np.ndarray, list[Any]]:
-    """Each id's place in the order of first appearance, which no renaming changes, and the ids."""
+def factorize(name: str, ids: Any) -> tuple[np.ndarray, list[Any]]:
+    """Number the ids by first appearance, which renaming cannot change. Returns codes and ids."""
     import pandas as pd
 
-    # As objects, since NumPy would make one type of 7 and "7", or round a long integer.
+    # Keep them as objects, since NumPy would merge 7 and "7", or round a long integer.
     values = np.asarray(ids) if hasattr(ids, "dtype") else np.fromiter(ids, object)
     if values.ndim != 1:
         raise ValueError(f"{name} must hold one id a row, got shape {values.shape}.")
@@ -24,7 +24,7 @@ def code_ids(name: str, ids: Any) -> tuple[np.ndarray, list[Any]]:
     return codes, found.tolist()
 
 
-def by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
+def features_by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
     """A matrix of the given features, and each item's row in it, or -1."""
     matrix: Any
     if isinstance(features, Mapping):
@@ -38,7 +38,7 @@ def by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
             "features must be 'low-rank' or 'sparse', or say which item each row is for: a mapping "
             "from ids to vectors, a DataFrame indexed by id, or a pair (ids, matrix)."
         )
-    codes, known = code_ids("features", ids)
+    codes, known = factorize("features", ids)
     if len(known) < len(codes):
         raise ValueError(f"features has two rows for {known[np.bincount(codes).argmax()]!r}.")
     try:
@@ -57,18 +57,20 @@ def by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
     return matrix, rows
 
 
-def departures(users: np.ndarray, items: np.ndarray, values: np.ndarray, num_items: int) -> Any:
-    """(items, users), sparse: each rating less its user's mean."""
+def centred_ratings(
+    users: np.ndarray, items: np.ndarray, values: np.ndarray, num_items: int
+) -> Any:
+    """A sparse (items, users) matrix of each rating less its user's mean."""
     from scipy import sparse
 
     users = np.unique(users, return_inverse=True)[1]
     centred = values - (np.bincount(users, values) / np.bincount(users))[users]
-    centred[abs(centred) <= 1e-12 * abs(values)] = 0  # Or rounding would be scaled to length 1.
+    centred[abs(centred) <= 1e-12 * abs(values)] = 0  # Rounding must not be scaled to length 1.
     return sparse.csr_array((centred, (items, users)), (num_items, users.max() + 1))
 
 
 def low_rank(matrix: Any, rank: int | None) -> np.ndarray:
-    """An item's mean in `departures`, and then its `rank` factors. The two parts weigh alike."""
+    """Each item's mean centred rating and its `rank` factors, with the two parts scaled alike."""
     counts = np.diff(matrix.indptr)
     most = min(int(np.count_nonzero(counts)), matrix.shape[1])
     if rank is not None and rank > most:
@@ -77,7 +79,7 @@ def low_rank(matrix: Any, rank: int | None) -> np.ndarray:
             f"{matrix.shape[1]:,} users, who rated {np.count_nonzero(counts):,} items."
         )
     factors = _factors(matrix, rank or min(_RANK, most))
-    parts = (matrix.sum(axis=1) / (counts + _DOUBT))[:, None], factors
+    parts = (matrix.sum(axis=1) / (counts + _PRIOR_COUNT))[:, None], factors
     sizes = [np.sqrt(np.average((part**2).sum(axis=1), weights=counts)) for part in parts]
     return np.hstack([part / (size or 1) for part, size in zip(parts, sizes, strict=True)])
 
@@ -97,7 +99,7 @@ def _factors(matrix: Any, rank: int) -> np.ndarray:
 
 
 def unit_rows(matrix: Any) -> Any:
-    """Rows that are zero, or only rounding, become zero."""
+    """Scale the rows to length 1. A row that is zero up to rounding becomes zero."""
     from scipy import sparse
 
     lengths = np.sqrt((matrix**2).sum(axis=1))

@@ -16,11 +16,14 @@ from jaxsketch.arms import SparseArms, as_matrix, dense
 from jaxsketch.envs import _spectrum
 from jaxsketch.envs.base import as_floats, known_finite
 
-_FEWEST_COLUMNS, _COLUMNS_AN_ENTRY = 256, 8
+# Sparse arms need at least this many columns, in all and for each entry, to be faster than dense.
+_FEWEST_COLUMNS, _COLUMNS_PER_ENTRY = 256, 8
 
 
 @pytree
 class DenseRows:
+    """A dense table. `take` returns rows as an array, and `entries` as sparse arms."""
+
     values: Array  # (n, d)
     finite: bool = static()
 
@@ -29,7 +32,7 @@ class DenseRows:
         return self.values.shape
 
     def take(self, index: Array) -> Array:
-        index = lax.optimization_barrier(index)  # Or XLA works it out anew for each column.
+        index = lax.optimization_barrier(index)  # Otherwise XLA recomputes it for each column.
         return self.values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def entries(self, index: Array) -> SparseArms:
@@ -46,31 +49,31 @@ class DenseRows:
 
 @pytree
 class SparseRows:
-    """Compressed sparse rows. They are taken dense, unless `with_sparse_arms` has marked them."""
+    """Compressed sparse rows. `take` returns an array, unless `with_sparse_arms` was applied."""
 
     values: Array  # (nonzeros + longest,)
     columns: Array  # (nonzeros + longest,)
     starts: Array  # (n + 1,)
-    longest: int = static()
+    longest: int = static()  # The most entries in a row.
     shape: tuple[int, int] = static()
     finite: bool = static()
-    summed: Array | None = None  # If a row names a column twice: `values`, with sums and zeros.
+    summed: Array | None = None  # `values` with duplicate entries added up, if there are any.
     stays_sparse: bool = static(default=False)
 
     def take(self, index: Array) -> Any:
         rows = self.entries(index)
-        is_kept = self.stays_sparse and sparseness_pays(self.shape[1], self.longest)
+        is_kept = self.stays_sparse and sparse_is_faster(self.shape[1], self.longest)
         return rows if is_kept else dense(rows)
 
     def entries(self, index: Array) -> SparseArms:
-        def stretches(array: Array) -> Array:
+        def slices(array: Array) -> Array:
             cut = functools.partial(lax.dynamic_slice_in_dim, array, slice_size=self.longest)
             return jax.vmap(cut)(firsts)
 
         firsts, ends = self.starts[index], self.starts[index + 1]
-        values = stretches(self.values if self.summed is None else self.summed)
+        values = slices(self.values if self.summed is None else self.summed)
         values = jnp.where(jnp.arange(self.longest)[None] < (ends - firsts)[:, None], values, 0)
-        return SparseArms(stretches(self.columns), values, self.shape[1])
+        return SparseArms(slices(self.columns), values, self.shape[1])
 
     def times(self, vector: Array) -> Array:
         # The padding falls past the last row, and is dropped.
@@ -97,7 +100,7 @@ Rows = DenseRows | SparseRows
 
 @pytree
 class Tabular:
-    """What all environments over a table of features know."""
+    """The base of the environments that take their arms from a table of features."""
 
     rows: Rows
 
@@ -107,10 +110,13 @@ class Tabular:
 
     @property
     def bounds(self) -> dict[str, float]:
-        return {"arm_norm": longest_row(self.rows)}
+        return {"arm_norm": largest_norm(self.rows)}
 
     def spectrum(self) -> np.ndarray:
         return spectrum(self.rows)
+
+    def init(self, key: Array) -> Any:
+        return None
 
 
 def is_sparse(features: Any) -> bool:
@@ -118,7 +124,7 @@ def is_sparse(features: Any) -> bool:
 
 
 def as_rows(features: Any) -> Rows:
-    """From an array, a DataFrame, a SciPy sparse matrix or sparse arms."""
+    """Make a table from an array, a DataFrame, a SciPy sparse matrix or sparse arms."""
     if isinstance(features, SparseArms):
         features = as_matrix(features)
     if not hasattr(features, "tocsr"):
@@ -134,7 +140,10 @@ def as_rows(features: Any) -> Rows:
 
 
 def _summed(matrix: Any, values: Array) -> Array | None:
-    """Sparse arms name a column once. The table stays as given, since a folder knows it by that."""
+    """Add up duplicate entries into the first of them, since sparse arms name a column only once.
+
+    The table's own entries stay as they were given, because they identify its stored sweeps.
+    """
     if matrix.has_canonical_format:
         return None
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
@@ -147,9 +156,10 @@ def _summed(matrix: Any, values: Array) -> Array | None:
 
 
 def with_sparse_arms(env: Any) -> Any:
-    """The same rounds with sparse arms, if it has a sparse table that is wide enough to gain.
+    """A copy of `env` that gives sparse arms, if its table is sparse and wide enough to gain.
 
-    A user's environment stays as it is: its code may read the arms of one of ours as arrays.
+    A user's environment is returned unchanged, because it may wrap a built-in one and read that
+    one's arms as arrays.
     """
     if not (is_built_in(env) and dataclasses.is_dataclass(env)):
         return env
@@ -158,15 +168,15 @@ def with_sparse_arms(env: Any) -> Any:
     return dataclasses.replace(env, **parts)  # type: ignore[type-var]
 
 
-def sparseness_pays(dim: int, entries: int) -> bool:
-    """Narrower or fuller arms are as fast dense."""
-    return bool(dim >= max(_FEWEST_COLUMNS, _COLUMNS_AN_ENTRY * entries))
+def sparse_is_faster(dim: int, entries: int) -> bool:
+    """Whether arms with `entries` of `dim` columns are faster in the sparse form."""
+    return bool(dim >= max(_FEWEST_COLUMNS, _COLUMNS_PER_ENTRY * entries))
 
 
-def check_one_per_row(name: str, values: Any, rows: Rows) -> None:
-    if np.shape(values) != rows.shape[:1]:
+def check_one_per_row(name: str, values: Any, num_rows: int) -> None:
+    if np.shape(values) != (num_rows,):
         raise ValueError(
-            f"{name} must hold one value for each of the {rows.shape[0]} rows, "
+            f"{name} must hold one value for each of the {num_rows} rows, "
             f"got shape {np.shape(values)}."
         )
 
@@ -176,7 +186,7 @@ def class_codes(labels: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     if _checks.is_traced(labels):
         raise ValueError("labels set the number of arms, so they cannot be traced.")
     labels = np.asarray(labels)
-    check_one_per_row("labels", labels, rows)
+    check_one_per_row("labels", labels, rows.shape[0])
     if (labels != labels).any():
         raise ValueError(f"labels has no value at index {int(np.argmax(labels != labels))}.")
     classes, codes = np.unique(labels, return_inverse=True)
@@ -185,7 +195,7 @@ def class_codes(labels: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return classes, codes
 
 
-def longest_row(rows: Rows) -> float:
+def largest_norm(rows: Rows) -> float:
     squares = [(block * block).sum(axis=1) for block in _spectrum.blocks(rows.on_host())]
     return float(np.sqrt(np.nanmax(np.concatenate(squares))))
 

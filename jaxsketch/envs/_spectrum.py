@@ -1,19 +1,19 @@
-"""The eigenvalues of a table's second moment, in little more memory than the table has."""
+"""The eigenvalues of a table's second moment, computed in little extra memory."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-_LARGEST_WHOLE = 2048
-_MOST_EIGENVALUES, _FEWEST_EIGENVALUES = 256, 16  # Of a table too large to decompose whole.
-_SPARE, _PASSES = 10, 3
-_ENTRIES = 2**21  # Of any temporary array, in float64.
-_SPARSE_PRODUCTS = 2**25  # Of a pass: a sparse table's entries, times the eigenvalues sought.
+_LARGEST_EXACT = 2048  # The largest Gram matrix that is decomposed exactly.
+_MOST_EIGENVALUES, _FEWEST_EIGENVALUES = 256, 16  # How many are estimated for a larger one.
+_OVERSAMPLING, _PASSES = 10, 3
+_ENTRIES = 2**21  # The most entries in a temporary float64 array.
+_SPARSE_PRODUCTS = 2**25  # Limits a sparse table's entries times the eigenvalues sought.
 
 
 def spectrum(table: Any) -> np.ndarray:
-    """Eigenvalues of the mean of xx', descending; only the largest, for a large table.
+    """The eigenvalues of the mean of xx', largest first. For a large table, only the largest.
 
     `table` is (n, d): a NumPy array, or SciPy's compressed sparse rows.
     """
@@ -22,19 +22,19 @@ def spectrum(table: Any) -> np.ndarray:
         table = _without_empty_columns(table)
     if table.shape[0] < table.shape[1]:  # XX' has the same eigenvalues, and is the smaller.
         table = table.T if isinstance(table, np.ndarray) else table.T.tocsr()
-    if table.shape[1] > _LARGEST_WHOLE:
-        values = _largest(table)
+    if table.shape[1] > _LARGEST_EXACT:
+        values = _largest_eigenvalues(table)
     else:
         gram = np.zeros(table.shape[1:] * 2)
         for block in blocks(table):
             gram += block.T @ block
-        count = side if side <= _LARGEST_WHOLE else _MOST_EIGENVALUES
+        count = side if side <= _LARGEST_EXACT else _MOST_EIGENVALUES
         values = np.pad(np.linalg.eigvalsh(gram)[::-1], (0, count))[:count]
     return np.maximum(values, 0) / rows
 
 
 def blocks(table: Any, width: int = 1) -> Iterator[Any]:
-    """Stretches of rows in float64, each to be multiplied into `width` columns."""
+    """Consecutive blocks of rows in float64, sized so that a product of `width` columns fits."""
     if isinstance(table, np.ndarray):
         width = max(width, table.shape[1])
     step = max(1, _ENTRIES // width)
@@ -49,16 +49,22 @@ def _without_empty_columns(table: Any) -> Any:
     return type(table)((table.data, columns, table.indptr), (table.shape[0], max(1, used.sum())))
 
 
-def _largest(table: Any) -> np.ndarray:
-    """Randomised subspace iteration (Halko, Martinsson and Tropp), on the shorter side alone."""
+def _largest_eigenvalues(table: Any) -> np.ndarray:
+    """Estimate the largest eigenvalues of X'X by randomised subspace iteration.
+
+    Only the table's shorter side gets a basis, which keeps the memory small.
+
+    References:
+        Halko, Martinsson and Tropp, "Finding Structure with Randomness", 2011.
+    """
     from scipy import linalg
 
     side = table.shape[1]
     affordable = min(_ENTRIES // side, _SPARSE_PRODUCTS // max(getattr(table, "nnz", 0), 1))
     count = int(np.clip(affordable, _FEWEST_EIGENVALUES, _MOST_EIGENVALUES))
-    image: Any = np.random.default_rng(0).normal(size=(side, count + _SPARE))
+    image: Any = np.random.default_rng(0).normal(size=(side, count + _OVERSAMPLING))
     for left in range(_PASSES, -1, -1):
-        # Only the last basis must be orthonormal. LU keeps the others apart, in far less time.
+        # Only the last basis must be orthonormal. LU keeps the earlier ones independent, faster.
         basis = linalg.lu(image, permute_l=True)[0] if left else np.linalg.qr(image)[0]
         image = sum(block.T @ (block @ basis) for block in blocks(table, basis.shape[1]))
     return np.linalg.eigvalsh(basis.T @ image)[::-1][:count]

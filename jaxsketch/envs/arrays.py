@@ -1,4 +1,4 @@
-"""Rounds that are given, not drawn."""
+"""An environment whose rounds are given as arrays."""
 
 from typing import Any
 
@@ -16,7 +16,9 @@ from jaxsketch.envs.base import Features, Round, as_floats, as_rewards, known_fi
 
 @pytree
 class FromArrays:
-    rounds: Round  # With a leading axis of time.
+    """Given rounds with dense arms."""
+
+    rounds: Round  # Each array has a leading axis of time.
     finite: bool = static()
 
     @property
@@ -32,24 +34,21 @@ class FromArrays:
         return jax.tree.map(lambda array: array[t], self.rounds)
 
     def spectrum(self) -> np.ndarray:
-        arms: Any = np.asarray(self.rounds.arms)  # Which, unlike JAX, reshapes without a copy.
+        arms: Any = np.asarray(self.rounds.arms)  # NumPy, unlike JAX, reshapes without a copy.
         return _rows.spectrum(_rows.DenseRows(arms.reshape(-1, arms.shape[-1]), self.finite))
 
 
 @pytree
 class FromRows(_rows.Tabular):
-    """`FromArrays`, over a sparse table in which a round's arms follow those of the last."""
+    """Given rounds with sparse arms. Rows t × K to (t + 1) × K - 1 are the arms of round t."""
 
-    rounds: Round  # With no arms.
+    rounds: Round  # Its `arms` are None.
 
     @property
     def horizon(self) -> int:
         return len(self.rounds.rewards)
 
     limit = horizon
-
-    def init(self, key: Array) -> None:
-        return None
 
     def draw(self, key: Array, world: None, t: Array) -> Round:
         round_ = jax.tree.map(lambda array: array[t], self.rounds)
@@ -64,12 +63,15 @@ def from_arrays(
     expected: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> FromArrays | FromRows:
-    """The same rounds for every seed, so that any number of seeds is one sample of the problem.
+    """An environment that plays the given rounds in order.
+
+    Every seed meets the same rounds, so any number of seeds is still one sample of the problem.
 
     Args:
         arms: (T, K, d), as an array or in a sparse form; or a sparse matrix (T × K, d), which has
             one round's arms after another's.
-        rewards: (T, K): what each arm pays. An offset that drowns their differences is refused.
+        rewards: (T, K): what each arm pays. They are refused if their offset is so large that
+            rounding hides their differences.
         expected: (T, K): the means from which regret is counted; by default, `rewards`.
         mask: (T, K) of bool: the arms that may be chosen.
 

@@ -1,4 +1,4 @@
-"""Bandits made from a table of features, with labels or without."""
+"""Environments whose arms are rows of a table, with or without labels."""
 
 from typing import Any
 
@@ -14,13 +14,15 @@ from jaxsketch.arms import tiled
 from jaxsketch.envs import _rows
 from jaxsketch.envs._rows import Tabular
 from jaxsketch.envs.base import Features, Round, Scalar, as_rewards
-from jaxsketch.envs.synthetic import pay
+from jaxsketch.envs.synthetic import linear_round
 
 _FEW_ROUNDS = 20
 
 
 @pytree
 class Classification(Tabular):
+    """See `classification`. Its world is a shuffle seed for each class, and the target class."""
+
     order: Array  # (n,): the rows, class by class
     starts: Array  # (K,): where each class begins in `order`
     counts: Array  # (K,)
@@ -31,7 +33,7 @@ class Classification(Tabular):
 
     @property
     def why_short(self) -> str | None:
-        """Why the natural horizon is of little use, if the table itself is not small."""
+        """A warning if one rare class makes the horizon of a large table too short to be useful."""
         if self.horizon >= _FEW_ROUNDS or len(self.order) < 10 * self.horizon:
             return None
         return (
@@ -49,14 +51,16 @@ class Classification(Tabular):
 
     def draw(self, key: Array, world: tuple[Array, Array], t: Array) -> Round:
         seeds, target = world
-        arms = self.rows.take(self.order[self.starts + _nth_row(seeds, t, self.counts)])
+        arms = self.rows.take(self.order[self.starts + _shuffled_row(seeds, t, self.counts)])
         rewards = (jnp.arange(len(arms)) == target).astype(arms.dtype)
         return Round(arms, rewards, expected=rewards)
 
 
 @pytree
 class Multiclass(Tabular):
-    codes: Array  # (n,)
+    """See `multiclass`. Its world is the seed of the shuffle."""
+
+    codes: Array  # (n,): each row's position among the sorted labels
     num_classes: int = static()
     horizon: int = static()
 
@@ -67,7 +71,7 @@ class Multiclass(Tabular):
         return jax.random.bits(key, (1,), jnp.uint32)
 
     def draw(self, key: Array, world: Array, t: Array) -> Round:
-        index = _nth_row(world, t, jnp.int32(self.horizon))
+        index = _shuffled_row(world, t, jnp.int32(self.horizon))
         arms: Any = tiled(self.rows.take(index)[0], self.num_classes)
         rewards = (jnp.arange(self.num_classes) == self.codes[index]).astype(arms.dtype)
         return Round(arms, rewards, expected=rewards)
@@ -75,6 +79,8 @@ class Multiclass(Tabular):
 
 @pytree
 class Regression(Tabular):
+    """See `regression`."""
+
     values: Array  # (n,)
     noise: Any
     num_arms: int = static()
@@ -82,12 +88,9 @@ class Regression(Tabular):
 
     fresh_arms = True
 
-    def init(self, key: Array) -> None:
-        return None
-
     def draw(self, key: Array, world: None, t: Array) -> Round:
         row_key, noise_key = jax.random.split(key)
-        index = _some_rows(row_key, self.num_arms, len(self.values))
+        index = _sample_rows(row_key, self.num_arms, len(self.values))
         expected = self.values[index]
         noise = self.noise * jax.random.normal(noise_key, expected.shape, jnp.float32)
         return Round(self.rows.take(index), expected + noise.astype(expected.dtype), expected)
@@ -95,6 +98,8 @@ class Regression(Tabular):
 
 @pytree
 class Embeddings(Tabular):
+    """See `embeddings`. Its world is w*."""
+
     noise: Any
     num_arms: int = static()
     horizon: int = static()
@@ -113,27 +118,28 @@ class Embeddings(Tabular):
 
     def draw(self, key: Array, world: Array, t: Array) -> Round:
         row_key, noise_key = jax.random.split(key)
-        arms = self.rows.take(_some_rows(row_key, self.num_arms, self.rows.shape[0]))
-        return pay(noise_key, arms, world, self.noise, "gaussian")
+        arms = self.rows.take(_sample_rows(row_key, self.num_arms, self.rows.shape[0]))
+        return linear_round(noise_key, arms, world, self.noise, "gaussian")
 
 
-def _some_rows(key: Array, count: int, rows: int) -> Array:
-    """The first few of a fresh shuffle, so that no row is offered twice in a round."""
+def _sample_rows(key: Array, count: int, rows: int) -> Array:
+    """Sample `count` different indices below `rows`, as the start of a random permutation."""
     slots = jnp.arange(count, dtype=jnp.int32)
     return _hashing.shuffled(_hashing.seed_of(key), slots, jnp.int32(rows))
 
 
-def _nth_row(seeds: Array, t: Array, counts: Array) -> Array:
-    """The t-th of `counts` shuffled rows, which are shuffled afresh each time they run out."""
+def _shuffled_row(seeds: Array, t: Array, counts: Array) -> Array:
+    """The index of the t-th of `counts` shuffled rows. Each pass over them has a new order."""
     epoch, position = jnp.divmod(jnp.asarray(t, jnp.int32), counts)
     return _hashing.shuffled(_hashing.mix(seeds, epoch), position, counts)
 
 
 def classification(features: Features, labels: ArrayLike, target: object = None) -> Classification:
-    """The paper's protocol: round t offers the t-th row of each class, and the target's pays 1.
+    """Each round offers one row of each class, and the row of the target class pays 1.
 
-    Arm k is the k-th of the sorted labels. Each seed shuffles the classes anew. The natural horizon
-    is the smallest class; past it, a class is reshuffled whenever it runs out.
+    Arm k is the k-th of the sorted labels, and each seed shuffles the rows of every class. The
+    natural horizon is the size of the smallest class. In a longer run, a class is reshuffled
+    whenever it runs out of rows.
 
     Args:
         features: (n, d), dense or sparse, taken as they are.
@@ -146,6 +152,10 @@ def classification(features: Features, labels: ArrayLike, target: object = None)
     Examples:
         >>> js.envs.classification(np.eye(5), ["a", "b", "a", "b", "a"], target="b").horizon
         2
+
+    References:
+        Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching",
+        2019.
     """
     rows = _rows.as_rows(features)
     classes, codes = _rows.class_codes(labels, rows)
@@ -165,7 +175,7 @@ def classification(features: Features, labels: ArrayLike, target: object = None)
 def multiclass(features: Features, labels: ArrayLike) -> Multiclass:
     """A row is the context, the arms are the sorted labels, and the row's own label pays 1.
 
-    Every arm carries the same features, so this wants a `per_arm` policy. The natural horizon is
+    Every arm carries the same features, so this needs a `per_arm` policy. The natural horizon is
     one pass over the shuffled rows.
 
     Args:
@@ -191,7 +201,8 @@ def regression(
 
     Args:
         features: (n, d), dense or sparse, taken as they are.
-        values: (n,). An offset that drowns their differences is refused.
+        values: (n,). They are refused if their offset is so large that rounding hides their
+            differences.
         num_arms: K, at most n. No row is offered twice in a round.
         noise: the standard deviation of the Gaussian noise that is added to a value.
 
@@ -203,20 +214,21 @@ def regression(
         5
     """
     rows = _rows.as_rows(features)
-    _rows.check_one_per_row("values", values, rows)
-    num_arms, noise = _num_arms(num_arms, rows), _checks.non_negative("noise", noise)
+    _rows.check_one_per_row("values", values, rows.shape[0])
+    num_arms, noise = _check_num_arms(num_arms, rows), _checks.non_negative("noise", noise)
     return Regression(rows, as_rewards("values", values, 1), noise, num_arms, rows.shape[0])
 
 
 def embeddings(features: Features, num_arms: int = 10, noise: Scalar = 0.5) -> Embeddings:
     """The arms are `num_arms` rows drawn at random, and pay x'w* for a w* that each seed draws.
 
-    w* points in any direction alike. Its length gives the rows' means a standard deviation of 1.
+    The direction of w* is uniformly random. Its length is set so that x'w* has a standard
+    deviation of 1 over the rows.
 
     Args:
         features: (n, d), dense or sparse, taken as they are.
         num_arms: K, at most n. No row is offered twice in a round.
-        noise: the standard deviation of Gaussian noise, and so its size against the means' spread.
+        noise: the standard deviation of the Gaussian noise, relative to that of the mean rewards.
 
     Returns:
         An environment whose natural horizon is n rounds.
@@ -233,10 +245,10 @@ def embeddings(features: Features, num_arms: int = 10, noise: Scalar = 0.5) -> E
         if not (table.max(axis=0) != table.min(axis=0)).sum():
             raise ValueError("All the rows are the same, so no w* can tell them apart.")
     noise = _checks.non_negative("noise", noise)
-    return Embeddings(rows, noise, _num_arms(num_arms, rows), rows.shape[0])
+    return Embeddings(rows, noise, _check_num_arms(num_arms, rows), rows.shape[0])
 
 
-def _num_arms(num_arms: int, rows: _rows.Rows) -> int:
+def _check_num_arms(num_arms: int, rows: _rows.Rows) -> int:
     num_arms = _checks.count("num_arms", num_arms)
     if num_arms > rows.shape[0]:
         raise ValueError(f"num_arms must be at most the {rows.shape[0]} rows, got {num_arms}.")

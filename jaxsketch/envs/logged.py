@@ -1,5 +1,6 @@
 """A log of past decisions, replayed by rejection sampling."""
 
+import math
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxsketch import _checks, _hashing
 from jaxsketch._pytree import pytree, static
 from jaxsketch.arms import Arms, SparseArms, as_matrix, dense
-from jaxsketch.envs import _logged_arms, _rows
+from jaxsketch.envs import _rows
 from jaxsketch.envs._rows import Tabular
 from jaxsketch.envs.base import Features, Round, as_floats, as_rewards
 from jaxsketch.features import cross
@@ -19,7 +20,11 @@ from jaxsketch.features import cross
 
 @pytree
 class Replay(Tabular):
-    """`rows` holds a context for each row of the log, or the features of each arm of each row."""
+    """A log of T decisions, as an environment. See `replay`.
+
+    `rows` holds either one context for each decision, or the features of every arm of every
+    decision.
+    """
 
     actions: Array  # (T,): positions in `labels`
     rewards: Array  # (T,)
@@ -27,11 +32,11 @@ class Replay(Tabular):
     acceptance: Any  # The probability that a round counts, whatever the policy chooses.
     labels: tuple[Any, ...] = static()  # The log's name for each arm.
     offered: Array | None = None  # (T, K)
-    items: _rows.Rows | None = None  # (K, e): to be crossed with the contexts
+    items: _rows.Rows | None = None  # (K, e): the features that are crossed with each context
     starts: Array | None = None  # (T + 1,): where each row's own arms begin, if their number varies
     shuffle: bool = static(default=False)
     candidates: Array | None = None  # (T, K): each arm's row in `items`, where rows list their own
-    hash_dim: int | None = static(default=None)  # The columns into which the cross is hashed.
+    hash_dim: int | None = static(default=None)  # If set, crossed features are hashed to this d.
     stays_sparse: bool = static(default=False)  # See `with_sparse_arms`.
 
     @property
@@ -47,7 +52,7 @@ class Replay(Tabular):
 
     @property
     def has_contexts(self) -> bool:
-        """Whether arm k is the same action in every row, which has only a context of its own."""
+        """Whether each row has only a context, so that arm k is the same action in every row."""
         return (
             self.starts is None and self.candidates is None and self.rows.shape[0] == self.horizon
         )
@@ -58,7 +63,9 @@ class Replay(Tabular):
 
     @property
     def is_sparse(self) -> bool:
-        return bool(self.hash_dim) or _logged_arms.are_sparse(self.rows, self.items)
+        tables = [table for table in (self.rows, self.items) if table is not None]
+        entries = math.prod(getattr(table, "longest", table.shape[1]) for table in tables)
+        return bool(self.hash_dim) or _rows.sparse_is_faster(self.dim, entries)
 
     @property
     def finite(self) -> bool:
@@ -66,27 +73,28 @@ class Replay(Tabular):
 
     @property
     def bounds(self) -> dict[str, float]:
-        factor = 1.0 if self.items is None else _rows.longest_row(self.items)
-        return {"arm_norm": factor * _rows.longest_row(self.rows)}
+        factor = 1.0 if self.items is None else _rows.largest_norm(self.items)
+        return {"arm_norm": factor * _rows.largest_norm(self.rows)}
 
     def spectrum(self) -> np.ndarray:
         return _rows.spectrum(self.rows) if self.items is None else np.empty(0)
 
     def features(self, rows: Array, actions: Array) -> Arms:
-        """(n, d): those of `actions` (n,) in `rows` (n,) of the log."""
+        """The features (n, d) of `actions` (n,) in `rows` (n,) of the log."""
         found = self._features(rows, actions)
         return found if self.stays_sparse else dense(found)
 
     def _features(self, rows: Array, actions: Array) -> Arms:
+        def take(table: _rows.Rows, index: Array) -> Arms:
+            return table.entries(index) if self.is_sparse else dense(table.take(index))
+
         if self.items is None:
-            index = rows if self.has_contexts else self.places(rows, actions)
-            return _logged_arms.take(self.rows, index, self.is_sparse)
+            return take(self.rows, rows if self.has_contexts else self.places(rows, actions))
         codes = actions if self.candidates is None else self.candidates[rows, actions]
-        contexts = _logged_arms.take(self.rows, rows, self.is_sparse)
-        return cross(contexts, _logged_arms.take(self.items, codes, self.is_sparse), self.hash_dim)
+        return cross(take(self.rows, rows), take(self.items, codes), self.hash_dim)
 
     def places(self, rows: Any, actions: Any) -> Any:
-        """Where arms of their own stand in the table. One past a row's last repeats that."""
+        """The table's index of each action's features. Too high an action gets the row's last."""
         if self.starts is None:
             return rows * len(self.labels) + actions
         starts = self.starts if isinstance(rows, jax.Array) else np.asarray(self.starts)
@@ -105,7 +113,7 @@ class Replay(Tabular):
         return jax.random.bits(key, (), jnp.uint32) if self.shuffle else None
 
     def order(self, world: Array | None, times: Array) -> Array:
-        """The rows that are met in these rounds."""
+        """The rows of the log that are played in rounds `times`."""
         return times if world is None else _hashing.shuffled(world, times, jnp.int32(self.horizon))
 
     def draw(self, key: Array, world: Array | None, t: Array) -> Round:
@@ -138,20 +146,21 @@ def replay(
     gave every arm on offer a probability of `acceptance` or more in every round. Regret is unknown.
 
     Args:
-        contexts: (T, d), dense or sparse, which every arm carries, for a `per_arm` policy or to
-            cross with `items`. Or each row's own arms: (T, K, d), as an array or as `SparseArms`;
-            or with `counts`, all the rows' arms one under another.
+        contexts: one context for each row, (T, d), dense or sparse, for a `per_arm` policy or to
+            cross with `items`. It may instead hold each row's own arms, (T, K, d), as an array or
+            as `SparseArms`. With `counts`, it holds the arms of all the rows in one matrix.
         actions: (T,): the logger's choices. With (T, d) contexts alone, or with `labels`, these
             are names of any type. Otherwise they are positions, from 0.
-        rewards: (T,): what those choices paid. An offset that drowns their differences is refused.
+        rewards: (T,): what those choices paid. They are refused if their offset is so large that
+            rounding hides their differences.
         propensities: (T,): the probability that the logger gave to the choice that it made. One
             number stands for every row.
         acceptance: by default, the smallest propensity. A larger value keeps more rounds, but
             too few of those whose propensity is below it, which biases the result.
         offered: (T, K) of bool: the actions that could be chosen in each row. By default all.
         items: (K, e), dense or sparse: each action's features. Arm k is then
-            `np.kron(context, items[k])`, made when it is needed. Give both a constant column, or
-            neither can count by itself.
+            `np.kron(context, items[k])`, made when it is needed. Give both tables a constant
+            column, so that each table's features also count by themselves.
         counts: (T,): the number of arms in each row, where that varies.
         labels: (K,): the name of each arm, in the order of `items` and `offered`. With (T, d)
             contexts alone, it is by default the distinct actions, sorted.
@@ -165,6 +174,10 @@ def replay(
         ('a', 'b')
         >>> js.envs.replay(np.eye(3), [1, 0, 1], [1, 0, 1], 0.5, items=np.eye(2)).arms(0).shape
         (2, 6)
+
+    References:
+        Li, Chu, Langford and Wang, "Unbiased Offline Evaluation of Contextual-bandit-based News
+        Article Recommendation Algorithms", WSDM 2011, arXiv:1003.5956.
     """
     rows, length, num_arms = _table(contexts)
     starts, table = None, None if items is None else _rows.as_rows(items)
@@ -187,17 +200,11 @@ def replay(
         _require("actions", codes, codes < np.diff(starts), "below their rows' counts")
     if np.ndim(propensities) == 0:
         propensities = np.full(length, propensities)
-    rewards, propensities = (
-        _column("rewards", rewards, length),
-        _column("propensities", propensities, length),
-    )
+    rewards = _column("rewards", rewards, length)
+    propensities = _column("propensities", propensities, length)
     _require("rewards", rewards, np.isfinite(rewards), "finite")
-    _require(
-        "propensities",
-        propensities,
-        (propensities > np.finfo(np.float32).tiny) & (propensities <= 1),
-        "above 0 and at most 1",
-    )
+    in_range = (propensities > np.finfo(np.float32).tiny) & (propensities <= 1)
+    _require("propensities", propensities, in_range, "above 0 and at most 1")
     return Replay(
         rows,
         actions=jnp.asarray(codes, jnp.int32),
@@ -215,7 +222,7 @@ def replay(
 
 
 def _table(contexts: Any) -> tuple[_rows.Rows, int, int | None]:
-    """The rows of features, the length of their first axis, and K if they have an axis for it."""
+    """The table of features, the length of the first axis, and K if there is an axis of arms."""
     shape = contexts.shape if hasattr(contexts, "shape") else np.shape(contexts)
     if isinstance(contexts, SparseArms):
         contexts = as_matrix(contexts)
@@ -244,10 +251,7 @@ def _name_arms(
     if _checks.is_traced(actions):
         raise ValueError("actions set the number of arms, so they cannot be traced.")
     actions = np.asarray(actions)
-    if actions.shape != (length,):
-        raise ValueError(
-            f"actions must hold one value for each of the {length} rows, got shape {actions.shape}."
-        )
+    _rows.check_one_per_row("actions", actions, length)
     missing = (actions != actions) | (actions.astype(object) == None)  # noqa: E711
     if missing.any():
         raise ValueError(f"actions has no value in row {int(np.argmax(missing))} (from 0).")
@@ -264,7 +268,7 @@ def _name_arms(
 
 
 def positions(actions: np.ndarray, labels: tuple[Any, ...]) -> np.ndarray:
-    """Where each action stands among the labels, or -1."""
+    """Each action's index in `labels`, or -1 if it is not there."""
     places = {label: place for place, label in enumerate(labels)}
     return np.array([places.get(action, -1) for action in actions.tolist()], np.int32)
 

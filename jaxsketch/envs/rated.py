@@ -1,4 +1,4 @@
-"""A bandit made from a table of ratings, which shows no item twice."""
+"""An environment made from a table of ratings, which shows no item twice."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -18,22 +18,24 @@ from jaxsketch.envs.base import Round, as_rewards
 
 
 class World(NamedTuple):
-    unseen: Array  # (longest,): the user's ratings, of which the first `left` are yet to be shown
+    unseen: Array  # (longest,): indices of the user's ratings; the first `left` are not yet shown
     left: Array
     seed: Array
 
 
 @pytree
 class Ratings(Tabular):
+    """See `ratings`. `rows` holds the features of the items."""
+
     items: Array  # (n,): the row of each rating's item, user by user
     values: Array  # (n,)
-    starts: Array  # (players,): where each user who plays begins in those
+    starts: Array  # (players,): where each playing user's ratings begin
     counts: Array  # (players,)
     num_arms: int = static()
     horizon: int = static()
     limit: int = static()
-    longest: int = static()
-    features_id: str = static()
+    longest: int = static()  # The most ratings that a playing user has.
+    features_id: str = static()  # A hash of what the features were made from.
 
     fresh_arms = True
     why_limited = "No item is shown twice, so ask envs.ratings for this horizon, or more ratings."
@@ -51,12 +53,12 @@ class Ratings(Tabular):
         return Round(self.rows.take(self.items[offered]), rewards, expected=rewards)
 
     def react(self, world: World, round_: Round, action: Array) -> World:
-        # The last one fills the gap. All others keep their places, so policies' offers stay alike.
+        # Move the last item into the gap. The others stay put, so policies get similar offers.
         place, left = self._offer(world, jnp.full(1, action, jnp.int32))[0], world.left - 1
         return World(world.unseen.at[place].set(world.unseen[left]), left, world.seed)
 
     def _offer(self, world: World, arms: Array) -> Array:
-        """Where these arms are in `unseen`. It is free of the round's key, which `react` lacks."""
+        """The arms' positions in `unseen`. They must not use the round's key: `react` has none."""
         size = jnp.maximum(world.left, self.num_arms)
         return _hashing.shuffled(_hashing.mix(world.seed, world.left), arms, size)
 
@@ -85,22 +87,24 @@ def ratings(
     """Each seed plays one user. A round offers items that they rated and have not been shown.
 
     The chosen item pays its rating, and is never offered again. Features that are learnt come
-    only from users who never play: those with too few ratings, and at least half of all.
+    only from users who never play. Those are the users with too few ratings, and enough others to
+    make up half of all users. Such features are learnt from ratings less each user's own mean.
 
     Args:
         users: (n,) ids, of any type. They are only compared, so "007", "7" and 7 all differ.
         items: (n,) ids.
-        ratings: (n,). Of a user's several ratings of an item, the last counts.
+        ratings: (n,). If a user rated an item several times, the last rating counts.
         features: "low-rank" for an item's mean rating and its factors, or "sparse" for its rating
-            by each user who never plays; both as rows of length 1. Or your own, taken as they
-            are: a mapping from ids to vectors, a DataFrame indexed by id, or a pair of the ids
-            and a matrix, dense or sparse. Items that these lack are left out, with a warning.
+            by each user who never plays. Both give rows of length 1. Your own features are taken
+            as they are, from a mapping of ids to vectors, a DataFrame indexed by id, or a pair of
+            the ids and a dense or sparse matrix. Items without features are left out, with a
+            warning.
         rank: the factors of "low-rank": by default 32, or all that there are.
         num_arms: K.
         horizon: the natural horizon; by default, half of `min_ratings`. Once nearly all of a
             user's items have been shown, every policy has earned the same.
-        min_ratings: what a user needs in order to play: by default twice the horizon, or else
-            what the median user has.
+        min_ratings: the ratings that a user needs in order to play. By default it is twice
+            `horizon`, or the median user's number if no horizon is given.
         intercept: append a feature that is always 1, since ratings are not centred.
 
     Returns:
@@ -116,7 +120,7 @@ def ratings(
     if is_learnt:
         _checks.one_of("features", features, ("low-rank", "sparse"))
     else:
-        matrix, places = _items.by_id(features, ids)
+        matrix, places = _items.features_by_id(features, ids)
         table = _with_features(table, places, ids)
     if rank is not None:
         rank = _checks.count("rank", rank)
@@ -132,7 +136,10 @@ def ratings(
     used, rows = np.unique(played.items, return_inverse=True)
     if is_learnt:
         others = table.rows(~plays)
-        matrix, source = _learn(others, len(ids), used, features, rank), (*others, used, features)
+        matrix, source = (
+            _learn_features(others, len(ids), used, features, rank),
+            (*others, used, features),
+        )
     else:
         matrix = matrix[used]
     if _checks.flag("intercept", intercept):
@@ -160,7 +167,7 @@ def ratings(
 
 def _read(users: Any, items: Any, ratings: ArrayLike) -> tuple[_Table, list[Any]]:
     """The table with one rating for each user and item, and the items' ids."""
-    (users, _), (items, ids) = _items.code_ids("users", users), _items.code_ids("items", items)
+    (users, _), (items, ids) = _items.factorize("users", users), _items.factorize("items", items)
     values = np.asarray(ratings)
     if not users.shape == items.shape == values.shape or not len(users):
         raise ValueError(
@@ -179,7 +186,7 @@ def _read(users: Any, items: Any, ratings: ArrayLike) -> tuple[_Table, list[Any]
 
 
 def _with_features(table: _Table, places: np.ndarray, ids: list[Any]) -> _Table:
-    """The ratings of the items that have a place among the features, and go by it from now on."""
+    """Keep the ratings of the items that have features, and number those items by their row."""
     known = places[table.items] >= 0
     if not known.all():
         warnings.warn(
@@ -216,9 +223,11 @@ def _at_most_half(players: np.ndarray, num_users: int) -> np.ndarray:
     return players[np.arange(count) * len(players) // count]
 
 
-def _learn(others: _Table, num_items: int, used: np.ndarray, kind: str, rank: int | None) -> Any:
-    """The features of the `used` items."""
-    matrix = _items.departures(*others, num_items)
+def _learn_features(
+    others: _Table, num_items: int, used: np.ndarray, kind: str, rank: int | None
+) -> Any:
+    """Learn the features of the `used` items from the users who never play."""
+    matrix = _items.centred_ratings(*others, num_items)
     if not matrix[used].count_nonzero():
         raise ValueError(
             "The users who do not play say nothing of the items of those who do, so no features "

@@ -10,15 +10,16 @@ from jaxsketch._linalg import working_dtype
 from jaxsketch._pytree import pytree, static
 from jaxsketch.envs.base import Environment, Round, Scalar, probe, reacts
 
-_PASSED_ON = (
+# The optional attributes of an environment that a wrapper takes from the wrapped one.
+_FORWARDED = (
     *("horizon", "limit", "bounds", "finite", "shared_context", "spectrum", "reshuffles"),
     *("why_short", "why_limited"),
 )
 
 
 class World(NamedTuple):
-    inner: Any
-    arms: Array  # (K,): what is remembered of each arm
+    inner: Any  # The wrapped environment's world.
+    arms: Array  # (K,): whether each arm is still allowed, or how much reward it has lost
 
 
 @pytree
@@ -27,7 +28,7 @@ class _Wrapper:
     num_arms: int = static()
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _PASSED_ON:
+        if name not in _FORWARDED:
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
         return getattr(self.env, name)
 
@@ -70,7 +71,7 @@ class Fatigue(_Wrapper):
 
     @property
     def bounds(self) -> dict[str, float]:
-        """No w* gives the rewards any more."""
+        """The wrapped bounds without that on w*, since the rewards are no longer linear."""
         known = getattr(self.env, "bounds", None) or {}
         return {name: value for name, value in known.items() if name != "parameter_norm"}
 
@@ -90,10 +91,10 @@ class Fatigue(_Wrapper):
 
 
 def no_repeats(env: Environment) -> NoRepeats:
-    """Mask an arm for good once it has been played.
+    """Mask each arm for the rest of the run once it has been played.
 
     Args:
-        env: one whose arm k is the same item in every round, such as `fixed`.
+        env: an environment whose arm k is the same item in every round, such as `fixed`.
 
     Returns:
         An environment of at most K rounds. Its natural horizon is K / 2, since after all K every
@@ -103,16 +104,17 @@ def no_repeats(env: Environment) -> NoRepeats:
         >>> js.envs.no_repeats(js.envs.fixed(np.eye(6), np.arange(6.0))).horizon
         3
     """
-    return NoRepeats(env, len(_catalogue("no_repeats", env).arms))
+    return NoRepeats(env, len(_probe_fixed_arms("no_repeats", env).arms))
 
 
 def fatigue(env: Environment, drop: Scalar = 0.1, recovery: Scalar = 0.1) -> Fatigue:
     """Let an arm pay less for a while after each time that it is played.
 
     An arm that is played in every round ends up `drop / recovery` below what it paid at first.
+    Rewards that were 0 or 1 take other values too.
 
     Args:
-        env: one whose arm k is the same item in every round, such as `fixed`.
+        env: an environment whose arm k is the same item in every round, such as `fixed`.
         drop: what each play takes off that arm's reward, from the next round on.
         recovery: the share of each arm's loss that it regains in a round, from 0 to 1.
 
@@ -123,12 +125,13 @@ def fatigue(env: Environment, drop: Scalar = 0.1, recovery: Scalar = 0.1) -> Fat
         >>> js.envs.fatigue(js.envs.fixed(np.eye(2), [0.0, 1.0]), drop=0.2).bounds
         {'noise': 0.1, 'arm_norm': 1.0}
     """
-    shapes, drop = _catalogue("fatigue", env), _checks.non_negative("drop", drop)
+    shapes, drop = _probe_fixed_arms("fatigue", env), _checks.non_negative("drop", drop)
     recovery = _checks.number("recovery", recovery, "from 0 to 1", lambda x: 0 <= x <= 1)
     return Fatigue(env, len(shapes.arms), drop, recovery, working_dtype(shapes.rewards.dtype))
 
 
-def _catalogue(wrapper: str, env: Environment) -> Round:
+def _probe_fixed_arms(wrapper: str, env: Environment) -> Round:
+    """The shapes of a round. An environment that draws new arms in each round is refused."""
     if getattr(env, "fresh_arms", False):
         raise ValueError(
             f"{wrapper} needs arm k to be the same item in every round, and this environment draws "

@@ -1,4 +1,4 @@
-"""Rewards, or the logits of clicks, that are truly linear in the arms."""
+"""Synthetic environments, in which the mean reward or the click logit is linear in the arm."""
 
 from typing import Any, NamedTuple
 
@@ -16,11 +16,11 @@ from jaxsketch.envs import _clicks, _rows
 from jaxsketch.envs.base import Features, Round, Scalar, as_floats
 
 _NOISES = ("gaussian", "bounded")
-_LARGEST_TABLE = 256  # Up to this rank, a product with the basis is faster than an FFT.
+_LARGEST_BASIS = 256  # Up to this rank, a product with a stored basis is faster than an FFT.
 
 
 class World(NamedTuple):
-    signs: Array  # (d,): turns the basis differently for each seed
+    signs: Array  # (d,): random signs, which give each seed its own basis
     arms: Array | None  # (K, d), if they are fixed
     parameters: Array  # (2, d): w* at the start, and the direction in which it turns
     key: Array  # Draws w* after each switch.
@@ -28,6 +28,8 @@ class World(NamedTuple):
 
 @pytree
 class Linear:
+    """See `linear`. Vectors are drawn in `rank` dimensions, and then rotated into d."""
+
     scales: Array  # (rank,): the standard deviation of an arm along each direction
     basis: Array | None  # (rank, d): the first rows of the Hartley transform
     noise: Any
@@ -53,7 +55,7 @@ class Linear:
         return {"noise": float(self.noise), "parameter_norm": 1.0, "arm_norm": 1.0}
 
     def spectrum(self) -> np.ndarray:
-        """Before the arms are scaled to length 1, which flattens it a little."""
+        """The arms' eigenvalues before they are scaled to length 1, which evens them a little."""
         variances = np.asarray(self.scales, np.float64) ** 2
         return variances / variances.sum()
 
@@ -79,7 +81,7 @@ class Linear:
             angle = jnp.asarray(self.drift * t, arms.dtype)
             parameter = jnp.cos(angle) * first + jnp.sin(angle) * second
         if self.link is None:
-            return pay(noise_key, arms, parameter, self.noise, self.noise_type)
+            return linear_round(noise_key, arms, parameter, self.noise, self.noise_type)
         expected = jax.nn.sigmoid(self.link.slope * matmul(arms, parameter) + self.link.offset)
         clicks = jax.random.uniform(noise_key, expected.shape, jnp.float32) < expected
         return Round(arms, clicks.astype(expected.dtype), expected)
@@ -92,16 +94,18 @@ class Linear:
     def _unit_vectors(self, key: Array, signs: Array, count: int, scales: Array) -> Array:
         # Drawn in float32, so that a seed meets the same rounds in either precision.
         normal = jax.random.normal(key, (count, len(scales)), jnp.float32)
-        inside = (normal * scales[None]).astype(signs.dtype)
-        inside /= jnp.linalg.norm(inside, axis=-1, keepdims=True)
+        coordinates = (normal * scales[None]).astype(signs.dtype)
+        coordinates /= jnp.linalg.norm(coordinates, axis=-1, keepdims=True)
         if self.basis is not None:
-            return matmul(inside, self.basis) * signs[None]
-        waves = jnp.fft.fft(inside, n=self.dim, norm="ortho")
-        return (waves.real - waves.imag) * signs[None]
+            return matmul(coordinates, self.basis) * signs[None]
+        transformed = jnp.fft.fft(coordinates, n=self.dim, norm="ortho")
+        return (transformed.real - transformed.imag) * signs[None]
 
 
 @pytree
 class Fixed:
+    """See `fixed`. Its arms are dense."""
+
     arms: Array
     parameter: Array
     noise: Any
@@ -119,12 +123,12 @@ class Fixed:
         return None
 
     def draw(self, key: Array, world: None, t: Array) -> Round:
-        return pay(key, self.arms, self.parameter, self.noise, self.noise_type)
+        return linear_round(key, self.arms, self.parameter, self.noise, self.noise_type)
 
 
 @pytree
 class FixedRows(_rows.Tabular):
-    """`Fixed`, over a sparse table."""
+    """See `fixed`. Its arms are the rows of a sparse table."""
 
     parameter: Array
     noise: Any
@@ -135,15 +139,13 @@ class FixedRows(_rows.Tabular):
         length = float(np.linalg.norm(self.parameter))
         return {"noise": float(self.noise), "parameter_norm": length, **super().bounds}
 
-    def init(self, key: Array) -> None:
-        return None
-
     def draw(self, key: Array, world: None, t: Array) -> Round:
         arms = self.rows.take(jnp.arange(self.rows.shape[0]))
-        return pay(key, arms, self.parameter, self.noise, self.noise_type)
+        return linear_round(key, arms, self.parameter, self.noise, self.noise_type)
 
 
-def pay(key: Array, arms: Any, parameter: Array, noise: Any, noise_type: str) -> Round:
+def linear_round(key: Array, arms: Any, parameter: Array, noise: Any, noise_type: str) -> Round:
+    """The round in which each arm x pays x'w* plus noise."""
     expected = dot(arms, parameter)
     if noise_type == "gaussian":
         unit = jax.random.normal(key, expected.shape, jnp.float32)
@@ -177,13 +179,14 @@ def linear(
         noise: the standard deviation of Gaussian noise, or the half-width of bounded noise.
         decay: the arms' i-th eigenvalue is proportional to i to the power -decay.
         noise_type: "gaussian"; "bounded" for uniform noise; or "bernoulli" for clicks, whose logit
-            is linear in x'w*. They have no use for `noise`, and `expected` is their probability.
+            is linear in x'w*. Clicks ignore `noise`, and `expected` is their probability.
         fixed_arms: offer the same arms in every round. Fresh arms explore by themselves, so greedy
             play does well on them; on fixed arms it sticks to the first that pays.
-        alignment: 0 draws w* evenly from the span, and 1 draws it as an arm is drawn.
+        alignment: 0 draws w* uniformly from the arms' span, and 1 draws it like an arm, so that it
+            favours their strong directions.
         drift: the angle in radians by which w* turns each round.
-        switch_every: draw a new w* after every so many rounds.
-        base_rate: for "bernoulli": the mean probability, were the logits normal. By default 0.5.
+        switch_every: draw a new w* once in this many rounds.
+        base_rate: for "bernoulli": the mean probability if logits are normal. By default 0.5.
         signal: for "bernoulli": the logit's standard deviation, over arms and seeds. By default 1.
 
     Returns:
@@ -200,8 +203,8 @@ def linear(
     if drift is not None and rank < 2:
         raise ValueError("w* cannot drift within a span of rank 1.")
     num_arms = _checks.count("num_arms", num_arms)
-    _check_fits(dim, num_arms, rank, np.dtype(dtype).itemsize)
-    basis = _hartley_rows(rank, dim, dtype) if rank <= _LARGEST_TABLE else None
+    _check_memory(dim, num_arms, rank, np.dtype(dtype).itemsize)
+    basis = _hartley_rows(rank, dim, dtype) if rank <= _LARGEST_BASIS else None
     deviations = np.arange(1, rank + 1) ** (-_checks.non_negative("decay", decay) / 2)
     scales, alignment = jnp.asarray(deviations, dtype), _checks.non_negative("alignment", alignment)
     link = None
@@ -224,9 +227,9 @@ def linear(
     )
 
 
-def _check_fits(dim: int, num_arms: int, rank: int, itemsize: int) -> None:
-    # Rows of d numbers: the basis and its copy; and the arms and w*, with their temporaries.
-    rows = (2 * rank if rank <= _LARGEST_TABLE else 0) + 8 * (num_arms + 4)
+def _check_memory(dim: int, num_arms: int, rank: int, itemsize: int) -> None:
+    # Count rows of d numbers: two copies of the basis, and the arms and w* with their temporaries.
+    rows = (2 * rank if rank <= _LARGEST_BASIS else 0) + 8 * (num_arms + 4)
     needed, memory = rows * dim * itemsize, _checks.device_memory()
     if needed > memory:
         raise _checks.TooLargeError(
