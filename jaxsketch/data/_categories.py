@@ -6,8 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from jaxsketch.data._errors import listing, quote
-from jaxsketch.data._table import fold
+from jaxsketch.data._errors import fold, listing, quote
 
 
 @dataclasses.dataclass(frozen=True)

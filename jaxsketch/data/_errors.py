@@ -1,7 +1,7 @@
 """The error for bad input, and the phrases that errors and notes are made of."""
 
 import contextlib
-import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 
@@ -23,16 +23,9 @@ def quote(text: str, most: int = 40) -> str:
     return f"'{shown}...'" if len(text) > most else f"'{shown}'"
 
 
-def readable(text: str) -> str:
-    """`text` as valid Unicode. Python holds the bytes of a name that is not UTF-8 as surrogates."""
-    return re.sub("[\ud800-\udfff]+", lambda match: _decoded(match[0]), text)
-
-
-def _decoded(surrogates: str) -> str:
-    for encoding in ("utf-8", "cp1252"):
-        with contextlib.suppress(UnicodeError):
-            return surrogates.encode(errors="surrogateescape").decode(encoding)
-    return "\ufffd" * len(surrogates)
+def fold(text: str) -> str:
+    """Normalise a name, so that case, spacing and equivalent Unicode forms do not matter."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def listing(items: Sequence[str], most: int = 8) -> str:

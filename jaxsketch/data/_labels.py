@@ -5,10 +5,9 @@ import pyarrow.compute as pc
 
 from jaxsketch.data import _categories, _numbers
 from jaxsketch.data._categories import Categories
-from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._table import fold
 from jaxsketch.data._text_columns import TextColumns
 
 _FEW = 20  # so many classes are believable, whatever they look like

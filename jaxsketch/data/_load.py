@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from jaxsketch.data._errors import DataError, check_choice, readable
+from jaxsketch.data._errors import DataError
 from jaxsketch.data._log import Log
-from jaxsketch.data._options import FORMATS, Column, Options
+from jaxsketch.data._options import LOG_FORMATS, Column, Options
 from jaxsketch.data._scaling import Numbers
 from jaxsketch.data._table import Items, Ratings, Table
 
@@ -84,7 +84,8 @@ def load(
         >>> table.feature_names, table.classes
         (('mass', 'coat=long', 'coat=short', 'intercept'), ('cat', 'dog'))
     """
-    from jaxsketch.data import _assemble, _readers
+    from jaxsketch.data import _assemble
+    from jaxsketch.data._readers import sources
 
     options = Options(
         label=label,
@@ -107,7 +108,7 @@ def load(
         feature=feature,
     )
     with _naming(source):
-        return _assemble.assemble(*_readers.read(source, options), options)
+        return _assemble.assemble(*sources.read(source, options), options)
 
 
 def load_ratings(
@@ -147,12 +148,13 @@ def load_ratings(
         >>> table.items.tolist(), table.ratings.tolist()
         (['007', '7'], [5.0, 3.0])
     """
-    from jaxsketch.data import _ratings, _readers
+    from jaxsketch.data import _ratings
+    from jaxsketch.data._readers import sources
 
     columns = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
     options = _with_ids(layout)
     with _naming(source):
-        name, raw = _readers.read(source, options)
+        name, raw = sources.read(source, options)
         return _ratings.assemble(name, raw, columns, options)
 
 
@@ -190,11 +192,12 @@ def load_items(
         >>> js.data.load_items("films.csv").feature_names
         ('genres=Action', 'genres=Crime', 'genres=Spy')
     """
-    from jaxsketch.data import _items, _readers
+    from jaxsketch.data import _items
+    from jaxsketch.data._readers import sources
 
     options = _with_ids(layout, drop=drop, categorical=categorical, scale=scale)
     with _naming(source):
-        name, raw = _readers.read(source, options)
+        name, raw = sources.read(source, options)
         return _items.assemble(name, raw, item, options)
 
 
@@ -255,29 +258,23 @@ def load_log(
         >>> log.encoding.actions, log.actions.tolist(), log.rewards.tolist()
         ((1, 2), [1, 0], [0.0, 1.0])
     """
-    from jaxsketch.data import _logged_table, _readers
-    from jaxsketch.data._readers import files, wabbit
+    from jaxsketch.data._logs import tabular, wabbit
+    from jaxsketch.data._readers import sources
 
-    roles = _logged_table.Roles(action, reward, cost, propensity, offered, timestamp, user)
-    kind = layout.pop("format") if layout.get("format") in wabbit.FORMATS else None
-    if layout.get("format") is not None:
-        check_choice("--format", layout["format"], (*FORMATS, *wabbit.FORMATS))
+    roles = tabular.Roles(action, reward, cost, propensity, offered, timestamp, user)
     columns = {"drop": drop, "categorical": categorical, "feature": feature}
     options = _with_ids(layout, **columns, scale=scale, intercept=True, is_log=True)
     with _naming(source):
-        contents = files.Contents(Path(source)) if _readers.is_file(source) else None
-        if contents and not (kind or options.format or options.separator):
-            kind = wabbit.detect(contents.head(options.encoding), expected=action is not None)
-        if kind:
-            unfit = roles._replace(user=None)._asdict() | {"items": items}
-            return wabbit.read(contents, kind, dim, user, options, unfit)
+        file = sources.open_file(Path(source), options) if sources.is_path(source) else None
+        if file and file.format in LOG_FORMATS:
+            table_only = roles._replace(user=None)._asdict() | {"items": items}
+            return wabbit.read(file, dim, user, options, table_only)
+        name, raw = sources.read(file or source, options)
+        del file  # The text of a large log takes much memory.
     if items is not None and not isinstance(items, Items):
         items = load_items(items, scale=options.scale)
     with _naming(source):
-        name, raw = (
-            _readers.read_file(contents, options) if contents else _readers.read(source, options)
-        )
-        return _logged_table.assemble(name, raw, roles, items, dim, options)
+        return tabular.assemble(name, raw, roles, items, dim, options)
 
 
 def _with_ids(layout: dict[str, Any], **others: Any) -> Options:
@@ -293,7 +290,7 @@ def _naming(source: object) -> Iterator[None]:
         yield
     except DataError as error:
         if isinstance(source, str | os.PathLike) and os.fspath(source):
-            error.args = (readable(f"{os.fspath(source)}: {error}"),)
+            error.args = (f"{source}: {error}".encode(errors="backslashreplace").decode(),)
         raise
 
 
@@ -353,4 +350,4 @@ def from_arrays(
         missing=missing,
         feature=feature,
     )
-    return _assemble.assemble(readable(name), memory.labelled(features, labels), options)
+    return _assemble.assemble(name, memory.labelled(features, labels), options)

@@ -12,6 +12,7 @@ from jaxsketch.data._scaling import SCALES
 Column = str | int  # a name, or a position from 1
 
 FORMATS = ("csv", "tsv", "arff", "libsvm", "parquet", "xlsx", "npz", "npy")
+LOG_FORMATS = {"cb": "--cb format", "cb_adf": "--cb_adf format", "dsjson": "DSJSON"}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_NAMES = {"point": ".", "comma": ","}
 
@@ -55,7 +56,9 @@ class Options:
                 raise DataError("Data with no label cannot have --label or --numeric-label.")
             self.labelled = True
         if self.format is not None:
-            check_choice("--format", self.format, FORMATS)
+            check_choice(
+                "--format", self.format, (*FORMATS, *LOG_FORMATS) if self.is_log else FORMATS
+            )
         if self.decimal is not None:
             self.decimal = _DECIMAL_NAMES.get(self.decimal, self.decimal)
             check_choice("--decimal", self.decimal, (".", ","))

@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from jaxsketch.data._errors import DataError, quote, quoted
+from jaxsketch.data._errors import DataError, fold, quote, quoted
 from jaxsketch.data._numbers import marker_values
 from jaxsketch.data._options import Column
-from jaxsketch.data._table import fold
 
 Matrix: TypeAlias = np.ndarray | sparse.csc_array
 

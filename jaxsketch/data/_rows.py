@@ -12,9 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from jaxsketch.data._encoder import Encoder
-from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._readers import memory
-from jaxsketch.data._table import fold
 
 
 def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.csc_array:

@@ -17,7 +17,7 @@ _DATES = ((4e4, 5e4), (19e6, 21e6), (19e12, 21e12))
 ENOUGH_ROWS = 20  # In fewer rows, a pattern may be an accident.
 MANY_ROWS = 100
 _LONGEST_CYCLE = 366  # An hour or a day of the year counts up too, and is a real feature.
-_FEW_CATEGORIES = 20
+FEW_CATEGORIES = 20
 _ROWS_TO_LEARN = 10  # The rows that a category needs to keep a feature of its own.
 _TWO_MONTHS = 60 * 86400
 _TAIL = 0.05
@@ -71,7 +71,7 @@ def counter_note(names: str) -> str:
 def rare_categories(counts: np.ndarray) -> np.ndarray:
     """Which categories have too few rows to learn from. Of a few categories, none has."""
     rare = counts < _ROWS_TO_LEARN
-    if np.count_nonzero(counts) <= _FEW_CATEGORIES or np.count_nonzero(counts[rare]) < 2:
+    if np.count_nonzero(counts) <= FEW_CATEGORIES or np.count_nonzero(counts[rare]) < 2:
         return np.zeros(len(counts), bool)
     if counts[rare].sum() > counts.sum() / 2:  # These are ids, of which some recur by chance.
         rare = counts < max(2 * _ROWS_TO_LEARN, counts.sum() / 100)

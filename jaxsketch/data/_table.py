@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,16 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxsketch.data._encoder import Encoder
-from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._scaling import Numbers
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def fold(text: str) -> str:
-    """What is left of a name once case, spacing and Unicode's equivalent forms are ignored."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

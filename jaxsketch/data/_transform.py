@@ -14,11 +14,10 @@ from scipy import sparse
 
 from jaxsketch.data import _indicators, _limits, _numbers, _rows, _scaling
 from jaxsketch.data._encoder import Encoder, Nominal, Notation
-from jaxsketch.data._errors import listing, quote
+from jaxsketch.data._errors import fold, listing, quote
 from jaxsketch.data._raw import Matrix, Raw
 from jaxsketch.data._readers import memory
 from jaxsketch.data._readers.cells import to_text, trimmed
-from jaxsketch.data._table import fold
 
 _TYPED = (numbers.Real, Decimal, np.bool_)
 _PLAIN = (int, float, np.integer)
@@ -85,7 +84,11 @@ def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:
     """Leave values and codes in `raw.numbers`, with NaN where they are not known."""
     settled, unseen = {}, []
     for column in sorted({*raw.texts, *raw.levels, *encoder.nominals}):
-        series = given.iloc[:, column] if memory.is_frame(given) else pd.Series(raw.column(column))
+        series = (
+            given.iloc[:, column]
+            if isinstance(given, pd.DataFrame)
+            else pd.Series(raw.column(column))
+        )
         rows, cells = memory.distinct(series)
         if nominal := encoder.nominals.get(column):
             values, new = _codes(cells, nominal, encoder.missing)

@@ -38,8 +38,6 @@ FORMS = {
     "negatives in brackets": lambda f: re.sub(r"-([0-9.]+)", r"(\1)", saved(f)),
     "units": lambda f: saved(f.assign(mass=[f"{value} kg" for value in f.mass])),
     "byte-order mark": lambda f: saved(f).encode("utf-8-sig"),
-    "utf-16": lambda f: saved(f, sep="\t").encode("utf-16"),
-    "utf-16 with no mark": lambda f: saved(f).encode("utf-16-be"),
     "crlf": lambda f: saved(f, lineterminator="\r\n"),
     "cr": lambda f: saved(f, lineterminator="\r"),
     "no last line end": lambda f: saved(f).rstrip(),
@@ -145,12 +143,17 @@ def test_labels_follow_the_tables_decimal_mark(write):
     assert load(commas, numeric_label=True).labels.tolist() == [1.2, 1.2, 3]
 
 
-def test_other_encodings_can_be_named(write):
-    path = write("x,y\n1,да\n2,нет\n".encode("cp1251"))
-    assert load(path, encoding="cp1251").classes == ("да", "нет")
-    for encoding in ("cp1251", "cp1252"):
-        with pytest.raises(DataError, match=r"Line 2 is not UTF-8 text\. Give the --encoding"):
-            load(write("x,y\n1,«a»\n2,b\n".encode(encoding)))
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
+def test_an_encoding_other_than_utf8_must_be_named(encoding, write):
+    path = write("x,y\n1,да\n2,нет\n".encode(encoding))
+    assert load(path, encoding=encoding).classes == ("да", "нет")
+    with pytest.raises(DataError, match=r"Line [12] .*not UTF-8 text\. Give the --encoding"):
+        load(path)
+
+
+def test_windows_1252_is_not_guessed(write):
+    with pytest.raises(DataError, match=r"Line 2 is not UTF-8 text\. Give the --encoding"):
+        load(write("x,y\n1,«a»\n2,b\n".encode("cp1252")))
 
 
 @pytest.mark.parametrize("header", ["", "cap,smell,edible\n"])

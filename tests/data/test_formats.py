@@ -4,6 +4,7 @@ import io
 import lzma
 import os
 import re
+import sys
 import tracemalloc
 import zipfile
 
@@ -71,31 +72,15 @@ def test_a_file_that_was_cut_short_is_refused(kind, frame, write):
         load(write(data[:-30], f"pets.{kind}"))
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls"),
-        ("<!DOCTYPE html><p>Sign in, please", "web page"),
-        ('[{"x": 1, "y": 2}]', "JSON"),
-        (zipped("x,y", "other"), "holds 'table', 'other'"),
-    ],
-    ids=["xls", "html", "json", "archive"],
-)
-def test_other_kinds_of_file_are_named(content, message, write):
-    with pytest.raises(DataError, match=message):
-        load(write(content))
+def test_an_archive_of_several_files_is_refused(write):
+    with pytest.raises(DataError, match="holds 'table', 'other'"):
+        load(write(zipped("x,y", "other")))
 
 
-def test_a_name_that_is_not_utf8_is_shown_as_text(tmp_path, write):
-    try:
-        path = write("x,y\n1,a\n2,b\n", os.fsdecode(b"caf\xe9.csv"))
-    except (OSError, UnicodeError):
-        pytest.skip("this file system takes only Unicode names")
-    assert load(path).describe().startswith("café: 2 rows")
-    with pytest.raises(DataError, match=r"café\.csv: --label"):
-        load(path, label="z")
-    with pytest.raises(DataError, match=r"\ufffd\.csv: Cannot read"):
-        load(tmp_path / os.fsdecode(b"\x81.csv"))
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
+def test_a_path_that_is_not_utf8_is_refused(write):
+    with pytest.raises(DataError, match=r"caf\\udce9\.csv: The path is not UTF-8\. Rename"):
+        load(write("x,y\n1,a\n2,b\n", os.fsdecode(b"caf\xe9.csv")))
 
 
 def test_paths_that_are_not_files(tmp_path):

@@ -152,7 +152,7 @@ def test_cb(write):
 
 @pytest.mark.parametrize(
     "content",
-    [ADF, ADF.replace("\n", "\r\n").encode("utf-16"), DSJSON, gzip.compress(DSJSON.encode())],
+    [ADF, ADF.replace("\n", "\r\n").encode("utf-8-sig"), DSJSON, gzip.compress(DSJSON.encode())],
     ids=["text", "windows", "dsjson", "gzip"],
 )
 def test_actions_with_features(write, content):
@@ -164,6 +164,13 @@ def test_actions_with_features(write, content):
     cap = {"item": {"cap": 1, "price": 2}}
     assert same(log.items[log.candidates[1]], features(cap, {"item": "hat"}, {"item": "fez"}))
     assert same(log.arms([0, 0], [0, 1]), log.encoding.offers(RECORDS[0]["c"])[0].arms)
+
+
+def test_a_log_in_another_encoding_needs_its_name(write):
+    path = write(CB.encode("utf-16"))
+    assert load_log(path, encoding="utf-16").rewards.tolist() == [0, 1.5, -1]
+    with pytest.raises(DataError, match="Give the --encoding"):
+        load_log(path)
 
 
 def test_other_entries_of_dsjson_are_left_out(write):

@@ -5,14 +5,15 @@ import http.server
 import json
 import socket
 import threading
-import urllib.request
+import types
 
 import numpy as np
+import pooch
 import pytest
 from scipy import sparse
 
 from jaxsketch.data import DataError, load
-from jaxsketch.data._readers import download, openml
+from jaxsketch.data._readers import openml
 
 DENSE = """@relation r
 @attribute y {b,a}
@@ -36,8 +37,7 @@ ROLES = """@relation r
 3,p,2,p,0
 5,p,4,n,1
 """
-ABOUT, COLUMNS, FILE = "/api/v1/json/data/1", "/api/v1/json/data/features/1", "/data/1/tiny.arff"
-FLAGS = {"is_target": ["y"], "is_ignore": [], "is_row_identifier": []}
+ABOUT, FILE = "/api/v1/json/data/1", "/data/1/tiny.arff"
 
 
 def failure(code, message):
@@ -53,22 +53,16 @@ class OpenML(http.server.ThreadingHTTPServer):
         self.pages, self.asked = {}, []
         self.faults = collections.defaultdict(list)
 
-    def publish(self, text, flags=FLAGS, **about):
+    def publish(self, text, **about):
         about = {
             "name": "tiny",
             "status": "active",
+            "default_target_attribute": "y",
             "url": self.address + FILE,
             "md5_checksum": hashlib.md5(text.encode()).hexdigest(),
             **about,
         }
         self.pages = {ABOUT: json.dumps({"data_set_description": about}), FILE: text}
-        if flags:
-            names = [line.split()[1] for line in text.splitlines() if line.startswith("@attr")]
-            columns = [
-                {"name": name, **{flag: json.dumps(name in flags[flag]) for flag in flags}}
-                for name in names
-            ]
-            self.pages[COLUMNS] = json.dumps({"data_features": {"feature": columns}})
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -96,7 +90,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
 def server(tmp_path, monkeypatch):
     monkeypatch.setenv("SCIKIT_LEARN_DATA", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(download, "PAUSES", [0 for _ in download.PAUSES])
+    monkeypatch.setattr(pooch.core, "time", types.SimpleNamespace(sleep=lambda seconds: None))
     with OpenML() as server:
         monkeypatch.setattr(openml, "API", f"{server.address}/api/v1/json")
         server.publish(DENSE)
@@ -117,17 +111,9 @@ def test_a_data_set_is_what_its_file_is_from_disk(text, server, write):
     assert (table.classes, table.labels.tolist()) == (("b", "a"), [1, 0, 0])
 
 
-@pytest.fixture(params=["flagged", "described"])
-def roles(request, server):
-    if request.param == "flagged":
-        flags = {"is_target": ["first", "second"], "is_ignore": ["leak"]}
-        server.publish(ROLES, {**flags, "is_row_identifier": ["id"]})
-    else:
-        about = {"default_target_attribute": "first,second", "ignore_attribute": ["leak"]}
-        server.publish(ROLES, None, **about, row_id_attribute="id")
-
-
-def test_other_targets_row_ids_and_ignored_columns_are_not_features(roles):
+def test_other_targets_row_ids_and_ignored_columns_are_not_features(server):
+    about = {"default_target_attribute": "first,second", "ignore_attribute": ["leak"]}
+    server.publish(ROLES, **about, row_id_attribute="id")
     table = load("openml:1")
     assert (table.label, table.feature_names) == ("second", ("x",))
     assert "other targets, 'first'" in table.describe()
@@ -139,12 +125,12 @@ def test_other_targets_row_ids_and_ignored_columns_are_not_features(roles):
 
 
 def test_with_no_target_the_label_is_the_last_column_in_use(server):
-    server.publish(ROLES, None, ignore_attribute="leak")
+    server.publish(ROLES, default_target_attribute=None, ignore_attribute="leak")
     assert load("openml:1").label == "second"
 
 
 def test_a_target_that_the_file_lacks_is_refused(server):
-    server.publish(ROLES, None, default_target_attribute="class")
+    server.publish(ROLES, default_target_attribute="class")
     with pytest.raises(DataError, match="target 'class', which its file lacks"):
         load("openml:1")
 
@@ -159,7 +145,7 @@ def test_openmls_doubts_are_passed_on(server):
 def test_a_second_load_asks_for_nothing(server):
     first = load("openml:1")
     np.testing.assert_array_equal(load("openml:1").features, first.features)
-    assert server.asked == [ABOUT, COLUMNS, FILE]
+    assert server.asked == [ABOUT, FILE]
 
 
 def test_the_cache_is_scikit_learns(server, tmp_path):
@@ -172,20 +158,22 @@ def test_the_cache_is_scikit_learns(server, tmp_path):
 
 
 @pytest.mark.parametrize("damage", [b"", b"not gzip", gzip.compress(b"other")])
-def test_a_damaged_cache_is_replaced(damage, server, tmp_path):
-    load("openml:1")
-    for copy in tmp_path.rglob("*.gz"):
-        copy.write_bytes(damage)
-    assert load("openml:1").describe() == load("openml:1").describe()
-    assert server.asked == [ABOUT, COLUMNS, FILE] * 2
+def test_a_damaged_copy_is_reported_and_then_replaced(damage, server, tmp_path):
+    expected = load("openml:1").describe()
+    next(tmp_path.rglob("tiny.arff.gz")).write_bytes(damage)
+    with pytest.raises(DataError, match=r"read from the cache.*try again"):
+        load("openml:1")
+    assert load("openml:1").describe() == expected
+    assert server.asked == [ABOUT, FILE] * 2
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(write):
+def test_a_cache_that_cannot_be_written_is_named(write):
     write("a file, where the folder should be", "cache")
-    assert load("openml:1").name == "tiny"
+    with pytest.raises(DataError, match="File exists"):
+        load("openml:1")
 
 
-@pytest.mark.parametrize("path", [ABOUT, COLUMNS, FILE])
+@pytest.mark.parametrize("path", [ABOUT, FILE])
 @pytest.mark.parametrize(
     "fault",
     [(503, b"busy"), (429, b""), failure("107", "Database connection error"), (200, b"@rel")],
@@ -197,23 +185,16 @@ def test_passing_faults_are_tried_again(fault, path, server):
     assert server.asked.count(path) == 4
 
 
-def test_a_slow_answer_is_awaited_and_a_stalled_one_is_asked_for_again(server, monkeypatch):
-    patience, urlopen = [], urllib.request.urlopen
-
-    def hasty(request, timeout):
-        patience.append(timeout)
-        return urlopen(request, timeout=0.2 if len(patience) == 1 else timeout)
-
-    monkeypatch.setattr(urllib.request, "urlopen", hasty)
+def test_a_stalled_request_is_sent_again(server, monkeypatch):
+    monkeypatch.setattr(openml, "TIMEOUT", 1.0)
     server.faults[ABOUT] = [None]
     assert load("openml:1").name == "tiny"
-    assert min(patience) >= 60
-    assert len(patience) == 4
+    assert server.asked.count(ABOUT) >= 2
 
 
 def test_a_lasting_fault_is_named(server):
     server.faults[ABOUT] = [(503, b"")] * 4
-    with pytest.raises(DataError, match=r"download failed.*503"):
+    with pytest.raises(DataError, match=r"not be downloaded.*503"):
         load("openml:1")
 
 
@@ -232,22 +213,21 @@ def test_the_file_must_be_at_a_web_address(server, write):
 
 
 @pytest.mark.parametrize(
-    ("source", "message"), [("openml:3", "not found.*Unknown dataset"), ("openml:x", "number")]
+    ("source", "message"), [("openml:3", "412.*Check the id"), ("openml:x", "number")]
 )
-def test_unknown_data_sets(source, message, server):
+def test_unknown_data_sets(source, message):
     with pytest.raises(DataError, match=f"{source}: .*{message}"):
         load(source)
-    assert len(server.asked) <= 1
 
 
 @pytest.mark.parametrize("cause", ["refused", "timed out"])
 def test_offline(cause, monkeypatch):
-    monkeypatch.setattr(download, "TIMEOUT", 0.05)
+    monkeypatch.setattr(openml, "TIMEOUT", 0.05)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if cause == "timed out":
             silent.listen()
         monkeypatch.setattr(openml, "API", f"http://127.0.0.1:{silent.getsockname()[1]}")
-        with pytest.raises(DataError, match=f"not in the cache.*{cause}.*path of its ARFF file"):
+        with pytest.raises(DataError, match=f"not be downloaded.*{cause}.*path of its ARFF file"):
             load("openml:1")
     assert socket.getdefaulttimeout() is None

@@ -1,63 +1,78 @@
-"""Text in a format that is not read is refused by name, and tables that resemble one are read."""
+"""Text in a format that is not read is refused, and tables that resemble one are read."""
 
 import pytest
 
 from jaxsketch.data import DataError, load
 
+LOGS = [
+    "2:0:0.33 | sun am\n1:1:0.33 | rain pm\n",
+    "2:0:1 | sun\n1:-1:0.5 | rain\n",
+    "2:0:0.33|sun\n1:1:0.33|rain\n",
+    "1 2:0:0.33 'tag |user a b |time am\n2 1:1:0.33 'tag |user c |time pm\n",
+    "left:0:0.33 | sun am\nright:1:0.33 | rain pm\n",
+    "ca 1.5:0:0.3 | sun\nca 2:1:0.3 | rain\n",
+    "ccb shared |user a\nccb action |item b\nccb slot 0:1:0.5 |place c\n",
+    "shared |user a\n0:1:0.5 |action x\n|action y\n\n",
+]
+NOT_LIBSVM = [
+    "0, 3 1:1 2:1\n1, 2 1:2 2:1\n",
+    "0,3 1:1 2:1\n1 1:2 2:1\n2 1:1\n",
+    "40 6 5\n" + "0,3 0:1 1:1\n2 0:2 4:1\n" * 20,
+    "40 6 5\n" + "0 0:1 1:1\n2 0:2 4:1\n" * 20,
+]
 OTHERS = [
-    ("2:0:0.33 | sun am\n1:1:0.33 | rain pm\n", "Vowpal Wabbit"),
-    ("2:0:1 | sun\n1:-1:0.5 | rain\n", "Vowpal Wabbit"),
-    ("2:0:0.33|sun\n1:1:0.33|rain\n", "Vowpal Wabbit"),
-    ("1 2:0:0.33 'tag |user a b |time am\n2 1:1:0.33 'tag |user c |time pm\n", "Vowpal Wabbit"),
-    ("1:0.5 2:1 | a\n1:1 2:0 | b\n", "Vowpal Wabbit"),
-    ("left:0:0.33 | sun am\nright:1:0.33 | rain pm\n", "Vowpal Wabbit"),
-    ("ca 1.5:0:0.3 | sun\nca 2:1:0.3 | rain\n", "Vowpal Wabbit"),
-    ("ccb shared |user a\nccb action |item b\nccb slot 0:1:0.5 |place c\n", "Vowpal Wabbit"),
-    ("1 | sun am\n-1 | rain pm\n", "Vowpal Wabbit"),
-    ("1 | price:.23\n0 | price:.18\n", "Vowpal Wabbit"),
-    ("1 2.0 first|user a |time am\n0 1.0 second|user b |time pm\n", "Vowpal Wabbit"),
-    ("shared |user a\n0:1:0.5 |action x\n|action y\n\n", "Vowpal Wabbit"),
-    ("1 cost:2.0 1:1 2:0\n-1 cost:1.0 1:0 2:1\n", "sparse text"),
-    ("1 age:31 city:Oslo\n0 age:40 city:Rome\n", "sparse text"),
-    ("1:1 2:0.5 cat\n1:2 3:0.5 dog\n", "sparse text"),
-    ("1,1:0.5,3:1\n0,2:0.5,3:2\n", "sparse text"),
-    ("x=1 z=2 y=a\nx=2 z=3 y=b\n", "key:value"),
-    ("1 0:1:1 1:5:0.5\n0 0:2:1 1:4:1\n", "libffm"),
-    ("1 0:12:1\n0 0:20:1\n", "libffm"),
-    ("0, 3 1:1 2:1\n1, 2 1:2 2:1\n", "list of labels"),
-    ("0,3 1:1 2:1\n1 1:2 2:1\n2 1:1\n", "list of labels"),
-    ("40 6 5\n" + "0,3 0:1 1:1\n2 0:2 4:1\n" * 20, "line of counts"),
-    ("40 6 5\n" + "0 0:1 1:1\n2 0:2 4:1\n" * 20, "line of counts"),
-    ('{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n', "JSON lines"),
-    ('[1, 2, "a"]\n[3, 4, "b"]\n', "JSON lines"),
-    ('# exported\n{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n', "JSON lines"),
-    ("{'x': 1, 'y': 'a'}\n{'x': 2, 'y': 'b'}\n", "Python dictionaries"),
-    ("{x: 1, y: a}\n{x: 2, y: b}\n", "dictionaries"),
-    ("[1 2 0]\n[3 4 1]\n", "a list"),
-    ("(1, 2, 'a')\n(3, 4, 'b')\n", "tuple"),
-    ("{0 1, 2 a}\n{1 1, 2 b}\n", "sparse ARFF"),
-    ("__label__a good film\n__label__b bad film\n", "fastText"),
-    ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1\n2 2 0\n", "Matrix Market"),
-    ("| c | y |\n|---|:---:|\n| u | a |\n| v | b |\n", "Markdown"),
-    ('<rows>\n<row x="1" y="a"/>\n<row x="2" y="b"/>\n</rows>\n', "XML"),
-    ("- x: 1\n  y: a\n- x: 2\n  y: b\n", "YAML"),
-    ('[[rows]]\nx = 1\ny = "a"\n', "TOML"),
-    ("INSERT INTO t VALUES (1,2,'a');\nINSERT INTO t VALUES (3,4,'b');\n", "SQL"),
-    ("\\begin{tabular}{cc}\n1 & a \\\\\n2 & b \\\\\n", "LaTeX"),
-    ("@problemName p\n@data\n1,2,3:a\n4,5,6:b\n", "time series"),
+    "1:0.5 2:1 | a\n1:1 2:0 | b\n",
+    "1 | sun am\n-1 | rain pm\n",
+    "1 | price:.23\n0 | price:.18\n",
+    "1 2.0 first|user a |time am\n0 1.0 second|user b |time pm\n",
+    "1 cost:2.0 1:1 2:0\n-1 cost:1.0 1:0 2:1\n",
+    "1 age:31 city:Oslo\n0 age:40 city:Rome\n",
+    "1:1 2:0.5 cat\n1:2 3:0.5 dog\n",
+    "1,1:0.5,3:1\n0,2:0.5,3:2\n",
+    "x=1 z=2 y=a\nx=2 z=3 y=b\n",
+    "1 0:1:1 1:5:0.5\n0 0:2:1 1:4:1\n",
+    "1 0:12:1\n0 0:20:1\n",
+    '{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n',
+    '[1, 2, "a"]\n[3, 4, "b"]\n',
+    '# exported\n{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n',
+    "{'x': 1, 'y': 'a'}\n{'x': 2, 'y': 'b'}\n",
+    "{x: 1, y: a}\n{x: 2, y: b}\n",
+    "[1 2 0]\n[3 4 1]\n",
+    "(1, 2, 'a')\n(3, 4, 'b')\n",
+    "{0 1, 2 a}\n{1 1, 2 b}\n",
+    "__label__a good film\n__label__b bad film\n",
+    "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1\n2 2 0\n",
+    "| c | y |\n|---|:---:|\n| u | a |\n| v | b |\n",
+    '<rows>\n<row x="1" y="a"/>\n<row x="2" y="b"/>\n</rows>\n',
+    "- x: 1\n  y: a\n- x: 2\n  y: b\n",
+    '[[rows]]\nx = 1\ny = "a"\n',
+    "INSERT INTO t VALUES (1,2,'a');\nINSERT INTO t VALUES (3,4,'b');\n",
+    "\\begin{tabular}{cc}\n1 & a \\\\\n2 & b \\\\\n",
+    "<!DOCTYPE html><p>Sign in, please\n",
+    '[{"x": 1, "y": 2}]\n',
+    '[\n {\n  "x": 1,\n  "y": "a"\n },\n',
+    "version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n",
+    b"\xd0\xcf\x11\xe0\xa1\xb1",
 ]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-@pytest.mark.parametrize(("text", "name"), OTHERS)
-def test_other_formats_are_refused_by_name(text, name, encoding, write):
-    with pytest.raises(DataError, match=f"looks like .*{name}.*which is not read"):
-        load(write((text * 3).encode(encoding), "rows.txt"), intercept=True)
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *((text, "Vowpal Wabbit.*jaxsketch evaluate") for text in LOGS),
+        *((text, "Line 1, .* is not one numeric label") for text in NOT_LIBSVM),
+        *((text, "not.* read. Tables are read from CSV") for text in OTHERS),
+        ("@problemName p\n@data\n1,2,3:a\n4,5,6:b\n", "Line 1: expected @attribute"),
+    ],
+)
+def test_other_formats_are_refused(text, message, write):
+    with pytest.raises(DataError, match=message):
+        load(write(text * 3, "rows.txt"), intercept=True)
 
 
-def test_feather_is_refused_by_name(frame, tmp_path):
+def test_feather_is_refused(frame, tmp_path):
     frame.to_feather(tmp_path / "t")
-    with pytest.raises(DataError, match="looks like Feather"):
+    with pytest.raises(DataError, match="a format that is not read"):
         load(tmp_path / "t")
 
 

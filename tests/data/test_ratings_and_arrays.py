@@ -144,7 +144,7 @@ def test_other_tables_have_a_label_unless_told_otherwise(file, tmp_path):
         (npy(MATRIX) * 2, "several arrays"),
         (npy(MATRIX[0]), r"shape \(4,\)"),
         (npy(MATRIX * 1j), "complex"),
-        (npy(MATRIX).replace(b"(30, 4), }       ", b"(300000000, 4), }"), "the limit is"),
+        (npy(MATRIX).replace(b"(30, 4), }       ", b"(300000000, 4), }"), "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -11,11 +11,10 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from jaxsketch.data import _limits, _numbers
-from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers.cells import Cells, lines_of
-from jaxsketch.data._table import fold
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
@@ -46,7 +45,6 @@ class _Entries(NamedTuple):
 
 
 def read(text: str, options: Options) -> Raw:
-    options.refuse("arff files", "decimal")
     _limits.check_cells(text.count(","))
     lines = (
         (number, line)

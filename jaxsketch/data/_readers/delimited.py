@@ -13,7 +13,7 @@ from jaxsketch.data._errors import DataError
 from jaxsketch.data._numbers import looks_like_number
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._readers import layout
+from jaxsketch.data._readers import formats, layout
 from jaxsketch.data._readers.cells import Cells, lines_of
 
 _SEPARATORS = "\t;|,"  # in order of preference: commas also turn up within cells
@@ -23,7 +23,7 @@ _WRAPPED = re.compile(r'"(?:[^"\t;|,]|"")*+[\t;|,](?:[^"]|"")*+"[\s;,]*')
 
 def read(text: str, options: Options) -> Raw:
     skipped, separator = int(options.skip_rows or 0), options.separator
-    if hint := re.match(r'"?sep=(.)"?[\t;,| ]*\n', text, re.IGNORECASE):  # Excel's convention
+    if hint := formats.SEPARATOR_HINT.match(text):
         skipped, separator = max(skipped, 1), separator or hint[1]
     sample = _sample(itertools.islice(lines_of(text), skipped, None))
     if 2 * sum(_WRAPPED.fullmatch(line) is not None for line in sample) > len(sample):

@@ -1,12 +1,9 @@
-"""LIBSVM (SVMlight) files, through scikit-learn."""
+"""Read LIBSVM (SVMlight) files with scikit-learn."""
 
-import bisect
 import io
 import re
-from typing import Any
 
 import numpy as np
-from sklearn.datasets import load_svmlight_file
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, quote, reason
@@ -15,20 +12,25 @@ from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import memory
 from jaxsketch.data._readers.cells import lines_of
 
-_BLOCK = 1000  # lines searched at a time for the one at fault
+_REMEDY = "If the file is not LIBSVM, give --format."
 
 
 def read(text: str, options: Options) -> Raw:
-    options.refuse("libsvm files", "decimal")
+    from sklearn.datasets import load_svmlight_file
+
     _limits.check_cells(text.count(":"))
+    stream = io.BytesIO(text.replace("\u00a0", " ").encode())
     try:
-        features, labels = _parse(text)
+        features, labels = load_svmlight_file(stream, zero_based=True)
     except (ValueError, OverflowError) as error:
-        raise _locate(text, error) from error
-    if features.nnz == 0:
+        # scikit-learn names no line, but it reads line by line and has stopped at the bad one.
+        seen = stream.getvalue()[: stream.tell()].splitlines()
         raise DataError(
-            "No line has an index:value pair. If the file is not LIBSVM, give --format."
-        )
+            f"Line {len(seen)}, {quote(seen[-1].decode().strip())}, is not one numeric label and"
+            f" then index:value pairs in rising order ({reason(error)}). {_REMEDY}"
+        ) from error
+    if features.nnz == 0:
+        raise DataError(f"No line has an index:value pair. {_REMEDY}")
     first = 0 if features.indices.min() == 0 else 1
     _limits.check_columns(features.shape[1] - first)
     raw = memory.labelled(features[:, first:], labels)
@@ -39,28 +41,3 @@ def read(text: str, options: Options) -> Raw:
     if "qid:" in text and re.search(r"(?m)^[^#\n]*?\sqid:", text):
         raw.notes.append("Dropped the groups that qid gives: each row stands alone.")
     return raw
-
-
-def _parse(text: str) -> Any:
-    return load_svmlight_file(io.BytesIO(text.replace("\u00a0", " ").encode()), zero_based=True)
-
-
-def _fails(lines: list[str]) -> bool:
-    try:
-        _parse("".join(lines))
-    except (ValueError, OverflowError):
-        return True
-    return False
-
-
-def _locate(text: str, error: Exception) -> DataError:
-    """The error with its line, which scikit-learn does not give."""
-    lines = list(lines_of(text))
-    start = next(at for at in range(0, len(lines), _BLOCK) if _fails(lines[at : at + _BLOCK]))
-    block = lines[start : start + _BLOCK]
-    bad = bisect.bisect(range(len(block)), False, key=lambda end: _fails(block[: end + 1]))
-    return DataError(
-        f"Line {start + bad + 1}, {quote(block[bad].strip())}, is not a numeric label and then"
-        f" index:value pairs in rising order ({reason(error)})."
-        " If the file is not LIBSVM, give --format."
-    )

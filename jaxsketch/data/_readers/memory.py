@@ -1,21 +1,25 @@
 """Arrays, sparse matrices and DataFrames."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from jaxsketch.data import _limits
-from jaxsketch.data._errors import DataError, count, quote
+from jaxsketch.data._errors import DataError, count, fold, quote
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import to_text, trimmed
-from jaxsketch.data._table import fold
 
 
-def is_frame(value: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+def digits() -> Raw:
+    from sklearn.datasets import load_digits
+
+    bunch = load_digits()
+    raw = labelled(bunch.data, bunch.target)
+    raw.names = [*bunch.feature_names, "digit"]
+    return raw
 
 
 def labelled(features: Any, labels: Any) -> Raw:
@@ -26,7 +30,7 @@ def labelled(features: Any, labels: Any) -> Raw:
             f"There are {count(len(left.lines), 'row')} of features,"
             f" but {count(len(right.lines), 'label')}."
         )
-    if is_frame(features) and hasattr(labels, "iloc"):
+    if isinstance(features, pd.DataFrame) and hasattr(labels, "iloc"):
         ours, theirs = features.index, labels.index
         if not ours.equals(theirs) and set(ours) == set(theirs):
             raise DataError("The features and the labels have their index in different orders.")
@@ -36,7 +40,7 @@ def labelled(features: Any, labels: Any) -> Raw:
 
 
 def from_matrix(matrix: Any) -> Raw:
-    if is_frame(matrix):
+    if isinstance(matrix, pd.DataFrame):
         return from_frame(matrix)
     if not sparse.issparse(matrix):
         matrix = _as_array(matrix)
@@ -59,8 +63,6 @@ def from_matrix(matrix: Any) -> Raw:
 
 
 def as_frame(matrix: np.ndarray) -> Any:
-    import pandas as pd
-
     return pd.DataFrame(matrix.astype(object)).infer_objects()
 
 
@@ -70,8 +72,6 @@ def names_of(frame: Any) -> list[str]:
 
 def distinct(series: Any) -> tuple[np.ndarray, list[Any]]:
     """Each row's index among the column's distinct values, or -1 for a gap, and those values."""
-    import pandas as pd
-
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
@@ -80,8 +80,6 @@ def distinct(series: Any) -> tuple[np.ndarray, list[Any]]:
 
 
 def from_frame(frame: Any) -> Raw:
-    import pandas as pd
-
     rows, width = frame.shape
     names = names_of(frame)
     is_sparse = any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes)
@@ -148,8 +146,6 @@ def _as_array(values: Any) -> np.ndarray:
 
 def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
     """The column's entry in `raw.numbers`, with its text or its levels put in `raw`."""
-    import pandas as pd
-
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = [to_text(level).strip() for level in series.cat.categories]
         if len(set(map(fold, levels))) == len(levels):  # If not, they are merged as text is.

@@ -2,7 +2,6 @@
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import decoding
@@ -12,6 +11,8 @@ from jaxsketch.data._readers import memory
 
 
 def read(data: bytes, options: Options) -> Raw:
+    import pyarrow.parquet as pq
+
     with decoding("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))

@@ -7,15 +7,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import openpyxl
-
 from jaxsketch.data import _limits
-from jaxsketch.data._errors import DataError, decoding, quote, quoted
+from jaxsketch.data._errors import DataError, decoding, fold, quote, quoted
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import files, layout
 from jaxsketch.data._readers.cells import Cells, to_text
-from jaxsketch.data._table import fold
 
 
 def read(data: bytes, options: Options) -> Raw:
@@ -47,6 +44,8 @@ def read(data: bytes, options: Options) -> Raw:
 
 
 def _workbook(data: bytes, *, formulas: bool) -> contextlib.closing[Any]:
+    import openpyxl
+
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
     return contextlib.closing(book)
 

@@ -12,11 +12,11 @@ import pandas as pd
 
 from jaxsketch.data import _limits
 from jaxsketch.data._encoding import Action
-from jaxsketch.data._errors import DataError, listing, quote
+from jaxsketch.data._errors import DataError, fold, listing, quote
 from jaxsketch.data._ids import read_ids
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._table import Items, fold
+from jaxsketch.data._table import Items
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,17})(\.[0-9]{0,9})?")  # 007 is an id, and no number.

@@ -5,8 +5,7 @@ from typing import Any
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._hashed import Pairs
-from jaxsketch.data._namespaces import from_json
-from jaxsketch.data._readers.examples import (
+from jaxsketch.data._logs.examples import (
     ABSENT,
     Examples,
     Lines,
@@ -15,6 +14,7 @@ from jaxsketch.data._readers.examples import (
     error_at,
     outcome_of,
 )
+from jaxsketch.data._namespaces import from_json
 
 _OTHER_KEYS = {"_outcomes": "--ccb_explore_adf or --slates", "_label_ca": "continuous actions"}
 _APPRENTICE = (

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsketch.data import _assemble, _indicators, _numbers, _screening
-from jaxsketch.data._actions import read_actions
 from jaxsketch.data._encoding import Encoding
-from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._ids import read_ids, row_numbers
 from jaxsketch.data._log import Log
+from jaxsketch.data._logs.actions import read_actions
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._table import Items, fold
+from jaxsketch.data._table import Items
 from jaxsketch.data._times import read_times
 
 _OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}

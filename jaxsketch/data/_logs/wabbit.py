@@ -8,55 +8,33 @@ from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, quote
 from jaxsketch.data._hashed import DEFAULT_DIM, Pairs
 from jaxsketch.data._log import Log
+from jaxsketch.data._logs import dsjson
+from jaxsketch.data._logs.examples import Examples, Lines, Outcome, error_at, outcome_of
 from jaxsketch.data._namespaces import action_of, from_text, split_line
-from jaxsketch.data._options import Column, Options
-from jaxsketch.data._readers import dsjson, formats
-from jaxsketch.data._readers.examples import Examples, Lines, Outcome, error_at, outcome_of
-from jaxsketch.data._readers.files import Contents
+from jaxsketch.data._options import LOG_FORMATS, Column, Options
+from jaxsketch.data._readers.cells import lines_of
+from jaxsketch.data._readers.sources import File
 
-FORMATS = {"cb": "--cb format", "cb_adf": "--cb_adf format", "dsjson": "DSJSON"}
-
-_LABEL = re.compile(r"(?:[^\s,;|]+\s+)*[^\s:,;|]+:[-+.\deE]+:[-+.\deE]+(?:\s[^,;|]*)?\|")
 _MISSPELT_SHARED = re.compile(r"\W*shared\W*[\s|]", re.IGNORECASE)
 _OTHER_LABELS = {"ccb": "--ccb_explore_adf", "slates": "--slates", "ca": "continuous actions"}
 
 
-def detect(head: str, *, expected: bool) -> str | None:
-    """The format of a file that begins so. One label is enough where no table is `expected`."""
-    if head.lstrip().startswith(("{", "[")):
-        return "dsjson" if '"_multi"' in head else None
-    lines = [line.strip() for line in head.split("\n")]
-    labelled = [line for line in lines if _LABEL.match(line[:2000])]
-    if not (formats.is_wabbit(head) or (labelled and not expected)):
-        return None
-    if any("shared" in line and split_line(line)[0] == ["shared"] for line in lines):
-        return "cb_adf"
-    groups = [list(group) for filled, group in itertools.groupby(lines, bool) if filled]
-    # An example of several lines has one label, where a run of --cb lines has one each.
-    has_label = set(labelled).__contains__
-    votes = [sum(map(has_label, group)) <= 1 for group in groups if len(group) > 1]
-    return "cb_adf" if 2 * sum(votes) > len(votes) else "cb"
-
-
 def read(
-    file: Contents | None,
-    kind: str,
+    file: File,
     dim: int | None,
     user: Column | None,
     options: Options,
     unfit: dict[str, Any],
 ) -> Log:
     """`unfit` has more of the settings that only a table may be given."""
-    what = f"Vowpal Wabbit's {FORMATS[kind]}"
-    if file is None:
-        raise DataError(f"--format {kind} needs a file.")
+    what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
     options.refuse(what, "separator", "decimal", "header", "skip_rows", "sheet")
     lists = {"categorical": options.categorical or None, "missing": options.missing or None}
     if given := [flag for flag, value in (unfit | lists).items() if value is not None]:
         raise DataError(f"--{given[0]} does not apply to {what}.")
     if options.scale == "unit":
         raise DataError(f"--scale unit does not apply to {what}.")
-    dropped, head = [str(name) for name in options.drop], file.head(options.encoding)
+    dropped, head = [str(name) for name in options.drop], file.contents[: 2**18]
     notes = [f"Read as {what}. A reward is the negative of a cost."]
     for name in dropped:
         is_seen = all(part in head for part in name.split("="))
@@ -65,11 +43,11 @@ def read(
 
     encoding = Encoding.hashing((), DEFAULT_DIM if dim is None else dim, dropped)
     rows = Examples(encoding, None if user is None else str(user), [*map(str, options.feature)])
-    lines = file.lines(options.encoding)
-    {"cb": _read_cb, "cb_adf": _read_adf, "dsjson": dsjson.read}[kind](lines, rows)
+    lines = enumerate(lines_of(file.contents), 1)
+    {"cb": _read_cb, "cb_adf": _read_adf, "dsjson": dsjson.read}[file.format](lines, rows)
     if not rows.costs:
         raise DataError(f"No example in {what} has a cost and its probability.")
-    return rows.log(file.name.stem, notes, is_scaled=options.scale != "none")
+    return rows.log(file.name, notes, is_scaled=options.scale != "none")
 
 
 def _read_cb(lines: Lines, rows: Examples) -> None:
