@@ -5,14 +5,14 @@ import os
 import zlib
 from pathlib import Path
 
-MOST_BYTES = 500 * 10**6  # Those of a few thousand programs.
+MOST_BYTES = 500 * 10**6  # This holds a few thousand programs.
 _ENTRIES = "*-cache"
 _CHECKED = ".jaxsketch-checked"  # Entries that are older than this file are known to be whole.
 _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
 def own_folder() -> Path:
-    """The default folder, which only its owner may open, cut down to the bound on its size."""
+    """Return the default folder. It is made private, and its least used entries are evicted."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsketch")
     for place in (folder, folder / "compiled"):
         place.mkdir(0o700, parents=True, exist_ok=True)
@@ -27,7 +27,7 @@ def own_folder() -> Path:
 
 
 def remove_torn_entries(folder: Path) -> None:
-    """JAX writes an entry in place, and never writes one again, so a kill can spoil it for good."""
+    """Remove half-written entries. JAX leaves one if it is killed, and never rewrites it."""
     checked = folder / _CHECKED
     since = checked.stat().st_mtime if checked.exists() else 0
     for entry, status in _entries(folder).items():

@@ -60,7 +60,7 @@ def of_code(
     entries: list[grid.Config],
 ) -> Cases:
     """`--env`. Its constructor takes the axes and the flags that it names."""
-    word = _own_code.Word.of(text)
+    word = _own_code.CodeName.of(text)
     source, flags = _own_code.load(word, folder), _given(flags)
     per_arm = flags.get("protocol") == "per-arm" and bool(flags.pop("protocol"))
     is_made = problems.is_constructor(source)
@@ -88,7 +88,7 @@ def of_code(
     return Cases(found, read, (word.short, per_arm, point | dict.fromkeys(varied)))
 
 
-def _made(word: _own_code.Word, per_arm: bool, case: problems.Problem) -> Problem:
+def _made(word: _own_code.CodeName, per_arm: bool, case: problems.Problem) -> Problem:
     env = case.build()
     try:
         shapes = probe(env)

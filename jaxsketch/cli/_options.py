@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from jaxsketch.cli._own_code import Word
+from jaxsketch.cli._own_code import CodeName
 
 SCALES = ("unit", "standard", "none")
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -17,7 +17,7 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 
 def read_value(text: str) -> Any:
-    """A number, true, false or none if it spells one, and otherwise the text."""
+    """Read a number, true, false or none. Any other text stays text."""
     for kind in (int, float):
         try:
             return kind(text)
@@ -43,7 +43,7 @@ class Values(click.ParamType):
 
 
 class Setting(Values):
-    """NAME=V1,V2"""
+    """An argument's name and its values, as NAME=V1,V2."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         name, equals, values = value.partition("=")
@@ -57,7 +57,7 @@ class Several(list[Any]):
 
 
 class Each(Values):
-    """One value, or `Several`, each of which makes a problem."""
+    """A flag with one value, or with `Several`, each of which makes a problem."""
 
     def __init__(self, kind: click.ParamType) -> None:
         super().__init__(kind)
@@ -77,6 +77,7 @@ class HasPaths(click.ParamType):
     name = "text"
 
     def moved(self, value: str, move: Callable[[str], str]) -> str:
+        """Apply `move` to the path in the value, if it has one."""
         raise NotImplementedError
 
 
@@ -94,21 +95,22 @@ class FileOr(HasPaths):
 
 
 class Code(HasPaths):
-    """module:function or file.py:function"""
+    """The name of the user's code, as module:function or file.py:function."""
 
     def moved(self, value: str, move: Callable[[str], str]) -> str:
-        word = Word.of(value)
-        if not word.is_file:
+        spec = CodeName.of(value)
+        if not spec.is_file:
             return value
-        path = move(word.place)
-        return str(word._replace(place=os.path.join(".", path) if "=" in path else path))
+        path = move(spec.place)
+        return str(spec._replace(place=os.path.join(".", path) if "=" in path else path))
 
 
 class Codes(Values, Code):
-    """A list of those, and of names."""
+    """A list of built-in names and names of the user's code."""
 
 
 def axes(flags: dict[str, Any], settings: tuple[tuple[str, list[Any]], ...]) -> dict[str, Any]:
+    """Merge the axes that have flags of their own with those of `--set`."""
     found = {name: values for name, values in flags.items() if values is not None}
     for name, values in settings:
         if name in found:
@@ -118,6 +120,8 @@ def axes(flags: dict[str, Any], settings: tuple[tuple[str, list[Any]], ...]) -> 
 
 
 def together(*options: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine several options into one decorator."""
+
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)

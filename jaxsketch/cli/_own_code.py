@@ -1,4 +1,4 @@
-"""From the words `module:function` and `file.py:function` to the user's own code."""
+"""Imports the user's code that `module:function` or `file.py:function` names."""
 
 import collections
 import contextlib
@@ -25,15 +25,15 @@ from jaxsketch import _own_modules
 _KEY = "jaxsketch.own_code"
 
 
-class Word(NamedTuple):
-    """`[name=]place:attribute`, or `[name=]attribute` for a built-in policy."""
+class CodeName(NamedTuple):
+    """A parsed `[name=]place:attribute`, or `[name=]attribute` for a built-in policy."""
 
     name: str
     place: str  # A module or a file.
     attribute: str
 
     @classmethod
-    def of(cls, text: str) -> "Word":
+    def of(cls, text: str) -> "CodeName":
         # A name or a path may hold an "=" too. A path that starts with ./ or / is taken whole.
         name, _, rest = text.rpartition("=")
         if marked := re.fullmatch(r"(?:(.*?)=)??(\.{0,2}/.*)", text, re.DOTALL):
@@ -49,12 +49,13 @@ class Word(NamedTuple):
 
     @property
     def short(self) -> str:
+        """The default name, such as mine:make."""
         place = Path(self.place).stem if self.is_file else self.place
-        return str(Word("", place, self.attribute))
+        return str(CodeName("", place, self.attribute))
 
     @property
     def longer(self) -> str:
-        """Of a path that is given in full, it has only the file and its own folder."""
+        """The name if two short ones clash. Of a full path, it keeps the last folder only."""
         path = Path(self.place)
         return str(self._replace(place="/".join(path.parts[-2:])) if path.is_absolute() else self)
 
@@ -64,50 +65,51 @@ class Word(NamedTuple):
         )
 
 
-def policies(words: Sequence[str], folder: Path | None = None) -> list[dict[str, Any]]:
-    """The configurations that `sweep` takes, for the words of `--policy`. See `load`."""
-    parsed = list(dict.fromkeys(map(Word.of, words)))
-    uses = collections.Counter(word.name or word.short for word in parsed)
+def policies(specs: Sequence[str], folder: Path | None = None) -> list[dict[str, Any]]:
+    """Turn the values of `--policy` into configurations for `sweep`. See `load`."""
+    parsed = list(dict.fromkeys(map(CodeName.of, specs)))
+    uses = collections.Counter(spec.name or spec.short for spec in parsed)
     entries: list[dict[str, Any]] = []
-    for word in parsed:
-        if uses[word.name] > 1:
-            raise ValueError(f"Two policies are named {word.name!r}.")
-        if word.place or word.attribute.endswith(".py"):
-            name = word.name or (word.short if uses[word.short] == 1 else word.longer)
-            entries.append({"policy": load(word, folder), "name": name})
+    for spec in parsed:
+        if uses[spec.name] > 1:
+            raise ValueError(f"Two policies are named {spec.name!r}.")
+        if spec.place or spec.attribute.endswith(".py"):
+            name = spec.name or (spec.short if uses[spec.short] == 1 else spec.longer)
+            entries.append({"policy": load(spec, folder), "name": name})
         else:
-            entries.append({"policy": word.attribute} | ({"name": word.name} if word.name else {}))
+            entries.append({"policy": spec.attribute} | ({"name": spec.name} if spec.name else {}))
     return entries
 
 
-def load(word: Word, folder: Path | None = None) -> Any:
-    """What a word names. Modules are looked for in `folder`, in the current one, and as installed.
+def load(spec: CodeName, folder: Path | None = None) -> Any:
+    """Import an object. Its module is looked for in `folder`, then here, then as installed.
 
-    Until the running command ends, this code is sent to workers whole, and `explain` knows it.
+    Until the command ends, the module counts as the user's own: it is sent to workers by value,
+    and `explain` shows its lines in an error.
     """
-    if not (word.place and word.attribute):
-        raise ValueError(f"{str(word)!r} is not of the form module:function or file.py:function.")
+    if not (spec.place and spec.attribute):
+        raise ValueError(f"{str(spec)!r} is not of the form module:function or file.py:function.")
     root = click.get_current_context().find_root()
     if _KEY not in root.meta:
         root.meta[_KEY] = []
         root.with_resource(_own_modules.scope())
-    module = _import(word, [path.resolve() for path in (folder, Path()) if path])
+    module = _import(spec, [path.resolve() for path in (folder, Path()) if path])
     try:
-        found = functools.reduce(getattr, word.attribute.split("."), module)
+        found = functools.reduce(getattr, spec.attribute.split("."), module)
     except AttributeError:
         names = [name for name in dir(module) if not name.startswith("_")]
-        near = difflib.get_close_matches(word.attribute, names, 1)
+        near = difflib.get_close_matches(spec.attribute, names, 1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise ValueError(f"{word.place} has no {word.attribute!r}.{hint}") from None
+        raise ValueError(f"{spec.place} has no {spec.attribute!r}.{hint}") from None
     if not (callable(found) or hasattr(found, "init")):
-        raise ValueError(f"{word} must be a function or a class, but is {type(found).__name__}.")
+        raise ValueError(f"{spec} must be a function or a class, but is {type(found).__name__}.")
     if _own_modules.is_own(module):
-        root.meta[_KEY].append(f"{word.attribute} ({_definition(found, module)})")
+        root.meta[_KEY].append(f"{spec.attribute} ({_definition(found, module)})")
     return found
 
 
 def explain(error: BaseException, context: click.Context) -> str | None:
-    """An error with its place in the user's code. None if it needs none, or has none."""
+    """Describe an error with its place in the user's code. Return None if it is not from there."""
     if _KEY not in context.meta:
         return None
     message = error.msg if isinstance(error, SyntaxError) else str(error).strip()
@@ -123,7 +125,7 @@ def explain(error: BaseException, context: click.Context) -> str | None:
 
 
 def places(error: BaseException) -> list[str]:
-    """The user's own lines on the way to an error."""
+    """Return the last lines of an error's traceback that are in the user's code."""
     every = traceback.extract_tb(error.__traceback__)
     frames = [frame for frame in every if _own_modules.is_own_file(frame.filename)][-5:]
     found = [(frame.filename, f"{frame.lineno}, in {frame.name}", frame.line) for frame in frames]
@@ -132,39 +134,39 @@ def places(error: BaseException) -> list[str]:
     return [f"  {_shown(file)}, line {line}\n    {text}" for file, line, text in found]
 
 
-def _import(word: Word, folders: list[Path]) -> ModuleType:
+def _import(spec: CodeName, folders: list[Path]) -> ModuleType:
     importlib.invalidate_caches()
-    if word.is_file:
-        file = Path(word.place).expanduser()
+    if spec.is_file:
+        file = Path(spec.place).expanduser()
         if not file.is_file():
-            raise ValueError(f"There is no file {word.place}.")
+            raise ValueError(f"There is no file {spec.place}.")
         return _import_file(file.resolve(), folders)
-    if not all(part.isidentifier() for part in word.place.replace("-", "_").split(".")):
-        raise ValueError(f"{word.place!r} is neither a module's name nor a .py file.")
+    if not all(part.isidentifier() for part in spec.place.replace("-", "_").split(".")):
+        raise ValueError(f"{spec.place!r} is neither a module's name nor a .py file.")
     for folder in folders:
-        if (file := folder / f"{word.place}.py").is_file():  # Even if a library has its name.
+        if (file := folder / f"{spec.place}.py").is_file():  # Even if a library has its name.
             return _import_file(file, folders)
-    with _searching(folders):
+    with _on_import_path(folders):
         try:
-            module = importlib.import_module(word.place)
+            module = importlib.import_module(spec.place)
         except ModuleNotFoundError as error:
-            if not f"{word.place}.".startswith(f"{error.name}."):  # It is one that theirs imports.
+            if not f"{spec.place}.".startswith(f"{error.name}."):  # It failed to import another.
                 raise
             raise ValueError(
-                f"There is no module {word.place!r} in {folders[0]}, and none is installed."
+                f"There is no module {spec.place!r} in {folders[0]}, and none is installed."
             ) from None
     home = _own_modules.home(module)
-    if home and not _is_installed(home) and word.place.partition(".")[0] != "jaxsketch":
-        _own_modules.add(home, word.place.partition(".")[0])
+    if home and not _is_installed(home) and spec.place.partition(".")[0] != "jaxsketch":
+        _own_modules.add(home, spec.place.partition(".")[0])
     return module
 
 
 def _import_file(file: Path, folders: list[Path]) -> ModuleType:
-    """As Python would run it, with its siblings in reach; as part of its package, if it has one."""
+    """Import a file so that it can import its siblings, as part of its package if it has one."""
     top = file.with_suffix("")
     while (top.parent / "__init__.py").is_file() and top.parent.name.isidentifier():
         top = top.parent
-    with _searching([file.parent, top.parent, *folders]):
+    with _on_import_path([file.parent, top.parent, *folders]):
         if top.parent != file.parent:
             return importlib.import_module(
                 ".".join(file.with_suffix("").relative_to(top.parent).parts)
@@ -184,12 +186,12 @@ def _import_file(file: Path, folders: list[Path]) -> ModuleType:
 
 
 @contextlib.contextmanager
-def _searching(folders: list[Path]) -> Iterator[None]:
-    """These folders come first, and afterwards last, lest a file there hide a library from us."""
+def _on_import_path(folders: list[Path]) -> Iterator[None]:
+    """Put folders first on the import path. Afterwards they go last, so they hide no library."""
     for name, module in _own_modules.loaded().items():
         top = name.partition(".")[0]
         hidden = (folders[0] / f"{top}.py").exists() or (folders[0] / top / "__init__.py").exists()
-        if hidden and _own_modules.home(module) != folders[0]:  # Two folders each have a helper.
+        if hidden and _own_modules.home(module) != folders[0]:  # Another folder's namesake.
             del sys.modules[name]
     before, bytecode = sys.path[:], sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # Cached bytecode would miss an edit within the same second.
@@ -197,7 +199,7 @@ def _searching(folders: list[Path]) -> Iterator[None]:
     try:
         yield
     finally:
-        # Their code may have added folders of its own.
+        # The user's code may have added folders of its own.
         added = [entry for entry in dict.fromkeys(sys.path) if entry not in before]
         sys.path[:], sys.dont_write_bytecode = [*before, *added], bytecode
         for folder in (*folders, *(Path(entry).resolve() for entry in added)):

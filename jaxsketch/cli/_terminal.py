@@ -27,7 +27,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def keep_compilations() -> None:
-    """Use JAX's cache on disk, so that a repeat run does not compile again; and trace faster."""
+    """Turn on JAX's compilation cache on disk, and two settings that make tracing faster."""
     import jax
 
     # Tracing makes millions of objects, and JAX's caches keep many, which each collection visits.
@@ -45,7 +45,7 @@ def keep_compilations() -> None:
 
 
 def leave_devices_to(scheduler: str | None) -> None:
-    """A cluster's client starts no GPU, whose memory a worker on this host needs."""
+    """Keep a cluster's client on the CPU, since a worker on this host needs the GPU's memory."""
     if scheduler is not None:
         import jax
 
@@ -53,7 +53,7 @@ def leave_devices_to(scheduler: str | None) -> None:
 
 
 class Notes(list[str]):
-    """What the user is told along the way, each thing once, as a report may repeat it."""
+    """The notes printed so far. Each is printed once, and kept for the report."""
 
     def tell(self, *notes: str) -> None:
         for note in notes:
@@ -64,7 +64,7 @@ class Notes(list[str]):
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[Notes]:
-    """Turn warnings into notes."""
+    """Print warnings as notes, without their place in the source."""
     notes = Notes()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: notes.tell(str(message))
@@ -73,7 +73,7 @@ def plain_warnings() -> Iterator[Notes]:
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal, and a line now and then in a log."""
+    """Show progress: as a bar on a terminal, and otherwise as a line every ten seconds."""
     console = Console(stderr=True)
     if console.is_terminal:
         columns = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxsketch.cli import _experiment, _options, _own_code, _problem
+from jaxsketch.cli import _experiment_file, _options, _own_code, _problem
 from jaxsketch.cli._options import Values
 
 _AXES = ("sketch_size", "block", "ridge", "beta")
@@ -14,9 +14,9 @@ _BOUNDS = ("parameter_norm", "arm_norm", "delta")
 _DATA = _options.FileOr("synthetic|(?i:openml:).*")
 
 
-@click.command(cls=_experiment.Command)
+@click.command(cls=_experiment_file.Command)
 @click.argument("source", metavar="[DATA]", type=_DATA, required=False)
-@_experiment.flags
+@_experiment_file.flags
 @_options.policy("exact and sketched ones")
 @click.option(
     "--env",
@@ -128,5 +128,5 @@ def run(
         keep=keep or 0.95,
         options=driver.Options(out, scheduler, memory, None, diagnostics or (), points),
         notes=notes,
-        record=functools.partial(_experiment.write, context),
+        record=functools.partial(_experiment_file.write, context),
     ).start()

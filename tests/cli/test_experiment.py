@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import pytest
 
-from jaxsketch.cli import _experiment
+from jaxsketch.cli import _experiment_file
 from jaxsketch.cli.run import run
 
 
@@ -20,7 +20,7 @@ def given_to(command, monkeypatch):
     def body(**params):
         seen.update(params)
         if params["out"]:
-            _experiment.write(click.get_current_context(), params["out"])
+            _experiment_file.write(click.get_current_context(), params["out"])
 
     def call(line, *more):
         command(f"run {line}", *more)

@@ -1,4 +1,4 @@
-"""Experiment files: a command's flags as TOML. The keys are read off the command itself."""
+"""Reads and writes experiment files, which hold the flags of `jaxsketch run` as TOML keys."""
 
 import difflib
 import functools
@@ -18,14 +18,14 @@ from click.core import ParameterSource
 from jaxsketch._migrations.experiments import decode_escapes
 from jaxsketch._version import __version__
 from jaxsketch.cli import _options
-from jaxsketch.cli._own_code import Word
+from jaxsketch.cli._own_code import CodeName
 
 NAME = "experiment.toml"
 FORMAT_VERSION = 1
 _VERSION = "format_version"
-_RIVALS = {"data": "env", "env": "data"}  # Either of them, as a flag, replaces the other.
+_EXCLUSIVE = {"data": "env", "env": "data"}  # A flag for either replaces the file's other key.
 
-Move = Callable[[str], str]  # From a path as one folder sees it to the same as another does.
+Move = Callable[[str], str]  # Rewrites a relative path so that it counts from another folder.
 
 _ONLY_FLAGS = ("config", "allow_code")  # No file can set these.
 
@@ -45,7 +45,7 @@ flags = _options.together(
 
 
 class Command(click.Command):
-    """A command that takes from `--config` whatever its flags leave unsaid."""
+    """A command that reads from `--config` the flags that the command line does not give."""
 
     def invoke(self, ctx: click.Context) -> Any:
         allow_code = ctx.params.pop("allow_code")
@@ -60,7 +60,7 @@ class Command(click.Command):
 
 
 def _keys(ctx: click.Context) -> dict[str, click.Parameter]:
-    """A flag's key is its long name, and an argument's is what the usage line calls it."""
+    """Return the parameters by key: a flag's long name, or an argument's name in the usage line."""
 
     def key(param: click.Parameter) -> str:
         if isinstance(param, click.Argument):
@@ -70,8 +70,8 @@ def _keys(ctx: click.Context) -> dict[str, click.Parameter]:
     return {key(p): p for p in ctx.command.params if p.expose_value and p.name not in _ONLY_FLAGS}
 
 
-def _flagged(ctx: click.Context) -> dict[str, Any]:
-    """What the command line gave, by key."""
+def _given_as_flags(ctx: click.Context) -> dict[str, Any]:
+    """Return the values that were given on the command line, by key."""
     return {
         key: ctx.params[str(param.name)]
         for key, param in _keys(ctx).items()
@@ -80,18 +80,18 @@ def _flagged(ctx: click.Context) -> dict[str, Any]:
 
 
 def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
-    """The file's values for the parameters of the command."""
-    params, flagged = _keys(ctx), _flagged(ctx)
+    """Return the file's values for the command's parameters, but for those that flags replace."""
+    params, flagged = _keys(ctx), _given_as_flags(ctx)
     move = functools.partial(_from_folder, path.parent)
     values: dict[str, Any] = {"import-from": Path(move("."))}
-    for key, value in _by_key(_load(path), params).items():
+    for key, value in _checked_keys(_load(path), params).items():
         try:
             values[key] = _moved(params[key], _parsed(ctx, params[key], value), move)
         except click.BadParameter as error:
             raise ValueError(f"{key}: {error.message}") from None
     # An axis is overridden by name, whether a flag of its own gives it or `--set` does.
     axes = [name.replace("_", "-") for name, _ in flagged.get("set", ())]
-    replaced = {*flagged, *axes, *map(_RIVALS.get, flagged)}
+    replaced = {*flagged, *axes, *map(_EXCLUSIVE.get, flagged)}
     kept = [pair for pair in values.get("set", ()) if pair[0].replace("_", "-") not in replaced]
     values = {key: value for key, value in values.items() if key not in replaced}
     values["set"] = (*kept, *flagged.get("set", ()))
@@ -100,9 +100,9 @@ def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
         _refuse_code(values)
         values.pop("import-from", None)  # A file there could stand in for any library.
     if "policy" in flagged and folder:
-        values["policy"] = [_as_seen_from_here(word, folder) for word in flagged["policy"]]
+        values["policy"] = [_locate_module(spec, folder) for spec in flagged["policy"]]
     if "env" in flagged and folder:
-        values["env"] = _as_seen_from_here(flagged["env"], folder)
+        values["env"] = _locate_module(flagged["env"], folder)
     return {str(params[key].name): value for key, value in values.items()}
 
 
@@ -124,15 +124,15 @@ def _load(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _code(values: dict[str, Any]) -> list[str]:
-    """The words that name a module or a file."""
-    words = [*(values.get("policy") or ()), values.get("env") or ""]
-    return [word for word in words if Word.of(word).place]
+def _named_code(values: dict[str, Any]) -> list[str]:
+    """Return the values of `policy` and `env` that name a module or a file."""
+    specs = [*(values.get("policy") or ()), values.get("env") or ""]
+    return [spec for spec in specs if CodeName.of(spec).place]
 
 
 def _refuse_code(values: dict[str, Any]) -> None:
     remedy = "If you trust the file as you would a script, add --allow-code to the command."
-    if code := _code(values):
+    if code := _named_code(values):
         raise ValueError(f"it names code to run: {', '.join(code)}. {remedy}")
     if "scheduler" in values:  # Dask's client unpickles what it is sent.
         raise ValueError(
@@ -141,17 +141,21 @@ def _refuse_code(values: dict[str, Any]) -> None:
         )
 
 
-def _as_seen_from_here(text: str, folder: Path) -> str:
-    """A module that a flag names is the current folder's, or installed, or else the file's."""
-    word = Word.of(text)
-    file = Path(f"{word.place}.py")
-    is_module = word.place.isidentifier() and not file.is_file()
-    if is_module and not (os.path.isdir(word.place) or importlib.util.find_spec(word.place)):
+def _locate_module(text: str, folder: Path) -> str:
+    """Replace the module that a flag names by the path of its file, where it has one.
+
+    The experiment file's `folder` is searched last, after the current one and installed modules.
+    """
+    spec = CodeName.of(text)
+    file = Path(f"{spec.place}.py")
+    is_module = spec.place.isidentifier() and not file.is_file()
+    if is_module and not (os.path.isdir(spec.place) or importlib.util.find_spec(spec.place)):
         file = folder / file
-    return str(word._replace(place=str(file))) if word.place and file.is_file() else text
+    return str(spec._replace(place=str(file))) if spec.place and file.is_file() else text
 
 
-def _by_key(document: dict[str, Any], params: dict[str, click.Parameter]) -> dict[str, Any]:
+def _checked_keys(document: dict[str, Any], params: dict[str, click.Parameter]) -> dict[str, Any]:
+    """Check the format's version and the keys, and spell each key with dashes."""
     if not document:
         raise ValueError("it has no keys.")
     found = {key.replace("_", "-"): value for key, value in document.items()}
@@ -178,7 +182,7 @@ def _by_key(document: dict[str, Any], params: dict[str, click.Parameter]) -> dic
 
 
 def _parsed(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
-    """A value as the flag would have given it. It goes by its text, lest 2.5 seeds pass for 2."""
+    """Parse a value as its flag would. It is first turned into text, so that 2.5 is no integer."""
     items = value if isinstance(value, list) else [value]
     if isinstance(param.type, _options.Setting) and isinstance(value, dict):
         return tuple((name.replace("-", "_"), _axis(name, own)) for name, own in value.items())
@@ -204,7 +208,7 @@ def _text(value: Any) -> str:
 
 
 def _axis(name: str, values: Any) -> list[Any]:
-    """In a table, values keep their types. TOML has no None, for which "none" stands."""
+    """Read an axis under [set], whose values keep their types. The text "none" means None."""
 
     def read(value: Any) -> Any:
         if isinstance(value, list):
@@ -217,7 +221,7 @@ def _axis(name: str, values: Any) -> list[Any]:
 
 
 def _moved(param: click.Parameter, value: Any, move: Move) -> Any:
-    """The same value, with the paths in it moved."""
+    """Apply `move` to each path in a parameter's value."""
     if isinstance(value, list | tuple) and isinstance(param.type, click.Path | _options.HasPaths):
         return type(value)(_moved(param, item, move) for item in value)
     if isinstance(param.type, click.Path):
@@ -231,10 +235,10 @@ def _from_folder(folder: Path, path: str) -> str:
 
 
 def _to_folder(folder: Path, path: str) -> str:
-    """Relative, so that a project can move, unless the two have only the root in common."""
+    """Make a path relative to `folder`, unless the two have only the root in common."""
     if os.path.isabs(path):
         return path
-    # The system reads ".." after it has followed links. A file's own name stays, link or not.
+    # The system follows links before it reads "..", so folders are resolved. File names are kept.
     given, start = Path(path), folder.resolve()
     target = given.resolve() if given.is_dir() else given.parent.resolve() / given.name
     if target.parts[:2] != start.parts[:2]:
@@ -242,18 +246,18 @@ def _to_folder(folder: Path, path: str) -> str:
     return Path(os.path.relpath(target, start)).as_posix()
 
 
-def text(ctx: click.Context, folder: Path) -> str:
-    """The file that repeats the running command, from within the folder of its results."""
+def _contents(ctx: click.Context, folder: Path) -> str:
+    """Return the text of a file in `folder` that repeats the running command."""
     move = functools.partial(_to_folder, folder)
     document: dict[str, Any] = {_VERSION: FORMAT_VERSION}
     params = _keys(ctx)
     values = {key: ctx.params[str(param.name)] for key, param in params.items()}
-    has_code = bool(_code(values))
+    has_code = bool(_named_code(values))
     values["import-from"] = (values["import-from"] or Path()) if has_code else None
     values["out"] = None
     for key, value in values.items():
         if value is not None and value != ():
-            document[key] = _plain(params[key], _moved(params[key], value, move))
+            document[key] = _as_toml(params[key], _moved(params[key], value, move))
     repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
     head = f"# Written by jaxsketch {__version__}. To repeat: {repeat}\n"
     if "scheduler" in document:  # It is only a comment, since a cluster's address does not last.
@@ -261,7 +265,7 @@ def text(ctx: click.Context, folder: Path) -> str:
     return head + tomli_w.dumps({**document, "out": "."})
 
 
-def _plain(param: click.Parameter, value: Any) -> Any:
+def _as_toml(param: click.Parameter, value: Any) -> Any:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
@@ -275,13 +279,13 @@ def _plain(param: click.Parameter, value: Any) -> Any:
 
 
 def write(ctx: click.Context, folder: Path) -> None:
-    """Leave that file in the folder. One that is the user's own, or was edited, stays."""
+    """Write experiment.toml, unless the command was run from that very file with no other flag."""
     from jaxsketch.report._folder import publish
 
     config, own = ctx.params["config"], folder / NAME
-    if config and own.exists() and own.samefile(config) and not _flagged(ctx):
+    if config and own.exists() and own.samefile(config) and not _given_as_flags(ctx):
         return
     try:
-        publish(folder, {NAME: text(ctx, folder)})
+        publish(folder, {NAME: _contents(ctx, folder)})
     except UnicodeEncodeError:
         warnings.warn(f"{NAME} is not written, since a path in it is not UTF-8.", stacklevel=1)
