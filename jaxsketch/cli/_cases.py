@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from jaxsketch._digest import digest
 from jaxsketch.cli import _own_code
 from jaxsketch.cli._options import Several
-from jaxsketch.cli._problem import Problem, read_problem
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
+from jaxsketch.experiment.loading import LoadedProblem, load_problem
 from jaxsketch.sweeps import folders, grid, labels, problems
 
 _RESULTS = Path("results")
@@ -19,10 +19,10 @@ _ENDLESS_HORIZON = 1000
 
 class Cases(NamedTuple):
     found: problems.Problems  # Its `policy_axes` are the axes that are left for the policies.
-    read: Callable[[problems.Problem], Problem]
+    read: Callable[[problems.Problem], LoadedProblem]
     fixed: Any  # Plain data that tells these problems from those of another command.
 
-    def folder(self, problem: Problem, settings: tuple[Any, ...]) -> Path:
+    def folder(self, problem: LoadedProblem, settings: tuple[Any, ...]) -> Path:
         """The default. More values of an axis extend it, and so does an edit to the user's code."""
         name = problem.attrs["data"]
         if self.found.several:
@@ -38,8 +38,8 @@ def of_data(
     varied = {_argument(name): list(v) for name, v in flags.items() if isinstance(v, Several)}
     fixed = {name: value for name, value in flags.items() if not isinstance(value, Several)}
 
-    def read(**point: Any) -> Problem:
-        return read_problem(source, horizon=horizon, **{"noise": None, **fixed, **point})
+    def read(**point: Any) -> LoadedProblem:
+        return load_problem(source, horizon=horizon, **{"noise": None, **fixed, **point})
 
     def make(**point: Any) -> Any:
         return read(**point).env
@@ -88,7 +88,7 @@ def of_code(
     return Cases(found, read, (word.short, per_arm, point | dict.fromkeys(varied)))
 
 
-def _made(word: _own_code.CodeName, per_arm: bool, case: problems.Problem) -> Problem:
+def _made(word: _own_code.CodeName, per_arm: bool, case: problems.Problem) -> LoadedProblem:
     env = case.build()
     try:
         shapes = probe(env)
@@ -101,10 +101,12 @@ def _made(word: _own_code.CodeName, per_arm: bool, case: problems.Problem) -> Pr
     name = word.name or word.short
     shown = [f"{name} {labels.text(value)}" for name, value in case.arguments.items()]
     description = f"{name}: {', '.join(shown)}" if shown else name
-    return Problem(env, per_arm, {"data": name, "description": description, "protocol": protocol})
+    return LoadedProblem(
+        env, per_arm, {"data": name, "description": description, "protocol": protocol}
+    )
 
 
-def horizon(problem: Problem, given: int | None) -> int | None:
+def horizon(problem: LoadedProblem, given: int | None) -> int | None:
     """None where the environment has a length of its own."""
     if given is not None or getattr(problem.env, "horizon", None):
         return given
@@ -113,11 +115,11 @@ def horizon(problem: Problem, given: int | None) -> int | None:
 
 def place(
     cases: Cases,
-    problem: Problem,
+    problem: LoadedProblem,
     out: Path | None,
     settings: tuple[Any, ...],
     tell: Callable[[str], None],
-) -> tuple[Problem, Path]:
+) -> tuple[LoadedProblem, Path]:
     """The one problem and its folder. A folder stored with no intercept goes on without."""
     folder = out or cases.folder(problem, settings)
     might_be_stored = (out or _RESULTS).exists()

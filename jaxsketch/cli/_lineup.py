@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsketch import _checks
-from jaxsketch.cli._problem import Problem
 from jaxsketch.envs.base import probe
+from jaxsketch.experiment.loading import LoadedProblem
 from jaxsketch.policies import delayed, per_arm
 from jaxsketch.sweeps import driver, grid
 
@@ -17,7 +17,7 @@ _RECURSIVE, _RECOMMENDED = "sketched_ucb", "auto"
 SEARCH = "search"  # In place of sizes.
 
 
-def wrappers(problem: Problem, axes: dict[str, Any]) -> list[Callable[..., Any]]:
+def wrappers(problem: LoadedProblem, axes: dict[str, Any]) -> list[Callable[..., Any]]:
     return [per_arm, *_late(axes)] if problem.per_arm else _late(axes)
 
 
@@ -33,7 +33,7 @@ def candidates(named: list[dict[str, Any]], axes: dict[str, Any]) -> list[grid.C
 
 def lineup(
     names: list[dict[str, Any]] | None,
-    problem: Problem,
+    problem: LoadedProblem,
     axes: dict[str, Any],
     options: driver.Options,
     wrap: Any,

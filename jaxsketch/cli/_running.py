@@ -8,10 +8,10 @@ from typing import Any
 
 import xarray as xr
 
-from jaxsketch.cli import _cases, _lineup, _logged, _terminal, _text
+from jaxsketch.cli import _cases, _lineup, _terminal, _text
 from jaxsketch.cli._cases import Cases
-from jaxsketch.cli._problem import Problem
 from jaxsketch.envs.base import probe
+from jaxsketch.experiment.loading import LoadedProblem, with_log_checks
 from jaxsketch.sizing._ladder import Ladder
 from jaxsketch.sizing._search import Plan, search
 from jaxsketch.sweeps import driver, grid, problems, several, tuning
@@ -57,7 +57,7 @@ class Run:
             return self._search_each(out) if is_search else self._several(out)
         problem, out = _cases.place(self.cases, problem, out, settings, self.notes.tell)
         _text.say(problem.attrs["description"])
-        problem = _logged.examined(problem)
+        problem = with_log_checks(problem)
         results = self._search(found, problem, out, out) if is_search else self._one(problem, out)
         self.record(out)
         _terminal.print_report(results, out, self.keep)
@@ -75,7 +75,7 @@ class Run:
         over = {name: self._axes[name] for name in searched if name in self._axes}
         return {name: values for name, values in self._axes.items() if name not in over}, over
 
-    def _entries(self, problem: Problem, wrap: Any, least_dim: int = 0) -> list[grid.Config]:
+    def _entries(self, problem: LoadedProblem, wrap: Any, least_dim: int = 0) -> list[grid.Config]:
         policies, left_out = _lineup.lineup(
             self.named, problem, self._axes, self.options, wrap, self.bounds, least_dim
         )
@@ -107,7 +107,7 @@ class Run:
         options = self.options
         return driver.Options(out / "tuning", options.executor, options.memory, progress=progress)
 
-    def _one(self, problem: Problem, out: Path) -> xr.Dataset:
+    def _one(self, problem: LoadedProblem, out: Path) -> xr.Dataset:
         env, seeds, bounds = problem.env, self.seeds, self.bounds
         wrap, horizon = _lineup.wrappers(problem, self._axes), _cases.horizon(problem, self.horizon)
         entries = self.cases.found.informed(self._entries(problem, wrap))
@@ -139,7 +139,7 @@ class Run:
         horizons, dims = {}, {}
         for case in found.problems:
             with case.named():
-                problem = _logged.examined(self.cases.read(case))
+                problem = with_log_checks(self.cases.read(case))
             _text.say(problem.attrs["description"])
             for name, value in problem.attrs.items():
                 attrs.setdefault(name, {})[case.label] = value
@@ -167,7 +167,7 @@ class Run:
         _terminal.print_report(results, out, self.keep)
 
     def _search(
-        self, found: problems.Problems, problem: Problem, out: Path, top: Path
+        self, found: problems.Problems, problem: LoadedProblem, out: Path, top: Path
     ) -> xr.Dataset:
         wrap, (axes, over) = _lineup.wrappers(problem, self._axes), self._tuning()
         del axes["sketch_size"]
@@ -186,7 +186,7 @@ class Run:
                 case.build()
         for case in found.problems:
             with case.named():
-                problem = _logged.examined(self.cases.read(case))
+                problem = with_log_checks(self.cases.read(case))
                 _text.say(problem.attrs["description"])
                 folder = shelf.place(case, problem.env)
                 results = self._search(found._replace(problems=[case]), problem, folder, out)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxsketch.cli import _experiment_file, _options, _own_code, _problem
+from jaxsketch.cli import _experiment_file, _options, _own_code, _problem_flags
 from jaxsketch.cli._options import Values
 
 _AXES = ("sketch_size", "block", "ridge", "beta")
@@ -64,7 +64,7 @@ _DATA = _options.FileOr("synthetic|(?i:openml:).*")
 @_options.placement
 @click.option("--points", type=int, default=2000, show_default=True, help="Rounds kept a curve.")
 @click.option("--diagnostics", type=Values(str), help="Record these too: shrinkage,width.")
-@_problem.flags
+@_problem_flags.flags
 @click.option(
     "--noise", type=_options.FLOATS, help="R, for --beta theory; the noise of drawn rewards."
 )

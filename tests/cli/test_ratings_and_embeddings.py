@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from jaxsketch.cli import _problem, _terminal, main
+from jaxsketch.cli import _terminal, main
+from jaxsketch.experiment.loading import load_problem
 from jaxsketch.sweeps import driver
 
 
@@ -40,13 +41,13 @@ def test_ratings_reach_the_sweep_with_the_features_of_a_file(monkeypatch):
 
 
 def test_a_matrix_is_embeddings_unless_a_label_is_asked_for():
-    problem = _problem.read_problem("rows.npy", 0.25, arms=4)
+    problem = load_problem("rows.npy", 0.25, arms=4)
     assert problem.attrs["protocol"] == "embeddings"
     assert (problem.env.rows.shape, problem.env.noise, problem.env.num_arms) == ((30, 4), 0.25, 4)
     for flags in ({"label": "4"}, {"protocol": "classes"}, {"target": "0"}):
-        problem = _problem.read_problem("rows.npy", None, **flags)
+        problem = load_problem("rows.npy", None, **flags)
         assert (problem.attrs["protocol"], problem.env.rows.shape) == ("classes", (30, 3))
-    assert _problem.read_problem("films.csv", None, protocol="embeddings").env.horizon == 14
+    assert load_problem("films.csv", None, protocol="embeddings").env.horizon == 14
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ import xarray as xr
 from click.testing import CliRunner
 from slow import spare
 
-from jaxsketch.cli import _lineup, _problem, _terminal, main
+from jaxsketch.cli import _lineup, _terminal, main
+from jaxsketch.experiment.loading import load_problem
 from jaxsketch.sweeps import driver, folders, workers
 
 ROOT = Path(__file__).parents[2]
@@ -176,7 +177,7 @@ def test_a_name_that_is_not_utf_8_is_refused():
 
 def test_the_default_folder_has_a_name_that_the_system_can_spell(monkeypatch):
     monkeypatch.setattr(sys, "getfilesystemencoding", lambda: "ascii")
-    problem = _problem.read_problem("synthetic", None)
+    problem = load_problem("synthetic", None)
     assert folders.default_folder(Path(), "légume", problem.env, ()).name.startswith("l_gume-")
 
 
@@ -235,7 +236,7 @@ def test_synthetic_data_knows_its_own_bounds():
 
 def test_the_default_lineup_and_what_it_drops_when_exact_does_not_fit():
     def labels(dim, memory=None, **axes):
-        problem = _problem.read_problem("synthetic", None, dim=dim, rank=2)
+        problem = load_problem("synthetic", None, dim=dim, rank=2)
         policies, notes = _lineup.lineup(
             None, problem, axes, driver.Options(memory=memory), (), None
         )

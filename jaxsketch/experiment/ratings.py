@@ -1,48 +1,25 @@
-"""--protocol ratings: from a table of ratings and its flags to an environment."""
+"""Builds the environment of --protocol ratings, from a table and its flags."""
 
 from typing import Any
 
-import click
-
-from jaxsketch.cli._options import FileOr, together
+from jaxsketch import data, envs
 
 _LEARNT = ("low-rank", "sparse")
 _COLUMNS = ("user", "item", "rating", "timestamp")
 _OF_ITEMS = ("item_id", "drop", "categorical", "scale")
 _OF_ENVIRONMENT = ("rank", "num_arms", "min_ratings", "intercept")
 
-flags = together(
-    click.option("--user", metavar="COLUMN", help="ratings: the users' ids."),
-    click.option("--item", metavar="COLUMN", help="ratings: the items' ids."),
-    click.option("--rating", metavar="COLUMN", help="ratings: what an item pays."),
-    click.option("--timestamp", metavar="COLUMN", help="ratings: of two, the later counts."),
-    click.option(
-        "--item-features",
-        type=FileOr("|".join([*_LEARNT, "(?i:openml:).*"])),
-        metavar="low-rank|sparse|FILE",
-        help="ratings: learnt from other users, or a table of your own.  [default: low-rank]",
-    ),
-    click.option("--item-id", metavar="COLUMN", help="ratings: the ids in FILE."),
-    click.option(
-        "--min-ratings",
-        type=int,
-        metavar="N",
-        help="ratings: what a user needs to play.  [default: twice the horizon, or the median]",
-    ),
-)
-
 
 def own_flags(given: dict[str, Any]) -> tuple[str, ...]:
-    """Those that apply, beside the file's layout."""
+    """Return the flags that apply, beside those for the file's layout."""
     has_file = given.get("item_features", _LEARNT[0]) not in _LEARNT
     return (*_COLUMNS, "item_features", *_OF_ENVIRONMENT, *(_OF_ITEMS if has_file else ()))
 
 
-def read(
+def load(
     source: str | None, horizon: int | None, layout: dict[str, Any], given: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
-    """The environment, and what the results say of it."""
-    from jaxsketch import data, envs
+    """Return the environment, and the attributes that describe it in the results."""
 
     def some(names: tuple[str, ...]) -> dict[str, Any]:
         return {name.removesuffix("_id"): given[name] for name in names if name in given}
