@@ -10,7 +10,7 @@ from jaxsketch.data._labels import SETS_THE_HORIZON
 from jaxsketch.envs.logged import Replay
 from jaxsketch.experiment import ratings
 from jaxsketch.offline import _findings
-from jaxsketch.offline._columns import Columns
+from jaxsketch.offline._log import read_log
 
 _LAYOUT = ("missing", "format", "separator", "decimal", "encoding", "header", "skip_rows", "sheet")
 _READING = ("label", "scale", "intercept", "drop", "categorical", "feature", "categories", *_LAYOUT)
@@ -156,8 +156,8 @@ def with_log_checks(problem: LoadedProblem) -> LoadedProblem:
     log = problem.env
     if not isinstance(log, Replay):
         return problem
-    columns = Columns.of(log)._replace(column_names=dict(enumerate(problem.feature_names)))
-    findings = _findings.of_replay(log, columns, in_order=not log.shuffle)
+    columns = read_log(log)._replace(column_names=dict(enumerate(problem.feature_names)))
+    findings = _findings.check_replay(columns, in_order=not log.shuffle)
     _findings.warn(findings, stacklevel=2)
     faults = [found.message for found in findings if found.level == "fault"]
     attrs = {
@@ -165,7 +165,7 @@ def with_log_checks(problem: LoadedProblem) -> LoadedProblem:
         "logger_variance": columns.rewards.var(),
         "log_rows": log.horizon,
         "log_fault": faults[0] if faults else "",
-        "log_is_short": int(_findings.is_short(log, columns)),
+        "log_is_short": int(_findings.is_short(columns)),
     }
     return problem._replace(attrs=problem.attrs | attrs)
 

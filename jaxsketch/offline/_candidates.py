@@ -20,7 +20,7 @@ _WIDEST_EXACT = 256
 
 
 def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]) -> dict[str, Any]:
-    """Each policy by its label, in the form that would be served."""
+    """Build each policy in the form that would be served, and key it by its label."""
     configs = driver.configure(_default(log, axes) if given is None else given, log, axes, (), None)
     configs = [config for config in configs if config.constructor is not grid.NAMED[UNIFORM]]
     if not configs:
@@ -28,7 +28,7 @@ def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]
     found = {
         name: _served(own, log) for name, own in zip(labels.labels(configs), configs, strict=True)
     }
-    # Beside another method's exact form, a sketch of `auto` is measured against its own.
+    # If another method is exact, add exact `auto`, so that its sketches have a fair reference.
     exact = {_method(found[name]) for name, size in sketch_sizes(found).items() if size is None}
     for config, policy in zip(configs, list(found.values()), strict=True):
         if (
@@ -45,7 +45,7 @@ def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]
 
 
 def sketch_sizes(policies: Mapping[str, Any]) -> dict[str, int | None]:
-    """Of those that have a size, or None for those that are exact."""
+    """Each policy's sketch size, or None if it is exact. Other policies are left out."""
     settings = {name: adapt(policy).settings() for name, policy in policies.items()}
     return {
         name: None if own.get("exact") else int(own["sketch_size"])
@@ -55,7 +55,7 @@ def sketch_sizes(policies: Mapping[str, Any]) -> dict[str, int | None]:
 
 
 def sizes_to_compare(policies: Mapping[str, Any], best: str) -> dict[str, int | None]:
-    """The `sketch_sizes` of one method that has several: that of `best`, if it has."""
+    """The `sketch_sizes` of one method that is tried at several sizes, by preference `best`'s."""
     methods: dict[Any, dict[str, int | None]] = {}
     for name, size in sketch_sizes(policies).items():
         methods.setdefault(_method(policies[name]), {})[name] = size
@@ -75,15 +75,15 @@ def _method(policy: Any) -> tuple[Any, ...]:
 
 
 def _served(config: grid.Config, log: Replay) -> Any:
-    """An optimist that does not learn picks what the logger avoided, so it loses its bonus."""
+    """Remove the exploration bonus, which would favour the actions that the logger avoided."""
     policy = _with_columns(config, log).build()
     policy = policy if "beta" in config.arguments else without_bonus(policy)
-    is_apart = adapt(policy).settings().get("per_arm")
-    return per_arm(policy) if log.shared_context and not is_apart else policy
+    is_per_arm = adapt(policy).settings().get("per_arm")
+    return per_arm(policy) if log.shared_context and not is_per_arm else policy
 
 
 def _with_columns(config: grid.Config, log: Replay) -> grid.Config:
-    """Held by the policy, so that its state fits wherever that is served."""
+    """Fix the `columns` of `auto` on a sparse log, so that its state fits in any agent."""
     is_auto = config.constructor in (auto, auto_ts) and config.get("sketch_size")
     if not (log.is_sparse and is_auto):
         return config
@@ -91,7 +91,7 @@ def _with_columns(config: grid.Config, log: Replay) -> grid.Config:
 
 
 def _default(log: Replay, axes: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """`auto`, which needs no tuning, at each size that could save anything."""
+    """Use `auto`, which needs no tuning, at each size that could save memory."""
     whole = {"policy": "auto", "name": "auto exact", "sketch_size": None}
     exact = [whole] if log.dim <= _WIDEST_EXACT else []
     if "sketch_size" in axes:

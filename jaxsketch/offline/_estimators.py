@@ -1,26 +1,35 @@
-"""From weights and rewards to estimates. This is NumPy alone, and knows nothing of policies."""
+"""Off-policy estimators, from importance weights and rewards. They use only NumPy."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsketch.offline._intervals import Scale, Spread, critical, effective_size, mean_weight
+from jaxsketch import _checks
+from jaxsketch.offline._intervals import (
+    RewardRange,
+    VarianceCurve,
+    critical_value,
+    effective_size,
+    mean_weight_interval,
+)
 
-_SURELY = 3.3  # Standard errors, for a mean weight to be short of 1.
+_SURELY_BELOW = 3.3  # The standard errors by which a mean weight must fall short of 1 to count.
 _FEW_ROWS = 10
+
+_Bounds: TypeAlias = tuple[float, float, float]  # A value, and the two ends of its interval.
 
 
 class Estimate(NamedTuple):
-    """What a log says of a policy.
+    """A policy's value, as estimated from a log.
 
     Attributes:
         value: the mean reward of a round.
-        interval: its lower and upper ends.
+        interval: the lower and upper ends of its confidence interval.
         effective_sample_size: (Σw)² / Σw², over the weights of the log's rows.
-        rounds: those that a run played; for a fixed policy, the rows that judged it.
+        rounds: the rounds that a replay played, or for a fixed policy the rows that were used.
     """
 
     value: float
@@ -30,36 +39,34 @@ class Estimate(NamedTuple):
 
 
 class Target(NamedTuple):
-    """A policy, in each of a log's rows."""
+    """The policy whose value is wanted, described by two numbers for each row."""
 
-    weights: np.ndarray  # Its probability of the logged action, over the logger's.
-    expected: np.ndarray | float = 0.0  # What a model of the rewards expects it to earn.
+    weights: np.ndarray  # Its probability of the logged action, divided by the logger's.
+    expected: np.ndarray | float = 0.0  # The reward that the reward model predicts for it.
 
 
-class _Bounds(NamedTuple):
-    value: float
-    low: float
-    high: float
+def check_settings(confidence: float, clip: float | None) -> dict[str, Any]:
+    """Check a user's settings, and return them as arguments of `Sample`."""
+    _checks.number("confidence", confidence, "between 0 and 1", lambda x: 0 < x < 1)
+    if clip is not None:
+        clip = float(_checks.number("clip", clip, "1 or more", lambda x: x >= 1))
+    return {"confidence": float(confidence), "clip": clip}
 
 
 @dataclasses.dataclass(frozen=True)
-class Judge:
-    """The rows that policies are judged on."""
+class Sample:
+    """Rows of a log, with the estimators of a target's value on them."""
 
     rewards: np.ndarray
-    predicted: np.ndarray | float = 0.0  # By the model, for the logged actions.
+    predicted: np.ndarray | float = 0.0  # The reward model's predictions for the logged actions.
     confidence: float = 0.95
     clip: float | None = None
-    users: np.ndarray | None = None  # The rows of one user are one sample.
-    sampled: np.ndarray | float = 1.0  # The decisions that each row stands for, with mean 1.
+    users: np.ndarray | None = None  # The rows of one user are one observation.
+    row_weights: np.ndarray | float = 1.0  # How many decisions each row stands for; the mean is 1.
 
     @functools.cached_property
-    def scale(self) -> Scale:
-        return Scale.of(self.rewards)
-
-    @property
-    def mean_reward(self) -> float:
-        return float(np.mean(self.sampled * self.rewards))
+    def range(self) -> RewardRange:
+        return RewardRange.of(self.rewards)
 
     @property
     def logger(self) -> Target:
@@ -70,137 +77,120 @@ class Judge:
 
     def self_normalised(self, target: Target) -> Estimate:
         def bounds(cap: float) -> _Bounds:
-            weights = np.minimum(target.weights, cap) * self.sampled
-            value, spread = self.weighted_mean(weights)
-            low, high = spread.around(value, self.critical(weights))
-            below, above = self._unseen(target, cap, value)
-            return _Bounds(value, low - below, high + above)
+            weights = self._capped(target, cap)
+            value, curve = self.weighted_mean(weights)
+            low, high = curve.interval(value, self.critical_value(weights))
+            below, above = self._bias_bounds(target, cap, value)
+            return value, low - below, high + above
 
         if not target.weights.any():
-            return Estimate(np.nan, self.within(-np.inf, np.inf), 0.0, float(len(self.rewards)))
-        return self._value(bounds, target)
+            return self._estimate(target, np.nan, self.range.least, self.range.most)
+        return self._estimate(target, *map(self.range.clip, self._narrowest(bounds, target)))
 
     def doubly_robust(self, target: Target) -> Estimate:
-        nothing = Target(np.zeros(len(self.rewards)))
-        return self._value(functools.partial(self._contrast, target, nothing), target)
+        bounds = functools.partial(self._contrast, target, Target(np.zeros(len(self.rewards))))
+        return self._estimate(target, *map(self.range.clip, self._narrowest(bounds, target)))
 
     def difference(self, target: Target, other: Target) -> Estimate:
-        """The doubly robust estimate of what `target` earns more than `other`, on the same rows."""
-        largest = max(target.weights.max(), other.weights.max())
-        value, low, high = self._narrowest(
-            functools.partial(self._contrast, target, other), largest
-        )
-        # With the difference, `other` must come to a possible value too.
+        """The doubly robust estimate of how much more `target` earns than `other`, row by row."""
+        bounds = functools.partial(self._contrast, target, other)
+        value, low, high = self._narrowest(bounds, target, other)
+        # The value of `other` plus the difference must be a possible reward.
         base, (lowest, highest), *_ = self.doubly_robust(other)
-        least, most, _ = self.scale
+        least, most, _ = self.range
         value = float(np.clip(value, least - base, most - base))
-        low, high = min(max(low, least - highest), value), max(min(high, most - lowest), value)
-        return Estimate(value, (low, high), self._size(target), float(len(self.rewards)))
+        return self._estimate(target, value, max(low, least - highest), min(high, most - lowest))
 
-    def errors(self, target: Target, other: Target, cap: float | None = None) -> np.ndarray:
-        """Each sample's part in the error of `difference`."""
-        terms = self._terms(target, other, cap or self.clip or np.inf)[0]
-        return self._by_user((terms - self.sampled * terms.mean()) / len(terms))
+    def errors(self, target: Target, other: Target) -> np.ndarray:
+        """Each observation's contribution to the error of `difference`."""
+        terms = self._terms(target, other, self.clip or np.inf)[0]
+        return self._sum_by_user((terms - self.row_weights * terms.mean()) / len(terms))
 
-    def weighted_mean(self, weights: np.ndarray) -> tuple[float, Spread]:
-        shares = weights / weights.sum()
-        value = float(np.average(self.rewards, weights=weights))
+    def weighted_mean(self, weights: np.ndarray) -> tuple[float, VarianceCurve]:
+        shares, value = weights / weights.sum(), float(np.average(self.rewards, weights=weights))
         residuals = self.rewards - value
-        skew = self.scale.skew(self.rewards, residuals)
-        spread = self._spread(shares * residuals, shares, residuals, skew)
-        if self.scale.is_binary:
-            return value, spread._replace(bend=float(shares @ shares))
+        curve = self._curve(shares * residuals, shares, residuals)
+        if self.range.is_binary:
+            return value, curve._replace(curvature=float(shares @ shares))
         size = effective_size(weights)
-        return value, spread._replace(variance=spread.variance * size / max(size - 1, 1e-9))
+        return value, curve._replace(variance=curve.variance * size / max(size - 1, 1e-9))
 
-    def critical(self, weights: np.ndarray) -> float:
-        """Two values have their variance from their mean. For more, it has an error of its own."""
-        if not weights.any():
-            return critical(self.confidence)
-        if self.users is None and self.scale.is_binary:
-            return critical(self.confidence)
-        return critical(self.confidence, effective_size(self._by_user(abs(weights))) - 1)
+    def critical_value(self, weights: np.ndarray) -> float:
+        """Use Student's t, unless independent binary rewards fix the variance by their mean."""
+        if not weights.any() or (self.users is None and self.range.is_binary):
+            return critical_value(self.confidence)
+        return critical_value(self.confidence, effective_size(self._sum_by_user(abs(weights))) - 1)
 
-    def within(self, low: float, high: float) -> tuple[float, float]:
-        """A mean reward lies between the least and the most that a round pays."""
-        least, most, _ = self.scale
-        return min(max(low, least), most), max(min(high, most), least)
+    def _capped(self, target: Target, cap: float) -> np.ndarray:
+        return np.minimum(target.weights, cap) * self.row_weights
 
-    def _by_user(self, values: np.ndarray) -> np.ndarray:
+    def _sum_by_user(self, values: np.ndarray) -> np.ndarray:
         return values if self.users is None else np.bincount(self.users, values)
 
-    def _spread(
-        self, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray, skew: float
-    ) -> Spread:
-        """One user's errors go together, which adds their covariances to the variance."""
-        spread = Spread.weighted(errors, shares, residuals, skew)
+    def _curve(
+        self, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray
+    ) -> VarianceCurve:
+        skew = self.range.skew(self.rewards, residuals)
+        curve = VarianceCurve.weighted(errors, shares, residuals, skew)
         if self.users is None:
-            return spread
-        sums, count = self._by_user(errors), effective_size(self._by_user(abs(shares)))
-        together = sums @ sums * count / max(count - 1, 1) - errors @ errors
-        _, rise, fall, _ = Spread.of(sums)  # A few keen users skew the estimate, as rare clicks do.
-        variance = spread.variance + max(together, 0)
-        return Spread(variance, max(spread.rise, rise), max(spread.fall, fall), spread.bend)
+            return curve
+        # One user's errors are correlated, which adds their covariances to the variance.
+        sums, count = self._sum_by_user(errors), effective_size(self._sum_by_user(abs(shares)))
+        covariances = sums @ sums * count / max(count - 1, 1) - errors @ errors
+        _, rise, fall, _ = VarianceCurve.of(sums)  # A few very active users skew the estimate.
+        variance = curve.variance + max(covariances, 0)
+        return VarianceCurve(variance, max(curve.rise, rise), max(curve.fall, fall))
 
     def _terms(self, target: Target, other: Target, cap: float) -> tuple[np.ndarray, np.ndarray]:
-        weights = np.minimum(target.weights, cap) - np.minimum(other.weights, cap)
-        terms = target.expected - other.expected + weights * (self.rewards - self.predicted)
-        return self.sampled * terms, self.sampled * weights
+        """Each row's doubly robust term for `target` minus `other`, and the weight in it."""
+        weights = self._capped(target, cap) - self._capped(other, cap)
+        expected = self.row_weights * (target.expected - other.expected)
+        return expected + weights * (self.rewards - self.predicted), weights
 
     def _contrast(self, target: Target, other: Target, cap: float) -> _Bounds:
         terms, weights = self._terms(target, other, cap)
-        value, count, residuals = float(terms.mean()), len(terms), self.rewards - self.predicted
-        skew = self.scale.skew(self.rewards, residuals)
-        spread = self._spread(
-            (terms - self.sampled * value) / count, weights / count, residuals, skew
-        )
-        low, high = spread.around(value, self.critical(weights))
-        below, above = self._unseen(target, cap, self._expected(target))
+        value, count = float(terms.mean()), len(terms)
+        errors = (terms - self.row_weights * value) / count
+        curve = self._curve(errors, weights / count, self.rewards - self.predicted)
+        low, high = curve.interval(value, self.critical_value(weights))
+        below, above = self._bias_bounds(target, cap, np.mean(self.row_weights * target.expected))
         if other.weights.any():
-            more_above, more_below = self._unseen(other, cap, self._expected(other))
-            below, above = below + more_below, above + more_above
-        return _Bounds(value, low - below, high + above)
+            more = self._bias_bounds(other, cap, np.mean(self.row_weights * other.expected))
+            below, above = below + more[1], above + more[0]
+        return value, low - below, high + above
 
-    def _expected(self, target: Target) -> float:
-        return float(np.mean(self.sampled * target.expected))
+    def _bias_bounds(self, target: Target, cap: float, assumed: Any) -> tuple[float, float]:
+        """How far the truth may lie below and above, because of play that the log does not cover.
 
-    def _unseen(self, target: Target, cap: float, assumed: float) -> tuple[float, float]:
-        """How far the truth may lie below and above, for the play that the weights do not reach.
-
-        Weights have expectation 1, so what their mean lacks is the share of the policy's play that
-        was clipped, or that the logger never tried. That may pay anything, not only `assumed`.
+        Weights have expectation 1. What their mean lacks is the share of the target's play that was
+        clipped or that the logger never tried. That play may pay anything, not only `assumed`.
         """
-        weights = np.minimum(target.weights, cap) * self.sampled
+        weights = self._capped(target, cap)
         if target.weights.max() > cap:
-            reached = mean_weight(weights, critical(self.confidence))[0]
-        elif effective_size(weights) < _FEW_ROWS:  # Too few to say what they stand in for.
-            reached = float(weights.mean())
+            covered = mean_weight_interval(weights, critical_value(self.confidence))[0]
+        elif effective_size(weights) < _FEW_ROWS:  # So few rows cannot stand for any others.
+            covered = float(weights.mean())
         else:
-            reached = mean_weight(weights, _SURELY)[1]
-        share = float(np.clip(1 - reached, 0, 1)) if reached < 1 - 1e-6 else 0.0
-        least, most, _ = self.scale
-        return share * max(assumed - least, 0), share * max(most - assumed, 0)
+            covered = mean_weight_interval(weights, _SURELY_BELOW)[1]
+        share = float(np.clip(1 - covered, 0, 1)) if covered < 1 - 1e-6 else 0.0
+        least, most, _ = self.range
+        return share * max(float(assumed) - least, 0), share * max(most - float(assumed), 0)
 
-    def _narrowest(self, bounds: Callable[[float], _Bounds], largest: float) -> _Bounds:
-        """Both the whole and the clipped weights bound the truth, so take what both allow.
+    def _narrowest(self, bounds: Callable[[float], _Bounds], *targets: Target) -> _Bounds:
+        """Intersect the intervals from the whole and the clipped weights, since both are valid.
 
-        With no `clip` the second are cut at √T, so that one stray weight cannot void a log.
+        Without `clip` the second set is clipped at √T, so that one huge weight cannot ruin a log.
         """
-        whole, cap = bounds(np.inf), self.clip or np.sqrt(len(self.rewards))
-        if largest <= cap:
-            return whole
-        clipped = bounds(cap)
-        value = clipped.value if self.clip else whole.value
-        low, high = max(whole.low, clipped.low), min(whole.high, clipped.high)
+        (value, low, high), cap = bounds(np.inf), self.clip or np.sqrt(len(self.rewards))
+        if all(target.weights.max() <= cap for target in targets):
+            return value, low, high
+        clipped_value, clipped_low, clipped_high = bounds(cap)
+        value, ends = clipped_value if self.clip else value, (low, high, clipped_low, clipped_high)
+        low, high = max(low, clipped_low), min(high, clipped_high)
         if low > high:
-            low, high = min(whole.low, clipped.low), max(whole.high, clipped.high)
-        return _Bounds(value, min(low, value), max(high, value))
+            low, high = min(ends), max(ends)
+        return value, min(low, value), max(high, value)
 
-    def _value(self, bounds: Callable[[float], _Bounds], target: Target) -> Estimate:
-        value, low, high = self._narrowest(bounds, target.weights.max())
-        (low, high), value = self.within(low, high), self.within(value, value)[0]
-        interval = min(low, value), max(high, value)
-        return Estimate(value, interval, self._size(target), float(len(self.rewards)))
-
-    def _size(self, target: Target) -> float:
-        return effective_size(np.minimum(target.weights, self.clip or np.inf) * self.sampled)
+    def _estimate(self, target: Target, value: float, low: float, high: float) -> Estimate:
+        size = effective_size(self._capped(target, self.clip or np.inf))
+        return Estimate(value, (min(low, value), max(high, value)), size, float(len(self.rewards)))

@@ -1,7 +1,8 @@
-"""Which policy, how small, and is it better than the logger?"""
+"""`evaluate`: trains and compares several policies on one log."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ from jax import Array
 
 from jaxsketch import _checks
 from jaxsketch._pytree import size_in_bytes
-from jaxsketch.offline import _findings, _folds
+from jaxsketch.agent._floor import with_floor
+from jaxsketch.offline import _findings
 from jaxsketch.offline._candidates import (
     LOGGER,
     UNIFORM,
@@ -20,13 +22,19 @@ from jaxsketch.offline._candidates import (
     sizes_to_compare,
     sketch_sizes,
 )
-from jaxsketch.offline._estimators import Estimate, Judge, Target
+from jaxsketch.offline._cross_fitting import (
+    Fold,
+    HeldOut,
+    RowFunction,
+    random_folds,
+    shuffled,
+    time_folds,
+)
+from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._findings import Finding
-from jaxsketch.offline._fixed import read_settings
-from jaxsketch.offline._panel import Law, Panel
-from jaxsketch.offline._playing import Player, evenly, with_floor
-from jaxsketch.offline._reading import AnyLog, read
-from jaxsketch.offline._verdict import Contest, Sizing, Verdict
+from jaxsketch.offline._log import AnyLog, LogData, read_log
+from jaxsketch.offline._runner import PolicyRunner
+from jaxsketch.offline._verdict import Comparison, Verdict, smallest_sketch
 from jaxsketch.sweeps.grid import Policies
 
 _ESTIMATORS = ("importance_weighted", "self_normalised", "doubly_robust")
@@ -35,16 +43,16 @@ _FEWEST_ROWS = 10
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evaluation:
-    """What a log says of some policies. `str` gives the two sentences.
+    """The result of `evaluate`. `str` gives `sentence` followed by `size_sentence`.
 
     Attributes:
         sentence: the best policy's lift over the logger, or why the log cannot tell.
-        verdict: "better"; "worse", if every policy is; "cannot_tell"; or "untrusted", if a
-            finding is a fault.
+        verdict: "better" if a policy beats the logger, "worse" if all are worse than it,
+            "untrusted" if a finding is a fault, and otherwise "cannot_tell".
         best: the label of the policy with the highest doubly robust value, among those that are
             shown to beat the logger if any is.
-        lift: what it earns a round more than the logger. The interval allows for the choice.
-        rows_needed: where the log cannot tell, about how many such rows could.
+        lift: how much more it earns a round than the logger. The interval allows for the choice.
+        rows_needed: if the log cannot tell, about how many rows of such a log could.
         size_sentence: what can be said of how small a sketch will do.
         smallest: the label of the smallest sketch that is shown to be enough, if any.
         estimates: a row for each policy and estimator: `policy`, `estimator`, `value`, `low`,
@@ -52,11 +60,11 @@ class Evaluation:
         lifts: a row for each policy that learns: `policy`, `sketch_size` (0 for none),
             `state_bytes`, `lift`, `low`, `high` and `mean_weight`. These intervals hold at once.
         findings: one for each check of the log.
-        policy: the best, as it was judged: under `per_arm` if the log has only contexts, and an
-            optimist without its bonus.
+        policy: the best policy as it was judged: under `per_arm` if the log has only contexts,
+            and without an optimist's bonus.
         state: its state once it has learnt from the whole log.
-        floor: that with which to serve it, and with which it was judged. But it is 1, which is
-            uniform play, if the log shows the policy to be worse than that, or has a leak.
+        floor: the floor to serve it with, which is the one that it was judged with. It is 1, for
+            uniform play, if the policy is shown to be worse than that or the log has a leak.
         clip: the most that a weight counted for, if there was a limit.
     """
 
@@ -94,24 +102,24 @@ def evaluate(
 ) -> Evaluation:
     """Train each policy on some of a log, judge it on the rest, and compare it with the logger.
 
-    It warns of what `check` finds.
+    It warns of any problem that `check` finds in the log.
 
     Args:
         log: from `envs.replay` or `data.load_log`.
         policies: as `sweep` takes them: names, constructors, configurations or `{name: policy}`.
             Where the log has only contexts, each is put under `per_arm`. By default, `auto` at a
-            few sizes. An optimist is judged without its bonus, unless `beta` is among the axes.
+            few sizes. An optimistic policy is judged without its bonus, unless `beta` is an axis.
         in_order: judge each tenth of the log by what was learnt before it. By default the rows
             are cross-fitted, in five random parts.
         floor: as for `Agent`: a policy is judged as if it gave each of K actions at least
             `floor` / K.
         clip: the most that a weight may be, 1 or more. The intervals allow for the bias. By
-            default only stray weights are clipped: those of over T / 10, where the other rows'
+            default only outliers are clipped: weights of over T / 10, if those of the other rows
             already average about 1.
         confidence: the level of the intervals.
         keep: the share of the gain over uniform play that a sketch must keep to be enough.
-        key: for the parts, and for the policies' own draws.
-        progress: it is called with the steps that are done and their total.
+        key: the PRNG key for the folds and for the policies' own draws.
+        progress: a function that is called with the number of finished steps and their total.
         **axes: values of the policies' arguments, as for `sweep`: `sketch_size=[8, 32]`.
 
     Returns:
@@ -124,57 +132,67 @@ def evaluate(
         >>> found.verdict, round(found.lift.value, 1)
         ('better', 0.5)
     """
-    (log, columns), settings = read(log), read_settings(confidence, clip)
+    data, settings = read_log(log), check_settings(confidence, clip)
     floor = float(_checks.number("floor", floor, "from 0 to 1", lambda x: 0 <= x <= 1))
     keep, in_order = float(_checks.fraction("keep", keep)), _checks.flag("in_order", in_order)
-    if log.horizon < _FEWEST_ROWS:
-        raise ValueError(f"An evaluation needs {_FEWEST_ROWS} rows or more, got {log.horizon}.")
-    clip = settings["clip"] = settings["clip"] or _findings.cap_for_strays(columns)
+    if (length := data.env.horizon) < _FEWEST_ROWS:
+        raise ValueError(f"An evaluation needs {_FEWEST_ROWS} rows or more, got {length}.")
+    clip = settings["clip"] = settings["clip"] or _findings.clip_for_outliers(data)
     key = jax.random.key(0) if key is None else key
-    named = candidates(log, policies, axes)
-    players = {name: Player(policy, log) for name, policy in named.items()}
-    # What is too large is refused before anything is trained.
-    sizes = {name: size_in_bytes(jax.eval_shape(own.init, key)) for name, own in players.items()}
+    named = candidates(data.env, policies, axes)
+    runners = {name: PolicyRunner(policy, data) for name, policy in named.items()}
+    # This also refuses a state that is too large, before anything is trained.
+    sizes = {name: size_in_bytes(jax.eval_shape(one.init, key)) for name, one in runners.items()}
 
-    order = np.arange(log.horizon) if in_order else _folds.shuffled(key, log.horizon)
-    folds = _folds.in_time(log.horizon) if in_order else _folds.crossed(order, columns.users)
-    steps = _Steps(progress, total=len(players) * len(folds) + 2)
-    panel = Panel.fitted(log, columns, folds)
-    steps.done()
-    judge = columns.judge(panel.rows, panel.predicted, **settings)
-    uniform = panel.target([functools.partial(evenly, log)] * len(folds))
-    targets = {}
-    for name, player in players.items():
+    order = np.arange(length) if in_order else shuffled(key, length)
+    folds = time_folds(length) if in_order else random_folds(order, data.users)
+    steps, total = itertools.count(1), len(runners) * len(folds) + 2
+
+    def step_done() -> None:
+        if progress:
+            progress(next(steps), total)
+
+    def trained(runner: PolicyRunner) -> Iterator[RowFunction]:
+        for fold, state in zip(folds, _train(key, runner, folds, in_order), strict=True):
+            step_done()
+            probabilities = runner.fixed(key, state, _played_items(data, fold))
+            yield functools.partial(_as_served, probabilities, data, floor)
+
+    held_out = HeldOut.cross_fitted(data, folds)
+    step_done()
+    sample = data.sample(held_out.rows, held_out.predicted, **settings)
+    uniform, targets = held_out.target(itertools.repeat(data.uniform_probabilities)), {}
+    for name, runner in runners.items():
         try:
-            targets[name] = panel.target(_laws(key, player, folds, in_order, floor, steps))
+            targets[name] = held_out.target(trained(runner))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
 
-    contest = Contest.of(judge, targets)
-    best, sketches = contest.best, sketch_sizes(named)
-    findings = _findings.of_log(log, columns, in_order)
-    findings = _findings.with_policy(findings, targets[best].weights * judge.sampled, best)
-    findings = _findings.with_clip(findings, clip)
+    comparison = Comparison.of(sample, targets)
+    best = comparison.best
+    weights = targets[best].weights * sample.row_weights
+    findings = _findings.check_target(data, weights, best, in_order, clip)
     _findings.warn(findings, stacklevel=2)
-    verdict = contest.verdict(findings)
-    needed = contest.rows_needed(log.horizon) if verdict == "cannot_tell" else None
-    sizing = Sizing("Nor can it tell how small a sketch will do.")
+    verdict = comparison.verdict(findings)
+    needed = comparison.rows_needed(length) if verdict == "cannot_tell" else None
+    size_sentence, smallest = "Nor can it tell how small a sketch will do.", None
     if verdict != "untrusted":
-        sizing = Sizing.of(judge, targets, uniform, sizes_to_compare(named, best), keep)
+        compared = sizes_to_compare(named, best)
+        size_sentence, smallest = smallest_sketch(sample, targets, uniform, compared, keep)
     has_leak = any(found.kind == "leak" for found in findings)
-    is_harmful = has_leak or judge.difference(targets[best], uniform).interval[1] < 0
-    state = jax.block_until_ready(players[best].learn(players[best].init(key), order))
-    steps.done()
+    is_harmful = has_leak or sample.difference(targets[best], uniform).interval[1] < 0
+    state = jax.block_until_ready(runners[best].learn(runners[best].init(key), order))
+    step_done()
     return Evaluation(
-        sentence=contest.sentence(findings, log.horizon),
+        sentence=comparison.sentence(findings, length),
         verdict=verdict,
         best=best,
-        lift=contest.lifts[best],
+        lift=comparison.lifts[best],
         rows_needed=needed[1] if needed else None,
-        size_sentence=sizing.sentence,
-        smallest=sizing.smallest,
-        estimates=_estimates(judge, {LOGGER: judge.logger, UNIFORM: uniform, **targets}),
-        lifts=_lifts(contest, targets, sketches, sizes),
+        size_sentence=size_sentence,
+        smallest=smallest,
+        estimates=_estimates(sample, {LOGGER: sample.logger, UNIFORM: uniform, **targets}),
+        lifts=_lifts(comparison, targets, sketch_sizes(named), sizes),
         findings=findings,
         policy=named[best],
         state=state,
@@ -183,52 +201,34 @@ def evaluate(
     )
 
 
-@dataclasses.dataclass
-class _Steps:
-    progress: Callable[[int, int], None] | None
-    total: int
-    count: int = 0
-
-    def done(self) -> None:
-        self.count += 1
-        if self.progress:
-            self.progress(self.count, self.total)
-
-
-def _laws(
-    key: Array,
-    player: Player,
-    folds: list[_folds.Fold],
-    in_order: bool,
-    floor: float,
-    steps: _Steps,
-) -> Iterator[Law]:
-    """What the policy would serve after each fold's lessons. One state is held at a time."""
-
-    log = player.log
-
-    def law(state: Any, played: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
-        return with_floor(player.probabilities(key, state, rows, played), log, rows, floor)
-
-    state, known = player.init(key), 0
+def _train(key: Array, runner: PolicyRunner, folds: list[Fold], in_order: bool) -> Iterator[Any]:
+    """Yield the state after each fold's training rows. Folds in time extend the last one's."""
+    state, learnt = runner.init(key), 0
     for fold in folds:
-        state = player.learn(state if in_order else player.init(key), fold.taught[known:])
-        known = len(fold.taught) if in_order else 0
-        # An agent only tries an item that its log never played, until rewards show it to be good.
-        played = np.isin(np.arange(len(log.labels)), np.asarray(log.actions)[fold.taught])
-        is_partial = (
-            log.has_contexts and log.items is not None and played.any() and not played.all()
-        )
-        yield functools.partial(law, state, played if is_partial else None)
-        steps.done()
+        state = runner.learn(state if in_order else runner.init(key), fold.train[learnt:])
+        learnt = len(fold.train) if in_order else 0
+        yield state
 
 
-def _estimates(judge: Judge, targets: Mapping[str, Target]) -> pd.DataFrame:
+def _played_items(log: LogData, fold: Fold) -> np.ndarray | None:
+    """Mark the items that the training rows played, since an agent gives others only a trial."""
+    played = np.isin(np.arange(len(log.env.labels)), log.actions[fold.train])
+    has_items = log.env.has_contexts and log.env.items is not None
+    return played if has_items and played.any() and not played.all() else None
+
+
+def _as_served(
+    probabilities: RowFunction, log: LogData, floor: float, rows: np.ndarray
+) -> np.ndarray:
+    return with_floor(probabilities(rows), log.uniform_probabilities(rows), floor)
+
+
+def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:
     rows = []
     for name, target in targets.items():
         for estimator in _ESTIMATORS:
             # The logger's own mean needs no weights, so all three are one figure.
-            found = getattr(judge, "self_normalised" if name == LOGGER else estimator)(target)
+            found = getattr(sample, "self_normalised" if name == LOGGER else estimator)(target)
             rows.append(
                 (name, estimator, found.value, *found.interval, found.effective_sample_size)
             )
@@ -237,18 +237,20 @@ def _estimates(judge: Judge, targets: Mapping[str, Target]) -> pd.DataFrame:
 
 
 def _lifts(
-    contest: Contest,
+    comparison: Comparison,
     targets: Mapping[str, Target],
     sketches: Mapping[str, int | None],
     sizes: Mapping[str, int],
 ) -> pd.DataFrame:
     rows = [
         (name, sketches.get(name) or 0, sizes[name], lift.value, *lift.interval)
-        for name, lift in contest.lifts.items()
+        for name, lift in comparison.lifts.items()
     ]
     table = pd.DataFrame(
         rows, columns=["policy", "sketch_size", "state_bytes", "lift", "low", "high"]
     )
     return table.assign(
-        mean_weight=[np.mean(own.weights * contest.judge.sampled) for own in targets.values()]
+        mean_weight=[
+            np.mean(own.weights * comparison.sample.row_weights) for own in targets.values()
+        ]
     )

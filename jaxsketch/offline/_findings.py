@@ -1,6 +1,6 @@
-"""The checks of a log, in words that a page or a warning can show.
+"""The checks of a log, with messages that a page or a warning can show.
 
-Their levels are strict, since a sound log must raise no alarm.
+Their thresholds are strict, because a valid log must raise no alarm.
 """
 
 import warnings
@@ -8,29 +8,27 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from jaxsketch.envs.logged import Replay
-from jaxsketch.offline._columns import Columns
-from jaxsketch.offline._estimators import Judge
-from jaxsketch.offline._intervals import effective_size, mean_weight
+from jaxsketch.offline._action_counts import FALSE_ALARMS, count_actions
+from jaxsketch.offline._estimators import Sample
+from jaxsketch.offline._intervals import effective_size, mean_weight_interval
 from jaxsketch.offline._leaks import find_leak, surely_exceeds_one
-from jaxsketch.offline._patterns import Tally, is_sorted
-from jaxsketch.offline._reading import AnyLog, read
+from jaxsketch.offline._log import AnyLog, LogData, read_log
 from jaxsketch.offline._words import counted, listed, rounded
 
 Kind = Literal["overlap", "weights", "actions", "order", "effective_sample_size", "leak"]
 Level = Literal["ok", "caution", "fault"]
 
-_ERRORS = 4.0  # The standard errors by which a mean weight must miss 1,
-_TOLERANCE = 0.1  # and the least miss that matters.
-_STRETCHES = 10
+# A mean weight is wrong if it misses 1 by both this many standard errors and this tolerance.
+_ERRORS, _TOLERANCE = 4.0, 0.1
+_PARTS = 10
 _FEW_CLICKS, _FEW_ROWS, _SOME_ROWS = 5, 30, 100
-_HEAVY = 0.1  # One row's share of all the weight.
-_ADVICE = " To temper it, clip the weights"
+_HEAVY = 0.1  # A row is heavy if it holds this share of all the weight.
 
 
 class Finding(NamedTuple):
-    """What one check made of a log.
+    """The result of one check of a log.
 
     Attributes:
         kind: "overlap", "weights", "actions", "order", "effective_sample_size" or "leak".
@@ -65,75 +63,62 @@ def check(log: AnyLog, *, in_order: bool = False) -> tuple[Finding, ...]:
         >>> [found.kind for found in js.offline.check(log) if found.level == "fault"]
         ['overlap', 'weights']
     """
-    return of_log(*read(log), in_order)
+    return check_log(read_log(log), in_order)
 
 
-def of_log(log: Replay, columns: Columns, in_order: bool = False) -> tuple[Finding, ...]:
-    weights = columns.uniform_weights
-    return (
-        _overlap(log, columns),
-        _weights(log, columns),
-        _actions(log, columns),
-        _order(log, columns, in_order),
-        _size(weights, "uniform play", columns.rewards),
-        *_leak(log, columns),
-    )
-
-
-def with_policy(
-    findings: Iterable[Finding], weights: np.ndarray, who: str = "this policy"
+def check_log(
+    log: LogData, in_order: bool = False, clip: float | None = None
 ) -> tuple[Finding, ...]:
-    """Where the log has passed a check, put one policy's weights to it too."""
-    own = [_size(weights, who)]
-    if miss := _miss(weights):
-        cause = "It plays what the logger seldom or never did, and its interval allows for that."
-        if miss > 1:
-            cause = "The propensities of the actions that it plays look too small."
-        message = f"The weights of {who} average {miss:.2g}, where they should average 1. {cause}"
-        own.append(Finding("weights", "fault" if miss > 1 else "caution", message))
-    worse = {found.kind: found for found in own if found.level != "ok"}
-    return tuple(worse.get(old.kind, old) if old.level == "ok" else old for old in findings)
-
-
-def cap_for_strays(columns: Columns) -> float | None:
-    """A clip for the few weights that could each decide an estimate, if the log can spare them."""
-    weights = columns.uniform_weights
-    is_stray = weights > max(_HEAVY * len(weights), np.sqrt(len(weights)))
-    if not is_stray.any() or weights[~is_stray].sum() < (1 - _TOLERANCE) * len(weights):
-        return None
-    return float(np.ceil(max(np.sqrt(len(weights)), 1 / columns.propensities[~is_stray].min())))
-
-
-def with_clip(findings: Iterable[Finding], clip: float | None) -> tuple[Finding, ...]:
-    """Say that the weights were clipped, in place of the advice to."""
-
-    def told(found: Finding) -> Finding:
-        if found.kind != "effective_sample_size" or clip in (None, np.inf):
-            return found
-        done = f"The weights were clipped at {clip:g}, and the intervals allow for that."
-        return found._replace(message=f"{found.message.partition(_ADVICE)[0]} {done}")
-
-    return tuple(map(told, findings))
-
-
-def of_replay(log: Replay, columns: Columns, in_order: bool) -> list[Finding]:
-    """What `check` finds, and what rejection sampling loses."""
-    findings, propensities = (
-        list(of_log(log, columns, in_order)),
-        np.asarray(log.propensities, float),
+    return (
+        _overlap(log),
+        _weights(log),
+        _actions(log),
+        _order(log, in_order),
+        _size(log.uniform_weights, "uniform play", clip, log.rewards),
+        *_leak(log),
     )
-    acceptance, least = float(log.acceptance), int(propensities.argmin())
-    kept = acceptance * log.horizon
-    # What the rows that fall below the acceptance would have added, as a share of all rounds.
-    lost = np.mean(np.maximum(1 / propensities - 1 / acceptance, 0) / columns.choices)
+
+
+def check_target(
+    log: LogData, weights: np.ndarray, name: str, in_order: bool = False, clip: float | None = None
+) -> tuple[Finding, ...]:
+    """Check the log, and where it passes a check of weights, check a target's weights too."""
+    own = [_size(weights, name, clip)]
+    if mean := _wrong_mean(weights):
+        cause = "It plays what the logger seldom or never did, and its interval allows for that."
+        if mean > 1:
+            cause = "The propensities of the actions that it plays look too small."
+        message = f"The weights of {name} average {mean:.2g}, where they should average 1. {cause}"
+        own.append(Finding("weights", "fault" if mean > 1 else "caution", message))
+    failed = {found.kind: found for found in own if found.level != "ok"}
+    findings = check_log(log, in_order, clip)
+    return tuple(failed.get(one.kind, one) if one.level == "ok" else one for one in findings)
+
+
+def clip_for_outliers(log: LogData) -> float | None:
+    """Choose a clip for weights that could each decide an estimate, if the other rows suffice."""
+    weights = log.uniform_weights
+    is_outlier = weights > max(_HEAVY * len(weights), np.sqrt(len(weights)))
+    if not is_outlier.any() or weights[~is_outlier].sum() < (1 - _TOLERANCE) * len(weights):
+        return None
+    return float(np.ceil(max(np.sqrt(len(weights)), 1 / log.propensities[~is_outlier].min())))
+
+
+def check_replay(log: LogData, in_order: bool) -> list[Finding]:
+    """Check the log, and also whether rejection sampling keeps too few rows or is biased."""
+    findings, propensities = list(check_log(log, in_order)), np.asarray(log.env.propensities, float)
+    acceptance, least = float(log.env.acceptance), int(propensities.argmin())
+    kept = acceptance * log.env.horizon
+    # The share of all rounds that is lost because some propensities are below the acceptance.
+    lost = np.mean(np.maximum(1 / propensities - 1 / acceptance, 0) / log.num_offered)
     usual = np.quantile(propensities, 0.01)
-    if is_short(log, columns) or acceptance < _HEAVY * usual:
+    if is_short(log) or acceptance < _HEAVY * usual:
         cause = f"the smallest propensity, {propensities[least]:.3g} in row {least} (from 0)"
         if not np.isclose(acceptance, propensities[least], atol=0):
             cause = f"the acceptance, {acceptance:.3g}"
         message = (
-            f"A replay keeps only about {counted(kept, 'row')} of {log.horizon:,}, because {cause}"
-            ", is the share that it can keep. More runs do not help. Weights use every "
+            f"A replay keeps only about {counted(kept, 'row')} of {log.env.horizon:,}, because "
+            f"{cause}, is the share that it can keep. More runs do not help. Weights use every "
             "row: see jaxsketch evaluate, or offline.evaluate in Python."
         )
         findings.append(Finding("effective_sample_size", "caution", message))
@@ -146,9 +131,9 @@ def of_replay(log: Replay, columns: Columns, in_order: bool) -> list[Finding]:
     return findings
 
 
-def is_short(log: Replay, columns: Columns) -> bool:
+def is_short(log: LogData) -> bool:
     """Whether a replay keeps too few rows, or too few clicks, for their spread to be known."""
-    kept, rewards = float(log.acceptance) * log.horizon, columns.rewards
+    kept, rewards = float(log.env.acceptance) * log.env.horizon, log.rewards
     unusual = np.mean(rewards != np.median(rewards))
     return bool(kept < _FEW_ROWS or kept * unusual < _FEW_CLICKS)
 
@@ -159,10 +144,10 @@ def warn(findings: Iterable[Finding], stacklevel: int) -> None:
             warnings.warn(found.message, UserWarning, stacklevel=stacklevel + 1)
 
 
-def _overlap(log: Replay, columns: Columns) -> Finding:
-    if columns.fault:
-        return Finding("overlap", "fault", columns.fault)
-    forced = np.mean((columns.propensities > 1 - 1e-7) & (columns.choices > 1))
+def _overlap(log: LogData) -> Finding:
+    if log.fault:
+        return Finding("overlap", "fault", log.fault)
+    forced = np.mean((log.propensities > 1 - 1e-7) & (log.num_offered > 1))
     if forced > 0.01:
         where = "every row" if forced == 1 else f"{forced:.0%} of the rows"
         message = (
@@ -171,48 +156,46 @@ def _overlap(log: Replay, columns: Columns) -> Finding:
             "explore, or these are not the probabilities of its choices."
         )
         return Finding("overlap", "fault" if forced > _TOLERANCE / 2 else "caution", message)
-    unseen = np.bincount(columns.actions, minlength=len(log.labels)) == 0
-    if log.offered is not None:
-        unseen &= np.asarray(log.offered).any(axis=0)
+    unseen = np.bincount(log.actions, minlength=len(log.env.labels)) == 0
+    if log.env.offered is not None:
+        unseen &= np.asarray(log.env.offered).any(axis=0)
     # Of thousands of actions, some go unplayed by chance.
-    by_chance = len(unseen) * np.exp(-log.horizon / len(unseen))
-    if log.has_contexts and unseen.sum() > 2 * by_chance:
-        names = listed([log.labels[action] for action in np.flatnonzero(unseen)])
+    by_chance = len(unseen) * np.exp(-log.env.horizon / len(unseen))
+    if log.env.has_contexts and unseen.sum() > 2 * by_chance:
+        names = listed([log.env.labels[action] for action in np.flatnonzero(unseen)])
         message = (
             f"The logger never played {unseen.sum():,} of the {len(unseen):,} actions ({names}), "
             "so there is no overlap for a policy that does."
         )
         return Finding("overlap", "caution", message)
-    least, most = columns.propensities.min(), columns.propensities.max()
+    least, most = log.propensities.min(), log.propensities.max()
     span = f"are all {least:.3g}" if least == most else f"run from {least:.3g} to {most:.3g}"
     return Finding("overlap", "ok", f"The logger explored: its propensities {span}.")
 
 
-def _miss(weights: np.ndarray) -> float | None:
-    """The weights' mean, if it is surely far from 1."""
-    mean, (low, high) = float(weights.mean()), mean_weight(weights, _ERRORS)
+def _wrong_mean(weights: np.ndarray) -> float | None:
+    """Return the weights' mean if it is significantly far from 1, and otherwise None."""
+    mean, (low, high) = float(weights.mean()), mean_weight_interval(weights, _ERRORS)
     is_sure = surely_exceeds_one(weights) if low > 1 else high < 1
     return mean if abs(mean - 1) > _TOLERANCE and is_sure else None
 
 
-def _weights(log: Replay, columns: Columns) -> Finding:
-    weights = columns.uniform_weights
+def _weights(log: LogData) -> Finding:
+    weights = log.uniform_weights
     start = f"The weights of uniform play average {weights.mean():.2f}"
-    if (miss := _miss(weights)) is None:
+    if (mean := _wrong_mean(weights)) is None:
         return Finding("weights", "ok", f"{start}, which agrees with the 1 that they should.")
-    if miss < 1 and log.has_contexts and log.items is not None and log.offered is None:
-        played = len(np.unique(columns.actions))
-        if _miss(weights * len(log.labels) / played) is None:
-            cause = (
-                f"the logger had only {played:,} of the {len(log.labels):,} items to choose from"
-            )
+    if mean < 1 and log.env.has_contexts and log.env.items is not None and log.env.offered is None:
+        played, count = len(np.unique(log.actions)), len(log.env.labels)
+        if _wrong_mean(weights * count / played) is None:
+            cause = f"the logger had only {played:,} of the {count:,} items to choose from"
             return Finding("weights", "ok", f"{start}, as they should where {cause}.")
     start += ", where they should average 1."
-    if miss < 1 and 0 < (others := np.sum(1 - columns.propensities)) < _FEW_ROWS:
+    if mean < 1 and 0 < (others := np.sum(1 - log.propensities)) < _FEW_ROWS:
         cause = f"The logger left its first choice in only about {counted(others, 'row')}."
         return Finding("weights", "caution", f"{start} {cause}")
     cause = "The propensities are too small to be the logger's, or rows were dropped unevenly."
-    if miss < 1:
+    if mean < 1:
         cause = (
             "Either the propensities are not the logger's, or it gave some actions no probability, "
             "or they were not always on offer."
@@ -220,47 +203,44 @@ def _weights(log: Replay, columns: Columns) -> Finding:
     return Finding("weights", "fault", f"{start} {cause}")
 
 
-def _actions(log: Replay, columns: Columns) -> Finding:
-    if not log.has_contexts:
+def _actions(log: LogData) -> Finding:
+    if not log.env.has_contexts:
         return Finding("actions", "ok", "Each row lists the actions that it had on offer.")
-    fine = Finding("actions", "ok", "No action comes or goes, as far as its plays can show.")
-    if is_sorted(columns.actions):  # Then only the whole log is a fair stretch.
-        tally = Tally.of(log, columns, 1)
-    else:
-        tally = Tally.of(log, columns, min(_STRETCHES, log.horizon))
-    scarce, plenty = tally.surprises()
-    whole = tally.means()[tally.whole]
-    if (fickle := (scarce & (tally.means() < whole / 2)).any(axis=0)).any():
-        actions = np.flatnonzero(fickle)
-        spans = scarce & (tally.means() < whole / 4)
-        spans = (spans if spans[:, actions[0]].any() else scarce)[:, actions[0]]
-        first, last = tally.spans[np.argmax(np.ptp(tally.spans, axis=1) * spans)]
+    # If the log is sorted by action, only the whole log is a fair sample.
+    num_parts = 1 if _is_sorted(log.actions) else min(_PARTS, log.env.horizon)
+    spans, ratios, too_few, too_many = count_actions(log, num_parts)
+    labels, lengths = log.env.labels, np.ptp(spans, axis=1)
+    overall = ratios[lengths.argmax()]
+    if len(actions := np.flatnonzero((too_few & (ratios < overall / 2)).any(axis=0))):
+        absent = too_few & (ratios < overall / 4)
+        absent = (absent if absent[:, actions[0]].any() else too_few)[:, actions[0]]
+        first, last = spans[np.argmax(lengths * absent)]
         message = (
-            f"Actions come and go ({listed([log.labels[action] for action in actions])}): "
-            f"{log.labels[actions[0]]} is all but absent from rows {first:,} to {last - 1:,} (from "
+            f"Actions come and go ({listed([labels[action] for action in actions])}): "
+            f"{labels[actions[0]]} is all but absent from rows {first:,} to {last - 1:,} (from "
             "0), so estimates mistake what a policy could have played there. Say which actions "
             "were on offer in each row, by offered= or jaxsketch evaluate --offered."
         )
         return Finding("actions", "fault", message)
-    if (wrong := (scarce | plenty)[tally.whole]).any():
-        action = int(np.argmax(wrong * abs(np.log(whole.clip(1e-9)))))
+    if (wrong := (too_few | too_many)[lengths.argmax()]).any():
+        action = int(np.argmax(wrong * abs(np.log(overall.clip(1e-9)))))
         message = (
-            f"Action {log.labels[action]} is played {whole[action]:.2g} times as often as its "
+            f"Action {labels[action]} is played {overall[action]:.2g} times as often as its "
             "propensities say. Either they are not the logger's, or it was not always on offer, or "
             "rows were dropped unevenly."
         )
         return Finding("actions", "fault", message)
-    return fine
+    return Finding("actions", "ok", "No action comes or goes, as far as its plays can show.")
 
 
-def _leak(log: Replay, columns: Columns) -> list[Finding]:
-    if (leak := find_leak(log, columns)) is None:
+def _leak(log: LogData) -> list[Finding]:
+    if (leak := find_leak(log)) is None:
         return []
-    column, told = leak
-    name = columns.column_names.get(column)
+    column, reveals = leak
+    name = log.column_names.get(column)
     subject = f"Feature {column} (from 0)" if name is None else f"The column {name!r}"
     evidence, doubt = "whether the row paid, whatever the action was", ""
-    if told == "action":
+    if reveals == "action":
         evidence = "the action better than the logged propensities allow"
         doubt = (
             " If it was known beforehand, then either these propensities are not the logger's, or "
@@ -273,18 +253,18 @@ def _leak(log: Replay, columns: Columns) -> list[Finding]:
     return [Finding("leak", "fault", message)]
 
 
-def _order(log: Replay, columns: Columns, in_order: bool) -> Finding:
+def _order(log: LogData, in_order: bool) -> Finding:
     harm = "Estimates that ignore the order stand, but do not learn from this log in its order."
     if in_order:
         harm = "A policy that learns in this order meets a world that never was: shuffle the rows."
-    for name in ("reward", "action")[: 1 + log.has_contexts]:
-        if is_sorted(getattr(columns, f"{name}s")):
+    for name in ("reward", "action")[: 1 + log.env.has_contexts]:
+        if _is_sorted(getattr(log, f"{name}s")):
             message = f"The log is sorted by its {name}. {harm}"
             return Finding("order", "fault" if in_order else "caution", message)
-    # A logger that learns earns ever more, so look at a policy that stays the same.
-    weights, parts = columns.uniform_weights, np.array_split(np.arange(log.horizon), 5)
+    # A logger that learns earns more over time, so look for drift in the value of uniform play.
+    weights, parts = log.uniform_weights, np.array_split(np.arange(log.env.horizon), 5)
     if len(parts[-1]) >= _FEW_ROWS:
-        found = [_level(columns.rewards[part], weights[part]) for part in parts]
+        found = [_mean_and_interval(log.rewards[part], weights[part]) for part in parts]
         values, lows, highs = np.transpose(found)
         if lows.max() > highs.min():
             message = (
@@ -296,25 +276,38 @@ def _order(log: Replay, columns: Columns, in_order: bool) -> Finding:
     return Finding("order", "ok", "The order of the rows shows no sorting and no drift.")
 
 
-def _level(rewards: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
-    judge = Judge(rewards, confidence=0.998)
-    value, spread = judge.weighted_mean(weights)
-    if rewards.min() == rewards.max():  # They show no spread, which is not to have none.
+def _is_sorted(values: np.ndarray) -> bool:
+    """Whether the values are monotone, or equal ones are adjacent, beyond what chance explains."""
+    counts, steps = np.unique(values, return_counts=True)[1], np.diff(values)
+    log_chance = special.gammaln(counts + 1).sum() - special.gammaln(len(values) + 1)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return bool(log_chance + np.log(2) < np.log(FALSE_ALARMS))
+    is_grouped = np.count_nonzero(steps) == len(counts) - 1
+    return bool(is_grouped and log_chance + special.gammaln(len(counts) + 1) < np.log(FALSE_ALARMS))
+
+
+def _mean_and_interval(rewards: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    sample = Sample(rewards, confidence=0.998)
+    value, curve = sample.weighted_mean(weights)
+    if rewards.min() == rewards.max():  # Equal rewards do not prove that the variance is 0.
         return value, -np.inf, np.inf
-    return value, *spread.around(value, judge.critical(weights))
+    return value, *curve.interval(value, sample.critical_value(weights))
 
 
-def _size(weights: np.ndarray, who: str, rewards: np.ndarray | None = None) -> Finding:
+def _size(
+    weights: np.ndarray, who: str, clip: float | None, rewards: np.ndarray | None = None
+) -> Finding:
     size, count, heaviest = effective_size(weights), len(weights), int(weights.argmax())
     message = f"The effective sample size for {who} is {size:,.0f}, of {counted(count, 'row')}."
     if rewards is not None and np.isin(rewards, (0, 1)).all():
         message += f" At the log's rate, that is about {counted(size * rewards.mean(), 'click')}."
     is_heavy = weights[heaviest] > max(_HEAVY * weights.sum(), np.sqrt(count))
     if is_heavy:
-        message += (
-            f" One row holds {weights[heaviest] / weights.sum():.0%} of the weight."
-            f"{_ADVICE} at {np.sqrt(count):.0f} or so."
-        )
+        message += f" One row holds {weights[heaviest] / weights.sum():.0%} of the weight."
+    if clip not in (None, np.inf):
+        message += f" The weights were clipped at {clip:g}, and the intervals allow for that."
+    elif is_heavy:
+        message += f" To temper it, clip the weights at {np.sqrt(count):.0f} or so."
     if is_heavy or size < _FEW_ROWS or size < min(_SOME_ROWS, count / 10):
         return Finding("effective_sample_size", "caution", f"Estimates are rough. {message}")
     return Finding("effective_sample_size", "ok", message)

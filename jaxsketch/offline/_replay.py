@@ -1,7 +1,6 @@
 """The value of a policy that learns as it plays, by rejection sampling."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,9 @@ from jaxsketch._advance import Stage
 from jaxsketch._pytree import Packed
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline import _findings
-from jaxsketch.offline._estimators import Estimate, Judge
-from jaxsketch.offline._fixed import read_settings
-from jaxsketch.offline._intervals import critical, effective_size
-from jaxsketch.offline._reading import AnyLog, read
+from jaxsketch.offline._estimators import Estimate, Sample, check_settings
+from jaxsketch.offline._intervals import critical_value, effective_size
+from jaxsketch.offline._log import AnyLog, read_log
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
 
@@ -33,22 +31,26 @@ def replay(
     confidence: float = 0.95,
     in_order: bool = False,
 ) -> Estimate:
-    """A learning policy's mean reward over its first `rounds` rounds, by rejection sampling.
+    """Estimate the mean reward of a policy that learns as it plays, by rejection sampling.
 
-    It warns of what `check` finds, and where few rows can be kept.
+    It warns of any problem that `check` finds in the log, and if few rows can be kept.
 
     Args:
         key: decides which rounds are kept, their order, and the policy's draws.
         policy: any policy. It starts afresh in each run, and learns from the kept rounds alone.
         log: from `envs.replay` or `data.load_log`.
-        runs: the least number of passes. It makes 32 or more, to see how much luck there is in
-            what the policy learns. A row that several keep still counts as one observation.
+        runs: the least number of passes over the log. At least 32 are made, to measure how much
+            the policy varies between runs. A row that several keep is still one observation.
         confidence: the level of the interval.
         in_order: meet the rows in the log's order, as a world that changes needs. All the runs
-            then share their luck, so the interval is wider.
+            then see the same order, so the interval is wider.
 
     Returns:
-        The mean reward of a kept round, with its interval.
+        The mean reward of a kept round, with its interval. `rounds` is the number that a run kept.
+
+    References:
+        Li et al., *Unbiased Offline Evaluation of Contextual-bandit-based News Article
+        Recommendation Algorithms*, arXiv:1003.5956.
 
     Examples:
         >>> actions = np.arange(400) % 2
@@ -56,56 +58,63 @@ def replay(
         >>> js.offline.replay(jax.random.key(0), js.per_arm(js.oful()), log).value > 0.9
         True
     """
-    log, columns = read(log)
-    judge = columns.judge(**read_settings(confidence, None))
-    if np.ptp(columns.weights):  # A row that stands for more decisions is kept more often.
-        chances = jnp.asarray(columns.propensities * columns.weights.min() / columns.weights)
-        log = dataclasses.replace(log, propensities=chances, acceptance=chances.min())
+    data = read_log(log)
+    sample, env = data.sample(**check_settings(confidence, None)), data.env
+    if np.ptp(data.row_weights):  # A row that stands for more decisions is kept more often.
+        chances = jnp.asarray(data.propensities * data.row_weights.min() / data.row_weights)
+        env = dataclasses.replace(env, propensities=chances, acceptance=chances.min())
     runs, in_order = _checks.count("runs", runs), _checks.flag("in_order", in_order)
-    findings = _findings.of_replay(log, columns, in_order)
+    findings = _findings.check_replay(data._replace(env=env), in_order)
     _findings.warn(findings, stacklevel=2)
-    counts: np.ndarray = np.zeros(log.horizon)
-    means = []
-    for rows in _kept(key, policy, log, max(runs, _FEWEST_RUNS), shuffle=True):
-        counts[rows] += 1
-        means.append(columns.rewards[rows].mean() if len(rows) else np.nan)
-    made, means = len(means), [mean for mean in means if not np.isnan(mean)]
-    luck = float(np.var(means, ddof=1)) if len(means) > 1 else 0.0
-    if in_order:
-        passes = list(_kept(key, policy, log, runs, shuffle=False))
-        counts, made = np.bincount(np.concatenate(passes), minlength=log.horizon), len(passes)
-    if not counts.any():
+
+    kept, means = _play(key, policy, env, max(runs, _FEWEST_RUNS), data.rewards, shuffle=True)
+    run_variance = float(np.var(means, ddof=1)) if len(means) > 1 else 0.0
+    if in_order:  # Runs in one order vary together, so their number does not lower the variance.
+        kept, _ = _play(key, policy, env, runs, data.rewards, shuffle=False)
+    if not kept.any():
         reasons = "".join(f" {found}" for found in findings if found.level != "ok")
         raise ValueError(f"No row of the log counts for this policy.{reasons}")
-    thinning = np.minimum(float(log.acceptance) / np.asarray(log.propensities), 1)
-    return estimate(judge, counts / made, thinning, luck / (1 if in_order else len(means)))
+    thinning = np.minimum(float(env.acceptance) / np.asarray(env.propensities), 1)
+    return _estimate(sample, kept, thinning, run_variance / (1 if in_order else len(means)))
 
 
-def estimate(judge: Judge, kept: np.ndarray, thinning: np.ndarray, luck: float) -> Estimate:
-    """From the share of runs that kept each row, and the variance that their luck leaves.
+def _estimate(
+    sample: Sample, kept: np.ndarray, thinning: np.ndarray, run_variance: float
+) -> Estimate:
+    """Weigh each row by the share of runs that `kept` it, and add the variance between runs.
 
-    Runs that play different rows do not average the log's noise away, since each has learnt from
-    that noise. So the log's part in the error is that of one run, were its rows not thinned.
+    More runs do not average out the noise of the log, since each run has learnt from that noise.
+    The log's part of the variance is therefore at least that of one run without thinning.
     """
-    value, spread = judge.weighted_mean(kept)
+    value, curve = sample.weighted_mean(kept)
     shares = kept / kept.sum()
-    of_one_run = (shares * thinning) @ (judge.rewards - value) ** 2 / kept.sum()
-    spread = spread._replace(variance=max(spread.variance, of_one_run) + luck)
-    level = max(judge.critical(kept), critical(judge.confidence, _FEWEST_RUNS - 1) * (luck > 0))
-    interval = judge.within(*spread.around(value, level))
-    return Estimate(value, interval, effective_size(kept), float(kept.sum()))
+    of_one_run = (shares * thinning) @ (sample.rewards - value) ** 2 / kept.sum()
+    curve = curve._replace(variance=max(curve.variance, of_one_run) + run_variance)
+    critical = sample.critical_value(kept)
+    if run_variance > 0:
+        critical = max(critical, critical_value(sample.confidence, _FEWEST_RUNS - 1))
+    low, high = map(sample.range.clip, curve.interval(value, critical))
+    return Estimate(value, (low, high), effective_size(kept), float(kept.sum()))
 
 
-def _kept(
-    key: Array, policy: Policy, log: Replay, runs: int, shuffle: bool
-) -> Iterator[np.ndarray]:
-    """The rows that each run kept. The runs are rounded up to whole batches."""
-    log, packed = dataclasses.replace(log, shuffle=shuffle), Packed.of(policy)
-    for batch in range(-(-runs // _AT_ONCE)):
-        rows, observed, failed = map(np.asarray, _runs(key, batch, packed, log))
+def _play(
+    key: Array, policy: Policy, env: Replay, runs: int, rewards: np.ndarray, shuffle: bool
+) -> tuple[np.ndarray, list[float]]:
+    """Return the share of runs that kept each row, and the mean reward of each run that kept any.
+
+    The number of runs is rounded up to whole batches.
+    """
+    env, packed = dataclasses.replace(env, shuffle=shuffle), Packed.of(policy)
+    counts, means, num_batches = np.zeros(env.horizon), [], -(-runs // _AT_ONCE)
+    for batch in range(num_batches):
+        orders, observed, failed = map(np.asarray, _runs(key, batch, packed, env))
         if failed.any():
             raise ValueError("A run failed: a context or the policy's state was not finite.")
-        yield from (own[seen] for own, seen in zip(rows, observed, strict=True))
+        for order, is_kept in zip(orders, observed, strict=True):
+            if len(rows := order[is_kept]):
+                counts[rows] += 1
+                means.append(rewards[rows].mean())
+    return counts / (num_batches * _AT_ONCE), means
 
 
 @jax.jit

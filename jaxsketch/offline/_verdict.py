@@ -1,4 +1,4 @@
-"""What the judged policies come to: is one better than the logger, and how small may it be?"""
+"""The conclusions of an evaluation: which policy beats the logger, and which sketch suffices."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,34 +6,43 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxsketch.offline._estimators import Estimate, Judge, Target
+from jaxsketch.offline._estimators import Estimate, Sample, Target
 from jaxsketch.offline._findings import Finding
-from jaxsketch.offline._intervals import confidence_for_all, critical
+from jaxsketch.offline._intervals import critical_value, simultaneous_confidence
 from jaxsketch.offline._words import counted, roughly, rounded
 
 Verdict = Literal["better", "worse", "cannot_tell", "untrusted"]
 
 _POWER = 0.8416  # The normal quantile for finding a lift four times in five.
-_WORTHWHILE = 0.1  # The lift to plan for where none shows, as a share of the logger's reward.
+_WORTHWHILE = 0.1  # If no lift shows, plan for this one, as a share of the logger's reward.
 
 
-class Contest(NamedTuple):
-    """The intervals of all the lifts hold at once, so that of the best does, however picked."""
+class Comparison(NamedTuple):
+    """Each policy's lift over the logger.
 
-    judge: Judge
+    The intervals hold simultaneously, so the best policy's is valid although it was picked.
+    """
+
+    sample: Sample
     lifts: dict[str, Estimate]
     best: str
-    errors: float  # The standard errors that an interval reaches to each side.
-    usual_error: float  # Of the best's lift, if its rows were as noisy as the log's at large.
+    critical: float  # How many standard errors an interval reaches to each side.
+    usual_error: float  # The best lift's standard error, if its rows had the log's average noise.
 
     @classmethod
-    def of(cls, judge: Judge, targets: Mapping[str, Target]) -> "Contest":
-        strict, lifts = _differences(judge, targets, judge.logger)
+    def of(cls, sample: Sample, targets: Mapping[str, Target]) -> "Comparison":
+        strict, lifts = _differences(sample, targets, sample.logger)
         shown = [name for name, lift in lifts.items() if lift.interval[0] > 0]
         best = max(shown or lifts, key=lambda name: lifts[name].value)
-        weights = np.minimum(targets[best].weights, judge.clip or np.inf)
-        variance = np.mean((weights - 1) ** 2) * np.var(judge.rewards - judge.predicted)
-        return cls(judge, lifts, best, critical(strict), float(np.sqrt(variance / len(weights))))
+        weights = np.minimum(targets[best].weights, sample.clip or np.inf)
+        variance = np.mean((weights - 1) ** 2) * np.var(sample.rewards - sample.predicted)
+        return cls(
+            sample, lifts, best, critical_value(strict), float(np.sqrt(variance / len(weights)))
+        )
+
+    @property
+    def logger_reward(self) -> float:
+        return float(np.mean(self.sample.row_weights * self.sample.rewards))
 
     def verdict(self, findings: tuple[Finding, ...]) -> Verdict:
         if any(found.level == "fault" for found in findings):
@@ -43,27 +52,27 @@ class Contest(NamedTuple):
         return "worse" if all(x.interval[1] < 0 for x in self.lifts.values()) else "cannot_tell"
 
     def rows_needed(self, rows: int) -> tuple[float, int] | None:
-        """A lift, and the rows of such a log that would show it four times in five."""
+        """Return a lift, and how many rows of such a log would show it four times in five."""
         value, (low, _), *_ = self.lifts[self.best]
-        error, rewards = max((value - low) / self.errors, self.usual_error), self.judge.rewards
+        error, rewards = max((value - low) / self.critical, self.usual_error), self.sample.rewards
         # A share of the mean would depend on the rewards' offset, if that were large.
         usual = min(abs(rewards.mean()), rewards.std()) or rewards.std()
         lift = value if value > error / 2 else min(_WORTHWHILE * usual, error)
         if not (lift > 0 and np.isfinite(error)):
             return None
-        return lift, roughly(rows * ((self.errors + _POWER) * error / lift) ** 2)
+        return lift, roughly(rows * ((self.critical + _POWER) * error / lift) ** 2)
 
     def sentence(self, findings: tuple[Finding, ...], rows: int) -> str:
         value, (low, high), *_ = self.lifts[self.best]
-        width, earned = min(value - low, high - value), self.judge.mean_reward
+        width, earned = min(value - low, high - value), self.logger_reward
         verdict, base = self.verdict(findings), rounded(earned, width)
-        interval = f"{100 * self.judge.confidence:g}% interval {rounded(low, width, '+')} to "
+        interval = f"{100 * self.sample.confidence:g}% interval {rounded(low, width, '+')} to "
         interval += rounded(high, width, "+")
         if len(self.lifts) > 1:
             interval += f", allowing for the choice among {len(self.lifts)} policies"
         lift = f"{rounded(value, width, '+')} a round on the logger's {base}"
         if verdict == "better":
-            has_share = self.judge.scale.least >= 0 and value > 0.01 * earned > 0
+            has_share = self.sample.range.least >= 0 and value > 0.01 * earned > 0
             share = f", or {value / earned:+.0%}" if has_share else ""
             return f"{self.best} beats the logger, with a lift of {lift}{share} ({interval})."
         found = f"{self.best}, has a lift of {lift} ({interval})."
@@ -77,63 +86,62 @@ class Contest(NamedTuple):
             size, count = needed
             start += f"; about {count:,} rows could show a lift of {rounded(size, size)}"
             start += f", and it has {rows:,}"
-        elif np.ptp(self.judge.rewards) == 0:
-            start += f", since all its {counted(len(self.judge.rewards), 'reward')} are the same"
+        elif np.ptp(self.sample.rewards) == 0:
+            start += f", since all its {counted(len(self.sample.rewards), 'reward')} are the same"
         return f"{start}. The best, {found}"
 
 
-class Sizing(NamedTuple):
-    sentence: str
-    smallest: str | None = None
+def smallest_sketch(
+    sample: Sample,
+    targets: Mapping[str, Target],
+    uniform: Target,
+    sizes: Mapping[str, int | None],
+    keep: float,
+) -> tuple[str, str | None]:
+    """Return a sentence, and the smallest sketch that is shown to keep enough of the gain, if any.
 
-    @classmethod
-    def of(
-        cls,
-        judge: Judge,
-        targets: Mapping[str, Target],
-        uniform: Target,
-        sizes: Mapping[str, int | None],
-        keep: float,
-    ) -> "Sizing":
-        """`sizes` has the forms of one method: the rows of each sketch, or None if it is exact."""
-        largest = max(sizes.values(), key=lambda size: size or np.inf, default=None)
-        references = [name for name, size in sizes.items() if size == largest]
-        sketches = {name: size for name, size in sizes.items() if size and size != largest}
-        if not sketches:
-            return cls("No sketch was compared with a larger one or with its own exact form.")
-        gains = _differences(judge, {name: targets[name] for name in references}, uniform)[1]
-        reference = max(references, key=lambda name: gains[name].value)
-        gain, (least_gain, _), *_ = gains[reference]
-        if not least_gain > 0:
-            return cls(
-                f"This log cannot tell how small a sketch will do: {reference} is not shown to "
-                "earn more than uniform play, so there is no gain to keep."
-            )
-        _, losses = _differences(judge, {n: targets[n] for n in sketches}, targets[reference])
-        shares = {
-            name: 1 + np.array([loss.value / gain, *np.divide(loss.interval, least_gain)])
-            for name, loss in losses.items()
-        }
-        goal = f"{100 * keep:g}% of what {reference} gains over uniform play"
+    `sizes` holds the forms of one method: each one's sketch size, or None if it is exact.
+    """
+    largest = max(sizes.values(), key=lambda size: size or np.inf, default=None)
+    references = [name for name, size in sizes.items() if size == largest]
+    sketches = {name: size for name, size in sizes.items() if size and size != largest}
+    if not sketches:
+        return "No sketch was compared with a larger one or with its own exact form.", None
+    gains = _differences(sample, {name: targets[name] for name in references}, uniform)[1]
+    reference = max(references, key=lambda name: gains[name].value)
+    gain, (least_gain, _), *_ = gains[reference]
+    if not least_gain > 0:
+        return (
+            f"This log cannot tell how small a sketch will do: {reference} is not shown to "
+            "earn more than uniform play, so there is no gain to keep."
+        ), None
+    _, losses = _differences(sample, {n: targets[n] for n in sketches}, targets[reference])
+    shares = {
+        name: 1 + np.array([loss.value / gain, *np.divide(loss.interval, least_gain)])
+        for name, loss in losses.items()
+    }
+    goal = f"{100 * keep:g}% of what {reference} gains over uniform play"
 
-        def kept(name: str) -> str:
-            return "{:.0%} ({:.0%} to {:.0%})".format(*shares[name])
+    def kept(name: str) -> str:
+        return "{:.0%} ({:.0%} to {:.0%})".format(*shares[name])
 
-        if enough := [name for name in sketches if shares[name][1] >= keep]:
-            name = min(enough, key=lambda name: (sketches[name], -shares[name][0]))
-            start = f"The smallest sketch that is shown to keep {goal} is {name}"
-            return cls(f"{start}, which keeps {kept(name)}.", name)
-        name = max(sketches, key=lambda name: shares[name][0])
-        start = f"This log cannot tell whether a smaller sketch keeps {goal}"
-        if all(share[2] < keep for share in shares.values()):
-            start = f"No smaller sketch tried keeps {goal}"
-        return cls(f"{start}. The best, {name}, keeps {kept(name)}.")
+    if enough := [name for name in sketches if shares[name][1] >= keep]:
+        name = min(enough, key=lambda name: (sketches[name], -shares[name][0]))
+        start = f"The smallest sketch that is shown to keep {goal} is {name}"
+        return f"{start}, which keeps {kept(name)}.", name
+    name = max(sketches, key=lambda name: shares[name][0])
+    start = f"This log cannot tell whether a smaller sketch keeps {goal}"
+    if all(share[2] < keep for share in shares.values()):
+        start = f"No smaller sketch tried keeps {goal}"
+    return f"{start}. The best, {name}, keeps {kept(name)}.", None
 
 
 def _differences(
-    judge: Judge, targets: Mapping[str, Target], other: Target
+    sample: Sample, targets: Mapping[str, Target], other: Target
 ) -> tuple[float, dict[str, Estimate]]:
-    """Intervals that all hold at once, and the level that each has for that."""
-    errors = np.array([judge.errors(target, other) for target in targets.values()])
-    strict = dataclasses.replace(judge, confidence=confidence_for_all(errors, judge.confidence))
+    """Return the level that makes all the intervals hold at once, and the intervals at it."""
+    errors = np.array([sample.errors(target, other) for target in targets.values()])
+    strict = dataclasses.replace(
+        sample, confidence=simultaneous_confidence(errors, sample.confidence)
+    )
     return strict.confidence, {name: strict.difference(own, other) for name, own in targets.items()}

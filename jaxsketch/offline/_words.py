@@ -1,4 +1,4 @@
-"""Numbers and names inside sentences."""
+"""Formats numbers and names for sentences."""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ def counted(count: float, noun: str) -> str:
 
 
 def roughly(count: float) -> int:
-    """Rounded up to two digits."""
+    """Round up to two significant digits."""
     step = 10 ** max(0, math.floor(math.log10(count)) - 1)
     return math.ceil(count / step) * step
 
 
 def rounded(value: float, spread: float, sign: str = "") -> str:
-    """To the second digit of `spread`."""
+    """Format `value` to the second significant digit of `spread`."""
     if not 0 < spread < math.inf:
         return f"{value:{sign}.3g}"
     return f"{value:{sign}z,.{max(0, 1 - math.floor(math.log10(spread)))}f}"

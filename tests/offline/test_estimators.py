@@ -7,9 +7,9 @@ from offline.simulated import EVEN, SKEWED, WORTH, K, draw, holds
 from scipy import stats
 
 import jaxsketch as js
-from jaxsketch.offline import _folds
-from jaxsketch.offline._estimators import Judge, Target
-from jaxsketch.offline._intervals import confidence_for_all
+from jaxsketch.offline._cross_fitting import random_folds, time_folds
+from jaxsketch.offline._estimators import Sample, Target
+from jaxsketch.offline._intervals import simultaneous_confidence
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -55,10 +55,10 @@ def test_each_interval_holds_the_truth(rate, logger, clip):
     held = []
     for seed in range(200):
         kinds, actions, rewards, propensities = draw(seed, 1500, rate, logger)
-        judge = Judge(rewards, rate, clip=clip)
+        sample = Sample(rewards, rate, clip=clip)
         best, truth = Target((actions == kinds) / propensities, rate), rate * WORTH[0]
-        estimators = judge.importance_weighted, judge.self_normalised, judge.doubly_robust
-        lift = judge.difference(best, judge.logger)
+        estimators = sample.importance_weighted, sample.self_normalised, sample.doubly_robust
+        lift = sample.difference(best, sample.logger)
         held.append([holds(estimate(best), truth) for estimate in estimators])
         held[-1].append(holds(lift, truth - rate * WORTH @ logger))
     assert np.mean(held, axis=0).min() >= 0.92
@@ -68,13 +68,13 @@ def test_with_many_clicks_an_interval_is_the_normal_one():
     kinds, actions, rewards, propensities = draw(0, 50_000, 0.01, EVEN)
     terms = (weights := (actions == kinds) / propensities) * rewards
     normal = stats.norm.interval(0.95, terms.mean(), stats.sem(terms))
-    found = Judge(rewards).importance_weighted(Target(weights))
+    found = Sample(rewards).importance_weighted(Target(weights))
     assert 1 < np.ptp(found.interval) / np.ptp(normal) < 1.06
 
 
 def test_play_that_the_logger_never_tried_may_pay_anything():
     rewards = 1.0 * (np.arange(4000) % 10 == 0)
-    found = Judge(rewards).self_normalised(Target(np.full(4000, 0.5)))
+    found = Sample(rewards).self_normalised(Target(np.full(4000, 0.5)))
     assert found.interval == pytest.approx((0.05, 0.55), abs=0.011)
 
 
@@ -96,20 +96,20 @@ def test_the_model_narrows_the_interval_in_any_units(layout):
     assert np.ptp(robust.interval) < 0.65 * np.ptp(weighted.interval)
 
 
-def test_no_two_folds_teach_each_other_and_time_runs_one_way():
-    folds = _folds.crossed(np.random.default_rng(0).permutation(103))
-    assert sorted(np.concatenate([fold.judged for fold in folds])) == list(range(103))
-    teaches = np.array([[np.isin(a.judged, b.taught).any() for b in folds] for a in folds])
-    assert teaches.sum() == 10
-    assert not (teaches & teaches.T).any()
-    for taught, judged in _folds.in_time(103):
-        assert taught.tolist() == list(range(judged[0]))
+def test_no_two_folds_train_each_other_and_time_runs_one_way():
+    folds = random_folds(np.random.default_rng(0).permutation(103))
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(103))
+    trains = np.array([[np.isin(a.test, b.train).any() for b in folds] for a in folds])
+    assert trains.sum() == 10
+    assert not (trains & trains.T).any()
+    for train, test in time_folds(103):
+        assert train.tolist() == list(range(test[0]))
 
 
 def test_picking_among_like_policies_costs_less_than_among_unlike():
     errors = np.random.default_rng(0).normal(size=(4, 5000))
-    assert confidence_for_all(errors, 0.95) == pytest.approx(0.95**0.25, abs=1e-3)
-    assert confidence_for_all(errors[[0, 0, 0]], 0.95) == pytest.approx(0.95, abs=2e-3)
+    assert simultaneous_confidence(errors, 0.95) == pytest.approx(0.95**0.25, abs=1e-3)
+    assert simultaneous_confidence(errors[[0, 0, 0]], 0.95) == pytest.approx(0.95, abs=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import jaxsketch as js
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch.envs import catalogue
 from jaxsketch.offline._candidates import candidates
-from jaxsketch.offline._playing import Player
-from jaxsketch.offline._reading import as_replay
+from jaxsketch.offline._log import read_log
+from jaxsketch.offline._runner import PolicyRunner
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 COLUMNS = [0, 1, 0, 2], [1.0, 2.0, 3.0, 4.0], 1 / 3
@@ -85,7 +85,7 @@ def test_a_log_that_contradicts_itself_is_refused(options, message):
 def test_hashed_arms_give_auto_a_state_that_is_small_and_that_an_agent_takes(given, tmp_path):
     (tmp_path / "log.txt").write_text("1:0:0.5 | a b\n2:1:0.5 | a c\n" * 5)
     log = js.data.load_log(tmp_path / "log.txt", dim=2**16)
-    (policy,) = candidates(as_replay(log), given, {}).values()
-    state = Player(policy, as_replay(log)).init(jax.random.key(0))
+    (policy,) = candidates(read_log(log).env, given, {}).values()
+    state = PolicyRunner(policy, read_log(log)).init(jax.random.key(0))
     assert size_in_bytes(state) < size_in_bytes(jax.eval_shape(lambda: js.auto().init(2**16))) / 4
     assert js.Agent(policy, encoding=log.encoding, state=state).dim == 2**16

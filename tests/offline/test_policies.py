@@ -12,8 +12,8 @@ import pytest
 from offline.simulated import EVEN, SKEWED, WORTH, K, draw, holds
 
 import jaxsketch as js
-from jaxsketch.offline._estimators import Judge, Target
-from jaxsketch.offline._verdict import Contest, Sizing
+from jaxsketch.offline._estimators import Sample, Target
+from jaxsketch.offline._verdict import Comparison, smallest_sketch
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 KEY, LOGGED = jax.random.key(0), draw(0)
@@ -41,7 +41,6 @@ def value(found, policy, estimator="doubly_robust"):
     return found.estimates.set_index(["policy", "estimator"]).loc[policy, estimator]
 
 
-@pytest.mark.slow
 def test_replay_holds_the_live_value_of_a_policy_that_settles_by_luck():
     def live(key):
         return js.simulate(key, POLICY, Live(), 500).reward.mean()
@@ -65,7 +64,6 @@ def test_replay_gives_a_sorted_log_the_value_of_a_shuffled_one():
     assert found == pytest.approx(value(LOGGED), abs=0.02)
 
 
-@pytest.mark.slow
 def test_replay_in_order_follows_a_world_that_changes_and_is_less_sure():
     logged = LOGGED._replace(rewards=1.0 * (LOGGED.actions == np.arange(1500) // 750))
     policy = js.per_arm(js.diagonal_ucb(discount=0.95), age_all=True)
@@ -167,28 +165,30 @@ def test_the_interval_of_the_best_of_many_allows_for_the_choice():
     held, unadjusted = [], []
     for seed in range(60):
         logged, rng = draw(seed, 600, worth=np.ones(K)), np.random.default_rng([seed, 1])
-        judge = Judge(logged.rewards, 0.4)
+        sample = Sample(logged.rewards, 0.4)
         targets = {str(n): fixed(logged, rng.integers(K, size=600)) for n in range(12)}
-        contest = Contest.of(judge, targets)
-        held.append(holds(contest.lifts[contest.best], 0))
-        unadjusted.append(holds(judge.difference(targets[contest.best], judge.logger), 0))
+        comparison = Comparison.of(sample, targets)
+        held.append(holds(comparison.lifts[comparison.best], 0))
+        unadjusted.append(holds(sample.difference(targets[comparison.best], sample.logger), 0))
     assert np.mean(unadjusted) < 0.85 < 0.92 < np.mean(held)
 
 
 def test_the_rows_that_are_asked_for_would_show_the_lift():
-    def contest(seed, rows):
+    def comparison(seed, rows):
         logged = draw(seed, rows, logger=SKEWED, worth=np.array([1.1, 1, 1]))
-        return Contest.of(Judge(logged.rewards, 0.4), {"best": fixed(logged, logged.kinds)})
+        return Comparison.of(Sample(logged.rewards, 0.4), {"best": fixed(logged, logged.kinds)})
 
-    lift, rows = contest(0, 1000).rows_needed(1000)
+    lift, rows = comparison(0, 1000).rows_needed(1000)
     rows = round(rows * (lift / 0.038) ** 2)  # For the lift that is there.
     assert (
-        0.65 < np.mean([contest(seed, rows).verdict(()) == "better" for seed in range(40)]) < 0.95
+        0.65
+        < np.mean([comparison(seed, rows).verdict(()) == "better" for seed in range(40)])
+        < 0.95
     )
 
 
 @pytest.mark.parametrize(
-    ("rows", "spoilt", "start", "smallest"),
+    ("rows", "wrong", "start", "smallest"),
     [
         (50_000, (0.3, 0.01), "The smallest sketch that is shown to keep 95%", "m=32"),
         (50_000, (0.3, 0.2), "No smaller sketch tried keeps", None),
@@ -196,13 +196,15 @@ def test_the_rows_that_are_asked_for_would_show_the_lift():
         (15, (0.3, 0.01), "This log cannot tell how small", None),
     ],
 )
-def test_what_is_said_of_the_size(rows, spoilt, start, smallest):
+def test_what_is_said_of_the_size(rows, wrong, start, smallest):
     logged, rng = draw(0, rows, logger=EVEN), np.random.default_rng(1)
     sizes = {"m=8": 8, "m=32": 32, "exact": None}
     targets = {
         name: fixed(logged, np.where(rng.random(rows) < share, 0, logged.kinds))
-        for name, share in zip(sizes, (*spoilt, 0), strict=True)
+        for name, share in zip(sizes, (*wrong, 0), strict=True)
     }
-    found = Sizing.of(Judge(logged.rewards, 0.4), targets, Target(np.ones(rows), 0.4), sizes, 0.95)
-    assert found.sentence.startswith(start)
-    assert found.smallest == smallest
+    sentence, found = smallest_sketch(
+        Sample(logged.rewards, 0.4), targets, Target(np.ones(rows), 0.4), sizes, 0.95
+    )
+    assert sentence.startswith(start)
+    assert found == smallest

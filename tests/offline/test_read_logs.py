@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import jaxsketch as js
-from jaxsketch.offline._reading import as_replay
+from jaxsketch.offline._log import read_log
 
 ROWS = 400
 
@@ -42,4 +42,4 @@ def test_the_arms_are_those_of_the_encoding(tmp_path):
     tables = [js.data.load_log(rows, **roles, dim=dim) for dim in (None, 4)]
     for log in (listed(tmp_path)[0], *tables):
         expected = sparse.csr_array(log.arms(*where)).toarray()
-        np.testing.assert_allclose(features(as_replay(log), *where), expected, atol=1e-6)
+        np.testing.assert_allclose(features(read_log(log).env, *where), expected, atol=1e-6)

@@ -8,8 +8,8 @@ import pytest
 from offline.shop import OFFERS, ROLES, ROWS, earnings, evaluated, logged, rates, visitors
 
 import jaxsketch as js
-from jaxsketch.offline._playing import Player
-from jaxsketch.offline._reading import as_replay
+from jaxsketch.offline._log import read_log
+from jaxsketch.offline._runner import PolicyRunner
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WILD = 19850412
@@ -204,8 +204,8 @@ def test_an_item_that_was_never_played_is_ranked_by_its_features(dim):
     taught.learn([taught.choose(oslo.iloc[0], offered=["i11"])] * 16, np.ones(16))
     assert np.mean(taught.choose(oslo, offered=["i0", "i3", "i11"]).action == "i11") > 0.9
 
-    log = as_replay(js.data.load_log(rows, **ROLES, items=items, dim=dim))
-    judged = Player(found.policy, log).probabilities(None, found.state, np.arange(12))
+    log = read_log(js.data.load_log(rows, **ROLES, items=items, dim=dim))
+    judged = PolicyRunner(found.policy, log).fixed(None, found.state)(np.arange(12))
     laws = [list(choice.probabilities.values()) for choice in agent.choose(rows[:12])]
     np.testing.assert_allclose(0.98 * judged + 0.02 / 12, laws, atol=1e-6)
 
