@@ -15,7 +15,6 @@ def after(policy, rows):
     return replay(policy, rows, np.zeros(len(rows), np.float32), rows)[0]
 
 
-@pytest.mark.slow
 def test_thompson_sampling_explores_off_the_sketchs_rows():
     policy = js.sketched_ts(2)
     state = after(policy, np.stack([2 * E[0], E[1]]))
@@ -44,7 +43,6 @@ def test_a_block_must_count_in_the_rank():
     assert theory.log_det_bound(shrinkage, block=8, **settings) > log_det
 
 
-@pytest.mark.slow
 def test_the_constants_of_the_regret_bounds_cannot_be_lowered():
     """With the arms ±L and no noise, a first wrong guess meets both bounds."""
     length, wanted = 10.0, ["covered", "radius", "leverage"]
@@ -83,7 +81,6 @@ def losses(sizes, compensate):
     return np.cumsum(np.mean(regret, axis=1), axis=1)[:, [999, 1999, 3999]]
 
 
-@pytest.mark.slow
 def test_a_sketchs_regret_can_be_linear_and_compensation_does_not_cure_it():
     (forgets, keeps), (compensated,) = losses([2, 3], False), losses([2], True)
     np.testing.assert_allclose(forgets, [200, 400, 800], rtol=0.03)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from slow import spare
 
 import jaxsketch as js
 from jaxsketch import theory
@@ -46,10 +45,10 @@ OWN = theory.radius("own", R, S, L, DELTA)
     ("policy", "name", "rank", "delta"),
     [
         (js.oful(RIDGE, OWN), "oful", D, DELTA),
-        spare(js.linear_ts(RIDGE, OWN), "oful", D, DELTA / (4 * T)),
+        (js.linear_ts(RIDGE, OWN), "oful", D, DELTA / (4 * T)),
         (js.soful(M, RIDGE, OWN, block=3), "soful", M + 2, DELTA),
-        spare(js.soful(M, RIDGE, OWN, block="size", compensate=True), "dimension_free", M, DELTA),
-        spare(js.sketched_ts(M, RIDGE, OWN), "soful", M, DELTA / (4 * T)),
+        (js.soful(M, RIDGE, OWN, block="size", compensate=True), "dimension_free", M, DELTA),
+        (js.sketched_ts(M, RIDGE, OWN), "soful", M, DELTA / (4 * T)),
     ],
 )
 def test_a_policy_takes_its_own_radius_from_the_rounds_before(policy, name, rank, delta):

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 import reference
-from slow import spare
 
 import jaxsketch as js
 from jaxsketch import theory
@@ -112,16 +111,12 @@ def runs(kind, radius="soful", share=1.0):
     return Runs(rows, trace.regret, gaps, shrinkage, **trace.diagnostics)
 
 
-@pytest.mark.parametrize(
-    ("kind", "radius"),
-    [PROVED[0], *(spare(*pair) for pair in [*PROVED[1:], ("thompson", "soful")])],
-)
+@pytest.mark.parametrize(("kind", "radius"), [*PROVED, ("thompson", "soful")])
 def test_the_ellipsoid_holds_the_parameter_but_a_fraction_of_it_misses(kind, radius):
     assert runs(kind, radius).missed.mean() <= DELTA
     assert runs(kind, radius, 0.15).missed.mean() > 2 * DELTA
 
 
-@pytest.mark.slow
 def test_covered_is_the_distance_in_the_policys_own_matrix():
     for kind, block, compensate in [("exact", None, 0), ("paper", 1, 0), ("compensated", 4, 1)]:
         found, seen = runs(kind, "dimension_free", 0.5), set()
@@ -148,7 +143,7 @@ def test_a_covered_round_loses_at_most_twice_the_radius_times_the_width(kind, ra
     assert not within[~found.covered].all()
 
 
-@pytest.mark.parametrize("kind", ["paper", "blocked", spare("thompson"), "compensated"])
+@pytest.mark.parametrize("kind", ["paper", "blocked", "thompson", "compensated"])
 def test_the_shrinkage_is_at_most_the_spectral_error(kind):
     found = runs(kind, "cbscfd" if kind == "compensated" else "soful")
     assert (found.shrinkage / RIDGES <= found.error * 1.001 + 1e-6).all()
