@@ -6,23 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from jaxsketch.arena import Problem, _reference
-from jaxsketch.arena._contest import open_venues, select
-from jaxsketch.arena._lineup import describe
-from jaxsketch.arena._search import Climb
-from jaxsketch.arena._venue import Venue
+from jaxsketch.arena._candidates import describe
+from jaxsketch.arena._run import open_tasks, select
+from jaxsketch.arena._task import Task, search_on
+from jaxsketch.sweeps.driver import Options
 from jaxsketch.sweeps.grid import Config
 
 SEEDS = 16
-# Finer than a policy's own lattice. A climb starts in the middle, in the problem's units.
+# Finer than a policy's own grid. A search starts in the middle, in the problem's units.
 RIDGES = [float(f"{digit}e{power}") for power in range(-6, 7) for digit in (1, 3)][:-1]
 BETAS = [float(f"{digit}e{power}") for power in range(-6, 6) for digit in (1, 2, 5)][:-1]
 
 
 def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
-    for venue in open_venues(select(problems or None, quick=False), data, out)[0]:
-        name, usual = venue.problem.name, venue.problem.tuning_seeds
+    for task in open_tasks(select(problems or None, quick=False), data, Options(out))[0]:
+        name, usual = task.problem.name, task.problem.tuning_seeds
         # The reference has twice the seeds of the others, except where runs are costly.
-        settings, regret = _tuned(venue, 1 if usual == 1 else 2 * usual)
+        settings, regret = _tuned(task, 1 if usual == 1 else 2 * usual)
         stored = _reference.SETTINGS.get(name)
         is_stored = (settings["ridge"], settings["beta"]) == stored
         words = [
@@ -31,19 +31,19 @@ def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
             f"regret {regret.mean():.4g} ± {regret.std(ddof=1) / SEEDS**0.5:.2g}.",
         ]
         if usual > Problem.tuning_seeds:  # Runs may stick here.
-            settings, greedy = _tuned(venue, usual, beta=0.0)
+            settings, greedy = _tuned(task, usual, beta=0.0)
             words.append(
                 f"With {describe(settings)}, {greedy.mean() / regret.mean():.2f} times that."
             )
         print(*words, flush=True)
 
 
-def _tuned(venue: Venue, seeds: int, **fixed: float) -> tuple[Mapping[str, float], np.ndarray]:
+def _tuned(task: Task, seeds: int, **fixed: float) -> tuple[Mapping[str, float], np.ndarray]:
     """The best settings, and their regret on the reported seeds."""
-    base = venue.enter(Config(_reference.NAME, _reference.reference, (), fixed))
-    climb = Climb(base, venue.problem, {"ridge": RIDGES, "beta": BETAS})
-    venue.tune([climb], seeds)
-    config, edges = climb.choice()
-    for edge in edges:
+    base = task.wrapped(Config(_reference.NAME, _reference.reference, (), fixed))
+    search = search_on(task.problem, base, {"ridge": RIDGES, "beta": BETAS})
+    task.tune([search], seeds)
+    config = search.choice()
+    for edge in search.edges():
         print(f"On the grid's edge: {edge}.")
-    return config.arguments, venue.play([config], SEEDS)["regret"].values[0, :, -1]
+    return config.arguments, task.play([config], SEEDS)["regret"].values[0, :, -1]

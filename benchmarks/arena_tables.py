@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxsketch.arena._leaderboard import share, times
 from jaxsketch.arena._reference import NAME
-from jaxsketch.arena._standings import share, times
 
 DOCS = Path(__file__).parents[1] / "docs"
 _TUNED = " (tuned)"

@@ -3,15 +3,20 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
-from jaxsketch.arena import _scores, _standings
-from jaxsketch.arena._picture import picture
-from jaxsketch.report import _units, booktabs
+from jaxsketch.arena import _leaderboard, _scores
+from jaxsketch.arena._plot import figure
+from jaxsketch.report import _document
+from jaxsketch.report._document import Code, Details, Heading, Notes, Page, Paragraph, Picture
 from jaxsketch.report._folder import publish
-from jaxsketch.report._page import FACTS, template
+from jaxsketch.report._pictures import render
+from jaxsketch.report._units import with_error, with_unit
 
 _BOLD = "Bold: the best, and those that a paired interval does not show to be worse."
+_TUNED = "A tuned policy has its best settings for each problem, which were found on other seeds."
+_SHADED = "A star marks a test problem. Cells above 1.25 are shaded, and those above 2 more deeply."
 
 
 def write(results: xr.Dataset, folder: str | os.PathLike[str]) -> dict[str, Path]:
@@ -30,34 +35,56 @@ def write(results: xr.Dataset, folder: str | os.PathLike[str]) -> dict[str, Path
     Examples:
         >>> js.arena.write(results, "arena")["report.html"]  # doctest: +SKIP
     """
-    by_policy, by_problem = _standings.by_policy(results), _standings.by_problem(results)
-    caption, notes, png = _standings.caption(results), _standings.notes(results), picture(results)
-    note = "\n".join([caption, _BOLD, *notes])
-    page = template("arena.html", "jaxsketch.arena").render(
-        data="Arena",
-        facts={title: results.attrs[name] for name, title in FACTS.items()},
-        results=results,
-        units=_units,
-        caption=caption,
-        bold=_BOLD,
-        notes=notes,
-        png=png,
-        by_policy=by_policy,
-        by_problem=by_problem,
-        runs=_scores.table(results),
+    note = "\n".join([_leaderboard.caption(results), _BOLD, *_leaderboard.notes(results)])
+    by_problem = _leaderboard.by_problem(results, f"{note}\n* A test problem.")
+    png = render(lambda: figure(results), dpi=130)
+    return publish(
+        Path(folder),
+        {
+            "arena.csv": _scores.table(results),
+            "scores.csv": _scores.scores(results),
+            "arena.tex": by_problem.latex(intervals=False),
+            "scores.tex": _leaderboard.by_policy(results, note).latex(),
+            "report.html": _page(results, png).html(),
+            "arena.png": png,
+        },
     )
-    texts = {
-        "arena.csv": _scores.table(results),
-        "scores.csv": _scores.scores(results),
-        "arena.tex": _tex(by_problem, f"{note}\n* A test problem.", intervals=False),
-        "scores.tex": _tex(by_policy, note, intervals=True),
-        "report.html": page,
+
+
+def _page(results: xr.Dataset, png: bytes) -> Page:
+    blocks: list[_document.Block] = [
+        Notes(_leaderboard.notes(results)),
+        Heading("Scores"),
+        _leaderboard.by_policy(results, f"{_BOLD} {_TUNED}"),
+        Picture("Regret, time and memory", "The tables have the figures.", png),
+        Heading("Problem by problem"),
+        _leaderboard.by_problem(results, _SHADED),
+        Heading("The problems, and each policy's settings"),
+        Paragraph(
+            "Only the reference is given an intercept. The others get the rows as they are.",
+            "quiet",
+        ),
+        *(
+            _details(results.sel(problem=name), rows)
+            for name, rows in _scores.table(results).groupby("problem", sort=False)
+        ),
+        Code("To repeat this run", results.attrs.get("command", "")),
+    ]
+    footer = _document.environment(results.attrs)
+    return Page("Arena", "The arena", _leaderboard.caption(results), blocks, footer)
+
+
+def _details(problem: xr.Dataset, rows: pd.DataFrame) -> Details:
+    """One problem's description, and each policy's regret, costs and settings on it."""
+    name, about, dim, arms, horizon = (
+        problem[fact].item() for fact in ("problem", "about", "dim", "num_arms", "horizon")
+    )
+    columns = {
+        "Policy": list(rows["policy"]),
+        "Regret ± standard error": list(map(with_error, rows["regret"], rows["regret_se"])),
+        "A run": [with_unit(seconds, "s") for seconds in rows["seconds"]],
+        "State": [with_unit(size, "B") for size in rows["state_bytes"]],
+        "Settings": list(rows["settings"]),
     }
-    return publish(Path(folder), texts | {"arena.png": png})
-
-
-def _tex(standings: _standings.Standings, note: str, intervals: bool) -> str:
-    header, rows, rules = standings
-    texts = [[str(cell) if intervals else cell.text for cell in row] for row in rows]
-    bold = [[cell.best for cell in row] for row in rows]
-    return booktabs(header, texts, bold, rules=rules, note=note)
+    summary = f"{about} (d = {dim}, {arms} arms, {horizon:,} rounds)"
+    return Details(name, summary, _document.Table.from_columns(columns, prose=[4]))

@@ -1,4 +1,4 @@
-"""The yardstick: exact OFUL with an intercept."""
+"""The reference, by whose regret all others are divided: exact OFUL with an intercept."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +40,7 @@ SETTINGS: dict[str, tuple[float, float]] = {
     "movielens": (3.0, 0.5),
 }
 
-_INTERCEPT_SCALE = 30.0  # Its ridge comes to 1 / 900, so it is all but free, in any units.
+_INTERCEPT_SCALE = 30.0  # The intercept's ridge is then 1 / 900, in any units.
 
 
 def reference(ridge: ArrayLike = 1.0, beta: ArrayLike = 1.0) -> WithFeatures:
@@ -64,6 +64,7 @@ def reference(ridge: ArrayLike = 1.0, beta: ArrayLike = 1.0) -> WithFeatures:
 
 
 def tuned(problem: str) -> Config:
+    """The reference at its settings for a problem."""
     ridge, beta = SETTINGS[problem]
     return Config(NAME, reference, (), {"ridge": float(ridge), "beta": float(beta)})
 

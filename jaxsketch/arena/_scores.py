@@ -18,17 +18,19 @@ class Ratio(NamedTuple):
     high: np.ndarray
 
 
-def ratio(regret: np.ndarray, bar: np.ndarray) -> Ratio:
+def ratio(regret: np.ndarray, baseline: np.ndarray) -> Ratio:
     """The geometric mean over problems of the ratio of mean regrets, with its interval.
 
-    `regret` is (problems, policies, seeds), and `bar` broadcasts to it. The interval is Student's
-    for the logarithm, linearised seed by seed, so it keeps the pairing within and across problems.
+    `regret` is (problems, policies, seeds), and `baseline` broadcasts to it. The interval is
+    Student's for the logarithm. It is linearised seed by seed, which keeps the seeds paired.
     """
     seeds = regret.shape[-1]
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean, bar_mean = (runs.mean(axis=-1, keepdims=True) for runs in (regret, bar))
-        value = np.exp(np.log(mean / bar_mean).mean(axis=0))[:, 0]
-        error = (regret / mean - bar / bar_mean).mean(axis=0).std(axis=-1, ddof=1) / np.sqrt(seeds)
+        mean, baseline_mean = (runs.mean(axis=-1, keepdims=True) for runs in (regret, baseline))
+        value = np.exp(np.log(mean / baseline_mean).mean(axis=0))[:, 0]
+        error = (regret / mean - baseline / baseline_mean).mean(axis=0).std(
+            axis=-1, ddof=1
+        ) / np.sqrt(seeds)
     margin = np.exp(stdtrit(seeds - 1, (1 + LEVEL) / 2) * error)
     return Ratio(value, value / margin, value * margin)
 

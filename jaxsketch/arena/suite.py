@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.random import RandomState
 
-from jaxsketch.arena import _real, _tables
-from jaxsketch.arena._pool import Pool, pool
-from jaxsketch.arena._tables import clustered, contexts, gaussian, one_hot, tags
+from jaxsketch.arena import _real_data, _rows
+from jaxsketch.arena._environments import ScoredRows, scored_rows
+from jaxsketch.arena._rows import clustered, contexts, gaussian, one_hot, tags
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.per_arm import per_arm
 
@@ -75,45 +75,45 @@ class Problem:
         return self.make(RandomState(zlib.crc32(self.name.encode())))
 
 
-def _non_linear(random: RandomState) -> Pool:
+def _non_linear(random: RandomState) -> ScoredRows:
     rows = gaussian(random, 2.0)
-    return pool(rows, _tables.waves(random, rows), noise=0.1)
+    return scored_rows(rows, _rows.waves(random, rows), noise=0.1)
 
 
-def _per_arm(rows: np.ndarray, **settings: Any) -> Pool:
-    return pool(rows, num_arms=8, shared_context=True, **settings)
+def _per_arm(rows: np.ndarray, **settings: Any) -> ScoredRows:
+    return scored_rows(rows, num_arms=8, shared_context=True, **settings)
 
 
 _TRAINING = (
     Problem(
         "power-law",
         "the i-th eigenvalue goes as 1 / i",
-        lambda r: pool(gaussian(r, 1.0)),
+        lambda r: scored_rows(gaussian(r, 1.0)),
         quick=True,
     ),
     Problem(
         "flat",
         "all 200 eigenvalues are equal",
-        lambda r: pool(gaussian(r, 0.0)),
+        lambda r: scored_rows(gaussian(r, 0.0)),
         quick=True,
     ),
     Problem(
         "low-rank",
         "the rows span 20 dimensions, and the noise is low",
-        lambda r: pool(gaussian(r, 0.0, rank=20), noise=0.1),
+        lambda r: scored_rows(gaussian(r, 0.0, rank=20), noise=0.1),
         spread=0.1,
     ),
     Problem(
         "fixed-arms",
         "the same 16 arms in every round",
-        lambda r: pool(gaussian(r, 0.5), choices=1),
+        lambda r: scored_rows(gaussian(r, 0.5), choices=1),
         quick=True,
         tuning_seeds=4,
     ),
     Problem(
         "fixed-clicks",
         "the same 16 arms, of which a typical one is clicked 20% of the time",
-        lambda r: pool(gaussian(r, 1.0), choices=1, click_rate=0.2, signal=1.0),
+        lambda r: scored_rows(gaussian(r, 1.0), choices=1, click_rate=0.2, signal=1.0),
         quick=True,
         spread=0.5,
         tuning_seeds=4,
@@ -121,14 +121,14 @@ _TRAINING = (
     Problem(
         "rare-clicks",
         "a typical arm is clicked 2% of the time",
-        lambda r: pool(gaussian(r, 1.5), click_rate=0.02, signal=1.0),
+        lambda r: scored_rows(gaussian(r, 1.5), click_rate=0.02, signal=1.0),
         horizon=2000,
         quick=True,
     ),
     Problem(
         "large-units",
         "rows of length 30, and rewards in the hundreds",
-        lambda r: pool(30 * gaussian(r, 1.5), signal=200.0, noise=300.0),
+        lambda r: scored_rows(30 * gaussian(r, 1.5), signal=200.0, noise=300.0),
         quick=True,
         length=30.0,
         spread=300.0,
@@ -136,20 +136,20 @@ _TRAINING = (
     Problem(
         "offset",
         "costs: every reward is near -10, and arms differ by 0.3",
-        lambda r: pool(gaussian(r, 1.5), offset=-10.0),
+        lambda r: scored_rows(gaussian(r, 1.5), offset=-10.0),
         quick=True,
     ),
     Problem(
         "tags",
         "sparse rows of up to 6 tags, by Zipf's law",
-        lambda r: pool(tags(r, 6)),
+        lambda r: scored_rows(tags(r, 6)),
         quick=True,
         length=2.0,
     ),
     Problem(
         "clusters",
         "rows lie close to 12 centres, and the noise is low",
-        lambda r: pool(clustered(r, 12, 0.05), noise=0.1),
+        lambda r: scored_rows(clustered(r, 12, 0.05), noise=0.1),
         quick=True,
         spread=0.1,
         tuning_seeds=4,
@@ -157,7 +157,7 @@ _TRAINING = (
     Problem(
         "drift",
         "w* turns by a right angle over the run",
-        lambda r: pool(gaussian(r, 1.5), drift=np.pi / 2 / 1000),
+        lambda r: scored_rows(gaussian(r, 1.5), drift=np.pi / 2 / 1000),
         quick=True,
         linear=False,
     ),
@@ -179,7 +179,7 @@ _TRAINING = (
     Problem(
         "correlated",
         "sparse rows: 48 strongly correlated columns, beside 952 rare tags",
-        lambda r: pool(_tables.correlated(r), num_arms=10, noise=0.05),
+        lambda r: scored_rows(_rows.correlated(r), num_arms=10, noise=0.05),
         horizon=800,
         length=3.0,
         spread=0.05,
@@ -188,14 +188,14 @@ _TRAINING = (
     Problem(
         "long",
         "a power law, over 10,000 rounds",
-        lambda r: pool(gaussian(r, 1.25)),
+        lambda r: scored_rows(gaussian(r, 1.25)),
         horizon=10_000,
         tuning_seeds=1,
     ),
     Problem(
         "mushroom",
         "eat or pass, as Riquelme, Tucker and Snoek pose it; one-hot rows",
-        _real.mushroom,
+        _real_data.mushroom,
         horizon=2000,
         per_arm=True,
         linear=False,
@@ -210,13 +210,13 @@ _TEST = (
     Problem(
         "catalogue",
         "16 of the same 32 items in each round, which pay about 3",
-        lambda r: pool(gaussian(r, 0.75), choices=2, offset=3.0, signal=0.5, noise=0.3),
+        lambda r: scored_rows(gaussian(r, 0.75), choices=2, offset=3.0, signal=0.5, noise=0.3),
         tuning_seeds=4,
     ),
     Problem(
         "small-units",
         "fixed arms of length 0.03, and rewards in the thousandths",
-        lambda r: pool(0.03 * gaussian(r, 1.0), choices=1, signal=0.004, noise=0.003),
+        lambda r: scored_rows(0.03 * gaussian(r, 1.0), choices=1, signal=0.004, noise=0.003),
         length=0.03,
         spread=0.003,
         tuning_seeds=4,
@@ -224,7 +224,7 @@ _TEST = (
     Problem(
         "one-hot-clicks",
         "sparse rows of 6 one-hot fields; a typical arm is clicked 10% of the time",
-        lambda r: pool(one_hot(r, (2, 4, 8, 16, 50, 120)), click_rate=0.1, signal=1.0),
+        lambda r: scored_rows(one_hot(r, (2, 4, 8, 16, 50, 120)), click_rate=0.1, signal=1.0),
         horizon=2000,
         length=2.0,
         spread=0.5,
@@ -232,7 +232,7 @@ _TEST = (
     Problem(
         "heavy-tails",
         "rows near 6 centres, and noise from Student's law with 3 degrees of freedom",
-        lambda r: pool(clustered(r, 6, 0.15), heavy_tails=True),
+        lambda r: scored_rows(clustered(r, 6, 0.15), heavy_tails=True),
         tuning_seeds=4,
     ),
     Problem(
@@ -246,7 +246,7 @@ _TEST = (
     Problem(
         "satimage",
         "name the soil in a satellite's picture, with a model for each of 6 classes",
-        _real.satimage,
+        _real_data.satimage,
         per_arm=True,
         linear=False,
         real=True,
@@ -254,7 +254,7 @@ _TEST = (
     Problem(
         "mnist",
         "find one digit among pictures of all ten, as in the paper's protocol",
-        _real.mnist,
+        _real_data.mnist,
         horizon=500,
         linear=False,
         real=True,
@@ -263,7 +263,7 @@ _TEST = (
     Problem(
         "movielens",
         "one user's ratings, with no film shown twice; the rows end in a constant",
-        _real.movielens,
+        _real_data.movielens,
         horizon=200,
         linear=False,
         real=True,

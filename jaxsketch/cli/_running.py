@@ -12,8 +12,7 @@ from jaxsketch.cli import _cases, _lineup, _terminal, _text
 from jaxsketch.cli._cases import Cases
 from jaxsketch.envs.base import probe
 from jaxsketch.experiment.loading import LoadedProblem, with_log_checks
-from jaxsketch.sizing._ladder import Ladder
-from jaxsketch.sizing._search import Plan, search
+from jaxsketch.sizing._search import run_size_search
 from jaxsketch.sweeps import driver, grid, problems, several, tuning
 from jaxsketch.sweeps.shelf import Shelf
 
@@ -103,9 +102,20 @@ class Run:
         with _terminal.progress_bar(title) as bar:
             yield progress
 
-    def _for_tuning(self, out: Path, progress: Callable[[int, int], None]) -> driver.Options:
-        options = self.options
-        return driver.Options(out / "tuning", options.executor, options.memory, progress=progress)
+    def _tuned(
+        self, entries: list[grid.Config], env: Any, horizon: Any, wrap: Any, out: Path
+    ) -> list[dict[str, Any]]:
+        """The best settings, on one environment or on several problems with their horizons."""
+        axes, over = self._tuning()
+        longest = max(horizon.values()) if isinstance(horizon, dict) else horizon
+        effort, options = tuning.Effort.before_run(self.seeds, longest), self.options
+        with self._bar("Tuning", out) as bar:
+            own = driver.Options(out / "tuning", options.executor, options.memory, progress=bar)
+            chosen, edges, _ = tuning.run_tuning(
+                entries, env, axes, horizon, effort, own, over=over, wrap=wrap, bounds=self.bounds
+            )
+        self.notes.tell(*edges)
+        return chosen
 
     def _one(self, problem: LoadedProblem, out: Path) -> xr.Dataset:
         env, seeds, bounds = problem.env, self.seeds, self.bounds
@@ -121,13 +131,8 @@ class Run:
             lambda count: driver.check_size(count, env, seeds, horizon, options),
         )
         horizon = driver.check(configs, env, seeds, horizon, options)
-        axes, over = self._tuning()
-        if over is not None:
-            searches = tuning.prepare(entries, env, axes, over, wrap, bounds)
-            with self._bar("Tuning", out) as bar:
-                own = self._for_tuning(out, bar)
-                chosen, edges = tuning.for_run(searches, env, seeds, horizon, own)
-            self.notes.tell(*edges)
+        if self._tuning()[1] is not None:
+            chosen = self._tuned(entries, env, horizon, wrap, out)
             configs = driver.configure(chosen, env, {}, wrap, bounds)
         with self._bar("Running", out) as bar:
             options = dataclasses.replace(self._options(out, problem.attrs), progress=bar)
@@ -149,16 +154,10 @@ class Run:
         wrap = _lineup.wrappers(largest, self._axes)
         entries = self._entries(largest, wrap, min(dims.values()))
         lineup = several.Lineup(entries, found, wrap, self.bounds)
-        axes, over = self._tuning()
-        if over is not None:
+        if self._tuning()[1] is not None:
             checked, *_ = several.check(lineup, seeds, horizons, self._options(out, attrs))
             rounds = {label: own.horizon for label, own in zip(horizons, checked, strict=True)}
-            lineup = several.Lineup(entries, found._replace(policy_axes=axes), wrap, self.bounds)
-            with self._bar("Tuning", out) as bar:
-                own = self._for_tuning(out, bar)
-                chosen, edges = tuning.for_run_on_each(lineup, over, self.seeds, rounds, own)
-            self.notes.tell(*edges)
-            entries = grid.read_entries(chosen, wrap)
+            entries = grid.read_entries(self._tuned(entries, found, rounds, wrap, out), wrap)
             lineup = several.Lineup(entries, found._replace(policy_axes={}), wrap, self.bounds)
         with self._bar("Running", out) as bar:
             options = dataclasses.replace(self._options(out, attrs), progress=bar)
@@ -172,11 +171,20 @@ class Run:
         wrap, (axes, over) = _lineup.wrappers(problem, self._axes), self._tuning()
         del axes["sketch_size"]
         entries = found.informed(self._entries(problem, wrap))
-        ladder = Ladder(entries, problem.env, axes, wrap, self.bounds)
-        horizon = _cases.horizon(problem, self.horizon)
-        plan = Plan(self.seeds, self.max_seeds, horizon, self.keep, over)
-        options = self._options(out, problem.attrs)
-        return search(ladder, plan, options, lambda title: self._bar(title, top)).results
+        return run_size_search(
+            entries,
+            problem.env,
+            axes,
+            _cases.horizon(problem, self.horizon),
+            self._options(out, problem.attrs),
+            seeds=self.seeds,
+            max_seeds=self.max_seeds,
+            keep=self.keep,
+            over=over,
+            wrap=wrap,
+            bounds=self.bounds,
+            open_bar=lambda title: self._bar(title, top),
+        ).results
 
     def _search_each(self, out: Path) -> None:
         """Each problem tries its own sizes on its own seeds, so each has its own results."""

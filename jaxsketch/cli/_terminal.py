@@ -144,9 +144,8 @@ def print_report(
 
 def _print_search(results: "xr.Dataset", keep: float) -> None:
     """The tests of a search for a size, if these are its results."""
-    from jaxsketch.report._document import Table
-    from jaxsketch.report._searched import cells, searched
+    from jaxsketch.report._size_search import table
+    from jaxsketch.sizing._record import read_record
 
-    if search := searched(results, keep):
-        rows = [cells(step) for step in search.steps]
-        print_table(Table(list(rows[0]), [list(row.values()) for row in rows]))
+    if record := read_record(results, keep):
+        print_table(table(record.steps))

@@ -51,9 +51,8 @@ def arena(
 
     Work is stored as it is done: the same command resumes, and a larger one reuses what is there.
     """
-    from jaxsketch.arena import _standings, run, write
+    from jaxsketch.arena import _leaderboard, run, write
     from jaxsketch.cli import _terminal
-    from jaxsketch.report._document import Table
 
     axes = _options.axes({"sketch_size": sketch_size, "block": block}, settings)
     if taken := axes.keys() & inspect.signature(run).parameters:
@@ -71,10 +70,8 @@ def arena(
         **axes,
     )
     paths = write(results.assign_attrs(command=_text.command_line()), out)
-    notes.tell(*_standings.notes(results))
-    header, rows, _ = _standings.by_policy(results)
-    _terminal.print_table(Table(header, [list(map(str, row)) for row in rows]))
-    _text.show(_standings.caption(results))
+    notes.tell(*_leaderboard.notes(results))
+    _terminal.print_table(_leaderboard.by_policy(results, note=_leaderboard.caption(results)))
     _text.show(
         f"\nTables: {paths['arena.csv']}, {paths['arena.tex']}\nReport: {paths['report.html']}"
     )

@@ -85,9 +85,11 @@ def run(
     env = envs.classification(table.features, table.labels)
     options["chunk_size"] = protocol.chunk_size
     with progress("Tuning") as bar:
-        searches = tuning.prepare(_policies(table, protocol), env, {}, _grid, (), None)
         own = driver.Options(folder / "tuning", progress=bar, **options)
-        configs, edges = tuning.settle(searches, env, protocol.tuning_seeds, _TUNING_ROUNDS, own)
+        effort = tuning.Effort(range(protocol.tuning_seeds), keeps_results=False, batch_as=None)
+        configs, edges, _ = tuning.run_tuning(
+            _policies(table, protocol), env, {}, _TUNING_ROUNDS, effort, own, over=_grid
+        )
     attrs = {
         **attrs,
         "description": table.describe(),

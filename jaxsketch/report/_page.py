@@ -1,6 +1,5 @@
 """The page of a sweep's report."""
 
-import jinja2
 import xarray as xr
 
 from jaxsketch import stats
@@ -107,21 +106,3 @@ def _failures(results: xr.Dataset) -> list[Block]:
         Paragraph("These runs turned non-finite, and are left out of every mean."),
         Notes(lines),
     ]
-
-
-# What follows serves arena.html alone, as do page.html and parts.html.
-FACTS = {
-    "device": "Device",
-    "dtype": "Precision",
-    "jaxsketch_version": "jaxsketch",
-    "jax_version": "JAX",
-}
-
-
-def template(name: str, package: str) -> jinja2.Template:
-    import base64
-
-    loaders = [jinja2.PackageLoader(own, ".") for own in ("jaxsketch.report", package)]
-    templates = jinja2.Environment(loader=jinja2.ChoiceLoader(loaders), autoescape=True)
-    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return templates.get_template(name)

@@ -10,8 +10,7 @@ import xarray as xr
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.report._searched import Searched, searched
-from jaxsketch.report._trial import AMPLE_SEEDS, LEAST_SEEDS, RISK, Trial, check_keep
+from jaxsketch.report._size_search import sentences
 from jaxsketch.report._units import (
     counted,
     number,
@@ -21,6 +20,8 @@ from jaxsketch.report._units import (
     with_interval,
     with_unit,
 )
+from jaxsketch.sizing._keep_test import AMPLE_SEEDS, LEAST_SEEDS, RISK, KeepTest, check_keep
+from jaxsketch.sizing._record import SearchRecord, read_record
 from jaxsketch.stats._runs import Runs, arguments, imprecise_labels, is_one_sample, is_replay
 
 Verdict = Literal[
@@ -102,7 +103,7 @@ def recommend(results: xr.Dataset, keep: float = 0.95) -> Recommendation | Recom
 def recommend_one(results: xr.Dataset, keep: float) -> Recommendation:
     check_keep(keep)
     comparison = _Comparison(_problems.one(results), keep)
-    search = searched(comparison.results, keep)
+    search = read_record(comparison.results, keep)
     answer = comparison.unfit_log()
     answer = answer or (comparison.after_search(search) if search else comparison.answer())
     return dataclasses.replace(answer, sentence=" ".join([answer.sentence, *comparison.caveats()]))
@@ -122,7 +123,7 @@ def _untuned(results: xr.Dataset) -> np.ndarray:
 
 
 class _Comparison:
-    """Who is compared with whom. Configurations are held by position."""
+    """One problem's references and sketches, by their positions, and the sentences about them."""
 
     def __init__(self, results: xr.Dataset, keep: float) -> None:
         self.results, self.keep = results, keep
@@ -133,23 +134,22 @@ class _Comparison:
         self.means, self.errors, self.seeds = (x[: len(self.ids)] for x in self.runs.means())
 
         size, whole = results["sketch_size"].values, results["exact"].values.astype(bool)
-        stands = self.seeds > 0
-        exact = whole & (size == 0) & stands
+        finished = self.seeds > 0
+        exact = whole & (size == 0) & finished
         sketch = ~whole & ((size > 0) | (results["exploration"].values != ""))
-        # The runs that are left of a sketch that failed would flatter it.
-        sound = sketch & stands & ~results["failed"].any("seed").values
+        # A sketch with a failed run is left out, since its other runs would flatter it.
+        usable = sketch & finished & ~results["failed"].any("seed").values
         self.has_exact = bool(exact.any())
-        references = exact if self.has_exact else sound & (size == size[sound].max(initial=0))
-        # A reference that nearly always failed would leave nothing to be decided.
-        if (references & (self.seeds >= LEAST_SEEDS)).any():
-            references = references & (self.seeds >= LEAST_SEEDS)
-        self.references = np.flatnonzero(references).tolist()
-        self.sketches = np.flatnonzero(sound & ~references).tolist()
-        self.tried_sketches, self.barred = bool(sketch.any()), bool((sketch & ~sound).any())
-        self.reference = max(self.references, key=self.means.__getitem__, default=0)
+        references = exact if self.has_exact else usable & (size == size[usable].max(initial=0))
+        self.references, self.reference = np.flatnonzero(references).tolist(), 0
+        if self.references:
+            self.test = KeepTest(self.runs, self.references, keep)
+            self.references, self.reference = self.test.references, self.test.best
+        self.sketches = [s for s in np.flatnonzero(usable).tolist() if s not in self.references]
+        self.tried_sketches, self.left_out = bool(sketch.any()), bool((sketch & ~usable).any())
 
     def unfit_log(self) -> Recommendation | None:
-        """If the command's checks of a log leave nothing to conclude."""
+        """The answer where the command's checks of a log leave nothing to conclude."""
         attrs = self.results.attrs
         if fault := attrs.get("log_fault"):
             return Recommendation(f"These figures cannot be trusted. {fault}", "unfit_log")
@@ -165,38 +165,38 @@ class _Comparison:
     def answer(self) -> Recommendation:
         if not self.references or not self.sketches:
             return Recommendation(self._nothing_to_compare(), "nothing_to_compare")
-        trial = Trial(self.runs, self.references, self.keep)
         best = max(self.sketches, key=self.means.__getitem__)
         if self.one_sample:
             sentence = f"It cannot be told which sketch keeps {self._target()}.{self._best(best)}"
             return self._without_choice("one_sample", sentence)
-        seeds = self.runs.paired([best, self.reference], over_uniform=True).seeds
+        seeds = self.test.pair(best).seeds
         if seeds < LEAST_SEEDS:
             start = f"Too few seeds to tell which sketch keeps {self._target()}"
             sentence = f"{start}: that takes {LEAST_SEEDS} or more, not {seeds}."
             return self._without_choice("too_few_seeds", sentence + self._best(best))
-        if not trial.gains(self.reference):
+        outcomes = self.test.outcomes(self.sketches)
+        if outcomes[best] == "no_gain":
             return self._without_choice("no_gain", self._no_gain())
-        if passing := trial.passing(self.sketches):
+        if passing := [sketch for sketch in outcomes if outcomes[sketch] == "keeps"]:
             return self._found(passing)
-        unsettled = [sketch for sketch in self.sketches if not trial.falls_short(sketch)]
+        unsettled = [sketch for sketch in outcomes if outcomes[sketch] != "falls_short"]
         if not unsettled:
             sentence = f"No {self._kind} tried keeps {self._target()}.{self._best(best)}"
             return self._without_choice("none_good_enough", sentence)
         best = max(unsettled, key=self.means.__getitem__)
         lack = "Too few seeds or logged rounds" if self.replay else "Too few seeds"
-        if self.replay and trial.is_limited_by_log(best, self.reference):
+        if outcomes[best] == "log_too_short":
             lack = "Too few logged rounds"
         sentence = f"{lack} to tell whether any {self._kind} keeps {self._target()}."
         sentence += self._best(best)
-        needed = trial.seeds_needed(best, self.reference, len(self.sketches))
+        needed = self.test.seeds_needed(best, len(self.sketches))
         if seeds < needed < 100 * seeds:
             step = 10 ** math.floor(math.log10(needed))
             sentence += f" About {math.ceil(needed / step) * step:,} seeds may settle it."
         return self._without_choice("too_few_seeds", sentence)
 
-    def after_search(self, search: Searched) -> Recommendation:
-        """A search has made its own tests, on more seeds than the results hold."""
+    def after_search(self, search: SearchRecord) -> Recommendation:
+        """The answer of a search for a size, whose tests had more seeds than the results hold."""
         dim = self.results.attrs["dim"]
         if not (self.has_exact and self.sketches):
             return self.answer()
@@ -210,7 +210,7 @@ class _Comparison:
         else:
             sentence = f"It is not settled whether a size below d = {dim:,} keeps {self._target()}."
             answer = self._without_choice("too_few_seeds", sentence)
-        sentence = " ".join([answer.sentence, *search.sentences()])
+        sentence = " ".join([answer.sentence, *sentences(search.steps)])
         return dataclasses.replace(answer, sentence=sentence)
 
     def caveats(self) -> Iterator[str]:
@@ -243,7 +243,7 @@ class _Comparison:
         if failed := int(self.results["failed"].sum()):
             runs = counted(self.results["failed"].size, "run")
             yield f"Failed, and left out: {failed:,} of {runs}."
-            if self.barred and self.sketches:
+            if self.left_out and self.sketches:
                 yield "A sketch with a failed run is not considered."
 
     def _found(self, passing: list[int]) -> Recommendation:

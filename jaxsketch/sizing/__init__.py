@@ -1,5 +1,6 @@
-"""Searching for the smallest sketch that is good enough."""
+"""How small a sketch will do: the test of a sketch, and the search that applies it to each size."""
 
-from jaxsketch.sizing._search import SizeSearch, search_size
+import lazy_loader
 
-__all__ = ["SizeSearch", "search_size"]
+# The search loads on first use, since reports use the test and must not import JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,8 +1,7 @@
-"""Running what a search for a size asks for."""
+"""The search for the smallest sketch that is good enough."""
 
 import contextlib
 import dataclasses
-import functools
 import os
 import tempfile
 import warnings
@@ -16,17 +15,20 @@ import xarray as xr
 
 from jaxsketch import _checks
 from jaxsketch.envs.base import Environment
-from jaxsketch.report import _climb, _searched
-from jaxsketch.report._trial import LEAST_SEEDS, check_keep
-from jaxsketch.sizing._ladder import Ladder, is_exact
+from jaxsketch.sizing._grid import SizeGrid, is_exact
+from jaxsketch.sizing._keep_test import LEAST_SEEDS, check_keep
+from jaxsketch.sizing._record import ATTRIBUTE, SearchRecord
+from jaxsketch.sizing._steps import FIRST_FRESH_SEED, Sample, Step, search_steps, seed_counts
 from jaxsketch.stats._runs import Runs, is_replay
 from jaxsketch.sweeps import driver, grid, tuning
+from jaxsketch.sweeps.search import Space
 from jaxsketch.sweeps.workers import off_the_devices
 
-_BUDGET = 8  # By default, a test may use so many times the seeds that it starts with.
+_SEED_FACTOR = 8  # By default, a test may use so many times the seeds that it starts with.
 
 Progress = Callable[[int, int], None]
-Stage = Callable[[str], contextlib.AbstractContextManager[Progress | None]]  # From its title.
+# Takes the title of a batch of runs, and opens a progress bar for it.
+OpenBar = Callable[[str], contextlib.AbstractContextManager[Progress | None]]
 
 
 class SizeSearch(NamedTuple):
@@ -93,50 +95,68 @@ def search_size(
         >>> js.search_size(["oful", "soful"], env, seeds=10, horizon=50, keep=0.3).sizes
         {'soful': 2}
     """
-    options = driver.Options(out, executor, memory)
-    plan = Plan(seeds, max_seeds, horizon, keep, {} if tune else None)
-    with off_the_devices(executor):
-        ladder = Ladder(policies, env, axes, wrap, bounds)
-        return search(ladder, plan, options, lambda title: contextlib.nullcontext(progress))
+    return run_size_search(
+        policies,
+        env,
+        axes,
+        horizon,
+        driver.Options(out, executor, memory),
+        seeds=seeds,
+        max_seeds=max_seeds,
+        keep=keep,
+        over={} if tune else None,
+        wrap=wrap,
+        bounds=bounds,
+        open_bar=lambda title: contextlib.nullcontext(progress),
+    )
 
 
-class Plan(NamedTuple):
-    seeds: int
-    max_seeds: int | None
-    horizon: int | None
-    keep: float
-    over: tuning.Grid | None  # As in `tune`; None for no tuning.
+def run_size_search(
+    policies: grid.Policies,
+    env: Environment,
+    axes: Mapping[str, Any],
+    horizon: int | None,
+    options: driver.Options,
+    *,
+    seeds: int,
+    max_seeds: int | None,
+    keep: float,
+    over: Space | None,
+    wrap: grid.Constructor | Sequence[grid.Constructor],
+    bounds: Mapping[str, float] | None,
+    open_bar: OpenBar,
+) -> SizeSearch:
+    """`search_size`, with the values to tune in `over`, which is None for no tuning.
 
-    def seed_counts(self) -> list[int]:
-        seeds = max(_checks.count("seeds", self.seeds), LEAST_SEEDS)
-        most = _BUDGET * seeds if self.max_seeds is None else self.max_seeds
-        if _checks.count("max_seeds", most, least=seeds) > _climb.FRESH:
-            raise ValueError(f"max_seeds must be at most {_climb.FRESH:,}, got {most:,}.")
-        return _climb.seed_counts(seeds, most)
-
-
-def search(ladder: Ladder, plan: Plan, options: driver.Options, stage: Stage) -> SizeSearch:
-    """Each step follows from the scores before it alone, so a repeat finds all its runs stored."""
-    counts = plan.seed_counts()
-    check_keep(plan.keep)
-    every = [*ladder.others, *(config for own in ladder.rungs.values() for config in own.values())]
-    horizon = driver.check(every, ladder.env, counts[-1], plan.horizon, options)
-    _check_room(ladder, options)
-    with contextlib.ExitStack() as stack:
+    Each step follows from the scores before it alone, so a repeat finds all its runs stored.
+    """
+    check_keep(keep)
+    seeds = max(_checks.count("seeds", seeds), LEAST_SEEDS)
+    most = _SEED_FACTOR * seeds if max_seeds is None else max_seeds
+    if _checks.count("max_seeds", most, least=seeds) > FIRST_FRESH_SEED:
+        raise ValueError(f"max_seeds must be at most {FIRST_FRESH_SEED:,}, got {most:,}.")
+    with off_the_devices(options.executor), contextlib.ExitStack() as stack:
+        configs = SizeGrid(policies, env, axes, wrap, bounds)
+        every = [*configs.others, *(c for own in configs.sketches.values() for c in own.values())]
+        for name in set(over or ()) - set(grid.COMMON_AXES):
+            if not any(config.takes(name) for config in every):
+                raise ValueError(f"No policy here has a {name!r} to tune.")
+        horizon = driver.check(every, env, most, horizon, options)
+        _check_room(configs, options)
         # Later runs take the earlier seeds from the folder. Chunks of one shape compile once.
         folder = options.out or stack.enter_context(tempfile.TemporaryDirectory())
-        options = dataclasses.replace(options, out=folder, batch_as=counts[0])
-        player = _Player(ladder, plan.over, horizon, options, stage)
-        sizes = {policy: list(own) for policy, own in ladder.rungs.items()}
-        steps = list(_climb.climb(sizes, player.play, counts, plan.keep))
-        results = player.gather(steps, plan.keep, counts[0])
+        options = dataclasses.replace(options, out=folder, batch_as=seeds)
+        runner = _Runner(configs, over, seeds, horizon, options, open_bar)
+        sizes = {policy: list(own) for policy, own in configs.sketches.items()}
+        steps = list(search_steps(sizes, runner.sample, seed_counts(seeds, most), keep))
+        results = runner.results(steps, keep)
     found = {step.policy: step.sketch_size for step in steps if step.confirms}
     return SizeSearch({policy: found.get(policy) for policy in sizes}, pd.DataFrame(steps), results)
 
 
-def _check_room(ladder: Ladder, options: driver.Options) -> None:
+def _check_room(configs: SizeGrid, options: driver.Options) -> None:
     try:
-        driver.check_fits(ladder.judges, ladder.env, options)
+        driver.check_fits(configs.baselines, configs.env, options)
     except _checks.TooLargeError as error:
         raise _checks.TooLargeError(
             "A search measures each size against an exact policy, of which one run would need "
@@ -146,67 +166,78 @@ def _check_room(ladder: Ladder, options: driver.Options) -> None:
         ) from None
 
 
-class _Player:
-    """Tunes each configuration when it is first needed, and runs it."""
+@dataclasses.dataclass
+class _Runner:
+    """Makes the runs that a search asks for, and tunes each configuration before its first."""
 
-    def __init__(
-        self,
-        ladder: Ladder,
-        over: tuning.Grid | None,
-        horizon: int,
-        options: driver.Options,
-        stage: Stage,
-    ) -> None:
-        self._ladder, self._over, self._horizon = ladder, over, horizon
-        self._options, self._stage = options, stage
-        self._tuned: dict[grid.Config, grid.Config] = {}
-        self._notes: list[str] = []
+    configs: SizeGrid
+    over: Space | None
+    seeds: int
+    horizon: int
+    options: driver.Options
+    open_bar: OpenBar
+    tuned: dict[grid.Config, grid.Config] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
 
-    def play(self, policies: Sequence[str], size: int, seeds: range) -> _climb.Sample:
-        ladder = self._ladder
-        sketches = [ladder.rungs[policy][size] for policy in policies]
-        configs = self._ready([*ladder.judges, *sketches], f"Tuning size {size}")
+    def sample(self, policies: Sequence[str], size: int, seeds: range) -> Sample:
+        """The runs of the baselines, and of some policies at one size."""
+        baselines = self.configs.baselines
+        sketches = [self.configs.sketches[policy][size] for policy in policies]
+        configs = self._tune([*baselines, *sketches], f"Tuning size {size}")
         title = f"Size {size}, {len(seeds):,} {'fresh ' * bool(seeds.start)}seeds"
         found = self._run(configs, seeds, title, results_file=False, spectrum=False)
-        failed, first = found["failed"].any("seed").values, len(ladder.judges)
+        failed, first = found["failed"].any("seed").values, len(baselines)
         rows = {policy: None if failed[row] else row for row, policy in enumerate(policies, first)}
         references = np.flatnonzero(is_exact(configs[:first])).tolist()
-        return _climb.Sample(Runs.of(found), references, rows, is_replay(found))
+        return Sample(Runs.of(found), references, rows, is_replay(found))
 
-    def gather(self, steps: list[_climb.Step], keep: float, least: int) -> xr.Dataset:
-        """All that was tried, on the fresh seeds if a size was confirmed."""
-        ladder = self._ladder
-        tried = {(step.policy, step.sketch_size): step.confirms for step in steps}
-        keys = [(p, size) for p, own in ladder.rungs.items() for size in own if (p, size) in tried]
-        configs = self._ready([*ladder.others, *(ladder.rungs[p][m] for p, m in keys)], "Tuning")
-        confirmed = [row for row, key in enumerate(keys, len(ladder.others)) if tried[key]]
+    def results(self, steps: list[Step], keep: float) -> xr.Dataset:
+        """The results of all that was tried, on the fresh seeds if a size was confirmed."""
+        sketches, others = self.configs.sketches, self.configs.others
+        confirms = {(step.policy, step.sketch_size): step.confirms for step in steps}
+        tried = [(p, size) for p, own in sketches.items() for size in own if (p, size) in confirms]
+        configs = self._tune([*others, *(sketches[p][size] for p, size in tried)], "Tuning")
+        confirmed = [row for row, key in enumerate(tried, len(others)) if confirms[key]]
         fresh = max((step.seeds for step in steps if step.confirms), default=0)
-        seeds = range(_climb.FRESH, _climb.FRESH + fresh) if fresh else range(least)
-        record = _searched.Searched(keep, steps, confirmed).stored(len(configs), len(seeds))
-        attrs = {**(self._options.attrs or {}), "keep": keep, _searched.ATTRIBUTE: record}
-        attrs["notes"] = "\n".join(filter(None, [attrs.get("notes"), *self._notes]))
+        seeds = range(FIRST_FRESH_SEED, FIRST_FRESH_SEED + fresh) or range(self.seeds)
+        record = SearchRecord(keep, steps, confirmed).to_json(len(configs), len(seeds))
+        attrs = {**(self.options.attrs or {}), "keep": keep, ATTRIBUTE: record}
+        attrs["notes"] = "\n".join(filter(None, [attrs.get("notes"), *self.notes]))
         return self._run(configs, seeds, "Running", attrs=attrs)
 
-    def _ready(self, configs: list[grid.Config], title: str) -> list[grid.Config]:
-        ladder, options = self._ladder, self._options
-        if self._over is None:
+    def _tune(self, configs: list[grid.Config], title: str) -> list[grid.Config]:
+        if (over := self.over) is None:
             return configs
-        if new := [config for config in configs if config not in self._tuned]:
-            prepare = functools.partial(tuning.prepare, wrap=ladder.wrap, bounds=ladder.bounds)
-            searches = [prepare([config], ladder.env, {}, self._over)[0] for config in new]
-            with self._stage(title) as progress:
-                folder = Path(options.out or "", "tuning")
-                own = driver.Options(folder, options.executor, options.memory, progress=progress)
-                seeds = options.batch_as or 1
-                chosen, notes = tuning.for_run(searches, ladder.env, seeds, self._horizon, own)
+        if new := [config for config in configs if config not in self.tuned]:
+            folder, effort = (
+                Path(self.options.out or "", "tuning"),
+                tuning.Effort.before_run(self.seeds, self.horizon),
+            )
+            env, wrap, bounds = self.configs.env, self.configs.wrap, self.configs.bounds
+            with self.open_bar(title) as bar:
+                own = driver.Options(
+                    folder, self.options.executor, self.options.memory, progress=bar
+                )
+                # As a function, `over` may name arguments that none of these policies takes.
+                chosen, notes, _ = tuning.run_tuning(
+                    new,
+                    env,
+                    {},
+                    self.horizon,
+                    effort,
+                    own,
+                    over=lambda _: over,
+                    wrap=wrap,
+                    bounds=bounds,
+                )
             for config, entry in zip(new, chosen, strict=True):
-                (self._tuned[config],) = ladder.configure([entry])
-            for note in (note for note in notes if note not in self._notes):
-                self._notes.append(note)
+                (self.tuned[config],) = self.configs.configure([entry])
+            for note in (note for note in notes if note not in self.notes):
+                self.notes.append(note)
                 warnings.warn(note, stacklevel=2)
-        return [self._tuned[config] for config in configs]
+        return [self.tuned[config] for config in configs]
 
     def _run(self, configs: list[grid.Config], seeds: range, title: str, **more: Any) -> xr.Dataset:
-        with self._stage(title) as progress:
-            options = dataclasses.replace(self._options, progress=progress, **more)
-            return driver.run(configs, self._ladder.env, seeds, self._horizon, options)
+        with self.open_bar(title) as bar:
+            options = dataclasses.replace(self.options, progress=bar, **more)
+            return driver.run(configs, self.configs.env, seeds, self.horizon, options)

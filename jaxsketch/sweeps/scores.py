@@ -1,4 +1,4 @@
-"""How a point of a search did, and whether it did better than another."""
+"""The score of a point in a search, and the tests that compare two or more scores."""
 
 import math
 from collections.abc import Mapping
@@ -9,14 +9,16 @@ import xarray as xr
 from scipy.special import stdtrit
 
 _DRAWS = 2000
-_HOPELESS = 0.025
+_CLEARLY_WORSE = 0.025  # The risk at which a rival is shown to be worse, and is not counted.
 
 Key = TypeVar("Key")
 
 
 class Score(NamedTuple):
+    """How one configuration did on each seed."""
+
     runs: np.ndarray  # (seeds,): higher is better; NaN for a run that failed
-    shared_variance: float = 0.0  # Of a run, from rounds that all seeds share.
+    shared_variance: float = 0.0  # A run's variance from the rounds that all seeds share.
     observed: float = math.inf  # The rounds of a run that revealed a reward, if some did not.
 
     @classmethod
@@ -37,7 +39,7 @@ class Score(NamedTuple):
 
     @property
     def mean(self) -> float:
-        """A point with a failed run ranks last."""
+        """The mean over seeds. It is -inf if a run failed, so that the point ranks last."""
         return float(self.runs.mean()) if np.isfinite(self.runs).all() else -math.inf
 
     def beats(self, other: "Score", risk: float) -> bool:
@@ -52,28 +54,28 @@ class Score(NamedTuple):
         return bool(gap > stdtrit(freedom, 1 - risk) * math.sqrt(variance))
 
 
-def better_than(bar: Score, rivals: Mapping[Key, Score], risk: float) -> list[Key]:
-    """The rivals that are shown to beat `bar`. If none is better, any passes with about `risk`.
+def better_than(baseline: Score, rivals: Mapping[Key, Score], risk: float) -> list[Key]:
+    """The rivals that are shown to beat `baseline`, with a chance of about `risk` of any error.
 
     A rival's Student statistic must pass the largest that noise would give any of them. Noise is
     simulated by rotating the seeds at random, so rivals that play alike count as one.
     """
     rivals = {key: s for key, s in rivals.items() if s.mean > -math.inf}
-    rivals = {key: s for key, s in rivals.items() if not bar.beats(s, _HOPELESS)}
-    if bar.mean == -math.inf or not rivals:
+    rivals = {key: s for key, s in rivals.items() if not baseline.beats(s, _CLEARLY_WORSE)}
+    if baseline.mean == -math.inf or not rivals:
         return list(rivals)
-    gaps = np.array([score.runs - bar.runs for score in rivals.values()])  # (rivals, seeds)
+    gaps = np.array([score.runs - baseline.runs for score in rivals.values()])  # (rivals, seeds)
     shared = np.array([score.shared_variance for score in rivals.values()])
     seeds, normal = gaps.shape[1], np.random.default_rng(0).standard_normal
 
     def statistic(means: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
         spread = np.maximum((gaps**2).mean(axis=1) - means**2, 0) / (seeds - 1)
-        return (means + noise) / np.sqrt(spread + shared + bar.shared_variance + 1e-300)
+        return (means + noise) / np.sqrt(spread + shared + baseline.shared_variance + 1e-300)
 
     directions = normal((_DRAWS, seeds))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True) * math.sqrt(seeds)
     noise = normal((_DRAWS, len(gaps))) * np.sqrt(shared)
-    noise -= normal((_DRAWS, 1)) * math.sqrt(bar.shared_variance)
+    noise -= normal((_DRAWS, 1)) * math.sqrt(baseline.shared_variance)
     critical = np.quantile(statistic(directions @ gaps.T, noise).max(axis=1), 1 - risk)
     passed = statistic(gaps.mean(axis=1), 0.0) > max(critical, 0)
     return [key for key, passes in zip(rivals, passed, strict=True) if passes]

@@ -1,4 +1,4 @@
-"""Choosing settings on seeds that are never reported."""
+"""Choosing each policy's settings, on seeds that are never reported."""
 
 import contextlib
 import dataclasses
@@ -17,22 +17,16 @@ from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.sweeps import driver, grid, problems, results, several
-from jaxsketch.sweeps.driver import TUNING, Options, configure, read_seeds, run
-from jaxsketch.sweeps.scores import Score
-from jaxsketch.sweeps.search import Point, Search
+from jaxsketch.sweeps.search import Search, Space, run_searches
+from jaxsketch.sweeps.search_rules import BetterThanDefaults
 from jaxsketch.sweeps.shelf import Shelf
 from jaxsketch.sweeps.workers import off_the_devices
 
 BUDGET = 10_000_000
-_ENDLESS_HORIZON = 1000  # For an environment with no natural length.
-_MOST_ADDED = 60  # Points past the first grid.
+_DEFAULT_HORIZON = 1000  # For an environment with no natural length.
 _FINAL_SEEDS = 64  # A collapse on one seed in twenty then shows 96 times in 100.
-_ROUNDS_OF_A_POINT = 32_000  # Before a run, over all of the point's seeds.
-_FEWEST_SEEDS, _MOST_SEEDS = 6, 16
-_SMALLEST_BATCH = 8  # Below it, compiling apart costs less than the many tiny chunks.
 
-Grid = Mapping[str, Sequence[Any]]
-Scores = dict[Point, Score]
+Over = Space | Callable[[str], Space] | None
 
 
 class Tuning(NamedTuple):
@@ -64,7 +58,7 @@ def tune(
     seeds: int | Iterable[int] = 20,
     horizon: int | Mapping[str, int | None] | None = None,
     *,
-    over: Grid | Callable[[str], Grid] | None = None,
+    over: Over = None,
     budget: int = BUDGET,
     wrap: several.Wrap | Mapping[str, several.Wrap] = (),
     bounds: Mapping[str, float] | None = None,
@@ -77,9 +71,10 @@ def tune(
 ) -> Tuning:
     """For each policy and point of `axes`, find the settings that earn most.
 
-    Each policy states its own search space. The search adds the constructor's defaults, widens
-    past an edge, and leaves the defaults only for a point that is shown to be better. A few
-    finalists then play on more seeds, up to 64 in all, in case one of them fails now and then.
+    Each policy states its own search space. The search adds the constructor's defaults, widens the
+    grid where the best point is on its edge, and leaves the defaults only for a point that is shown
+    to be better. A few finalists then play on more seeds, up to 64 in all, in case one of them
+    fails now and then.
 
     Args:
         policies: as in `sweep`. What a configuration fixes is not searched.
@@ -109,157 +104,156 @@ def tune(
         >>> sorted(tuning.configs[0])
         ['beta', 'policy', 'ridge']
     """
-    seeds, budget = read_seeds(seeds), _checks.count("budget", budget)
-    options = Options(out, executor, memory, chunk_size, points=1, progress=progress, stream=TUNING)
-    with off_the_devices(executor):
-        entries = several.read_entries(policies, wrap)
-        found = problems.read(env, axes, entries)
-        if found.several:
-            lineup = several.Lineup(entries, found, wrap, bounds)
-            return _tune_each(lineup, seeds, horizon, over, options, budget)
-        one, wrap = found.problems[0].build(), several.for_one("wrap", wrap)
-        searches = prepare(found.informed(entries), one, found.policy_axes, over, wrap, bounds)
-        rounds, notes = _horizon(
-            searches, one, len(seeds), several.for_one("horizon", horizon), out, budget
-        )
-        configs, edges, tried = _tune_one(searches, one, seeds, rounds, options, budget)
-        return Tuning(configs, notes + edges, tried)
-
-
-def _horizon(
-    searches: Sequence[Search],
-    env: Environment,
-    seeds: int,
-    horizon: int | None,
-    out: str | os.PathLike[str] | None,
-    budget: int,
-) -> tuple[int, list[str]]:
-    horizon = _stored_horizon(out) if horizon is None else horizon
-    if horizon is not None:
-        return horizon, []
-    natural = getattr(env, "horizon", None) or getattr(env, "limit", None) or _ENDLESS_HORIZON
-    return affordable(searches, seeds, natural, budget)
-
-
-def _tune_one(
-    searches: Sequence[Search],
-    env: Environment,
-    seeds: Sequence[int],
-    horizon: int,
-    options: Options,
-    budget: int,
-) -> tuple[list[dict[str, Any]], list[str], xr.Dataset]:
-    with contextlib.ExitStack() as stack:
-        # The last run gathers the waves from their folder.
-        folder = options.out or stack.enter_context(tempfile.TemporaryDirectory())
-        waves = dataclasses.replace(options, out=folder, batch_as=options.batch_as or 100)
-        configs, edges = settle(searches, env, seeds, horizon, waves, budget)
-        tried = {config.id: config for search in searches for config in search.configs.values()}
-        last = dataclasses.replace(options, out=folder, progress=None)
-        found = run(list(tried.values()), env, seeds, horizon, last)
-    if doubt := next(filter(None, (search.doubt() for search in searches)), None):
-        warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=3)
-    return configs, edges, found
-
-
-def _tune_each(
-    lineup: several.Lineup,
-    seeds: Sequence[int],
-    horizon: int | Mapping[str, int | None] | None,
-    over: Grid | Callable[[str], Grid] | None,
-    options: Options,
-    budget: int,
-    cut: bool = False,
-) -> Tuning:
-    """Check every problem, and then search on each. `cut` fits a given horizon to `budget`."""
-    shelf = None if options.out is None else Shelf(Path(options.out))
-    notes: list[str] = []
-
-    def check(problem: problems.Problem) -> tuple[list[grid.Config], list[Search], int, Options]:
-        given = several.of_problem("horizon", horizon, problem)
-        with several.quietly(problem):
-            env = problem.build()
-            bases = lineup.resolve(problem, env)
-            searches = prepare(bases, env, {}, over, lineup.wrap(problem), lineup.bounds)
-            own = dataclasses.replace(options, out=shelf.place(problem, env) if shelf else None)
-            if cut:
-                rounds, said = affordable(searches, len(seeds), given, budget)
-            else:
-                rounds, said = _horizon(searches, env, len(seeds), given, own.out, budget)
-            driver.check(bases, env, seeds, rounds, own)
-            driver.check_fits(bases, env, options)
-        notes.extend(f"{problem.label}: {note}" for note in said)
-        return bases, searches, rounds, own
-
-    checked = [check(problem) for problem in lineup.found.problems]
-    kept = lineup.distinct([bases for bases, *_ in checked])
-    shares = [rounds * len(seeds) * sum(len(s.grid) for s in own) for _, own, rounds, _ in checked]
-    settings: dict[int, dict[str, Any]] = {point: {} for point in kept}
-    tried = {}
-    with shelf.open() if shelf else contextlib.nullcontext():
-        for place, problem in enumerate(lineup.found.problems):
-            bases, searches, rounds, own = checked[place]
-            progress = several.in_shares(options.progress, shares, place)
-            own = dataclasses.replace(own, progress=progress)
-            with problem.named():
-                chosen, edges, tried[problem.label] = _tune_one(
-                    searches, problem.build(), seeds, rounds, own, budget
-                )
-            notes.extend(f"{problem.label}: {edge}" for edge in edges)
-            places = several.unique(bases)[1]
-            for point in kept:
-                best, shared = chosen[places[point]], lineup.shared(lineup.points[point])
-                values = {n: v for n, v in best.items() if n not in ("policy", "name", *shared)}
-                settings[point][problem.label] = type(best)(values)
-    configs = [
-        _entry(point.with_arguments(lineup.shared(point))) | {grid.PER_PROBLEM: own}
-        for point, own in ((lineup.points[place], own) for place, own in settings.items())
-    ]
-    return Tuning(configs, notes, tried)
-
-
-def for_run(
-    searches: Sequence[Search], env: Environment, reported: int, horizon: int, options: Options
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """The best configurations for a run of `reported` seeds, and notes on them."""
-    seeds, options = _before_run(reported, horizon, options)
-    rounds, notes = affordable(searches, seeds, horizon)
-    configs, edges = settle(searches, env, seeds, rounds, options)
-    return configs, notes + edges
-
-
-def for_run_on_each(
-    lineup: several.Lineup, over: Grid, reported: int, horizons: Mapping[str, int], options: Options
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """`for_run`, on several problems."""
-    seeds, options = _before_run(reported, max(horizons.values()), options)
-    return _tune_each(lineup, range(seeds), horizons, over, options, BUDGET, cut=True)[:2]
-
-
-def _before_run(reported: int, horizon: int, options: Options) -> tuple[int, Options]:
-    """Long runs get fewer seeds, since they differ less from seed to seed, and cost more."""
-    seeds = min(max(_ROUNDS_OF_A_POINT // horizon, _FEWEST_SEEDS), _MOST_SEEDS)
-    batch = max(reported, _SMALLEST_BATCH)
-    return seeds, dataclasses.replace(
-        options, points=1, stream=TUNING, batch_as=batch, results_file=False
+    effort = Effort(driver.read_seeds(seeds), _checks.count("budget", budget))
+    options = driver.Options(out, executor, memory, chunk_size, progress=progress)
+    return run_tuning(
+        policies, env, axes, horizon, effort, options, over=over, wrap=wrap, bounds=bounds
     )
 
 
-def prepare(
+class Effort(NamedTuple):
+    """How much one search may play, and whether its results are wanted."""
+
+    seeds: Sequence[int]
+    budget: int = BUDGET
+    shortens: bool = False  # Whether even a horizon that was given is cut to fit the budget.
+    keeps_results: bool = True
+    batch_as: int | None = 100  # Chunks have the shape of a sweep of so many seeds.
+
+    @classmethod
+    def before_run(cls, reported_seeds: int, horizon: int) -> "Effort":
+        """For the command. Long runs get fewer seeds, as they vary less and cost more."""
+        seeds = range(min(max(32_000 // horizon, 6), 16))
+        # Chunks of the run's own shape share its programs, but below 8 seeds they are too many.
+        return cls(seeds, shortens=True, keeps_results=False, batch_as=max(reported_seeds, 8))
+
+
+class _Task(NamedTuple):
+    """The searches on one problem."""
+
+    bases: list[grid.Config]  # One for each configuration. Two may be the same on this problem.
+    searches: list[BetterThanDefaults]  # One for each of those that is distinct.
+    horizon: int
+    options: driver.Options
+    notes: list[str]
+
+
+def run_tuning(
     policies: grid.Policies,
-    env: Environment,
+    env: problems.Environments | problems.Problems,
     axes: Mapping[str, Any],
-    over: Grid | Callable[[str], Grid] | None,
-    wrap: grid.Constructor | Sequence[grid.Constructor],
-    bounds: Mapping[str, float] | None,
-) -> list[Search]:
-    """A search for each policy and point of `axes`. The arguments are those of `tune`."""
+    horizon: int | Mapping[str, int | None] | None,
+    effort: Effort,
+    options: driver.Options,
+    *,
+    over: Over = None,
+    wrap: several.Wrap | Mapping[str, several.Wrap] = (),
+    bounds: Mapping[str, float] | None = None,
+) -> Tuning:
+    """Check every problem, and then search on each. The arguments are those of `tune`.
+
+    If `env` is a list of problems that has been read already, `axes` are the policies' alone.
+    """
+    with off_the_devices(options.executor), contextlib.ExitStack() as stack:
+        entries = several.read_entries(policies, wrap)
+        if isinstance(env, problems.Problems):
+            found = env._replace(policy_axes=dict(axes))
+        else:
+            found = problems.read(env, axes, entries)
+        if not found.several:
+            wrap, horizon = several.for_one("wrap", wrap), several.for_one("horizon", horizon)
+        lineup = several.Lineup(entries, found, wrap, bounds)
+        shelf = Shelf(Path(options.out)) if options.out and found.several else None
+
+        def named(problem: problems.Problem) -> contextlib.AbstractContextManager[Any]:
+            return problem.named() if found.several else warnings.catch_warnings()
+
+        tasks = []
+        for problem in found.problems:
+            with named(problem):
+                warnings.simplefilter("ignore", UserWarning)  # The runs give the same warnings.
+                built = problem.build()
+                folder = shelf.place(problem, built) if shelf else options.out
+                own = dataclasses.replace(options, out=folder, points=1, stream=driver.TUNING)
+                bases = lineup.resolve(problem, built)
+                searches = _searches(several.unique(bases)[0], built, over, bounds)
+                given = several.of_problem("horizon", horizon, problem)
+                rounds, notes = _horizon(searches, built, given, effort, folder)
+                driver.check(bases, built, effort.seeds, rounds, own)
+                driver.check_fits(bases, built, own)
+                del built  # No two environments are held at once.
+            tasks.append(_Task(bases, searches, rounds, own, notes))
+
+        if shelf:
+            stack.enter_context(shelf.open())
+        shares = [
+            t.horizon * len(effort.seeds) * sum(len(s.first_grid) for s in t.searches)
+            for t in tasks
+        ]
+        tried, progress = {}, TotalProgress(options.progress)
+        for place, (problem, task) in enumerate(zip(found.problems, tasks, strict=True)):
+            progress.to_come = shares[place] // 2 + sum(shares[place + 1 :])
+            with named(problem):
+                tried[problem.label] = _search(task, problem.build(), effort, progress)
+        progress.to_come = 0
+        progress(0, 0)
+
+    by_problem = dict(zip(tried, tasks, strict=True))
+    if not found.several:
+        ((label, task),) = by_problem.items()
+        return Tuning(list(map(_chosen, task.searches)), task.notes, tried[label])
+    notes = [f"{label}: {note}" for label, task in by_problem.items() for note in task.notes]
+    return Tuning(_per_problem(lineup, by_problem), notes, tried)
+
+
+def play_searches(
+    searches: Sequence[Search],
+    env: Environment,
+    seeds: Sequence[int],
+    further_seeds: Sequence[int],
+    horizon: int,
+    options: driver.Options,
+    limit: float = float("inf"),
+) -> None:
+    """`run_searches` on an environment, with each batch run as a sweep on the seeds of tuning."""
+    options = dataclasses.replace(
+        options, points=1, stream=driver.TUNING, timed=False, results_file=False
+    )
+
+    def play(batch: list[grid.Config], seeds: Sequence[int]) -> list[xr.Dataset]:
+        configs, places = several.unique(batch)
+        with warnings.catch_warnings():
+            if any(search.scores for search in searches):  # The first batch gave the warnings.
+                warnings.simplefilter("ignore", UserWarning)
+            found = driver.run(configs, env, seeds, horizon, options)
+        return [found.isel(config=place) for place in places]
+
+    run_searches(searches, play, seeds, further_seeds, limit)
+
+
+@dataclasses.dataclass
+class TotalProgress:
+    """A `progress` for sweeps that run in turn, which reports their sum."""
+
+    report: Callable[[int, int], None] | None
+    to_come: int = 0  # An estimate of the run-rounds of the sweeps that have not begun.
+    finished: int = 0
+
+    def __call__(self, done: int, total: int) -> None:
+        if self.report:
+            self.report(self.finished + done, self.finished + total + self.to_come)
+        self.finished += total * (done == total)
+
+
+def _searches(
+    bases: Sequence[grid.Config], env: Environment, over: Over, bounds: Mapping[str, float] | None
+) -> list[BetterThanDefaults]:
     searches = []
-    for base in configure(policies, env, axes, wrap, bounds):
+    for base in bases:
         given = over(base.name) if callable(over) else over or {}
         given = {n: v for n, v in given.items() if base.takes(n) and n not in base.arguments}
-        starts = configure([_entry(base)], env, given, wrap, bounds) if given else [base]
-        searches.append(Search(base, starts))
+        starts = driver.configure([base], env, given, (), bounds) if given else [base]
+        searches.append(BetterThanDefaults(base, starts))
     if isinstance(over, Mapping):
         for name in set(over) - set(grid.COMMON_AXES):
             if not any(name in search.names for search in searches):
@@ -267,105 +261,102 @@ def prepare(
     return searches
 
 
-def affordable(
-    searches: Sequence[Search], seeds: int, horizon: int, budget: int = BUDGET
-) -> tuple[int, list[str]]:
-    """As much of `horizon` as leaves the first grid a third of the budget, and a note if cut."""
-    points = max(len(search.grid) for search in searches)
-    most = max(budget // (3 * points * seeds), 1)
-    if horizon <= most:
-        return horizon, []
-    return most, [f"To keep to its budget, tuning played {most:,} of the {horizon:,} rounds."]
-
-
-def settle(
-    searches: Sequence[Search],
+def _horizon(
+    searches: Sequence[BetterThanDefaults],
     env: Environment,
-    seeds: int | Sequence[int],
-    horizon: int,
-    options: Options,
-    budget: int = BUDGET,
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """Run the searches to their ends, in waves. Returns the configurations, and notes on them.
+    given: int | None,
+    effort: Effort,
+    folder: str | os.PathLike[str] | None,
+) -> tuple[int, list[str]]:
+    """The rounds to play, and a note if they are cut so that the first grid fits the budget."""
+    given = _stored_horizon(folder) if given is None and effort.keeps_results else given
+    if given is not None and not effort.shortens:
+        return given, []
+    wanted = (
+        given or getattr(env, "horizon", None) or getattr(env, "limit", None) or _DEFAULT_HORIZON
+    )
+    points = max(len(search.first_grid) for search in searches)
+    most = max(effort.budget // (3 * points * len(effort.seeds)), 1)
+    if wanted <= most:
+        return wanted, []
+    return most, [f"To keep to its budget, tuning played {most:,} of the {wanted:,} rounds."]
 
-    Each wave follows from the scores before it alone, so a repeat finds all its runs stored.
-    """
-    options = dataclasses.replace(options, points=1, stream=TUNING, timed=False, results_file=False)
-    seeds, played = read_seeds(seeds), 0
 
-    def report(done: int, total: int) -> None:
-        to_come = total // 2 if any(search.axes for search in searches) else 0
-        if options.progress:
-            options.progress(played + done, played + total + to_come)
+def _stored_horizon(folder: str | os.PathLike[str] | None) -> int | None:
+    """The horizon at which a folder was tuned before, if it was."""
+    if folder is not None and Path(folder, "results.nc").is_file():
+        with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
+            return int(read_results(Path(folder, "results.nc")).attrs["horizon"])
+    return None
 
-    def play(wave: list[dict[Point, grid.Config]], seeds: Sequence[int]) -> list[Scores]:
-        nonlocal played
-        configs = {config.id: config for points in wave for config in points.values()}
-        with warnings.catch_warnings():
-            if played:  # The first wave has said what there is to say.
-                warnings.simplefilter("ignore", UserWarning)
-            reporting = dataclasses.replace(options, progress=report)
-            found = run(list(configs.values()), env, seeds, horizon, reporting)
-        played += len(configs) * len(seeds) * horizon
-        own = {id_: found.isel(config=place) for place, id_ in enumerate(configs)}
-        # Regret has less noise, but a grid that the user gave is ranked by its rewards.
-        return [
-            {p: Score.of(own[config.id], bool(search.axes)) for p, config in points.items()}
-            for search, points in zip(searches, wave, strict=True)
-        ]
 
-    # A third of the budget is kept for the three finalists.
-    runs = budget // (3 * _checks.count("horizon", horizon))
-    most = 2 * runs // len(seeds)
-    while any(wave := [s.propose(min(most, len(s.grid) + _MOST_ADDED)) for s in searches]):
-        for search, scores in zip(searches, play(wave, seeds), strict=True):
-            search.scores |= scores
+def _search(
+    task: _Task, env: Environment, effort: Effort, progress: Callable[[int, int], None] | None
+) -> xr.Dataset:
+    """Run one problem's searches and add to its notes. Returns the results of every point tried."""
+    searches, seeds = task.searches, effort.seeds
+    # The first grid, the widening and the three finalists each get a third of the budget.
+    third = effort.budget // (3 * task.horizon)
     unused = (seed for seed in itertools.count() if seed not in seeds)
-    fresh = list(itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), runs // 3), 0)))
-    if fresh and any(wave := [search.finalists() for search in searches]):
-        for search, scores in zip(searches, play(wave, fresh), strict=True):
-            search.confirm(scores)
-    if options.progress:
-        options.progress(played, played)
-    return list(map(_chosen, searches)), list(_notes(searches))
+    further = list(itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), third // 3), 0)))
+    with contextlib.ExitStack() as stack:
+        folder = task.options.out
+        if effort.keeps_results:  # They are gathered from the stored batches.
+            folder = folder or stack.enter_context(tempfile.TemporaryDirectory())
+        options = dataclasses.replace(task.options, out=folder, progress=None)
+        batches = dataclasses.replace(options, progress=progress, batch_as=effort.batch_as)
+        play_searches(searches, env, seeds, further, task.horizon, batches, 2 * third // len(seeds))
+        task.notes.extend(_notes(searches))
+        if not effort.keeps_results:
+            return xr.Dataset()
+        if doubt := next(filter(None, (search.doubt() for search in searches)), None):
+            warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
+        tried = several.unique([c for search in searches for c in search.configs.values()])[0]
+        return driver.run(tried, env, seeds, task.horizon, options)
 
 
-def _chosen(search: Search) -> dict[str, Any]:
-    entry = _entry(search.configs[search.best()])
-    return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
-
-
-def _notes(searches: Sequence[Search]) -> Iterator[str]:
+def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
     labels = results.columns([search.base for search in searches])["label"]
     for label, search in zip(labels, searches, strict=True):
-        if not search.names and (free := _free_numbers(search.base)):
+        if not search.names and (unset := _unset_floats(search.base)):
             yield (
-                f"{label}: {', '.join(free)} stayed untuned, since the policy's search_space() "
+                f"{label}: {', '.join(unset)} stayed untuned, since the policy's search_space() "
                 "has no values for that. Give some by over=, or in the command by --tune-over."
             )
         elif doubt := search.doubt():
             outcome = "The defaults are kept" if search.axes else "The best may be so by luck"
             yield f"{label}: tuning cannot judge, since {doubt}. {outcome}."
-        elif sides := list(search.edges()):
-            yield f"{label}: the best point is on the grid's edge ({', '.join(sides)})."
+        elif edges := search.edges():
+            yield f"{label}: the best point is on the grid's edge ({', '.join(edges)})."
 
 
-def _free_numbers(config: grid.Config) -> list[str]:
+def _unset_floats(config: grid.Config) -> list[str]:
     """The floats that a user's constructor takes, and that nothing has set."""
     own = {} if config.constructor in NAMED.values() else config.parts[0].defaults
     return [n for n, value in own.items() if isinstance(value, float) and n not in config.arguments]
+
+
+def _chosen(search: BetterThanDefaults) -> dict[str, Any]:
+    """A search's choice, as `sweep` takes it. It counts as tuned only if points were compared."""
+    entry = _entry(search.choice())
+    return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
+
+
+def _per_problem(lineup: several.Lineup, tasks: Mapping[str, _Task]) -> list[dict[str, Any]]:
+    """The configurations as they were given, each with what every problem chose for it."""
+    configs = []
+    for place in lineup.distinct([task.bases for task in tasks.values()]):
+        point, settings = lineup.points[place], {}
+        shared = lineup.shared(point)
+        for label, task in tasks.items():
+            best = _chosen(next(s for s in task.searches if s.base.id == task.bases[place].id))
+            own = {n: v for n, v in best.items() if n not in ("policy", "name", *shared)}
+            settings[label] = type(best)(own)
+        configs.append(_entry(point.with_arguments(shared)) | {grid.PER_PROBLEM: settings})
+    return configs
 
 
 def _entry(config: grid.Config) -> dict[str, Any]:
     if NAMED.get(config.name) is config.constructor:
         return {"policy": config.name, **config.arguments}
     return {"policy": config.constructor, "name": config.name, **config.arguments}
-
-
-def _stored_horizon(out: str | os.PathLike[str] | None) -> int | None:
-    """A folder keeps the horizon that it was tuned at."""
-    if out is None or not Path(out, "results.nc").is_file():
-        return None
-    with contextlib.suppress(ValueError):  # The sweep mends or refuses such a file.
-        return int(read_results(Path(out, "results.nc")).attrs["horizon"])
-    return None

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxsketch as js
-from jaxsketch.arena import PROBLEMS, _files, _lineup, _reference
+from jaxsketch.arena import PROBLEMS, _candidates, _files, _reference
 from jaxsketch.cli import _terminal, main
 from jaxsketch.sweeps import workers
 
@@ -43,7 +43,7 @@ def arena(*flags):
     tiny = dataclasses.replace(PROBLEMS["flat"], make=lambda _: env, horizon=HORIZON)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_terminal, "keep_compilations", lambda: None)
-        patch.setattr(_lineup, "_BASELINES", ("uniform",))
+        patch.setattr(_candidates, "_BASELINES", ("uniform",))
         patch.setattr(_reference, "reference", lambda ridge, beta: js.uniform())
         patch.setitem(PROBLEMS, "flat", tiny)
         return CliRunner().invoke(main, ["arena", *map(str, flags)], catch_exceptions=False)
@@ -59,7 +59,7 @@ def played(tmp_path_factory):
     return result, folder / "out"
 
 
-def test_a_users_policy_plays_as_it_comes_and_tuned(played):
+def test_a_users_policy_plays_untuned_and_tuned(played):
     rows = pd.read_csv(played[1] / "arena.csv").set_index("policy")
     assert rows.index.tolist() == ["reference", "own:Aim", "own:Aim (tuned)", "uniform"]
     assert rows["regret"].tolist()[1:3] == [2 * HORIZON, 0]
@@ -80,7 +80,7 @@ def test_a_repeat_plays_nothing(played, monkeypatch):
     out = played[1]
     before = (out / "arena.csv").read_text().splitlines()
     monkeypatch.setattr(workers, "run_slice", lambda *_: pytest.fail("A run was played again."))
-    monkeypatch.setattr(_files, "picture", lambda results: b"")
+    monkeypatch.setattr(_files, "render", lambda draw, dpi: b"")
     result = arena("--policy", "uniform", "--problems", "flat", "--seeds", 4, "--out", out)
     assert result.exit_code == 0, result.output
     assert (out / "arena.csv").read_text().splitlines() == [before[row] for row in (0, 1, 4)]
@@ -105,16 +105,16 @@ def test_every_problem_has_settings_for_the_reference():
     assert list(_reference.SETTINGS) == list(PROBLEMS)
 
 
-def test_the_line_up():
-    entrants = _lineup.lineup(["soful", "sketched_ucb", "greedy"], {})
-    found = [(e.label, e.config.get("sketch_size"), e.asked) for e in entrants]
+def test_the_candidates():
+    candidates = _candidates.read_candidates(["soful", "sketched_ucb", "greedy"], {})
+    found = [(e.label, e.config.get("sketch_size"), e.asked) for e in candidates]
     assert found == [
         ("soful", 32, True),
         ("sketched_ucb", 16, True),
         ("greedy", None, True),
         ("uniform", None, False),
     ]
-    labels = [e.label for e in _lineup.lineup("soful", {"sketch_size": [4, 8]})]
+    labels = [e.label for e in _candidates.read_candidates("soful", {"sketch_size": [4, 8]})]
     assert labels == ["soful m=4", "soful m=8", "greedy", "uniform"]
 
 

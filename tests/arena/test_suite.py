@@ -1,6 +1,6 @@
 import functools
 import json
-import socket
+import threading
 from pathlib import Path
 
 import jax
@@ -9,8 +9,7 @@ import pytest
 from scipy.special import logit
 
 import jaxsketch as js
-from jaxsketch.arena import PROBLEMS, VERSION, _real
-from jaxsketch.data._readers import openml
+from jaxsketch.arena import PROBLEMS, VERSION, _real_data
 
 SYNTHETIC = [name for name, problem in PROBLEMS.items() if not problem.real]
 FINGERPRINTS = Path(__file__).with_name(f"rounds-{VERSION}.json")
@@ -92,10 +91,10 @@ def test_other_data_under_the_same_name_are_refused(tmp_path):
         PROBLEMS["mnist"].environment(tmp_path)
 
 
-def test_a_silent_server_is_not_waited_for(monkeypatch, tmp_path):
-    monkeypatch.setenv("SCIKIT_LEARN_DATA", str(tmp_path))
-    monkeypatch.setattr(_real, "PATIENCE", 0.2)
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        monkeypatch.setattr(openml, "API", f"http://127.0.0.1:{server.getsockname()[1]}")
-        with pytest.raises(_real.AbsentError, match="did not send it"):
-            PROBLEMS["mushroom"].environment()
+def test_a_download_that_hangs_is_not_waited_for(monkeypatch):
+    ended = threading.Event()
+    monkeypatch.setattr(_real_data, "DOWNLOAD_SECONDS", 0.05)
+    monkeypatch.setattr(js.data, "load", lambda *_, **__: ended.wait(30))
+    with pytest.raises(_real_data.AbsentError, match="did not send it"):
+        PROBLEMS["mushroom"].environment()
+    ended.set()

@@ -3,7 +3,7 @@ from pathlib import Path
 import xarray as xr
 
 from jaxsketch import report
-from jaxsketch.report._climb import FRESH
+from jaxsketch.sizing._steps import FIRST_FRESH_SEED as FRESH
 from jaxsketch.sweeps import workers
 
 # Arm 1 pays. Only size 4 finds it, and then only with beta = 2, which is not its default.

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats as scipy_stats
 
 from jaxsketch import report
-from jaxsketch.report._trial import Trial
+from jaxsketch.sizing._keep_test import KeepTest
 from jaxsketch.stats._runs import Runs
 
 KEEP, GAIN = 0.95, 500.0
@@ -31,8 +31,8 @@ def pass_rate(trials, noise, seeds, sketches, share=KEEP, references=1):
     passed = 0
     for _ in range(trials):
         values = totals(rng, noise, seeds, sketches, share, references)
-        trial = Trial(Runs(values, np.zeros(len(values)), None), range(references), KEEP)
-        passed += bool(trial.passing(range(references, len(values))))
+        test = KeepTest(Runs(values, np.zeros(len(values)), None), range(references), KEEP)
+        passed += bool(test.passing(range(references, len(values))))
     return passed / trials
 
 

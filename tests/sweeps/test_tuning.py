@@ -8,7 +8,9 @@ import pytest
 import small_sweep
 
 import jaxsketch as js
-from jaxsketch.sweeps import scores, tuning
+from jaxsketch.sweeps import driver, scores
+from jaxsketch.sweeps.search import run_searches
+from jaxsketch.sweeps.search_rules import BetterThanDefaults
 
 pytestmark = pytest.mark.filterwarnings("ignore:rewards are near")
 
@@ -17,13 +19,15 @@ ENV = js.envs.linear(4, num_arms=3)
 
 def search_on(landscape, policy="oful", noise=0.01, seed=0, most=70, over=None, **axes):
     """A search whose runs are made up: `landscape` of the arguments, plus noise."""
-    (search,) = tuning.prepare([policy], ENV, axes, over, (), None)
-    random = np.random.default_rng(seed)
-    while points := search.propose(most):
-        for point, config in points.items():
-            runs = landscape(**config.arguments) + noise * random.normal(size=20)
-            search.scores[point] = scores.Score(runs)
-    return search.configs[search.best()].arguments, search
+    (base,) = driver.configure([policy], ENV, axes, (), None)
+    search = BetterThanDefaults(base, driver.configure([base], ENV, over or {}, (), None))
+    search.score, random = scores.Score, np.random.default_rng(seed)
+
+    def play(configs, seeds):
+        return [landscape(**c.arguments) + noise * random.normal(size=len(seeds)) for c in configs]
+
+    run_searches([search], play, range(20), (), most)
+    return search.choice().arguments, search
 
 
 def peak(**top):
@@ -44,7 +48,7 @@ def peak(**top):
 def test_a_search_widens_until_the_best_is_inside(policy, top):
     chosen, search = search_on(peak(**top), policy)
     assert chosen == top
-    assert list(search.edges()) == []
+    assert search.edges() == []
 
 
 def test_a_search_crosses_a_plateau():
@@ -61,7 +65,7 @@ def test_a_flat_top_ends_the_search_at_its_near_end():
 def test_a_search_stops_where_the_constructor_refuses_or_the_budget_is_spent():
     chosen, search = search_on(lambda epsilon, **_: epsilon, "epsilon_greedy", learning_rate=0.1)
     assert 0.2 < chosen["epsilon"] <= 1
-    assert "is the highest tried" in next(search.edges())
+    assert "is the highest tried" in search.edges()[0]
     _, search = search_on(lambda ridge, beta: math.log(ridge), most=14)
     assert len(search.scores) == 14
 
@@ -92,7 +96,7 @@ def test_given_values_are_searched_as_given_and_fixed_ones_are_not():
     chosen, search = search_on(peak(ridge=100, beta=1), over={"beta": [5, 7]})
     assert chosen == {"beta": 5, "ridge": 100}
     assert {config.arguments["beta"] for config in search.configs.values()} == {5, 7}
-    assert list(search.edges()) == ["beta = 5 is the lowest tried"]
+    assert search.edges() == ["beta = 5 is the lowest tried"]
     assert search_on(peak(ridge=100, beta=0.1), ridge=2)[0] == {"ridge": 2, "beta": 0.1}
     assert search_on(peak(ridge=10), "greedy")[0] == {"ridge": 10}
 

@@ -1,4 +1,4 @@
-"""The policies of a search: those that climb through sizes, and those that stay as they are."""
+"""The configurations of a search: each sketched policy at each size, and the other policies."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsketch.envs.base import Environment, has_same_rounds, probe
-from jaxsketch.report._climb import doubling
+from jaxsketch.sizing._steps import doubling
 from jaxsketch.sweeps import driver, grid, labels, results
 
 _FIRST_SIZE = 2
@@ -15,8 +15,14 @@ _REFERENCE = "oful"
 _SEARCHED = object()  # Holds the place of the size while the other axes are crossed.
 
 
-class Ladder:
-    """`rungs` has each policy at each size. `judges` are those of `others` that a test needs."""
+class SizeGrid:
+    """Every configuration that a search may run. The arguments are those of `search_size`.
+
+    Attributes:
+        sketches: for each sketched policy's label, its configuration at each size.
+        others: the configurations that have no size to search for.
+        baselines: those of `others` that a test needs, which are the exact ones and uniform play.
+    """
 
     def __init__(
         self,
@@ -43,43 +49,43 @@ class Ladder:
         sized = [point for point in points if point.arguments.get("sketch_size") is _SEARCHED]
         if not sized:
             raise ValueError("No policy here takes a sketch_size, so there is none to search for.")
-        self.rungs = self._rungs(sized, doubling(_FIRST_SIZE, dim - 1))
+        self.sketches = self._at_each_size(sized, doubling(_FIRST_SIZE, dim - 1))
         self.others = self.configure([point for point in points if point not in sized])
         if not is_exact(self.others).any():
-            warnings.warn(f"No policy is exact, so {_REFERENCE} is the reference.", stacklevel=3)
+            warnings.warn(f"No policy is exact, so {_REFERENCE} is the reference.", stacklevel=4)
             (reference,) = grid.read_entries(_REFERENCE, wrap)
             own = {name: values for name, values in axes.items() if reference.takes(name)}
             self.others[:0] = driver.configure([reference], env, own, wrap, bounds)
         pairs = zip(self.others, is_exact(self.others), strict=True)
-        self.judges = [config for config, exact in pairs if exact or config.name == "uniform"]
+        self.baselines = [config for config, exact in pairs if exact or config.name == "uniform"]
 
     def configure(self, points: Sequence[grid.Entry]) -> list[grid.Config]:
         return driver.configure(points, self.env, {}, self.wrap, self.bounds) if points else []
 
-    def _rungs(
+    def _at_each_size(
         self, points: Sequence[grid.Config], sizes: Sequence[int]
     ) -> dict[str, dict[int, grid.Config]]:
-        """A constructor may refuse some sizes, as those above its capacity, but not all."""
+        """A constructor may refuse some sizes, such as those above its capacity, but not all."""
         points = list({point.id: _at(point, None) for point in points}.values())
-        rungs: dict[str, dict[int, grid.Config]] = {}
+        sketches: dict[str, dict[int, grid.Config]] = {}
         for label, point in zip(labels.labels(points), points, strict=True):
-            rungs[label], refused = {}, {}
+            sketches[label], refused = {}, {}
             for size in sizes:
                 try:
-                    (rungs[label][size],) = self.configure([_at(point, size)])
+                    (sketches[label][size],) = self.configure([_at(point, size)])
                 except ValueError as error:
                     refused[str(size)] = error
             if refused:
                 first = next(iter(refused.values()))
-                if not rungs[label]:
+                if not sketches[label]:
                     raise first
                 message = f"{label} is not tried at size {', '.join(refused)}: {first}"
-                warnings.warn(message, stacklevel=4)
-        return rungs
+                warnings.warn(message, stacklevel=5)
+        return sketches
 
 
 def is_exact(configs: Sequence[grid.Config]) -> np.ndarray:
-    """Those that the report takes for references."""
+    """For each configuration, whether it is exact, and so can be a reference."""
     if not configs:
         return np.zeros(0, bool)
     columns = results.columns(configs)

@@ -1,4 +1,4 @@
-"""The one environment behind every synthetic problem, so that they share compiled programs."""
+"""The arena's own environments. All synthetic problems have one class, and so share programs."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class World(NamedTuple):
 
 
 @pytree
-class Pool:
+class ScoredRows:
     """Rounds are gathered from a fixed table of rows, and each seed draws what the rows pay."""
 
     rows: DenseRows  # (n, d)
@@ -53,7 +53,7 @@ class Pool:
     @jax.jit
     def draw(self, key: Array, world: World, t: Array) -> Round:
         places = jnp.arange(self.num_arms)
-        picks, luck = _words(key, self.num_arms)
+        picks, draws = _integers(key, self.num_arms)
         if self.shared_context:
             index = jnp.full(self.num_arms, picks[0] % len(world.order))
             first, second = world.scores[index, places].T
@@ -63,8 +63,8 @@ class Pool:
         angle = self.drift * t
         level = self.offset + self.signal * (jnp.cos(angle) * first + jnp.sin(angle) * second)
         expected = jnp.where(self.clicks, jax.nn.sigmoid(level), level)
-        clicked = luck.astype(jnp.float32) * 2.0**-24 < expected
-        rewards = jnp.where(self.clicks, clicked, expected + self.noise[luck % _QUANTILES])
+        clicked = draws.astype(jnp.float32) * 2.0**-24 < expected
+        rewards = jnp.where(self.clicks, clicked, expected + self.noise[draws % _QUANTILES])
         return Round(self.rows.take(index), rewards, expected)
 
 
@@ -82,20 +82,20 @@ class Mushrooms:
         return None
 
     def draw(self, key: Array, world: None, t: Array) -> Round:
-        pick, luck = _words(key, 1)[:, 0]
+        pick, draws = _integers(key, 1)[:, 0]
         index = pick % len(self.poisonous)
         risky, eats = self.poisonous[index], jnp.array([1, 0], jnp.float32)
-        rewards = eats * jnp.where(risky & (luck % 2 == 1), -35, 5)
+        rewards = eats * jnp.where(risky & (draws % 2 == 1), -35, 5)
         return Round(self.rows.take(jnp.full(2, index)), rewards, eats * jnp.where(risky, -15, 5))
 
 
-def _words(key: Array, count: int) -> Array:
-    """(2, count) random integers of 24 bits."""
+def _integers(key: Array, count: int) -> Array:
+    """Random integers of 24 bits, in an array of shape (2, count)."""
     words = _hashing.mix(_hashing.seed_of(key), jnp.arange(2 * count))
     return (words >> 8).astype(jnp.int32).reshape(2, count)
 
 
-def pool(
+def scored_rows(
     rows: np.ndarray,
     loadings: np.ndarray | None = None,
     *,
@@ -108,15 +108,15 @@ def pool(
     choices: int | None = None,
     num_arms: int = 16,
     shared_context: bool = False,
-) -> Pool:
-    """A row's mean is `offset` plus a score, whose standard deviation over the rows is `signal`.
+) -> ScoredRows:
+    """An environment in which a row's mean reward is `offset` plus its score.
 
     Args:
         rows: (n, d).
         loadings: (n, d); by default `rows`, which makes the scores linear, for a normal w*.
-        signal: see above.
+        signal: the standard deviation of the scores.
         noise: the standard deviation of a reward about its mean.
-        offset: see above.
+        offset: a constant that is added to every mean.
         click_rate: pay 0 or 1, with the score added to the logit of this rate.
         heavy_tails: draw the noise from Student's law with three degrees of freedom.
         drift: the angle by which w* turns each round.
@@ -128,7 +128,7 @@ def pool(
     quantiles = stdtrit(3, shares) if heavy_tails else ndtri(shares)
     if click_rate is not None:
         offset = np.log(click_rate / (1 - click_rate))
-    return Pool(
+    return ScoredRows(
         rows=as_table(rows),
         loadings=jnp.asarray(rows if loadings is None else loadings, jnp.float32),
         noise=jnp.asarray(noise * quantiles / quantiles.std(), jnp.float32),

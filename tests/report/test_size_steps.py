@@ -5,7 +5,8 @@ import pytest
 from report.test_error_rate import GAIN, KEEP, NOISES, allowed
 
 from jaxsketch import report
-from jaxsketch.report import _climb, _searched
+from jaxsketch.report._size_search import sentences
+from jaxsketch.sizing import _record, _steps
 from jaxsketch.stats._runs import Runs
 
 SIZES = (2, 4, 8, 16, 32)
@@ -19,7 +20,7 @@ def steps_of(shares, rng=None, noise="normal", counts=(20, 40, 80), fresh=None, 
     variance = sample.pop("log_variance", 0.0)
 
     def play(policies, size, seeds):
-        assert seeds.start in (0, _climb.FRESH)
+        assert seeds.start in (0, _steps.FIRST_FRESH_SEED)
         stage, place = int(seeds.start > 0), SIZES.index(size)
         true = fresh if stage and fresh else shares
         rows = [
@@ -28,10 +29,10 @@ def steps_of(shares, rng=None, noise="normal", counts=(20, 40, 80), fresh=None, 
         values = np.array([luck[stage], *rows])[:, : len(seeds)]
         found = {p: None if np.isnan(values[i]).any() else i for i, p in enumerate(policies, 1)}
         runs = Runs(values, np.full(len(values), variance), None)
-        return _climb.Sample(runs, [0], found, bool(variance))
+        return _steps.Sample(runs, [0], found, bool(variance))
 
     sizes = {policy: SIZES[: len(own)] for policy, own in shares.items()}
-    return list(_climb.climb(sizes, play, counts, KEEP))
+    return list(_steps.search_steps(sizes, play, counts, KEEP))
 
 
 def brief(steps):
@@ -41,13 +42,13 @@ def brief(steps):
 def wrong_rate(trials, noise, seeds):
     """Every size is on the boundary, where a wrong answer is likeliest."""
     rng, shares = np.random.default_rng(0), {"a": [KEEP] * 5}
-    counts = _climb.seed_counts(seeds, 8 * seeds)
+    counts = _steps.seed_counts(seeds, 8 * seeds)
     searches = (steps_of(shares, rng, noise, counts) for _ in range(trials))
     return np.mean([any(step.confirms for step in steps) for steps in searches])
 
 
 def right_rate(trials, share, seeds):
-    rng, counts = np.random.default_rng(0), _climb.seed_counts(seeds, 8 * seeds)
+    rng, counts = np.random.default_rng(0), _steps.seed_counts(seeds, 8 * seeds)
     searches = (steps_of({"a": [0.5, 0.9, share, 1, 1]}, rng, counts=counts) for _ in range(trials))
     return np.mean([steps[-1].confirms and steps[-1].sketch_size == 8 for steps in searches])
 
@@ -72,7 +73,7 @@ def test_each_policy_stops_at_its_own_size():
         ("a", 4, True, 80, "keeps"),
     ]
     assert steps[0].low < 0.5 < steps[0].high
-    assert list(_searched.Searched(KEEP, steps, []).sentences()) == [
+    assert list(sentences(steps)) == [
         "For a, size 4 passed, and 80 fresh seeds confirmed it; size 2 fell short.",
         "For b, size 8 passed, and 80 fresh seeds confirmed it; size 2 had runs that turned "
         "non-finite; size 4 fell short.",
@@ -89,7 +90,7 @@ def test_it_doubles_on_after_a_failed_confirmation_and_after_a_spent_budget():
         ("a", 8, False, 400, "keeps"),
         ("a", 8, True, 400, "keeps"),
     ]
-    (sentence,) = _searched.Searched(KEEP, steps, []).sentences()
+    (sentence,) = sentences(steps)
     assert "size 2 passed, but on fresh seeds fell short" in sentence
     assert "size 4 was undecided when the budget of 400 seeds ran out" in sentence
 
@@ -100,9 +101,9 @@ def test_seeds_are_not_spent_where_they_cannot_help():
 
 
 def test_the_budget_is_kept_and_used():
-    assert _climb.seed_counts(100, 500) == [100, 200, 400, 500]
-    assert _climb.seed_counts(10, 10) == [10]
-    assert (_climb.doubling(2, 63), _climb.doubling(2, 64)[-1]) == ([2, 4, 8, 16, 32], 64)
+    assert _steps.seed_counts(100, 500) == [100, 200, 400, 500]
+    assert _steps.seed_counts(10, 10) == [10]
+    assert (_steps.doubling(2, 63), _steps.doubling(2, 64)[-1]) == ([2, 4, 8, 16, 32], 64)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +116,8 @@ def test_the_budget_is_kept_and_used():
 )
 def test_the_report_gives_the_searchs_answer(keeping, shares, verdict, words):
     results, steps = keeping([1, 1]), steps_of({"soful": shares})
-    record = _searched.Searched(KEEP, steps, [2] * steps[-1].confirms).stored(3, 40)
-    results.attrs[_searched.ATTRIBUTE] = record
+    record = _record.SearchRecord(KEEP, steps, [2] * steps[-1].confirms).to_json(3, 40)
+    results.attrs[_record.ATTRIBUTE] = record
     answer = report.recommend(results)
     assert (answer.verdict, words in answer.sentence) == (verdict, True)
     # Neither a selection nor another share was searched, so the usual test answers for them.

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxsketch import data, envs
-from jaxsketch.arena._pool import Mushrooms, as_table
+from jaxsketch.arena._environments import Mushrooms, as_table
 
-PATIENCE = 30.0  # Seconds, for one download.
+DOWNLOAD_SECONDS = 30.0
 
 
 class AbsentError(ValueError):
-    """A problem's data are not to be had."""
+    """A problem's data are neither in the folder nor available from OpenML."""
 
 
 class Source(NamedTuple):
+    """Where a data set is found, and how many rows it must have."""
+
     file: str  # Within the folder of data, where it may also be gzipped.
     openml: int | None
     rows: int
@@ -41,7 +43,7 @@ class Source(NamedTuple):
         return table
 
     def _download(self, scale: str) -> data.Table:
-        """A network that drops packets would hold the reader up for minutes, so it is left."""
+        """Download in a thread, since a network that drops packets would block for minutes."""
         found: Future[data.Table] = Future()
 
         def load() -> None:
@@ -53,9 +55,11 @@ class Source(NamedTuple):
         threading.Thread(target=load, daemon=True).start()
         remedy = f"Put {self.file} in a folder given by --data"
         try:
-            return found.result(PATIENCE)
+            return found.result(DOWNLOAD_SECONDS)
         except TimeoutError:
-            raise AbsentError(f"OpenML did not send it in {PATIENCE:g} s. {remedy}") from None
+            raise AbsentError(
+                f"OpenML did not send it in {DOWNLOAD_SECONDS:g} s. {remedy}"
+            ) from None
         except data.DataError as error:
             raise AbsentError(f"{str(error).partition(' Check the')[0]} {remedy}") from error
 

@@ -1,11 +1,11 @@
-"""Playing the suite: each policy as it comes and tuned, beside the reference."""
+"""Running the suite: each policy untuned and tuned, beside the reference."""
 
 import collections
 import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,12 +15,12 @@ import xarray as xr
 
 from jaxsketch import _checks
 from jaxsketch.arena import _reference
-from jaxsketch.arena._lineup import Entrant, describe, lineup
-from jaxsketch.arena._real import AbsentError
-from jaxsketch.arena._search import Climb
-from jaxsketch.arena._venue import Venue
+from jaxsketch.arena._candidates import Candidate, describe, read_candidates
+from jaxsketch.arena._real_data import AbsentError
+from jaxsketch.arena._task import Task, search_on
 from jaxsketch.arena.suite import PROBLEMS, VERSION, Problem
-from jaxsketch.sweeps import grid
+from jaxsketch.sweeps import driver, grid
+from jaxsketch.sweeps.tuning import TotalProgress
 from jaxsketch.sweeps.workers import off_the_devices
 
 _SEEDS, _QUICK_SEEDS = 16, 8
@@ -38,7 +38,7 @@ Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None] | N
 class _Row(NamedTuple):
     label: str
     config: grid.Config
-    untuned: int  # The row of the same policy as it comes, whose time it shares.
+    untuned: int  # The row of the same policy untuned, whose time this row shares.
     edges: Sequence[str] = ()
 
 
@@ -67,7 +67,7 @@ def run(
             problem, which are found on other seeds.
         data: the folder that holds the real problems' files. With None, OpenML is asked. A problem
             whose data are absent is skipped, with a warning.
-        out: a folder in which work is stored as it is done, and taken up again.
+        out: a folder in which work is stored as it is done, and from which it is resumed.
         executor: as in `sweep`.
         memory: as in `sweep`.
         progress: given a title, returns a context manager that yields a `progress` for `sweep`.
@@ -87,22 +87,24 @@ def run(
         ValueError: None of these problems is in the quick suite.
     """
     with off_the_devices(executor):
-        chosen, entrants = select(problems, quick), lineup(policies, axes)
+        chosen, candidates = select(problems, quick), read_candidates(policies, axes)
         usual = _QUICK_SEEDS if quick else _SEEDS
         seeds = usual if seeds is None else _checks.count("seeds", seeds, least=2)
-        venues, skipped = open_venues(chosen, data, out)
+        tasks, skipped = open_tasks(chosen, data, driver.Options(out, executor, memory))
         parts = []
-        for number, venue in enumerate(venues, 1):
-            title = f"{venue.problem.name} ({number} of {len(venues)})"
-            with (progress or _silence)(title) as report:
-                bar = _Running(report) if report else None
-                venue = dataclasses.replace(venue, executor=executor, memory=memory, progress=bar)
-                parts.append(_play(venue, entrants, seeds, tune))
+        for number, task in enumerate(tasks, 1):
+            title = f"{task.problem.name} ({number} of {len(tasks)})"
+            with progress(title) if progress else contextlib.nullcontext() as report:
+                options = dataclasses.replace(task.options, progress=TotalProgress(report))
+                parts.append(
+                    _play(dataclasses.replace(task, options=options), candidates, seeds, tune)
+                )
     results = xr.concat(parts, "problem", data_vars="all", coords="minimal", compat="override")
     return results.assign_attrs(suite_version=VERSION, quick=int(quick), skipped="\n".join(skipped))
 
 
 def select(names: str | Iterable[str] | None, quick: bool) -> list[Problem]:
+    """The problems that are named, by themselves or by their sets, in the suite's order."""
     words = list(PROBLEMS) if names is None else grid.as_list("problems", names)
     for word in words:
         _checks.one_of("A problem", word, (*PROBLEMS, *_SETS))
@@ -120,15 +122,13 @@ def select(names: str | Iterable[str] | None, quick: bool) -> list[Problem]:
     return chosen
 
 
-def open_venues(
-    problems: Sequence[Problem],
-    data: str | os.PathLike[str] | None,
-    out: str | os.PathLike[str] | None,
-) -> tuple[list[Venue], list[str]]:
-    """Also notes on those skipped. All data are read first, so that a bad file costs no wait."""
+def open_tasks(
+    problems: Sequence[Problem], data: str | os.PathLike[str] | None, options: driver.Options
+) -> tuple[list[Task], list[str]]:
+    """Read all data first, so that a bad file costs no wait. Skipped problems get a note."""
     if data is not None and not Path(data).is_dir():
         raise ValueError(f"There is no folder {data}.")
-    venues, skipped = [], []
+    tasks, skipped = [], []
     for problem in problems:
         try:
             env = problem.environment(data)
@@ -136,36 +136,37 @@ def open_venues(
             skipped.append(f"{problem.name} is skipped: {error}.")
             warnings.warn(skipped[-1], stacklevel=3)
         else:
-            venues.append(Venue(problem, env, None if out is None else Path(out)))
-    if not venues:
+            tasks.append(Task(problem, env, options))
+    if not tasks:
         raise ValueError("No problem is left to play, since their data are absent.")
-    return venues, skipped
+    return tasks, skipped
 
 
-def _play(venue: Venue, entrants: Sequence[Entrant], seeds: int, tune: bool) -> xr.Dataset:
-    problem = venue.problem
-    rows = [_Row(_reference.NAME, venue.enter(_reference.tuned(problem.name)), 0)]
-    configs = [venue.enter(entrant.config) for entrant in entrants]
-    climbs = {
-        config: climb
-        for config, entrant in zip(configs, entrants, strict=True)
-        if tune and entrant.asked and (climb := Climb(config, problem)).axes
+def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -> xr.Dataset:
+    """One problem's part of the results."""
+    problem = task.problem
+    rows = [_Row(_reference.NAME, task.wrapped(_reference.tuned(problem.name)), 0)]
+    configs = [task.wrapped(candidate.config) for candidate in candidates]
+    searches = {
+        config: search
+        for config, candidate in zip(configs, candidates, strict=True)
+        if tune and candidate.asked and (search := search_on(problem, config)).axes
     }
-    venue.tune(list(climbs.values()), problem.tuning_seeds)
-    for config, entrant in zip(configs, entrants, strict=True):
-        rows.append(_Row(entrant.label, config, len(rows)))
-        if config in climbs:
-            best, edges = climbs[config].choice()
-            rows.append(_Row(f"{entrant.label} (tuned)", best, len(rows) - 1, edges))
+    task.tune(list(searches.values()), problem.tuning_seeds)
+    for config, candidate in zip(configs, candidates, strict=True):
+        rows.append(_Row(candidate.label, config, len(rows)))
+        if config in searches:
+            best, edges = searches[config].choice(), searches[config].edges()
+            rows.append(_Row(f"{candidate.label} (tuned)", best, len(rows) - 1, edges))
     for label, count in collections.Counter(row.label for row in rows).items():
         if count > 1:
             raise ValueError(f"Two policies are named {label!r}.")
 
     distinct = {row.config.id: row.config for row in rows}
-    found = venue.play(list(distinct.values()), seeds)
+    found = task.play(list(distinct.values()), seeds)
     found = found.isel(config=[list(distinct).index(row.config.id) for row in rows], round=-1)
     timed = sorted({row.untuned for row in rows})
-    seconds = dict(zip(timed, venue.time([rows[place].config for place in timed]), strict=True))
+    seconds = dict(zip(timed, task.time([rows[place].config for place in timed]), strict=True))
 
     def by_policy(values: Any) -> tuple[Any, ...]:
         values = np.asarray(values)[None]
@@ -190,19 +191,3 @@ def _play(venue: Venue, entrants: Sequence[Entrant], seeds: int, tune: bool) -> 
         },
         {name: found.attrs[name] for name in _FACTS},
     )
-
-
-class _Running:
-    """One bar for a problem's sweeps, of which each adds to the total as it begins."""
-
-    def __init__(self, report: Callable[[int, int], None]) -> None:
-        self._report, self._before = report, 0
-
-    def __call__(self, done: int, total: int) -> None:
-        self._report(self._before + done, self._before + total)
-        self._before += total * (done == total)
-
-
-@contextlib.contextmanager
-def _silence(title: str) -> Iterator[None]:
-    yield

@@ -1,7 +1,5 @@
 """Each policy's regret on every problem, beside its time and memory."""
 
-import io
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -10,17 +8,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from jaxsketch.arena import _scores
 from jaxsketch.arena._reference import NAME
 from jaxsketch.plots._style import GREY, PALETTE, legend_label
-from jaxsketch.report._pictures import plain_style
 
 
-def picture(results: xr.Dataset) -> bytes:
-    with plain_style():
-        buffer = io.BytesIO()
-        _draw(results).savefig(buffer, format="png", dpi=130)
-    return buffer.getvalue()
-
-
-def _draw(results: xr.Dataset) -> Figure:
+def figure(results: xr.Dataset) -> Figure:
     overall = _scores.scores(results).query("set == 'all'")
     overall = overall.sort_values("regret_ratio", kind="stable")
     places = dict(zip(overall["policy"], range(len(overall)), strict=True))

@@ -1,0 +1,3 @@
+from ._search import SizeSearch, search_size
+
+__all__ = ["SizeSearch", "search_size"]
