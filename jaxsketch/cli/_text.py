@@ -1,4 +1,4 @@
-"""Text that any terminal can show, and that a report can pass on."""
+"""Print text safely on any terminal, and keep the user's folders out of stored text."""
 
 import os
 import re
@@ -8,20 +8,20 @@ from typing import TextIO
 
 import click
 
-# Spellings for an output that lacks these signs. Any other sign is shown by its code.
+# ASCII for an output that cannot encode these characters. Any other is shown as an escape.
 _PLAIN = {
     **{"µ": "u", "μ": "u", "±": "+/-", "×": "x", "·": "*", "–": "-", "−": "-", "…": "..."},
     **{"“": '"', "”": '"', "≤": "<=", "≥": ">=", "²": "^2", "³": "^3", "¹": "1", "√": "sqrt "},
     **{"β": "beta", "γ": "gamma", "δ": "delta", "ε": "epsilon", "λ": "lambda", "ρ": "rho"},
 }
-# A terminal would obey these. A message's own line breaks stay.
+# A terminal would interpret control characters, so all but the line feed are escaped.
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != ord("\n")}
-# The folders of a path that is given in full, alone or after NAME=.
+# The folders of an absolute path, which stands alone or after NAME=.
 _FOLDERS = re.compile(r"(?:^|(?<==))(?:(?:~[^/]*|\.\.)?/|[A-Za-z]:\\)(?:.*[/\\])?(?=.)", re.DOTALL)
 
 
 def printable(text: str, stream: TextIO) -> str:
-    """`text`, with control characters and whatever the stream cannot encode spelled in ASCII."""
+    """Spell in ASCII the control characters, and any character that `stream` cannot encode."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     lacking = {ord(sign): _PLAIN[sign] for sign in _PLAIN if not sign.encode(encoding, "ignore")}
     return text.translate(_CONTROLS | lacking).encode(encoding, "backslashreplace").decode(encoding)
@@ -41,14 +41,14 @@ def command_line() -> str:
     """The running command, with each full path cut to its last part."""
 
     def cut(word: str) -> str:
-        paths = word.split(",") if ".py:" in word else [word]  # Only code comes in lists.
+        paths = word.split(",") if ".py:" in word else [word]  # Only policies come in lists.
         return ",".join(_FOLDERS.sub("", path, count=1) for path in paths)
 
     return shlex.join(["jaxsketch", *map(cut, sys.argv[1:])])
 
 
 def without_folders(text: str) -> str:
-    """`text`, with the same done to the paths that the running command was given."""
+    """Cut to its last part each full path in `text` that the running command was given."""
     given = click.get_current_context().params.values()
     paths = (os.fspath(value) for value in given if isinstance(value, str | os.PathLike))
     for path in sorted(paths, key=len, reverse=True):

@@ -1,4 +1,9 @@
-"""Turn a file, an OpenML id or arrays into features and labels."""
+"""Turn a file, an OpenML id or arrays into features and labels, or into a log of decisions."""
+
+# A load has three steps. A module of `_readers` turns the source into a `Raw` table, `_assemble`
+# gives each column its role, and `_features` cleans, encodes and scales the feature columns. The
+# last step is recorded in an `Encoder`, which `_transform` applies to new rows. `_logs` builds on
+# the same steps, and on `_hashed` for Vowpal Wabbit's formats.
 
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError

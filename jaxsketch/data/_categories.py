@@ -1,4 +1,4 @@
-"""Code a column's values as indices into its categories."""
+"""Encode a column's values as indices into a list of its categories."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -11,9 +11,9 @@ from jaxsketch.data._errors import fold, listing, quote
 
 @dataclasses.dataclass(frozen=True)
 class Categories:
-    codes: np.ndarray  # floats, with NaN for a missing value
+    codes: np.ndarray  # Floats, with NaN for a missing value.
     levels: tuple[str, ...]
-    merged: tuple[str, ...] = ()  # phrases on the spellings that became one level
+    merged: tuple[str, ...] = ()  # For the notes: each group of spellings that became one level.
 
 
 def from_numbers(values: np.ndarray) -> Categories:
@@ -24,7 +24,7 @@ def from_numbers(values: np.ndarray) -> Categories:
 
 
 def from_text(text: pa.Array, missing: Iterable[str], *, exact: bool = False) -> Categories:
-    """Sorted categories, named by their usual spelling. Only `exact` heeds case and spacing."""
+    """Sorted categories, each in its commonest spelling. Case and spacing matter if `exact`."""
     encoded = text.dictionary_encode()
     cells, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     gaps = {fold(marker) for marker in missing}

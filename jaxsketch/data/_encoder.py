@@ -1,4 +1,4 @@
-"""What a load learnt about its columns. It is plain data: text, numbers and arrays of numbers."""
+"""The record of how a table's columns became features. It holds only text and numbers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,19 +7,19 @@ import numpy as np
 
 
 class Notation(NamedTuple):
-    """How a column writes its numbers."""
+    """The unit and the decimal mark of a column of numbers that was written as text."""
 
     unit: str = ""
-    decimal: str | None = "."  # None if nothing has told
+    decimal: str | None = "."  # None if no number showed the mark.
 
 
 class Nominal(NamedTuple):
-    """A column of categories, each of which is coded by its place in `levels`."""
+    """A column of categories, each of which is coded by its index in `levels`."""
 
     levels: tuple[str, ...]
-    exact: bool  # whether case and spacing tell two categories apart
-    has_gaps: bool  # whether the code after the last is that of a missing value
-    is_pooled: bool = False  # whether the last level stands for all rare and all new categories
+    exact: bool  # Whether case and spacing distinguish two categories.
+    has_gaps: bool  # Whether the code after the last level stands for a missing value.
+    is_pooled: bool = False  # Whether the last level stands for all rare and new categories.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,24 +36,24 @@ class Standardiser(NamedTuple):
 
 
 class Encoder(NamedTuple):
-    """All that it takes to turn a row of the source into features.
+    """Everything that is needed to turn a row of the source into features.
 
     Attributes:
         columns: The names of all of the source's columns.
-        label: The label's place in `columns`, if there is one.
-        aside: The places of the columns that were dropped, or returned in `Table.extra`.
-        inputs: The places of the columns that make features, in order.
-        notations: By place in `inputs`, the columns of numbers that were text.
-        nominals: By place in `inputs`, the columns of categories.
+        label: The label's index in `columns`, if there is one.
+        aside: The indices of the columns that were dropped, or returned in `Table.extra`.
+        inputs: The indices of the columns that make features, in order.
+        notations: The numeric columns that were text, by their index in `inputs`.
+        nominals: The categorical columns, by their index in `inputs`.
         missing: The caller's markers of a missing value.
         one_hot: Whether a category becomes indicators, and not its code.
         sparse: Whether the features are sparse.
-        means: Of each feature before scaling. They stand in for a value that is not known.
+        means: The mean of each feature before scaling, which replaces an unknown value.
         scale: "unit", "standard" or "none".
         standardiser: None if nothing is scaled.
         intercept: Whether a 1 is appended.
-        limits: (2, features): the least and the most that a request's features count as, before
-            scaling. None if they are taken as they are.
+        limits: (2, features), the bounds to which a request's features are clipped before
+            scaling. None if they are not clipped.
     """
 
     columns: tuple[str, ...]
@@ -71,8 +71,32 @@ class Encoder(NamedTuple):
     intercept: bool
     limits: np.ndarray | None = None
 
+    def input_names(self) -> list[str]:
+        return [self.columns[column] for column in self.inputs.tolist()]
+
+    def indicators(self) -> dict[int, tuple[str, ...]]:
+        """For each one-hot column, the categories that have a feature.
+
+        In sparse data the first category has none, since it is the zero that is not stored.
+        """
+        nominals = self.nominals if self.one_hot else {}
+        return {column: nominal.names[self.sparse :] for column, nominal in nominals.items()}
+
+    def starts(self) -> np.ndarray:
+        """The index of each input's first feature, and then the number of features."""
+        widths, indicators = np.ones(len(self.inputs), int), self.indicators()
+        widths[list(indicators)] = [len(levels) for levels in indicators.values()]
+        return np.concatenate([[0], np.cumsum(widths)])
+
+    def feature_names(self) -> tuple[str, ...]:
+        names, indicators = [], self.indicators()
+        for column, name in enumerate(self.input_names()):
+            levels = indicators.get(column)
+            names += [name] if levels is None else [f"{name}={level}" for level in levels]
+        return (*names, "intercept") if self.intercept else tuple(names)
+
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What JSON can hold, and the arrays."""
+        """Split the encoder into fields for JSON and arrays for an .npz archive."""
         fields = self._asdict()
         arrays = {name: fields.pop(name) for name in ("inputs", "means")}
         if standardiser := fields.pop("standardiser"):

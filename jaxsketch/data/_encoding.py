@@ -1,17 +1,4 @@
-"""From a raw request to the arms of its actions, in a form that can be stored.
-
-For an agent:
-
-    offers = encoding.offers(requests)     # an Offer(arms (K, d), actions (K,)) for each request
-    encoding.is_batch(requests)            # whether to answer with a list, or with offers[0] alone
-    encoding.per_arm                       # if so, the policy must be `per_arm`, and any number of
-                                           # arms may be made from `encoding.contexts(requests)`
-    rows, places = encoding.played(requests, actions)     # for `update_batch`
-    settings, arrays = encoding.stored()                  # for JSON, and for an .npz
-    Encoding.restore(settings, arrays)                    # gives the same arms, bit for bit
-
-Arms are NumPy arrays, or SciPy's CSR if `encoding.sparse`. Bad input raises `DataError`.
-"""
+"""Turn a request into one arm for each action, in a way that can be stored without pickle."""
 
 import dataclasses
 import functools
@@ -21,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from jaxsketch._migrations import encodings
 from jaxsketch.data import _hashed, _namespaces
 from jaxsketch.data._encoder import Encoder
 from jaxsketch.data._errors import DataError, count, listing
@@ -32,22 +20,26 @@ Action: TypeAlias = str | int
 
 _FORMAT_VERSION = 2
 _CONSTANT = ("(constant)", 1.0)
-_MOST_DENSE = 2048  # Columns of a cross. Past it, they are hashed.
+_MAX_DENSE = 2048  # A cross with more columns than this is hashed.
 _CSR = ("data", "indices", "indptr", "shape")
 
 
 class Offer(NamedTuple):
+    """The actions that one request can choose from."""
+
     arms: Rows  # (K, d)
     actions: tuple[Action, ...]  # (K,): each arm's name
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Encoding:
-    """Turns raw requests into arms. `load_log` makes one, and so does `from_table`.
+    """Turns requests into arms. `load_log`, `from_table` and `hashing` each make one.
 
-    A request's own features are its context: a table's row, encoded and scaled as the table was,
-    or else hashed as by `hash_features`. Where actions have no features, every arm is the context,
-    for a `per_arm` policy. Otherwise an arm is the context's cross with the action's features.
+    A request's features are its context. The context is either a table's row, encoded and scaled
+    as the table was, or named features, hashed as by `hash_features`. If the actions have no
+    features, every arm is the context, and the policy must be `per_arm`. Otherwise an arm is the
+    cross (the Kronecker product) of the context and the action's features. Arms are NumPy arrays,
+    or SciPy CSR arrays if `sparse` is true. A bad request raises `DataError`.
 
     Attributes:
         actions: The actions' names. Empty if each request lists its own, under "_multi".
@@ -64,11 +56,11 @@ class Encoding:
 
     actions: tuple[Action, ...]
     table: Encoder | None = None  # None if the context is hashed.
-    items: Rows | None = None  # (K, q): what the context is crossed with.
+    items: Rows | None = None  # (K, q): the actions' features, which the context is crossed with.
     hash_dim: int | None = None  # None if the cross is not hashed.
     ignored: tuple[str, ...] = ()  # Namespaces that are left out.
-    units: tuple[Units, ...] = ()  # Of a hashed context, and of the actions that it lists.
-    unplayed: tuple[Action, ...] = ()  # The items that its log never played.
+    units: tuple[Units, ...] = ()  # The scaling of a hashed context, then of its listed actions.
+    unplayed: tuple[Action, ...] = ()  # The items that the log never played.
 
     @classmethod
     def from_table(
@@ -78,7 +70,7 @@ class Encoding:
         items: Items | None = None,
         dim: int | None = None,
     ) -> "Encoding":
-        """The encoding of rows like a table's.
+        """Make the encoding of requests that have the columns of a table.
 
         Args:
             table: From `load` or `from_arrays`.
@@ -98,19 +90,19 @@ class Encoding:
             return cls(names, table.encoder)
         own: Rows = np.ones((len(names), 1))
         if items is not None:
-            own = _beside(items.features[_rows_of(items, names)], own)
-        is_wide = table.features.shape[1] * (own.shape[1] + len(names)) > _MOST_DENSE
+            own = _hstack(items.features[_rows_of(items, names)], own)
+        is_wide = table.features.shape[1] * (own.shape[1] + len(names)) > _MAX_DENSE
         if dim is None and not (is_wide or table.encoder.sparse or sparse.issparse(own)):
-            return cls(names, table.encoder, _beside(own, np.eye(len(names))))
+            return cls(names, table.encoder, _hstack(own, np.eye(len(names))))
         dim = _hashed.DEFAULT_DIM if dim is None else dim
         _hashed.check_dim(dim)
-        return cls(names, table.encoder, _beside(own, sparse.eye_array(len(names))), int(dim))
+        return cls(names, table.encoder, _hstack(own, sparse.eye_array(len(names))), int(dim))
 
     @classmethod
     def hashing(
         cls, actions: Iterable[Action] = (), dim: int = 2**18, drop: Iterable[str] = ()
     ) -> "Encoding":
-        """The encoding of requests that are nests of named features, or Vowpal Wabbit's text.
+        """Make the encoding of requests that are nested mappings or Vowpal Wabbit's text.
 
         Args:
             actions: The actions' names. With none, each request lists its actions' features under
@@ -137,7 +129,7 @@ class Encoding:
 
     @property
     def sparse(self) -> bool:
-        """Whether the arms are."""
+        """Whether the arms are sparse."""
         return self.hash_dim is not None or (self.table is not None and self.table.sparse)
 
     @property
@@ -150,7 +142,7 @@ class Encoding:
         return width if self.items is None else width * self.items.shape[1]
 
     def is_batch(self, requests: Any) -> bool:
-        """Whether these are several requests, or at least a list of them."""
+        """Whether `requests` is a collection of requests, and not a single request."""
         if _hashed.is_record(requests) or isinstance(requests, str):
             return False
         if self.table is None or hasattr(requests, "columns"):
@@ -161,11 +153,11 @@ class Encoding:
         return all(np.iterable(row) and not isinstance(row, str) for row in first)
 
     def contexts(self, requests: Any) -> Rows:
-        """The requests' own features, (n, p)."""
+        """Return the context of each request, (n, p)."""
         return self._read(requests)[0]
 
     def offers(self, requests: Any) -> list[Offer]:
-        """For one request or each of many: its `arms` (K, d), and the names of their `actions`."""
+        """Return for each request its `arms`, (K, d), and the names of their `actions`."""
         contexts, items, listed = self._read(requests)
         sizes = [len(names) for names in listed]
         owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -173,7 +165,7 @@ class Encoding:
         if all(names is self.actions for names in listed):
             codes %= len(self.actions) or 1
         elif self.actions:
-            places = _places(self.actions)
+            places = _indices(self.actions)
             codes = np.array([places[str(name)] for names in listed for name in names])
         arms, ends = self.join(contexts[owners], items, codes), np.cumsum(sizes).tolist()
         return [
@@ -182,14 +174,14 @@ class Encoding:
         ]
 
     def played(self, requests: Any, actions: Iterable[Action]) -> tuple[Rows, np.ndarray]:
-        """The arm of one action for each request, (n, d), and its place among those on offer."""
+        """Return the arm of each request's action, (n, d), and that action's index, (n,)."""
         contexts, items, listed = self._read(requests)
         if len(actions := list(actions)) != len(listed):
             found = f"{count(len(listed), 'request')}, but {count(len(actions), 'action')}"
             raise DataError(f"There are {found}.")
-        places, fixed = np.zeros(len(listed), int), _places(self.actions)
+        places, fixed = np.zeros(len(listed), int), _indices(self.actions)
         for row, (action, names) in enumerate(zip(actions, listed, strict=True)):
-            place = (fixed or _places(names)).get(str(action))
+            place = (fixed or _indices(names)).get(str(action))
             if place is None:
                 known = listing([repr(name) for name in names])
                 raise DataError(f"Request {row + 1}: {action!r} is none of the actions, {known}.")
@@ -198,7 +190,7 @@ class Encoding:
         return self.join(contexts, items, starts + places), places
 
     def join(self, contexts: Rows, items: Rows | None, codes: np.ndarray) -> Rows:
-        """The arm of each context with the row of `items` that its code names."""
+        """Cross each context with the row of `items` that its code selects."""
         if items is None:
             return contexts
         if self.hash_dim is not None:
@@ -206,7 +198,7 @@ class Encoding:
         return (contexts[:, :, None] * items[codes][:, None, :]).reshape(len(codes), self.dim)
 
     def hash(self, rows: Iterable[_hashed.Pairs]) -> Rows:
-        """One side of a hashed cross. Its constant keeps the other side's features as they are."""
+        """Hash one side of a cross. A constant is added, so the other side also appears alone."""
         assert self.hash_dim is not None
         if self.ignored:
             spaces = tuple(f"{name}=" for name in self.ignored)
@@ -214,11 +206,11 @@ class Encoding:
         return _hashed.hashed(([*row, _CONSTANT] for row in rows), self.hash_dim, np.float32)
 
     def parse(self, requests: Any) -> list[_namespaces.Request]:
-        """The named features of requests that are hashed, and of their actions."""
+        """Return the named features of each request and of its actions, before hashing."""
         return [self._parse(n, request) for n, request in enumerate(_hashed.records(requests), 1)]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """All of it: settings that JSON can hold, and arrays of numbers by name."""
+        """Split the encoding into settings for JSON and named arrays for an .npz archive."""
         table, arrays = self.table.stored() if self.table else (None, {})
         if isinstance(self.items, np.ndarray):
             arrays["items"] = self.items
@@ -236,11 +228,11 @@ class Encoding:
 
     @classmethod
     def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Encoding":
-        """The encoding that `stored` described."""
-        if (version := settings.get("format_version")) not in (1, _FORMAT_VERSION):
+        """Rebuild an encoding from what `stored` returned. It gives the same arms, bit for bit."""
+        settings, arrays = encodings.upgrade(settings, arrays)
+        if (version := settings.get("format_version")) != _FORMAT_VERSION:
             raise DataError(f"The encoding has format {version!r}; a newer jaxsketch may read it.")
         try:
-            arrays = _from_format_1(arrays) if version == 1 else arrays
             table = settings["table"] and Encoder.restore(settings["table"], arrays)
             items = arrays.get("items")
             if "items_data" in arrays:
@@ -248,7 +240,7 @@ class Encoding:
                 items = sparse.csr_array(tuple(parts), shape=tuple(shape))
                 items.check_format()
             actions, ignored = tuple(settings["actions"]), tuple(settings["ignored"])
-            unplayed = tuple(settings.get("unplayed", ()))
+            unplayed = tuple(settings["unplayed"])
             units = tuple(
                 Units(arrays[f"unit_columns_{side}"], arrays[f"unit_scales_{side}"])
                 for side in range(sum(name.startswith("unit_columns_") for name in arrays))
@@ -259,10 +251,10 @@ class Encoding:
 
     @functools.cached_property
     def _transform(self) -> Callable[[Any], Rows]:
-        from jaxsketch.data._transform import Shortcut
+        from jaxsketch.data._transform import FastTransform  # It imports pandas, which is slow.
 
         assert self.table is not None
-        return Shortcut(self.table)
+        return FastTransform(self.table)
 
     def _read(self, requests: Any) -> tuple[Rows, Rows | None, list[tuple[Action, ...]]]:
         """The contexts, the features of the actions, and the names of each request's actions."""
@@ -296,8 +288,8 @@ class Encoding:
         return _namespaces.Request(shared, actions, offered)
 
     def _on_offer(self, words: list[str]) -> tuple[Action, ...]:
-        """The actions that a line lists before its bar. As in a log, one outcome lists none."""
-        places, names = _places(self.actions), [_namespaces.action_of(word) for word in words]
+        """The actions that a line lists before its bar. A lone label or tag lists none."""
+        places, names = _indices(self.actions), [_namespaces.action_of(word) for word in words]
         if len(words) == 1 and (
             ":" in words[0] or not (words[0].isdecimal() or words[0] in places)
         ):
@@ -308,49 +300,39 @@ class Encoding:
         return tuple(self.actions[place] for place in sorted({places[str(n)] for n in names}))
 
 
-def _from_format_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It only divided hashed numbers, and neither centred them nor held them to a range."""
-    scales = {
-        name.replace("sizes", "scales"): np.array([(-np.inf, np.inf, 0, x) for x in (*sizes, 1)])
-        for name, sizes in arrays.items()
-        if name.startswith("unit_sizes_")
-    }
-    return {**arrays, **scales}
-
-
 def _names(actions: Iterable[Any]) -> tuple[Action, ...]:
     names = tuple(name.item() if isinstance(name, np.generic) else name for name in actions)
     if odd := [name for name in names if not isinstance(name, str | int)]:
         raise DataError(f"An action's name must be text or a whole number, not {odd[0]!r}.")
-    if not names or len(_places(names)) < len(names):
+    if not names or len(_indices(names)) < len(names):
         raise DataError("The actions need names that all differ, and there must be one or more.")
     return names
 
 
-def _places(names: Iterable[Any]) -> dict[str, int]:
+def _indices(names: Iterable[Any]) -> dict[str, int]:
     return {str(name): place for place, name in enumerate(names)}
 
 
 def _rows_of(items: Items, names: Sequence[Action]) -> list[int]:
-    rows = _places(items.ids)
+    rows = _indices(items.ids)
     if absent := [repr(name) for name in names if str(name) not in rows]:
         raise DataError(f"{items.name} has no row for the action {listing(absent)}.")
     return [rows[str(name)] for name in names]
 
 
-def _beside(left: Any, right: Any) -> Rows:
+def _hstack(left: Any, right: Any) -> Rows:
     if sparse.issparse(left) or sparse.issparse(right):
         return sparse.hstack([sparse.csr_array(left), sparse.csr_array(right)], format="csr")
     return np.hstack([left, right])
 
 
 def _hashed_cross(left: Rows, right: Rows, dim: int) -> sparse.csr_array:
-    """What `features.cross` gives row by row, with no program to compile for each shape."""
+    """`features.cross` for each pair of rows, in NumPy so that no shape needs compiling."""
     from jaxsketch._hashing import hash_pairs
 
     first, second = sparse.csr_array(left), sparse.csr_array(right)
     owners = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
-    partners = second[owners]  # For each entry on the left, those that it meets.
+    partners = second[owners]  # For each entry on the left, the row that multiplies it.
     own = np.repeat(np.arange(len(owners)), np.diff(partners.indptr))
     columns, signs = hash_pairs(first.indices[own], partners.indices, dim)
     with np.errstate(over="ignore"):

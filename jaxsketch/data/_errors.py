@@ -1,4 +1,4 @@
-"""The error for bad input, and the phrases that errors and notes are made of."""
+"""The error for bad input, and helpers for the text of errors and notes."""
 
 import contextlib
 import unicodedata
@@ -44,7 +44,7 @@ def count(number: int, noun: str, plural: str = "") -> str:
 
 
 def reason(error: BaseException) -> str:
-    """The gist of another library's error."""
+    """The first line of another library's error, shortened."""
     return str(error).partition("\n")[0][:160].rstrip(". ") or type(error).__name__
 
 
@@ -55,7 +55,7 @@ def check_choice(flag: str, value: object, choices: Sequence[str]) -> None:
 
 @contextlib.contextmanager
 def decoding(kind: str) -> Iterator[None]:
-    """Blame the file for what a decoder raises: each has many error types for damaged input."""
+    """Report any error of a decoder as a damaged file. Decoders raise many types for that."""
     try:
         yield
     except (DataError, ImportError):

@@ -1,4 +1,4 @@
-"""Named features, hashed into the columns of a sparse matrix."""
+"""Hash named features into the columns of a sparse matrix."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from jaxsketch.data._errors import DataError, quote
 Pairs: TypeAlias = list[tuple[str, float]]
 
 DEFAULT_DIM = 2**18
-_LARGEST = float(np.finfo(np.float32).max)
+LARGEST = float(np.finfo(np.float32).max)
 
 
 def hash_features(rows: Any, dim: int = DEFAULT_DIM) -> sparse.csr_array:
@@ -24,8 +24,8 @@ def hash_features(rows: Any, dim: int = DEFAULT_DIM) -> sparse.csr_array:
     may nest: {"tags": ["new", "red"]} has "tags=new" and "tags=red", and a list of numbers is a
     vector. None and NaN give nothing. So an id that is a number must be given as text.
 
-    Each name also has a sign, so that collisions cancel on average (Weinberger et al., 2009). The
-    hash is that of scikit-learn's `FeatureHasher`, and the same in every process.
+    Each name also has a sign, so that collisions cancel on average. The hash is that of
+    scikit-learn's `FeatureHasher`, and is the same in every process.
 
     Args:
         rows: One mapping, a DataFrame, or any number of rows, each a mapping or a list of tokens.
@@ -36,6 +36,9 @@ def hash_features(rows: Any, dim: int = DEFAULT_DIM) -> sparse.csr_array:
 
     Raises:
         DataError: If a value is infinite, or neither a number, text, a list nor a mapping.
+
+    References:
+        Weinberger et al., 2009.
 
     Examples:
         >>> arms = js.data.hash_features([{"price": 2.5, "colour": "red"}, ["on", "sale"]], 2**20)
@@ -62,7 +65,8 @@ def check_dim(dim: Any) -> None:
 
 def is_record(value: Any) -> bool:
     """Whether this is one row with names: a mapping, a named tuple or a row of a DataFrame."""
-    return isinstance(value, Mapping) or hasattr(value, "_asdict") or _is_series(value)
+    named = isinstance(value, Mapping) or hasattr(value, "_asdict") or _is_series(value)
+    return named and not sparse.issparse(value)  # SciPy's `dok_array` is a mapping too.
 
 
 def _is_series(value: Any) -> bool:
@@ -70,6 +74,7 @@ def _is_series(value: Any) -> bool:
 
 
 def records(rows: Any) -> Iterable[Any]:
+    """One row or a collection of rows, as an iterable of rows."""
     if _is_series(rows) and len(rows) and all(isinstance(row, list | Mapping) for row in rows):
         return rows  # A column of rows.
     if is_record(rows) or isinstance(rows, str | bytes) or not np.iterable(rows):
@@ -78,10 +83,10 @@ def records(rows: Any) -> Iterable[Any]:
 
 
 def named(value: Any, *, comments: bool = False) -> Pairs:
-    """The features in a nest of mappings and lists.
+    """Flatten nested mappings and lists into pairs of name and value.
 
     Args:
-        value: The nest.
+        value: A mapping, a list, text or a number.
         comments: Whether a key that starts with "_" is no feature, and "_text" holds tokens, as in
             Vowpal Wabbit's JSON.
     """
@@ -91,7 +96,7 @@ def named(value: Any, *, comments: bool = False) -> Pairs:
         if isinstance(value, str):
             pairs.append((path + value, 1.0))
         elif isinstance(value, float | int | np.number | np.bool_ | Decimal):
-            if abs(number := float(value)) > _LARGEST:
+            if abs(number := float(value)) > LARGEST:
                 raise DataError(f"{quote(path[:-1])} is {number:g}, which is too large.")
             if number and not math.isnan(number):
                 pairs.append((path[:-1], number))
@@ -118,7 +123,7 @@ def named(value: Any, *, comments: bool = False) -> Pairs:
 def hashed(rows: Iterable[Pairs], dim: int, dtype: type = np.float64) -> sparse.csr_array:
     from sklearn.feature_extraction import FeatureHasher
 
-    # It refuses to hash no rows at all.
+    # FeatureHasher refuses an empty input, so one empty row is added and removed again.
     hasher = FeatureHasher(int(dim), input_type="pair", dtype=dtype)
     matrix = sparse.csr_array(hasher.transform(itertools.chain(rows, [[]])))
     matrix.resize(matrix.shape[0] - 1, dim)

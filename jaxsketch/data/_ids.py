@@ -1,4 +1,4 @@
-"""Tables whose rows go by ids, which are text however much they look like numbers."""
+"""Find and read columns of ids. Ids stay text, even if they look like numbers."""
 
 import re
 from collections.abc import Collection
@@ -26,10 +26,10 @@ def named_as(raw: Raw, role: str) -> list[int]:
 
 
 def read_ids(raw: Raw, column: int) -> np.ndarray:
-    """Take a column out of `raw.texts`, as Python strings. An empty one is a missing id."""
+    """Read a column as Python strings. An empty string is a missing id."""
     names: Any
     if column in raw.texts:
-        # Ids must not vote on the decimal mark of the other columns.
+        # The column is removed, so that ids do not decide the other columns' decimal mark.
         encoded: pa.DictionaryArray = raw.texts.pop(column).dictionary_encode()
         names, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     else:
@@ -42,9 +42,9 @@ def read_ids(raw: Raw, column: int) -> np.ndarray:
     return np.array(names, object)[codes]
 
 
-def row_numbers(raw: Raw, but: Collection[int]) -> set[int]:
-    """The first column, if it is an index: it has no name, and whole numbers that all differ."""
-    if 0 in but or raw.names[0] not in (default_name(0), "Unnamed: 0"):
+def row_numbers(raw: Raw, exclude: Collection[int]) -> set[int]:
+    """The first column, if it has no name and holds distinct whole numbers, as an index does."""
+    if 0 in exclude or raw.names[0] not in (default_name(0), "Unnamed: 0"):
         return set()
     if raw.names[1:2] == [default_name(1)]:  # No column has a name.
         return set()

@@ -1,4 +1,4 @@
-"""Tables of items' features, which go by the items' ids."""
+"""Build `Items` from a table that has a column of ids."""
 
 import dataclasses
 
@@ -10,13 +10,13 @@ from scipy import sparse
 from jaxsketch.data import _assemble, _categories
 from jaxsketch.data._errors import DataError, count, quote
 from jaxsketch.data._ids import named_as, read_ids, row_numbers
-from jaxsketch.data._numbers import flags
+from jaxsketch.data._numbers import to_mask
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import memory
 from jaxsketch.data._table import Items
 
-_LISTS = 0.05  # In fewer of a column's cells than this, a bar is part of a title.
+_LIST_SHARE = 0.05  # If fewer of a column's cells hold a bar, the bars are part of the text.
 _MOST_DENSE_TAGS = 1000
 
 
@@ -36,22 +36,22 @@ def assemble(name: str, raw: Raw, item: Column | None, options: Options) -> Item
         seen.add(id_)
     raw.notes.append(f"The ids are in {quote(raw.names[column])}.")
 
-    claimed = {raw.find(c, "A column") for c in (*options.drop, *options.categorical)}
+    claimed = raw.find_all((*options.drop, *options.categorical), "A column")
     lists = [c for c, text in raw.texts.items() if c not in claimed and _holds_lists(text)]
     if lists:
         joined = memory.join([raw, *(_tags(raw, c, options) for c in lists)])
         raw = dataclasses.replace(raw, names=joined.names, numbers=joined.numbers)
-    used = {column, *lists, *row_numbers(raw, but={column, *claimed})}
+    used = {column, *lists, *row_numbers(raw, exclude={column, *claimed})}
     table = _assemble.assemble(name, raw, options, used)
     return Items(name, ids, table.features, table.feature_names, table.notes)
 
 
 def _holds_lists(text: pa.Array) -> bool:
-    return flags(pc.match_substring(text, "|")).sum() > _LISTS * len(text)
+    return to_mask(pc.match_substring(text, "|")).sum() > _LIST_SHARE * len(text)
 
 
 def _tags(raw: Raw, column: int, options: Options) -> Raw:
-    """A column of 0 and 1 for each word of lists such as Comedy|Drama."""
+    """Make an indicator column for each word in lists such as Comedy|Drama."""
     lists = pc.split_pattern(raw.texts[column], "|")
     tags = _categories.from_text(pc.utf8_trim_whitespace(lists.flatten()), ("", *options.missing))
     known = ~np.isnan(tags.codes)

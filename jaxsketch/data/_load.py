@@ -1,4 +1,4 @@
-"""The ways in. Readers are imported on use, since their libraries are slow to load."""
+"""The public loaders. They import the readers on use, since pandas and Arrow load slowly."""
 
 import contextlib
 import os
@@ -46,7 +46,7 @@ def load(
 ) -> Table:
     r"""Read a data set.
 
-    Columns go by name or by position from 1, and what is left None is detected.
+    Columns are given by name or by position from 1. A setting of None is detected.
 
     Args:
         source: A path, "openml:ID", a DataFrame, or None for scikit-learn's digits.
@@ -61,7 +61,7 @@ def load(
         numeric_label: Whether the label is a quantity, and not a class.
         separator: The character between cells, "tab", or "space" for any run of blanks.
         decimal: The decimal mark: "." or "point", "," or "comma".
-        encoding: The encoding of a text file.
+        encoding: The encoding of a text file. The default is UTF-8.
         header: Whether the first row names the columns.
         skip_rows: The number of lines above the header, or above the data if there is none.
         missing: More words or numbers that mark a missing value.
@@ -107,7 +107,7 @@ def load(
         labelled=labelled,
         feature=feature,
     )
-    with _naming(source):
+    with _errors_named_after(source):
         return _assemble.assemble(*sources.read(source, options), options)
 
 
@@ -122,8 +122,8 @@ def load_ratings(
 ) -> Ratings:
     r"""Read a table of users' ratings of items, for `envs.ratings`.
 
-    Columns go by name or by position from 1. One that is left None is found by a usual name, such
-    as userId or movieId, or else by the order below. Ids stay text, so 007 is not 7.
+    Columns are given by name or by position from 1. Any other is found by a usual name, such as
+    userId or movieId, or else by the order below. Ids stay text, so 007 is not 7.
 
     Args:
         source: A path, "openml:ID" or a DataFrame. The cells of a file may be divided by "::".
@@ -152,8 +152,8 @@ def load_ratings(
     from jaxsketch.data._readers import sources
 
     columns = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
-    options = _with_ids(layout)
-    with _naming(source):
+    options = _unlabelled_options(layout)
+    with _errors_named_after(source):
         name, raw = sources.read(source, options)
         return _ratings.assemble(name, raw, columns, options)
 
@@ -169,7 +169,7 @@ def load_items(
 ) -> Items:
     r"""Read a table of items' features, for `envs.ratings`.
 
-    It is read as by `load`, and a column of lists such as Comedy|Drama gives a feature a word.
+    It is read as by `load`, and a column of lists such as Comedy|Drama gives one feature per word.
 
     Args:
         source: A path, "openml:ID" or a DataFrame. The cells of a file may be divided by "::".
@@ -195,8 +195,8 @@ def load_items(
     from jaxsketch.data import _items
     from jaxsketch.data._readers import sources
 
-    options = _with_ids(layout, drop=drop, categorical=categorical, scale=scale)
-    with _naming(source):
+    options = _unlabelled_options(layout, drop=drop, categorical=categorical, scale=scale)
+    with _errors_named_after(source):
         name, raw = sources.read(source, options)
         return _items.assemble(name, raw, item, options)
 
@@ -221,28 +221,28 @@ def load_log(
 ) -> Log:
     r"""Read a log of decisions: a table, or Vowpal Wabbit's --cb, --cb_adf or DSJSON.
 
-    In a table, columns go by name or by position from 1, and those with no role are the context,
-    with an intercept. The Open Bandit Dataset and Vowpal Wabbit's formats need no column named.
+    In a table, columns are given by name or by position from 1. Those with no role, and an
+    intercept, form the context. The Open Bandit Dataset and Vowpal Wabbit's formats need no roles.
 
     Args:
         source: A path, "openml:ID" or a DataFrame.
         action: The column of the actions taken. Their names are text, or whole numbers if all are.
-        reward: The column of what they paid.
-        cost: In its place, a column of what they cost.
+        reward: The column of their rewards.
+        cost: The column of their costs, in place of `reward`.
         propensity: The column of the probabilities with which they were taken, or one number for
             all rows, such as 0.25 or "1/3".
         offered: A column that lists the actions on offer, as in a|b or ["a", "b"].
         timestamp: A column of numbers or dates, by which the rows are put in order.
-        user: The column or the hashed feature that says whose each row is. One user's rows are one
-            sample. By default, one with a name such as user_id.
+        user: The column or the hashed feature that identifies the user. One user's rows count as
+            one sample. By default, one with a name such as user_id.
         items: The actions' features, by id: what `load_items` takes, or what it returns.
         dim: The columns to hash into: 2¹⁸ for Vowpal Wabbit's formats. For a table, see
             `Encoding.from_table`.
         drop: Columns or namespaces to leave out.
         categorical: Columns to take as categories just as they are written.
-        feature: Columns to keep as they are, which would be left out, pooled or held to a range.
+        feature: Columns to keep as they are, which would be left out, pooled or clipped.
         scale: Of the context and the items, as in `load`. For hashed features, "standard" brings
-            each number to about ±1. Except under "none", wild values are held to a sane range.
+            each number to about ±1. Except under "none", outliers are clipped.
         **layout: As in `load_ratings`. `format` may also be "cb", "cb_adf" or "dsjson".
 
     Returns:
@@ -263,8 +263,8 @@ def load_log(
 
     roles = tabular.Roles(action, reward, cost, propensity, offered, timestamp, user)
     columns = {"drop": drop, "categorical": categorical, "feature": feature}
-    options = _with_ids(layout, **columns, scale=scale, intercept=True, is_log=True)
-    with _naming(source):
+    options = _unlabelled_options(layout, **columns, scale=scale, intercept=True, is_log=True)
+    with _errors_named_after(source):
         file = sources.open_file(Path(source), options) if sources.is_path(source) else None
         if file and file.format in LOG_FORMATS:
             table_only = roles._replace(user=None)._asdict() | {"items": items}
@@ -273,18 +273,18 @@ def load_log(
         del file  # The text of a large log takes much memory.
     if items is not None and not isinstance(items, Items):
         items = load_items(items, scale=options.scale)
-    with _naming(source):
+    with _errors_named_after(source):
         return tabular.assemble(name, raw, roles, items, dim, options)
 
 
-def _with_ids(layout: dict[str, Any], **others: Any) -> Options:
+def _unlabelled_options(layout: dict[str, Any], **others: Any) -> Options:
     if unknown := [name for name in layout if name not in _LAYOUT]:
         raise TypeError(f"There is no argument {unknown[0]!r}; a layout has {', '.join(_LAYOUT)}.")
     return Options(**layout, **others, labelled=False, has_ids=True)
 
 
 @contextlib.contextmanager
-def _naming(source: object) -> Iterator[None]:
+def _errors_named_after(source: object) -> Iterator[None]:
     """Begin an error's message with the file that it is about."""
     try:
         yield

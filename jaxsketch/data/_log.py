@@ -1,4 +1,4 @@
-"""What reading a log returns."""
+"""The `Log` that `load_log` returns."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,25 +12,25 @@ from jaxsketch.data._scaling import Rows
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """Past decisions, a row each. Arms are made on demand, since all of them may not fit in memory.
+    """Past decisions, one per row. Arms are made on demand, since they may not all fit in memory.
 
     Attributes:
         name: The source's name, without folders or extensions.
         encoding: Turns a new request into arms like the log's, and has the actions' names.
-        contexts: (T, p), dense or sparse: each row's own features.
-        actions: (T,): the place of the logged action among the row's K.
+        contexts: (T, p), dense or sparse: each row's context.
+        actions: (T,): the index of the logged action among the row's K actions.
         rewards: (T,). A cost is a negative reward.
         propensities: (T,): the probability that the logger gave to the action that it took.
-        offered: (T, K) of bool: the actions that could be taken. None if all always could.
+        offered: (T, K) of bool: the actions that could be taken. None if every action always could.
         items: The actions' features, which are crossed with the context. None if there are none.
         candidates: (T, K): each action's row in `items`, where rows list actions of their own.
-        costs: Whether the source holds costs, and so the rewards' negatives.
+        costs: Whether the source holds costs, which were negated to give the rewards.
         notes: Sentences on what was read, and on what was left out.
         users: (T,): a number for each row's user. None if the rows are independent.
         weights: (T,): the decisions that each row stands for, where only a sample was logged.
             None if all rows count alike.
-        column_names: For each column of `contexts`, the name of what it was made from, if known.
-        fault: Why the log can give no verdict, if reading it showed that.
+        column_names: For each column of `contexts`, the name of its source, if that is known.
+        fault: Why the log cannot support a verdict. Empty if reading it found no such cause.
 
     Examples:
         >>> import pandas as pd
@@ -71,7 +71,7 @@ class Log:
 
     @property
     def num_actions(self) -> int:
-        """K."""
+        """K, the largest number of actions in a row."""
         return len(self.encoding.actions) if self.candidates is None else self.candidates.shape[1]
 
     def describe(self) -> str:
@@ -79,7 +79,7 @@ class Log:
         return "\n  ".join([f"{self}.", *self.notes])
 
     def arms(self, rows: np.ndarray | slice, actions: np.ndarray | None = None) -> Rows:
-        """The arm of one action in each of these rows, (n, d): by default, the logged one."""
+        """Return the arm of one action per row, (n, d). The default is the logged action."""
         rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.asarray(rows)
         codes = self.actions[rows] if actions is None else np.asarray(actions)
         if self.candidates is not None:

@@ -1,33 +1,33 @@
-"""Vowpal Wabbit's examples, as text or as JSON, taken apart into named features."""
+"""Parse Vowpal Wabbit's examples, as text or as JSON, into named features."""
 
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxsketch.data._errors import DataError, quote
-from jaxsketch.data._hashed import Pairs, is_record, named
-
-_LARGEST = 3.4e38  # in float32
+from jaxsketch.data._hashed import LARGEST, Pairs, is_record, named
 
 
 class Request(NamedTuple):
-    shared: Pairs
-    actions: dict[str | int, Pairs]  # Empty unless it lists its own.
-    offered: tuple[str | int, ...] = ()  # Those of an encoding's actions that it names; or all.
+    """A parsed request, before hashing."""
+
+    shared: Pairs  # The context's features.
+    actions: dict[str | int, Pairs]  # Empty unless the request lists actions with features.
+    offered: tuple[str | int, ...] = ()  # The encoding's actions that it allows. Empty means all.
 
 
 def split_line(line: str) -> tuple[list[str], str, str]:
-    """The words of a line's label, its tag, and all that follows its first bar."""
+    """Split a line into the words of its label, its tag, and the text after its first bar."""
     head, bar, features = line.partition("|")
     prefix, tab, rest = head.partition("\t")
-    # Vowpal Wabbit drops the text before a tab. A label that would be lost so is kept.
+    # Vowpal Wabbit drops the text before a tab. We keep that text if it holds the only label.
     if tab and (_has_label(rest.split()) or not _has_label(prefix.split())):
         head = rest
     words = head.split()
     if words and words[-1].startswith("'"):
         return words[:-1], words[-1][1:], features
     touches = words and bar and not head[-1].isspace()
-    # A word that touches the bar is a tag, unless the line plainly lacks just the blank.
+    # A word that touches the bar is a tag, unless it is clearly the label with no blank after.
     if touches and (len(words) > 1 or not (words[0] == "shared" or _is_outcome(words[0]))):
         return words[:-1], words[-1], features
     # A name among numbered actions is a tag too. Vowpal Wabbit would hash it to a stray action.
@@ -53,7 +53,7 @@ def _is_outcome(word: str) -> bool:
 
 
 def from_text(features: str) -> Pairs:
-    """The features in `user age:31 city=Oslo |time am`, which follows a bar."""
+    """Parse text such as `user age:31 city=Oslo |time am`, which follows a bar."""
     pairs: Pairs = []
     for part in features.split("|"):
         tokens, path, scale = part.split(), "", 1.0
@@ -77,7 +77,7 @@ def from_text(features: str) -> Pairs:
                     raise DataError(f"the feature {quote(token)} is not name:value.")
                 pairs.append((f"{path}{name}={text}", 1.0))  # Vowpal Wabbit does not weight these.
                 continue
-            if not abs(value * scale) <= _LARGEST:
+            if not abs(value * scale) <= LARGEST:
                 raise DataError(f"the feature {quote(token)} is not a finite number.")
             if not name:
                 name, unnamed = f"[{unnamed}]", unnamed + 1
@@ -97,7 +97,7 @@ def from_json(value: Any) -> Pairs:
 
 
 def read_request(request: Any) -> Request:
-    """An example with no label: its lines, or a mapping with the actions under "_multi"."""
+    """Parse an unlabelled example: lines of text, or a mapping with actions under "_multi"."""
     if isinstance(request, str):
         return _from_lines([line for line in request.splitlines() if line.strip()])
     if not is_record(request):
@@ -124,7 +124,7 @@ def _from_lines(lines: list[str]) -> Request:
 
 
 def _by_name(actions: list[tuple[Any, Pairs]]) -> dict[str | int, Pairs]:
-    """By their tags if those tell them apart, and else by their positions from 0."""
+    """Name the actions by their tags if these are distinct, or else by position from 0."""
     tags = [tag for tag, _ in actions]
     if all(isinstance(tag, str | int) for tag in tags) and len(set(tags)) == len(tags):
         return dict(actions)

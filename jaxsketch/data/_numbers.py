@@ -1,7 +1,6 @@
-"""Numbers as people write them: decimal commas, grouped digits, units, and gaps."""
+"""Parse numbers as people write them, with decimal commas, grouped digits and units."""
 
 import contextlib
-import functools
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -28,16 +27,18 @@ _WITH_UNIT = (
     rf"^(?P<sign>-?)(?P<before>{_CURRENCY}?) ?(?P<number>{_EITHER})"
     rf"[ \x{{a0}}]?(?P<after>(?:[%°\pL]|{_CURRENCY})[\pL/²³]{{0,7}})?$"
 )
-_ROUGHLY = re.compile(rf"[(−-]?{_CURRENCY}? ?{_EITHER}(?:[)-]|\s?[%€]|\s[^\W\d]{{1,8}})?")
+_ROUGHLY = re.compile(
+    r"(?!\([^)]*$)"  # An unclosed bracket begins an interval such as (0, 10], and is no minus sign.
+    rf"[(−-]?{_CURRENCY}? ?{_EITHER}(?:[)-]|\s?[%€]|\s[^\W\d]{{1,8}})?"
+)
 
 
-class Spelling(NamedTuple):
-    """Text cells taken apart, with no view yet on the decimal mark."""
+class Parsed(NamedTuple):
+    """Cells parsed under both decimal marks, before one of the marks is chosen."""
 
-    digits: pa.Array  # the number alone; empty where the cell holds none
-    units: pa.Array  # what stood around it, such as "$" or "kg"
-    point: np.ndarray  # the value with a decimal point; NaN where it is not valid so
-    comma: np.ndarray  # the value with a decimal comma
+    units: pa.Array  # The text around each number, such as "$" or "kg".
+    point: np.ndarray  # The value with a decimal point, or NaN if the cell is not valid with one.
+    comma: np.ndarray  # The same with a decimal comma.
 
     @property
     def is_number(self) -> np.ndarray:
@@ -52,17 +53,18 @@ class Spelling(NamedTuple):
 
 
 def looks_like_number(cell: str) -> bool:
-    """A quick test of one cell, for telling the layout of a file."""
+    """A quick and lenient test of one cell, used to find the layout of a file."""
     return _ROUGHLY.fullmatch(cell) is not None
 
 
-def flags(array: pa.Array) -> np.ndarray:
+def to_mask(array: pa.Array) -> np.ndarray:
     return array.to_numpy(zero_copy_only=False)
 
 
 def is_one_of(text: pa.Array, markers: Iterable[str]) -> np.ndarray:
-    """Where `text` is one of `markers`, in any case."""
-    return flags(pc.is_in(pc.utf8_lower(text), _value_set(tuple(markers))))
+    """A mask of the cells that equal one of `markers`, ignoring case."""
+    wanted = pa.array([marker.lower() for marker in markers], pa.large_string())
+    return to_mask(pc.is_in(pc.utf8_lower(text), wanted))
 
 
 def marker_values(markers: Iterable[str]) -> list[float]:
@@ -75,14 +77,14 @@ def marker_values(markers: Iterable[str]) -> list[float]:
 
 
 def plain_numbers(text: pa.Array) -> np.ndarray | None:
-    """The values of `text` if a program could have written them all, which is the quick case."""
+    """The values of `text` if all are plain floats such as -1.5e3, and otherwise None."""
     with contextlib.suppress(pa.ArrowInvalid):
         return np.array(text.cast(pa.float64()))
     return None
 
 
-def spell(text: pa.Array) -> Spelling:
-    """Read every cell of `text` both ways."""
+def parse(text: pa.Array) -> Parsed:
+    """Parse every cell with a decimal point and with a decimal comma."""
     wide = pc.match_substring_regex(text, r"^[ -~\x{ff01}-\x{ff5e}]+$")
     text = pc.if_else(wide, pc.utf8_normalize(text, "NFKC"), text)
     text = pc.replace_substring(text, "−", "-")
@@ -94,17 +96,12 @@ def spell(text: pa.Array) -> Spelling:
     nothing = pa.scalar("", text.type)
     digits = pc.binary_join_element_wise(sign, number, nothing)
     units = pc.binary_join_element_wise(before, after, nothing)
-    return Spelling(digits, units, _parse(digits, "."), _parse(digits, ","))
+    return Parsed(units, _values(digits, "."), _values(digits, ","))
 
 
-def _parse(digits: pa.Array, decimal: str) -> np.ndarray:
+def _values(digits: pa.Array, decimal: str) -> np.ndarray:
     valid = pc.match_substring_regex(digits, f"^{_NUMBER[decimal]}$")
     bare = pc.replace_substring_regex(digits.filter(valid), f"[^0-9eE{decimal}+-]", "")
     values = np.full(len(digits), np.nan)
-    values[flags(valid)] = pc.replace_substring(bare, ",", ".").cast(pa.float64())
+    values[to_mask(valid)] = pc.replace_substring(bare, ",", ".").cast(pa.float64())
     return values
-
-
-@functools.lru_cache(maxsize=8)
-def _value_set(markers: tuple[str, ...]) -> pa.Array:
-    return pa.array([marker.lower() for marker in markers], pa.large_string())

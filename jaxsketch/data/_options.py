@@ -19,7 +19,7 @@ _DECIMAL_NAMES = {"point": ".", "comma": ","}
 
 @dataclasses.dataclass
 class Options:
-    """The keywords of `load`, which describes them."""
+    """The keyword arguments of `load`, which documents them."""
 
     label: Column | None = None
     drop: Iterable[Column] = ()
@@ -35,17 +35,17 @@ class Options:
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
-    missing: Iterable[Any] = ()
+    missing: Any = ()
     sheet: str | int | None = None
     format: str | None = None
     labelled: bool | None = None
-    has_ids: bool = False  # Such a table has no label, and "::" may divide it, as in MovieLens.
+    has_ids: bool = False  # Whether this is a table of ratings, items or decisions.
     is_log: bool = False
 
     def __post_init__(self) -> None:
-        self.drop, self.extra = _several(self.drop), _several(self.extra)
-        self.categorical, self.feature = _several(self.categorical), _several(self.feature)
-        self.missing = tuple(str(value).strip() for value in _several(self.missing))
+        self.drop, self.extra = _as_tuple(self.drop), _as_tuple(self.extra)
+        self.categorical, self.feature = _as_tuple(self.categorical), _as_tuple(self.feature)
+        self.missing = tuple(str(value).strip() for value in _as_tuple(self.missing))
         check_choice("--scale", self.scale, SCALES)
         if not isinstance(self.intercept, bool | np.bool_):
             raise DataError(f"intercept must be True or False, not {self.intercept!r}.")
@@ -79,7 +79,7 @@ class Options:
                 raise DataError(f"--{name.replace('_', '-')} does not apply to {kind}.")
 
 
-def _several(values: Any) -> tuple[Any, ...]:
+def _as_tuple(values: Any) -> tuple[Any, ...]:
     if values is None:
         return ()
     return (values,) if isinstance(values, str) or not np.iterable(values) else tuple(values)

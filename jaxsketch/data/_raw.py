@@ -1,9 +1,9 @@
-"""What every reader returns: named columns that are not yet features or labels."""
+"""The table that every reader returns, before its columns become features and labels."""
 
 import dataclasses
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -23,16 +23,16 @@ class Raw:
 
     Attributes:
         names: The columns' names.
-        numbers: (rows, columns), with NaN for a missing value. Zero in the columns of `texts`.
-        lines: Where each row is in the source, from 1.
+        numbers: (rows, columns), with NaN for a missing value. Text columns hold zeros.
+        lines: The position of each row in the source, counted from 1.
         unit: What `lines` counts: "line" or "row".
         texts: Columns of trimmed text, which may turn out to be numbers or categories.
-        levels: The categories of columns known to be nominal; `numbers` holds their indices.
+        levels: The categories of each categorical column. `numbers` holds their indices.
         targets: The columns that the source gives as labels.
         ignored: The columns that the source says are not features.
         has_label: Whether a column is the label even if the caller has not said so.
-        point_is_decimal: Whether 1.234 is a fraction when nothing else in the table tells.
-        notes: What has been changed or noticed so far.
+        point_is_decimal: Whether 1.234 is a fraction if no other number shows the decimal mark.
+        notes: Sentences for the user on what has been changed or noticed so far.
     """
 
     names: list[str]
@@ -69,30 +69,45 @@ class Raw:
             spread = sparse.eye_array(len(self.names), format="csr")[list(new)]
             self.numbers += sparse.csc_array(np.column_stack(list(new.values()))) @ spread
 
-    def odd_columns(self, missing: Iterable[str]) -> list[int]:
-        """The columns of `numbers` that hold a NaN, an infinity or a number that marks a gap."""
-        values = self.numbers if isinstance(self.numbers, np.ndarray) else self.numbers.data
-        odd = ~np.isfinite(values) | np.isin(values, marker_values(missing))
+    def columns_where(self, test: Callable[[np.ndarray], np.ndarray]) -> list[int]:
+        """The columns of `numbers` in which a stored value passes an elementwise test."""
         if isinstance(self.numbers, np.ndarray):
-            return np.flatnonzero(odd.any(axis=0)).tolist()
-        ends = np.searchsorted(self.numbers.indptr, np.flatnonzero(odd), side="right")
-        return np.unique(ends - 1).tolist()
+            return np.flatnonzero(test(self.numbers).any(axis=0)).tolist()
+        entries = np.flatnonzero(test(self.numbers.data))
+        return np.unique(np.searchsorted(self.numbers.indptr, entries, side="right") - 1).tolist()
 
-    def place(self, row: int) -> str:
-        return f"{self.unit} {self.lines[row]}"
+    def mark_missing(self, columns: np.ndarray, missing: Iterable[str]) -> None:
+        """Do in place to these columns of `numbers` what `checked` does."""
+        markers = marker_values(missing)
+        affected = self.columns_where(lambda values: np.isinf(values) | np.isin(values, markers))
+        for _, column in among(columns, affected):
+            self.checked(self.column(column), column, missing)
+            stored = self.stored(column)
+            stored[np.isin(stored, markers)] = np.nan
 
-    def cell_error(self, row: int, column: int, problem: str) -> DataError:
-        name = quote(self.names[column])
-        return DataError(f"{self.place(row).capitalize()}, column {name}: {problem}")
-
-    def screen(self, values: np.ndarray, column: int, missing: Iterable[str]) -> np.ndarray:
-        """A column's `values` with NaN for the numbers that mark a gap. Refuses infinities."""
+    def checked(self, values: np.ndarray, column: int, missing: Iterable[str]) -> np.ndarray:
+        """Replace markers of missing values, such as -999, by NaN, and refuse infinities."""
         values = np.where(np.isin(values, marker_values(missing)), np.nan, values)
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())
             problem = f"the value is infinite. Correct it, or use --missing={values[row]}."
             raise self.cell_error(row, column, problem)
         return values
+
+    def require_rows(self) -> None:
+        if len(self.lines) == 0:
+            raise DataError("There are no rows of data.")
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def quoted(self, columns: Iterable[int]) -> str:
+        """The names of these columns, for a message."""
+        return quoted([self.names[column] for column in sorted(columns)])
+
+    def cell_error(self, row: int, column: int, problem: str) -> DataError:
+        name = quote(self.names[column])
+        return DataError(f"{self.place(row).capitalize()}, column {name}: {problem}")
 
     def keep_rows(self, keep: np.ndarray) -> None:
         self.numbers, self.lines = self.numbers[keep], self.lines[keep]
@@ -124,10 +139,19 @@ class Raw:
         hint = f"Did you mean {quote(close[0])}?" if close else f"There are {quoted(self.names)}."
         raise DataError(f"{flag}: there is no column {quote(wanted)}. {hint}")
 
+    def find_all(self, columns: Iterable[Column], flag: str) -> set[int]:
+        return {self.find(column, flag) for column in columns}
+
     def _named(self, wanted: str) -> list[int]:
         exact = [index for index, name in enumerate(self.names) if name == wanted]
         folded = fold(wanted)
         return exact or [index for index, name in enumerate(self.names) if fold(name) == folded]
+
+
+def among(columns: np.ndarray, wanted: Collection[int]) -> list[tuple[int, int]]:
+    """Pairs of (position in `columns`, column) for the columns that are `wanted`."""
+    places = np.flatnonzero(np.isin(columns, list(wanted)))
+    return list(zip(places.tolist(), columns[places].tolist(), strict=True))
 
 
 def default_name(index: int) -> str:

@@ -1,4 +1,4 @@
-"""Find a table's columns in new rows: by name where they have names, and else by position."""
+"""Find a table's columns in new rows: by name if the rows have names, or else by position."""
 
 import collections
 import contextlib
@@ -13,14 +13,15 @@ from scipy import sparse
 
 from jaxsketch.data._encoder import Encoder
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
+from jaxsketch.data._hashed import is_record
 from jaxsketch.data._readers import memory
 
 
 def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.csc_array:
-    """The columns of `rows` that make features, in the table's order. Text is in a DataFrame."""
-    if _is_record(rows):
+    """The columns of `rows` that make features, in the table's order. Text needs a DataFrame."""
+    if is_record(rows):
         rows = [rows]
-    if isinstance(rows, Sequence) and not isinstance(rows, str) and all(map(_is_record, rows[:1])):
+    if isinstance(rows, Sequence) and not isinstance(rows, str) and all(map(is_record, rows[:1])):
         return _from_records(encoder, rows)
     if hasattr(rows, "to_pandas"):  # a table of Arrow or Polars
         rows = rows.to_pandas()
@@ -55,7 +56,7 @@ def _from_records(encoder: Encoder, records: Sequence[Any]) -> pd.DataFrame | np
     places: dict[tuple[str, ...], list[int]] = {}
     known = set(encoder.columns)
     for row, record in enumerate(records):
-        if not _is_record(record):
+        if not is_record(record):
             raise DataError(f"Row {row + 1} is a {type(record).__name__}, not a mapping.")
         fields = record._asdict() if hasattr(record, "_asdict") else record
         pairs = [pair for key, value in fields.items() for pair in _flat(str(key), value, known)]
@@ -70,7 +71,7 @@ def _from_records(encoder: Encoder, records: Sequence[Any]) -> pd.DataFrame | np
                     " give several as a list of mappings or a DataFrame."
                 )
     if not encoder.nominals and all(isinstance(cell, numbers.Real) for cell in cells.flat):
-        return cells.astype(float)  # A frame is slow to read where it is wide, as an embedding is.
+        return cells.astype(float)  # A wide DataFrame, such as an embedding, is slow to read.
     return memory.as_frame(cells)
 
 
@@ -88,7 +89,7 @@ def _from_frame(encoder: Encoder, frame: pd.DataFrame) -> pd.DataFrame | np.ndar
 
 
 def _flat(name: str, value: Any, known: set[str]) -> Iterator[tuple[str, Any]]:
-    """The entries of a vector and the fields of a record, under the names that readers give."""
+    """Flatten vectors and nested records into columns, named as the readers name them."""
     if name in known or not _is_nested(value):
         yield name, value
     elif isinstance(value, Mapping):
@@ -101,12 +102,6 @@ def _flat(name: str, value: Any, known: set[str]) -> Iterator[tuple[str, Any]]:
         yield from ((f"{name}[{index}]", entry) for index, entry in enumerate(entries, 1))
 
 
-def _is_record(value: Any) -> bool:
-    """Whether this is one row with names. SciPy's dictionary of keys is a matrix."""
-    named = isinstance(value, Mapping | pd.Series) or hasattr(value, "_asdict")
-    return named and not sparse.issparse(value)
-
-
 def _is_vector(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
@@ -116,7 +111,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _layouts(encoder: Encoder) -> Iterator[np.ndarray]:
-    """The sets of columns that a row may hold. Each lies within the next, so its size tells it."""
+    """The sets of columns that a row may hold. They are nested, so the width identifies one."""
     every = np.arange(len(encoder.columns))
     yield encoder.inputs
     label = [] if encoder.label is None else [encoder.label]
@@ -129,7 +124,7 @@ def _by_position(encoder: Encoder, width: int) -> np.ndarray:
     for layout in _layouts(encoder):
         if len(layout) == width:
             return np.searchsorted(layout, encoder.inputs)
-    names = [encoder.columns[column] for column in encoder.inputs]
+    names = encoder.input_names()
     raise DataError(
         f"The rows have {count(width, 'column')}. Give the {len(names):,} that make features"
         f" ({quoted(names, 6)}), or all {len(encoder.columns):,} of the source, with or without"
@@ -139,11 +134,11 @@ def _by_position(encoder: Encoder, width: int) -> np.ndarray:
 
 def _by_name(encoder: Encoder, names: Sequence[str], subject: str) -> list[int]:
     given, source = _places(names), _places(encoder.columns)
-    strangers = {name: found for name, found in given.items() if name not in source}
+    unknown = {name: found for name, found in given.items() if name not in source}
     folded: dict[str, list[int]] = collections.defaultdict(list)
-    for name, found in strangers.items():
+    for name, found in unknown.items():
         folded[fold(name)] += found
-    used = _places([encoder.columns[column] for column in encoder.inputs.tolist()])
+    used = _places(encoder.input_names())
     places, absent = np.zeros(len(encoder.inputs), int), []
     for name, columns in used.items():
         found = given.get(name) or folded.pop(fold(name), [])
@@ -159,7 +154,7 @@ def _by_name(encoder: Encoder, names: Sequence[str], subject: str) -> list[int]:
                 f" has {len(source[name]):,}."
             )
     if absent:
-        close = difflib.get_close_matches(absent[0], list(strangers)[:10_000], n=1)
+        close = difflib.get_close_matches(absent[0], list(unknown)[:10_000], n=1)
         hint = f"Is {quote(close[0])} misspelt?" if close else "Give None for a missing value."
         raise DataError(f"{subject} no column {quoted(absent)}. {hint}")
     return places.tolist()

@@ -14,7 +14,7 @@ Numbers: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 SCALES = ("unit", "standard", "none")
 
-# A standardised row this short is the mean row plus rounding, which must not be blown up.
+# A standardised row this short is the mean row plus rounding, and is set to zero.
 _NEGLIGIBLE = 1e-10
 _HUGE = 1e150  # Its square still fits in a float.
 
@@ -88,7 +88,7 @@ def _values(matrix: Rows) -> np.ndarray:
 def _fit_dense(matrix: np.ndarray) -> Standardiser:
     """Standardises `matrix` in place."""
     low, high = matrix.min(axis=0), matrix.max(axis=0)
-    matrix *= (power := _normaliser(low, high))
+    matrix *= (power := _powers_of_two(low, high))
     matrix -= (centre := matrix.mean(axis=0))
     factor = _inverse(np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix)), low < high)
     matrix *= factor
@@ -100,7 +100,7 @@ def _fit_sparse(matrix: sparse.csr_array) -> Standardiser:
     rows, width = matrix.shape
     values, columns = matrix.data, matrix.indices
     low, high = (bound(axis=0).toarray().ravel() for bound in (matrix.min, matrix.max))
-    power = _normaliser(low, high)
+    power = _powers_of_two(low, high)
     values *= power[columns]
     mean = np.bincount(columns, values, width) / rows
     zeros = rows - np.bincount(columns, minlength=width)
@@ -111,7 +111,7 @@ def _fit_sparse(matrix: sparse.csr_array) -> Standardiser:
 
 
 def _finish(matrix: Rows, scale: str, intercept: bool) -> Rows:
-    """What follows the standardising of columns: rows of length 1, and then the intercept."""
+    """Scale standardised rows to length 1 if `scale` says so, and append the intercept."""
     ones = np.ones((matrix.shape[0], 1))
     if isinstance(matrix, np.ndarray):
         if scale == "unit":
@@ -126,7 +126,7 @@ def _finish(matrix: Rows, scale: str, intercept: bool) -> Rows:
     return sparse.hstack([matrix, sparse.csr_array(ones)], format="csr") if intercept else matrix
 
 
-def _normaliser(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _powers_of_two(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Powers of two that bring each column near 1, so that its squares cannot overflow."""
     _, exponent = np.frexp(np.maximum(-low, high))
     return np.ldexp(1.0, -np.maximum(exponent, -1000))

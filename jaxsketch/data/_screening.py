@@ -1,4 +1,4 @@
-"""Tests for columns that would mislead a model: row numbers, clocks, ids and wild values."""
+"""Tests for columns that would mislead a model: row numbers, clock times, ids and outliers."""
 
 import re
 
@@ -16,16 +16,16 @@ _DATES = ((4e4, 5e4), (19e6, 21e6), (19e12, 21e12))
 
 ENOUGH_ROWS = 20  # In fewer rows, a pattern may be an accident.
 MANY_ROWS = 100
-_LONGEST_CYCLE = 366  # An hour or a day of the year counts up too, and is a real feature.
-FEW_CATEGORIES = 20
+_LONGEST_CYCLE = 366  # The hour and the day of the year also count up, but are real features.
+FEW_CATEGORIES = 20  # Up to this many distinct values are plausible as categories in any table.
 _ROWS_TO_LEARN = 10  # The rows that a category needs to keep a feature of its own.
 _TWO_MONTHS = 60 * 86400
 _TAIL = 0.05
-_FAR = 50  # Interquartile ranges. Values beyond are not counted in the middle 90% at all.
+_FAR = 50  # Values this many interquartile ranges from the median are ignored by `usual_range`.
 
 
-def only_grows(values: np.ndarray) -> bool:
-    """Whether the values rise down the table, or fall. Neighbours may be out of order."""
+def is_monotonic(values: np.ndarray) -> bool:
+    """Whether the values only rise or only fall. Close neighbours may be out of order."""
     lag = max(1, len(values) // 20)
     steps = values[lag:] - values[:-lag]
     fewer, more = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
@@ -35,15 +35,15 @@ def only_grows(values: np.ndarray) -> bool:
 def is_clock(name: str, values: np.ndarray) -> bool:
     """Whether a column tells when each row was written.
 
-    Growing is not enough, since a table may be sorted by a real feature.
+    Being monotonic is not enough, since a table may be sorted by a real feature.
     """
     if len(values) < ENOUGH_ROWS:
         return False
     for unit in (1, 1e3, 1e6, 1e9):  # Unix times, from seconds to nanoseconds.
         if 1e9 < values[0] / unit < 2.5e9 and values.min() > 1e9 * unit:
-            return only_grows(values) or bool(0 < np.ptp(values) < _TWO_MONTHS * unit)
+            return is_monotonic(values) or bool(0 < np.ptp(values) < _TWO_MONTHS * unit)
     is_date = any(low < values[0] < high and low < values[-1] < high for low, high in _DATES)
-    return (is_date or _TIME_NAME.search(name) is not None) and only_grows(values)
+    return (is_date or _TIME_NAME.search(name) is not None) and is_monotonic(values)
 
 
 def is_row_number(name: str, values: np.ndarray) -> bool:
@@ -56,9 +56,19 @@ def is_row_number(name: str, values: np.ndarray) -> bool:
     distinct = len(np.unique(values))
     if distinct < len(values):  # A count may start again where files were joined, or repeat.
         is_count = np.mean(abs(np.diff(values)) == 1) > 0.9 and distinct > _LONGEST_CYCLE
-        return bool(is_count or (has_name and 4 * distinct > len(values) and only_grows(values)))
-    gaps = 1 if len(values) < MANY_ROWS else 10 if only_grows(values) else 1.1
+        return bool(is_count or (has_name and 4 * distinct > len(values) and is_monotonic(values)))
+    gaps = 1 if len(values) < MANY_ROWS else 10 if is_monotonic(values) else 1.1
     return has_name or bool(np.ptp(values) < gaps * len(values))
+
+
+def nearly_all_differ(codes: np.ndarray) -> bool:
+    present = codes[~np.isnan(codes)]
+    return len(present) >= ENOUGH_ROWS and len(np.unique(present)) > 0.9 * len(present)
+
+
+def user_note(name: str, is_feature: bool) -> str:
+    remark = "" if is_feature else " The ids are not a feature; --feature makes them one."
+    return f"The rows of one user in {name} are one sample.{remark}"
 
 
 def counter_note(names: str) -> str:
@@ -69,7 +79,7 @@ def counter_note(names: str) -> str:
 
 
 def rare_categories(counts: np.ndarray) -> np.ndarray:
-    """Which categories have too few rows to learn from. Of a few categories, none has."""
+    """A mask of the categories with too few rows. Columns with few categories have none."""
     rare = counts < _ROWS_TO_LEARN
     if np.count_nonzero(counts) <= FEW_CATEGORIES or np.count_nonzero(counts[rare]) < 2:
         return np.zeros(len(counts), bool)
@@ -78,8 +88,8 @@ def rare_categories(counts: np.ndarray) -> np.ndarray:
     return rare
 
 
-def sane_range(values: np.ndarray) -> tuple[float, float]:
-    """The range of the middle 90% of the values, and as much again on each side.
+def usual_range(values: np.ndarray) -> tuple[float, float]:
+    """The range of the middle 90% of the values, widened by its own length on both sides.
 
     The median counts once, so that a column which is mostly zero keeps its other values.
     """

@@ -1,4 +1,4 @@
-"""What loading returns."""
+"""The `Table`, `Ratings` and `Items` that the loaders return."""
 
 import contextlib
 import dataclasses
@@ -80,8 +80,8 @@ class Table:
 
         Args:
             rows: Values as the source holds them. A DataFrame, a mapping (one row) or a list of
-                mappings goes by name, in any order, and other columns are ignored. An array or a
-                sparse matrix, (n, columns) or (columns,), goes by position: it holds the columns
+                mappings is matched by name, and other columns are ignored. An array or a sparse
+                matrix, (n, columns) or (columns,), is matched by position. It holds the columns
                 that make features, or all of the source's, with or without the label.
 
         Returns:
@@ -97,7 +97,7 @@ class Table:
             >>> table.transform({"city": "oslo", "age": 35}).round(3).tolist()
             [[0.5, 1.0, -1.0, 1.0]]
         """
-        from jaxsketch.data._transform import transform
+        from jaxsketch.data._transform import transform  # It imports pandas, which is slow.
 
         if self.encoder is None:
             raise DataError("Only a table made by `load` or `from_arrays` can transform rows.")
@@ -120,10 +120,10 @@ class Table:
             raise DataError("The data has no label; give --label, or leave out --target.")
         if not self.classes:
             raise DataError("A numeric label has no classes; leave out --target.")
-        spellings: tuple[Callable[[str], object], ...] = (str, fold, _as_number)
-        for spell in spellings:
-            wanted = spell(str(name))
-            found = [code for code, known in enumerate(self.classes) if spell(known) == wanted]
+        keys: tuple[Callable[[str], object], ...] = (str, fold, _as_number)
+        for key in keys:
+            wanted = key(str(name))
+            found = [code for code, known in enumerate(self.classes) if key(known) == wanted]
             if len(found) == 1:
                 return found[0]
         raise DataError(

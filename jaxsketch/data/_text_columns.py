@@ -1,4 +1,4 @@
-"""Decide whether a column of text holds numbers or categories, and refuse what is neither."""
+"""Decide whether a column of text holds numbers or categories, and read the numbers."""
 
 import functools
 import re
@@ -12,12 +12,37 @@ from jaxsketch.data._encoder import Notation
 from jaxsketch.data._errors import quote
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
+from jaxsketch.data._screening import FEW_CATEGORIES
 
-_FEW = 20  # so few spellings, such as 1A, 1B and 2C, are categories and not measurements
 _ORDINALS = ("st", "nd", "rd", "th")
 _MULTIPLE = re.compile(
     "(k|m|mm|mn|mio|mrd|tsd|b|bn|thousand|million|billion|万|億)(eur|usd|gbp|chf)?", re.IGNORECASE
 )
+
+
+def required_numbers(
+    raw: Raw, column: int, options: Options, purpose: str, *, fractions: bool = False
+) -> np.ndarray:
+    """Read a column that must hold numbers, with NaN for missing ones. Errors name `purpose`."""
+    if column in raw.levels:  # Categories such as {2, 1} mean those numbers, not their indices.
+        codes, levels = raw.column(column), raw.levels[column]
+        indices = np.nan_to_num(codes, nan=len(levels)).astype(int)
+        raw.texts[column] = pa.array([*levels, ""], pa.large_string()).take(indices)
+    if column in raw.texts:
+        values = TextColumns(raw, options).numbers(column, required=purpose, fractions=fractions)
+        assert values is not None
+    else:
+        values = raw.column(column)
+    return raw.checked(values, column, options.missing)
+
+
+def complete_numbers(raw: Raw, column: int, options: Options) -> np.ndarray:
+    """Read a column such as the rewards, in which no value may be missing."""
+    values = required_numbers(raw, column, options, "this column", fractions=True)
+    if np.isnan(values).any():
+        problem = "the value is missing, and this column cannot be filled in."
+        raise raw.cell_error(int(np.isnan(values).argmax()), column, problem)
+    return values
 
 
 class TextColumns:
@@ -26,7 +51,7 @@ class TextColumns:
     def __init__(self, raw: Raw, options: Options) -> None:
         self._raw, self._options = raw, options
         self._markers = (*_numbers.MISSING, *options.missing)
-        self.notations: dict[int, Notation] = {}  # of the columns read, unless they were plain
+        self.notations: dict[int, Notation] = {}  # Plain numbers get no entry.
 
     def numbers(
         self, column: int, *, required: str = "", lenient: bool = False, fractions: bool = False
@@ -37,8 +62,8 @@ class TextColumns:
             column: One of the table's `texts`.
             required: The flag that needs numbers here, so that categories are an error.
             lenient: Whether numbers mixed with words are categories, and not an error.
-            fractions: Whether the size matters, so that 5% is 0.05 and 5k is refused. If not,
-                these are units like any other.
+            fractions: Whether the absolute size matters, so that 5% is 0.05 and 5k is refused.
+                Otherwise % and k are dropped like any other unit.
         """
         text = self._raw.texts[column]
         if self._points_are_decimal:
@@ -51,26 +76,28 @@ class TextColumns:
         if not lenient and _numbers.is_one_of(cells, ("true", "false"))[present].all():
             return np.where(present, _numbers.is_one_of(cells, ("true",)), np.nan)[codes]
 
-        spelling = _numbers.spell(cells)
+        parsed = _numbers.parse(cells)
         weights = np.bincount(codes, minlength=len(cells)) * present
-        numeric = spelling.is_number & present
-        unit, in_unit = _commonest(spelling.units, weights * numeric)
+        numeric = parsed.is_number & present
+        unit, in_unit = _commonest(parsed.units, weights * numeric)
         fits = numeric & in_unit
         if lenient and (unit or (present & ~fits).any()):
             return None
-        quantities = _mostly(fits, weights) or _many(numeric, present)
-        if not required and (unit in _ORDINALS or not quantities):
+        is_numeric = _mostly_numbers(fits, weights) or _many_numbers(numeric, present)
+        if not required and (unit in _ORDINALS or not is_numeric):
             return None
 
-        mark = self._mark(column, spelling, fits, codes)
-        values = np.where(fits, spelling.comma if mark == "," else spelling.point, np.nan)
+        mark = self._mark(column, parsed, fits, codes)
+        values = np.where(fits, parsed.comma if mark == "," else parsed.point, np.nan)
         self.notations[column] = Notation(unit, mark)
-        stray = (present & np.isnan(values))[codes]
-        if stray.any():
+        invalid = (present & np.isnan(values))[codes]
+        if invalid.any():
             if lenient:
                 return None
-            row = int(stray.argmax())
-            problem = self._stray(column, row, int(stray.sum()), bool(fits[codes[row]]), required)
+            row = int(invalid.argmax())
+            problem = self._not_a_number(
+                column, row, int(invalid.sum()), bool(fits[codes[row]]), required
+            )
             raise self._raw.cell_error(row, column, problem)
         name = quote(self._raw.names[column])
         if fractions and unit == "%":
@@ -86,21 +113,21 @@ class TextColumns:
         return values[codes]
 
     def marks_beside(self, column: int) -> set[str]:
-        """The decimal marks of the table's other numbers. One that is not text has a point."""
+        """The decimal marks of the table's other numbers. A typed fraction counts as a point."""
         marks = self._marks(",", but=column) | self._marks(".", but=column)
         numbers = self._raw.numbers
         values = numbers if isinstance(numbers, np.ndarray) else numbers.data
         return marks | {"."} if np.any(np.modf(values)[0] > 0) else marks
 
     def _mark(
-        self, column: int, spelling: _numbers.Spelling, fits: np.ndarray, codes: np.ndarray
+        self, column: int, parsed: _numbers.Parsed, fits: np.ndarray, codes: np.ndarray
     ) -> str | None:
-        """The decimal mark: the caller's, the column's or the table's. None if none is needed."""
-        point, comma = spelling.point, spelling.comma
+        """The decimal mark from the options, the column or the table. None if none is needed."""
+        point, comma = parsed.point, parsed.comma
         differ = fits & (point != comma)
         if not differ.any():
             return "." if self._points_are_decimal else self._options.decimal
-        votes = spelling.votes(fits)
+        votes = parsed.votes(fits)
         mark = self._options.decimal
         if mark is None and any(votes.values()):
             mark = max(votes, key=votes.__getitem__)
@@ -123,9 +150,8 @@ class TextColumns:
                     f"Read {quote(cell)} in {quote(self._raw.names[column])} as {value:.15g},"
                     " going by the other columns; --decimal says otherwise."
                 )
-        note = "Read commas in numbers as decimal marks."
-        if mark == "," and note not in self._raw.notes:
-            self._raw.notes.append(note)
+        if mark == ",":
+            self._raw.notes.append("Read commas in numbers as decimal marks.")
         return mark
 
     @functools.cached_property
@@ -140,16 +166,18 @@ class TextColumns:
         return self._marks(",") | self._marks(".")
 
     def _marks(self, character: str, but: int | None = None) -> set[str]:
-        """The decimal marks that the table's numbers with this character leave no doubt about."""
+        """The decimal marks that are certain from the table's numbers that hold `character`."""
         marks: set[str] = set()
         for text in (text for column, text in self._raw.texts.items() if column != but):
             cells = text.filter(pc.match_substring(text, character))[:1000]
-            if len(cells) and (spelling := _numbers.spell(cells)).is_number.all():
-                votes = spelling.votes(spelling.is_number)
+            if len(cells) and (parsed := _numbers.parse(cells)).is_number.all():
+                votes = parsed.votes(parsed.is_number)
                 marks.update(mark for mark in votes if votes[mark])
         return marks
 
-    def _stray(self, column: int, row: int, total: int, other_mark: bool, required: str) -> str:
+    def _not_a_number(
+        self, column: int, row: int, total: int, other_mark: bool, required: str
+    ) -> str:
         cell = quote(self._raw.texts[column][row].as_py())
         more = f" ({total:,} such cells)" if total > 1 else ""
         if other_mark:
@@ -166,19 +194,19 @@ class TextColumns:
 
 
 def _commonest(text: pa.Array, weights: np.ndarray) -> tuple[str, np.ndarray]:
-    """The value of `text` with the most weight, and where it stands."""
+    """The value of `text` with the most weight, and a mask of the cells that hold it."""
     encoded = text.dictionary_encode()
     codes = encoded.indices.to_numpy()
     best = np.bincount(codes, weights).argmax()
     return encoded.dictionary[best].as_py(), codes == best
 
 
-def _mostly(fits: np.ndarray, weights: np.ndarray) -> bool:
+def _mostly_numbers(fits: np.ndarray, weights: np.ndarray) -> bool:
     """Whether numbers in one unit make up half of the cells, or most of the distinct values."""
     by_cells = 2 * weights[fits].sum() >= weights.sum()
     return bool(by_cells or 2 * fits.sum() > np.count_nonzero(weights))
 
 
-def _many(numeric: np.ndarray, present: np.ndarray) -> bool:
-    """Whether the column is full of measurements, though in several units."""
-    return bool(numeric.sum() > max(_FEW, present.sum() / 2))
+def _many_numbers(numeric: np.ndarray, present: np.ndarray) -> bool:
+    """Whether the column holds measurements in several units. A few, like 1A, are categories."""
+    return bool(numeric.sum() > max(FEW_CATEGORIES, present.sum() / 2))

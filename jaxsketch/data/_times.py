@@ -1,4 +1,4 @@
-"""The order in time of cells that hold numbers or dates."""
+"""Order rows by a column of numbers or dates."""
 
 import contextlib
 import datetime
@@ -11,7 +11,7 @@ from jaxsketch.data._errors import quote
 from jaxsketch.data._ids import read_ids
 from jaxsketch.data._raw import Raw
 
-# With a blank for each run of marks between the parts.
+# Formats of dates, in which a blank stands for any run of separators.
 _DAYS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%y %m %d", "%d %m %y", "%m %d %y", "%m %Y"),
     *("%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
@@ -47,7 +47,7 @@ def _fits(cell: str, format: str) -> bool:
 
 
 def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray | None:
-    """The order of these rows in time, or None if none of them says."""
+    """The rank of each row in time, or None if all cells are empty. Errors cite `need`."""
     cells = pd.Series(read_ids(raw, column)[rows])
     if (cells == "").all():
         return None

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import numbers
 import warnings
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _PLAIN = (int, float, np.integer)
 def transform(encoder: Encoder, rows: Any) -> np.ndarray | sparse.csr_array:
     given = _rows.inputs(encoder, rows)
     raw = memory.from_matrix(given)
-    raw.names = [encoder.columns[column] for column in encoder.inputs.tolist()]
+    raw.names = encoder.input_names()
     _read_columns(encoder, given, raw)
     matrix = raw.numbers
     if encoder.sparse:
@@ -34,7 +35,7 @@ def transform(encoder: Encoder, rows: Any) -> np.ndarray | sparse.csr_array:
     elif not isinstance(matrix, np.ndarray):
         _limits.check_cells(matrix.shape[0] * matrix.shape[1])
         matrix = matrix.toarray()
-    return _scaled(encoder, _encode(encoder, matrix, raw.names))
+    return _scaled(encoder, _encode(encoder, matrix))
 
 
 def _scaled(encoder: Encoder, features: Matrix) -> np.ndarray | sparse.csr_array:
@@ -43,13 +44,16 @@ def _scaled(encoder: Encoder, features: Matrix) -> np.ndarray | sparse.csr_array
     return _scaling.apply(features, encoder.standardiser, encoder.scale, encoder.intercept)
 
 
-class Shortcut:
-    """`transform` for mappings that need no interpreting, in microseconds and not milliseconds."""
+class FastTransform:
+    """`transform`, with a direct path for dicts that hold only plain numbers and known categories.
+
+    That path takes microseconds where the general one takes milliseconds, which matters to an
+    agent that serves one request at a time. Both give the same bits.
+    """
 
     def __init__(self, encoder: Encoder) -> None:
         self._encoder = encoder
-        names = [encoder.columns[column] for column in encoder.inputs.tolist()]
-        starts = _indicators.starts_of(np.empty((0, len(names))), encoder.nominals).tolist()
+        names, starts = encoder.input_names(), encoder.starts().tolist()
         codes = {
             column: {level: starts[column] + code for code, level in enumerate(nominal.levels)}
             for column, nominal in encoder.nominals.items()
@@ -81,8 +85,8 @@ class Shortcut:
 
 
 def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:
-    """Leave values and codes in `raw.numbers`, with NaN where they are not known."""
-    settled, unseen = {}, []
+    """Put the values and the category codes in `raw.numbers`, with NaN for unknown ones."""
+    converted, unseen = {}, []
     for column in sorted({*raw.texts, *raw.levels, *encoder.nominals}):
         series = (
             given.iloc[:, column]
@@ -96,42 +100,39 @@ def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:
             gap = len(nominal.levels) if nominal.has_gaps else np.nan
         else:
             notation = encoder.notations.get(column, Notation())
-            values, wrong = _quantities(cells, notation, encoder.missing)
+            values, wrong = _parse_numbers(cells, notation, encoder.missing)
             if wrong.any():
                 row = int(np.argmax(rows == wrong.argmax()))
                 raise raw.cell_error(row, column, _not_a_number(cells[wrong.argmax()], notation))
             gap = np.nan
-        settled[column] = np.concatenate([values, [gap]])[rows]
-    raw.set_columns(settled.items())
-    for column in set(raw.odd_columns(encoder.missing)) - set(encoder.nominals):
-        raw.screen(raw.column(column), column, encoder.missing)
-        stored = raw.stored(column)
-        stored[np.isin(stored, _numbers.marker_values(encoder.missing))] = np.nan
+        converted[column] = np.concatenate([values, [gap]])[rows]
+    raw.set_columns(converted.items())
+    raw.mark_missing(np.delete(np.arange(len(raw.names)), list(encoder.nominals)), encoder.missing)
     if unseen:
         message = f"The table has no category {listing(unseen)}; the column's mean stands in."
         warnings.warn(message, stacklevel=4)
 
 
-def _quantities(
+def _parse_numbers(
     cells: list[Any], notation: Notation, missing: tuple[str, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The value of each cell, and where it is neither a number nor missing."""
+    """The value of each cell, and a mask of those that are neither numbers nor missing."""
     text = trimmed([to_text(cell) for cell in cells])
     values = _numbers.plain_numbers(text) if notation.decimal == "." else None
     if values is not None:
         return values, np.zeros(len(cells), bool)
-    spelling = _numbers.spell(text)
-    point, comma = spelling.point, spelling.comma
+    parsed = _numbers.parse(text)
+    point, comma = parsed.point, parsed.comma
     if notation.decimal is None:
         values = np.where(np.isnan(point), comma, point)
         values[np.abs(point - comma) > 0] = np.nan
     else:
         values = point if notation.decimal == "." else comma
-    values[~np.isin(spelling.units.to_pylist(), ["", notation.unit])] = np.nan
+    values[~np.isin(parsed.units.to_pylist(), ["", notation.unit])] = np.nan
     values[_numbers.is_one_of(text, ("true",))] = 1
     values[_numbers.is_one_of(text, ("false",))] = 0
     for index, cell in enumerate(cells):
-        if isinstance(cell, _TYPED):  # It was never written, so it has no decimal mark.
+        if isinstance(cell, _TYPED):  # The table's decimal mark applies only to text.
             values[index] = float(cell)
     gaps = _numbers.is_one_of(text, (*_numbers.MISSING, *missing))
     return np.where(gaps, np.nan, values), np.isnan(values) & ~gaps
@@ -150,18 +151,18 @@ def _codes(
     cells: list[Any], nominal: Nominal, missing: tuple[str, ...]
 ) -> tuple[np.ndarray, list[str]]:
     """The code of each cell, and the cells that are new categories."""
-    written, folded, meant = (_Lookup(nominal.levels, key) for key in (str, fold, _meaning))
-    gaps = {*map(fold, (*_numbers.MISSING, *missing)), *map(_meaning, missing)}
+    codes_by = functools.cache(functools.partial(_codes_by, nominal.levels))
+    gaps = {*map(fold, (*_numbers.MISSING, *missing)), *map(_value_of, missing)}
     codes, unseen = np.full(len(cells), np.nan), []
     for index, cell in enumerate(cells):
         text = to_text(cell).strip()
-        # A parser may have made 7 of the category 007, which no way of writing can tell.
-        strict = nominal.exact and isinstance(cell, str)
-        lookups = (written,) if strict else (written, folded, meant)
-        code = next((c for lookup in lookups if (c := lookup.find(text)) is not None), None)
+        # A number matches even an exact category, since a parser may have turned "007" into 7.
+        keys = (str,) if nominal.exact and isinstance(cell, str) else (str, fold, _value_of)
+        matches = (codes_by(key).get(key(text)) for key in keys)
+        code = next((code for code in matches if code is not None), None)
         if code is not None:
             codes[index] = code
-        elif fold(text) not in gaps and _meaning(text) not in gaps:
+        elif fold(text) not in gaps and _value_of(text) not in gaps:
             if nominal.is_pooled:
                 codes[index] = len(nominal.levels) - 1
             else:
@@ -171,22 +172,16 @@ def _codes(
     return codes, unseen
 
 
-class _Lookup:
-    """Finds the one level that has the same `key` as a cell. Its index is built on first use."""
-
-    def __init__(self, levels: tuple[str, ...], key: Callable[[str], object]) -> None:
-        self._levels, self._key = levels, key
-        self._codes: dict[object, int | None] = {}
-
-    def find(self, text: str) -> int | None:
-        if not self._codes:
-            for code, key in enumerate(map(self._key, self._levels)):
-                self._codes[key] = None if key in self._codes else code
-        return self._codes.get(self._key(text))
+def _codes_by(levels: tuple[str, ...], key: Callable[[str], object]) -> dict[object, int | None]:
+    """Each level's code under its `key`. A key that several levels share has the code None."""
+    codes: dict[object, int | None] = {}
+    for code, own in enumerate(map(key, levels)):
+        codes[own] = None if own in codes else code
+    return codes
 
 
-def _meaning(text: str) -> object:
-    """The number or the moment that `text` stands for, so that 2 is 2.0 and a day its midnight."""
+def _value_of(text: str) -> object:
+    """The number or time that `text` stands for, so that 2 matches 2.0."""
     with contextlib.suppress(ArithmeticError):
         if (number := Decimal({"true": "1", "false": "0"}.get(text.lower(), text))).is_finite():
             return number
@@ -195,16 +190,15 @@ def _meaning(text: str) -> object:
     return text
 
 
-def _encode(encoder: Encoder, matrix: Matrix, names: list[str]) -> Matrix:
-    """The features before scaling, where a NaN takes the means of its column's features."""
-    spread = encoder.nominals if encoder.one_hot else {}
-    starts = _indicators.starts_of(matrix, spread)
+def _encode(encoder: Encoder, matrix: Matrix) -> Matrix:
+    """The features before scaling. A NaN is replaced by the means of its column's features."""
+    starts = encoder.starts()
     cells = sparse.coo_array(matrix if encoder.sparse else np.where(np.isnan(matrix), np.nan, 0))
     gaps = sparse.csr_array((np.isnan(cells.data) * 1.0, cells.coords), shape=cells.shape)
     gaps.eliminate_zeros()
     means = sparse.csr_array(
         (encoder.means, np.arange(starts[-1]), starts), shape=(matrix.shape[1], starts[-1])
     )
-    features = _indicators.one_hot(matrix, spread, names)
+    features = _indicators.one_hot(encoder, matrix)
     np.nan_to_num(features.data if encoder.sparse else features, copy=False)
     return features + gaps @ means

@@ -164,6 +164,16 @@ def test_text_and_mappings_are_the_same_request():
         fixed.offers(request)
 
 
+def test_the_scales_of_format_1_only_divide():
+    encoding, request = Encoding.hashing(["a"], dim=1000), {"income": 8e4, "age": 30}
+    settings, arrays = encoding.stored()
+    del settings["unplayed"]
+    arrays["unit_columns_0"] = hash_features({"income": 1}, 1000).indices
+    arrays["unit_sizes_0"] = np.array([1e4])
+    old = Encoding.restore(settings | {"format_version": 1}, arrays)
+    assert same(old.contexts(request), encoding.contexts({"income": 8, "age": 30}))
+
+
 def test_every_kind_is_restored_exactly(table, items):
     prices = js.data.load(pd.DataFrame({"cost": ["1,5 €", "2,25 €"]}), labelled=False, scale="none")
     bare = js.data.load(PEOPLE, labelled=False, intercept=True, drop=["age", "city"])

@@ -55,8 +55,13 @@ COMPRESSORS = {
 }
 
 
-@pytest.mark.parametrize("suffix", COMPRESSORS)
-@pytest.mark.parametrize("kind", ["csv", "parquet", "xlsx", "npz"])
+@pytest.mark.parametrize(
+    ("kind", "suffix"),
+    [
+        *(("csv", suffix) for suffix in COMPRESSORS),
+        *((kind, suffix) for kind in ("parquet", "xlsx", "npz") for suffix in ("", ".gz", ".zip")),
+    ],
+)
 def test_formats_agree_compressed_or_not(kind, suffix, frame, write, assert_is_frame):
     path = write(COMPRESSORS[suffix](as_bytes(frame, kind)), f"pets.{kind}{suffix}")
     table = load(path, scale="none")

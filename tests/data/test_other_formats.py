@@ -21,6 +21,8 @@ NOT_LIBSVM = [
     "40 6 5\n" + "0 0:1 1:1\n2 0:2 4:1\n" * 20,
 ]
 OTHERS = [
+    "SET NAMES utf8;\n" + "INSERT INTO t VALUES (1,2,'a');\n" * 3,
+    'My rows\n{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n',
     "1:0.5 2:1 | a\n1:1 2:0 | b\n",
     "1 | sun am\n-1 | rain pm\n",
     "1 | price:.23\n0 | price:.18\n",
@@ -92,6 +94,9 @@ def test_feather_is_refused(frame, tmp_path):
         "1,http://x/?q=1,a\n2,http://x/?q=2,b\n",
         "home,away,y\n2:1,0:3,a\n1:1,2:0,b\n",
         "<OPEN>\t<KIND>\n1\ta\n2\tb\n",
+        "age\ty\n(0, 10]\ta\n(10, 20]\tb\n",
+        "c=u,c=v,y=a\n1,0,a\n0,1,b\n",
+        "when,y\n[2024-01-01 10:30],a\n[2024-01-02 11:30],b\n",
         "[x],[y]\n1,a\n2,b\n",
         "(1.5),a\n(2.5),b\n",
         "q,y\ninsert into t values (1),a\ndrop table t,b\n",

@@ -13,15 +13,6 @@ MATRIX = np.random.default_rng(0).normal(size=(30, 4))
 CLASSES = np.column_stack([MATRIX, np.arange(30) % 3])
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="table"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def lines(form):
     return "".join(form.format(*row, f"{row[2]}".replace(".", ",")) + "\n" for row in ROWS)
 
@@ -48,8 +39,8 @@ def npy(array):
         ("a,b,c,d\n" + lines("{2},x,{1},{0}"), {"user": "d", "item": 3, "rating": "a"}),
     ],
 )
-def test_ratings_are_read_with_their_ids_as_written(file, text, columns):
-    assert rows_of(data.load_ratings(file(text), **columns)) == ROWS
+def test_ratings_are_read_with_their_ids_as_written(write, text, columns):
+    assert rows_of(data.load_ratings(write(text), **columns)) == ROWS
 
 
 def test_typed_ids_become_text_without_rounding():
@@ -60,13 +51,13 @@ def test_typed_ids_become_text_without_rounding():
 
 
 @pytest.mark.parametrize(("late", "early"), [(100, 99), ("2024-01-02", "2024-01-01 23:00")])
-def test_the_latest_rating_counts_and_broken_rows_are_left_out(file, late, early):
+def test_the_latest_rating_counts_and_broken_rows_are_left_out(write, late, early):
     text = f"user,item,rating,time\na,x,5,{late}\n,x,1,\nb,x,2,\na,x,1,{early}\na,x,,{late}\n"
-    table = data.load_ratings(file(text))
+    table = data.load_ratings(write(text))
     assert rows_of(table) == [("a", "x", 5), ("b", "x", 2)]
     assert "2 rows with no user, item or rating (first at line 3)" in table.notes[1]
     assert "rated again (first at line 5); the latest" in table.notes[2]
-    assert data.load_ratings(file("user,item,rating,date\na,x,5,\na,x,1,\n")).ratings.tolist() == [
+    assert data.load_ratings(write("user,item,rating,date\na,x,5,\na,x,1,\n")).ratings.tolist() == [
         1
     ]
 
@@ -80,30 +71,30 @@ def test_the_latest_rating_counts_and_broken_rows_are_left_out(file, late, early
         ("user,item,rating,date\na,b,1,1/2/24\na,b,2,2/1/24\n", "Line 2, column 'date'"),
     ],
 )
-def test_unclear_ratings_are_refused(file, text, message):
+def test_unclear_ratings_are_refused(write, text, message):
     with pytest.raises(data.DataError, match=message):
-        data.load_ratings(file(text))
+        data.load_ratings(write(text))
 
 
 @pytest.mark.parametrize("form", ['{},"{}",{}\n', "{}::{}::{}\n"])
-def test_items_get_a_feature_for_each_genre(file, form):
+def test_items_get_a_feature_for_each_genre(write, form):
     films = [(f"{n:03}", f"Film {n}, The", ["Crime|Drama", "Drama"][n % 2]) for n in range(30)]
     films = [("id", "title", "genres"), *films, ("7", "Either|Or", "Comedy | crime|Crime|")]
-    items = data.load_items(file("".join(form.format(*film) for film in films)), scale="none")
+    items = data.load_items(write("".join(form.format(*film) for film in films)), scale="none")
     assert items.ids[[7, 30]].tolist() == ["007", "7"]
     assert items.feature_names == ("genres=Comedy", "genres=Crime", "genres=Drama")
     assert items.features[[6, 7, 30]].tolist() == [[0, 1, 1], [0, 0, 1], [1, 1, 0]]
 
 
-def test_items_need_ids_that_differ(file, tmp_path):
+def test_items_need_ids_that_differ(write, tmp_path):
     np.savez(tmp_path / "a.npz", ids=["007", "7"], vectors=MATRIX[:2])
     items = data.load_items(tmp_path / "a.npz", scale="none")
     assert (items.ids.tolist(), items.features.tolist()) == (["007", "7"], MATRIX[:2].tolist())
-    assert data.load_items(file("x,y,itemId\n1,2,b\n3,1,a\n")).ids.tolist() == ["b", "a"]
+    assert data.load_items(write("x,y,itemId\n1,2,b\n3,1,a\n")).ids.tolist() == ["b", "a"]
     with pytest.raises(data.DataError, match=r"Line 3.*'a' comes twice"):
-        data.load_items(file("id,x\na,1\na,2\n"))
+        data.load_items(write("id,x\na,1\na,2\n"))
     with pytest.raises(data.DataError, match="rows do not go by position"):
-        data.load_items(file(npy(MATRIX)))
+        data.load_items(write(npy(MATRIX)))
 
 
 def test_movielens(data_dir):
@@ -117,20 +108,20 @@ def test_movielens(data_dir):
 
 
 @pytest.mark.parametrize("array", [CLASSES, np.asfortranarray(CLASSES, ">f2"), np.int8(CLASSES)])
-def test_a_matrix_of_numbers_has_no_label_unless_one_is_asked_for(file, array):
-    table = data.load(file(npy(array)), scale="none")
+def test_a_matrix_of_numbers_has_no_label_unless_one_is_asked_for(write, array):
+    table = data.load(write(npy(array)), scale="none")
     np.testing.assert_array_equal(table.features, array)
     np.testing.assert_array_equal(table.transform(array[:2]), array[:2])
     assert (table.label, table.labels.size) == ("", 0)
     assert "give --label 5" in table.describe()
     for asked in ({"label": 5}, {"labelled": True}):
-        assert data.load(file(npy(array)), **asked).labels.tolist() == CLASSES[:, -1].tolist()
+        assert data.load(write(npy(array)), **asked).labels.tolist() == CLASSES[:, -1].tolist()
 
 
-def test_other_tables_have_a_label_unless_told_otherwise(file, tmp_path):
+def test_other_tables_have_a_label_unless_told_otherwise(write, tmp_path):
     records = np.rec.fromarrays([MATRIX[:, 0], MATRIX[:, 1], ["a", "b"] * 15], names="x,y,kind")
-    assert data.load(file(npy(records))).classes == ("a", "b")
-    assert data.load(file("a,b\n1,2\n3,5\n"), labelled=False).feature_names == ("a", "b")
+    assert data.load(write(npy(records))).classes == ("a", "b")
+    assert data.load(write("a,b\n1,2\n3,5\n"), labelled=False).feature_names == ("a", "b")
     np.savez(tmp_path / "a.npz", X=MATRIX, y=np.arange(30) % 2)
     assert data.load(tmp_path / "a.npz", labelled=False).features.shape == (30, 4)
 
@@ -148,6 +139,6 @@ def test_other_tables_have_a_label_unless_told_otherwise(file, tmp_path):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_bad_arrays_are_refused(file, content, message):
+def test_bad_arrays_are_refused(write, content, message):
     with pytest.raises(data.DataError, match=message):
-        data.load(file(content))
+        data.load(write(content))

@@ -1,4 +1,4 @@
-"""The actions of a logged table: their names, however they are spelt, and those on offer."""
+"""Read the actions of a logged table, and the actions that each row offered."""
 
 import collections
 import contextlib
@@ -16,36 +16,41 @@ from jaxsketch.data._errors import DataError, fold, listing, quote
 from jaxsketch.data._ids import read_ids
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
+from jaxsketch.data._screening import FEW_CATEGORIES
 from jaxsketch.data._table import Items
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,17})(\.[0-9]{0,9})?")  # 007 is an id, and no number.
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,17})(\.[0-9]{0,9})?")  # 007 is an id, not a number.
 _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
-_FEW = 20  # So many actions are believable in any log.
 
 
 def read_actions(
     raw: Raw, column: int, lists: list[int], items: Items | None, options: Options
 ) -> tuple[list[Action], list[str], np.ndarray, np.ndarray | None]:
-    """The actions' names and their ids, each row's action among them, and those that it offered."""
+    """Read the column of actions, and the `lists` of the actions on offer.
+
+    Returns:
+        The K actions' names; their ids as written; each row's action, (T,); and a mask of the
+        actions on offer, (T, K), or None if all always were.
+    """
     ids = read_ids(raw, column)
     codes, played = pd.factorize(ids)
-    gaps = {_meaning(marker) for marker in ("", "?", *options.missing)}
-    if (is_gap := np.array([_meaning(text) in gaps for text in played])).any():
+    gaps = {_normalised(marker) for marker in ("", "?", *options.missing)}
+    if (is_gap := np.array([_normalised(text) in gaps for text in played])).any():
         raise raw.cell_error(int(is_gap[codes].argmax()), column, "the action is missing.")
-    if len(played) > max(_FEW, len(ids) / 2) and not (lists or items):
+    if len(played) > max(FEW_CATEGORIES, len(ids) / 2) and not (lists or items):
         raise DataError(
             f"{quote(raw.names[column])} has {len(played):,} different values in {len(ids):,} rows,"
             " so it does not look like actions. Name another column with --action."
         )
-    offers, known = [], {_meaning(text) for text in played}
+    offers, known = [], {_normalised(text) for text in played}
     for own in lists:
         rows, cells = pd.factorize(read_ids(raw, own))
         offers.append((rows, [_split(cell, known) for cell in cells]))
     usual_first = played[np.argsort(-np.bincount(codes), kind="stable")]
     spellings = [*usual_first, *(word for _, cells in offers for words in cells for word in words)]
     listed = [] if items is None else items.ids.tolist()
-    is_exact = column in {raw.find(name, "--categorical") for name in options.categorical}
+    is_exact = column in raw.find_all(options.categorical, "--categorical")
     id_of = _ids(dict.fromkeys(spellings), listed, is_exact)
     if merged := [f"{quote(text)} = {quote(id_)}" for text, id_ in id_of.items() if text != id_]:
         raw.notes.append(
@@ -75,8 +80,8 @@ def read_actions(
     return names, order, actions, None if offered.all() else offered
 
 
-def _meaning(text: str) -> str:
-    """What two spellings of one action have in common."""
+def _normalised(text: str) -> str:
+    """A form that all spellings of one action share, such as 1 and 1.0, or Hat and HAT."""
     folded = fold(text).removesuffix(".") or text
     return f"{Decimal(folded).normalize() + 0:f}" if _NUMBER.fullmatch(folded) else folded
 
@@ -85,17 +90,17 @@ def _ids(spellings: Iterable[str], listed: list[str], is_exact: bool) -> dict[st
     """The id of each spelling: the one item that it can mean, or else its first equivalent."""
     alike, own = collections.defaultdict(list), set(listed)
     for id_ in listed:
-        alike[_meaning(id_)].append(id_)
+        alike[_normalised(id_)].append(id_)
     found = {}
     for text in spellings:
-        equivalents = alike.setdefault(_meaning(text), [text])
+        equivalents = alike.setdefault(_normalised(text), [text])
         found[text] = text if is_exact or text in own or len(equivalents) > 1 else equivalents[0]
     return found
 
 
 def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
     """Whole numbers if all the ids are, and otherwise the ids."""
-    numbers = {id_: id_ if is_exact else _meaning(id_) for id_ in ids}
+    numbers = {id_: id_ if is_exact else _normalised(id_) for id_ in ids}
     are_whole = len(set(numbers.values())) == len(ids) and all(
         map(_WHOLE.fullmatch, numbers.values())
     )
@@ -104,7 +109,7 @@ def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
 
 def _split(cell: str, known: Collection[str]) -> list[str]:
     """The names in a list such as a|b, a;b, "a, b", a b or ['a', 'b']."""
-    if _meaning(cell) in known:
+    if _normalised(cell) in known:
         return [cell]
     if cell[:1] + cell[-1:] in ("[]", "()", "{}"):
         cell = cell[1:-1].strip()
@@ -113,5 +118,5 @@ def _split(cell: str, known: Collection[str]) -> list[str]:
                 return [str(word) for word in json.loads(f"[{cell}]")]
             return [single or double for single, double in _QUOTED.findall(cell)]
     mark = next((mark for mark in "|;," if mark in cell), None)
-    words = [cell] if _meaning(cell) in known else map(str.strip, cell.split(mark))
+    words = [cell] if _normalised(cell) in known else map(str.strip, cell.split(mark))
     return [word for word in words if word]

@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's DSJSON: a decision on each line."""
+"""Read Vowpal Wabbit's DSJSON, which has one decision per line."""
 
 import json
 from typing import Any
@@ -60,7 +60,7 @@ def read(lines: Lines, examples: Examples) -> None:
 
 
 def _record(line: str) -> dict[str, Any]:
-    """With keys in lower case, since Vowpal Wabbit takes _label_Cost for _label_cost."""
+    """Parse a line. Keys that start with _ are lowered, as Vowpal Wabbit ignores their case."""
     try:
         record = _DECODER.decode(line)
     except ValueError as error:
@@ -108,7 +108,7 @@ def _read_record(
 def _outcome(
     record: dict[str, Any], context: Any, listed: list[dict[str, Any]], has_label: bool
 ) -> Outcome | None:
-    """From the record's _label_* keys, or from a "_label" beside the actions or inside one."""
+    """Find the label in the _label_* keys, or in a "_label" beside or inside an action."""
     found: list[tuple[Any, ...]] = []
     index = record.get("_labelindex", context.get("_labelIndex"))
     if "_label_cost" in record:
@@ -143,16 +143,22 @@ def _label_parts(label: Any) -> tuple[Any, ...]:
 
 
 def _on_offer(record: dict[str, Any], count: int) -> set[int]:
-    """The places of the actions that "a" lists, from 1, and to which "p" gives a chance."""
-    ids, law = record.get("a"), record.get("p")
+    """The indices of the actions that "a" lists and to which "p" gives a probability above 0."""
+    ids, probabilities = record.get("a"), record.get("p")
     if "_multi" in record or not (isinstance(ids, list) and ids):
         return set(range(count))
-    law = law if isinstance(law, list) and len(law) == len(ids) else [1] * len(ids)
-    if len(ids) == count and 0 not in law:
+    probabilities = (
+        probabilities
+        if isinstance(probabilities, list) and len(probabilities) == len(ids)
+        else [1] * len(ids)
+    )
+    if len(ids) == count and 0 not in probabilities:
         return set(range(count))
     if not all(type(id_) is int and 1 <= id_ <= count for id_ in ids):
         raise DataError(f'"a" must list actions by their positions, from 1 to {count}.')
-    return {id_ - 1 for id_, probability in zip(ids, law, strict=True) if probability != 0}
+    return {
+        id_ - 1 for id_, probability in zip(ids, probabilities, strict=True) if probability != 0
+    }
 
 
 def _features(action: dict[str, Any]) -> Pairs:

@@ -1,4 +1,4 @@
-"""From Vowpal Wabbit's examples to a log. Features are hashed as the examples go by."""
+"""Collect Vowpal Wabbit's examples into a `Log`, hashing their features in batches."""
 
 import array
 import collections
@@ -23,7 +23,7 @@ Lines = Iterable[tuple[int, str]]
 ABSENT = -1  # In a list of actions: one that was not on offer.
 
 _ROWS_AT_ONCE = 2**13
-_MOST_REMEMBERED = 2**17  # Different actions. One that comes again is not read again.
+_CACHED_ACTIONS = 2**17  # This many distinct actions are parsed only once.
 _USER_ID = re.compile(rf"((?:.*=)?{_screening.USER_ID})(=.*)?", re.IGNORECASE)
 
 
@@ -53,17 +53,17 @@ def error_at(number: int, line: str, error: Exception) -> DataError:
     return DataError(f"Line {number}, {quote(line.strip(), 60)}: {error}")
 
 
-class _Hashed:
+class _HashedRows:
     """A growing matrix, of which only the last few rows are Python objects."""
 
     def __init__(self, hash: Callable[[list[Pairs]], Any]) -> None:
         self._hash, self._count, self._entries = hash, 0, 0
         self._waiting: list[Pairs] = []
         self._blocks: list[Any] = []
-        self.names: list[str] = []  # Those of the first block's features.
+        self.names: list[str] = []  # The names of the features in the first block.
 
     def add(self, pairs: Pairs) -> int:
-        """Returns the row's number."""
+        """Append a row, and return its index."""
         self._waiting.append(pairs)
         self._count += 1
         self._entries += len(pairs)
@@ -84,11 +84,13 @@ class _Hashed:
 
 
 class Examples:
-    """The examples so far. `user` names the feature that says whose each is, if that is known."""
+    """The examples read so far. `user` names the feature that identifies the user, if known."""
 
     def __init__(self, encoding: Encoding, user: str | None, kept: Collection[str]) -> None:
         self.encoding, self.user, self.kept = encoding, user, kept
-        self.contexts, self.items = (_Hashed(lambda rows: self.encoding.hash(rows)) for _ in "ab")
+        self.contexts, self.items = (
+            _HashedRows(lambda rows: self.encoding.hash(rows)) for _ in "ab"
+        )
         self.actions, self.sizes, self.listed, self.users = (array.array("i") for _ in range(4))
         self.costs, self.propensities, self.weights = (array.array("d") for _ in range(3))
         self.names: dict[Action, int] = collections.defaultdict(itertools.count().__next__)
@@ -115,7 +117,7 @@ class Examples:
         """The row in `items` of an action's features."""
         if (row := self._seen.get(key)) is None:
             row = self.items.add(parse(source))
-            if len(self._seen) < _MOST_REMEMBERED:
+            if len(self._seen) < _CACHED_ACTIONS:
                 self._seen[key] = row
         return row
 
@@ -131,10 +133,7 @@ class Examples:
         if self.user:
             if all(isinstance(key, int) for key in self._user_codes):
                 raise DataError(f"--user: no example has the feature {quote(self.user)}.")
-            notes.append(f"The rows of one user in {quote(self.user)} are one sample.")
-            notes[-1] += " The ids are no feature; --feature makes them one." * (
-                self.user not in self.kept
-            )
+            notes.append(_screening.user_note(quote(self.user), self.user in self.kept))
         weights = np.array(self.weights)
         if is_sampled := np.ptp(weights) > 0:
             notes.append("Each row has the weight 1 / (1 - pdrop).")
@@ -168,7 +167,7 @@ class Examples:
         return dict(zip(columns.tolist(), names, strict=True))
 
     def _named_actions(self) -> dict[str, Any]:
-        """Each example has only a context, and may name the actions that it had on offer."""
+        """The fields of a --cb log, whose actions have names but no features."""
         names = sorted(self.names, key=lambda name: (isinstance(name, str), name))
         if len(names) < 2:
             raise DataError(f"A log needs two actions or more, but every one is {names[0]!r}.")
@@ -188,7 +187,7 @@ class Examples:
         }
 
     def _listed_actions(self) -> dict[str, Any]:
-        """Each example lists its own actions, with their features."""
+        """The fields of a log in which each example lists its actions with their features."""
         sizes = np.array(self.sizes)
         if sizes.max() < 2:
             raise DataError("No example has two actions. If each line is one, give --format cb.")
@@ -204,7 +203,7 @@ class Examples:
         }
 
     def _scaled(self, log: Log) -> Log:
-        """Vowpal Wabbit learns in any units, so its logs come in all. This works in place."""
+        """Scale the features in place. Vowpal Wabbit needs no scaling, so its logs have none."""
         kept, notes = self._columns(self.kept), list(log.notes)
         units = [Units.of(log.contexts, log.column_names, kept)]
         if log.candidates is not None:
@@ -213,7 +212,7 @@ class Examples:
             own.apply(table)
         if total := sum(len(own.columns) for own in units):
             notes.append(
-                f"Brought {count(total, 'feature')} to about ±1, with wild values held to a range;"
+                f"Brought {count(total, 'feature')} to about ±1, and clipped outliers;"
                 " --scale none does not."
             )
         if clocks := units[0].columns[np.isinf(units[0].scales[:-1, -1])].tolist():

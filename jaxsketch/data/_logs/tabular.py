@@ -1,4 +1,4 @@
-"""Logs that are tables: a row for each decision."""
+"""Build a `Log` from a table that has a row for each decision."""
 
 import dataclasses
 import re
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data import _assemble, _indicators, _numbers, _screening
+from jaxsketch.data import _assemble, _numbers, _screening
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._ids import read_ids, row_numbers
@@ -18,13 +18,14 @@ from jaxsketch.data._logs.actions import read_actions
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._table import Items
+from jaxsketch.data._text_columns import complete_numbers
 from jaxsketch.data._times import read_times
 
 _OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
 _USERS = re.compile(rf"{_screening.PERSON}([ _-]?name)?|login|e-?mail", re.IGNORECASE)
-_NOBODY = (*_numbers.MISSING, "none", "unknown", "guest", "anonymous", "-1")
-_FEWEST_USERS = 20  # Fewer values in a column called "customer" may be kinds of customer.
+_ANONYMOUS = (*_numbers.MISSING, "none", "unknown", "guest", "anonymous", "-1")
+_FEWEST_USERS = 20  # Fewer values in a column called "customer" may be types of customer.
 
 
 class Roles(NamedTuple):
@@ -42,46 +43,40 @@ class Roles(NamedTuple):
 def assemble(
     name: str, raw: Raw, roles: Roles, items: Items | None, dim: int | None, options: Options
 ) -> Log:
-    if len(raw.lines) == 0:
-        raise DataError("There are no rows of data.")
+    raw.require_rows()
     unused: set[int] = set()
     if {*_OPEN_BANDIT.values(), "position", "timestamp", "user_feature_0"} <= set(raw.names):
         roles, unused = _open_bandit(raw, roles, options)
-    constant = _constant(raw, roles.propensity)
-    listed = _spread_list(raw, roles.offered)
-    columns = _find(raw, roles, skip={"propensity": constant, "offered": listed})
+    constant = _constant_propensity(raw, roles.propensity)
+    listed = _list_columns(raw, roles.offered)
+    columns = _role_columns(raw, roles, skip={"propensity": constant, "offered": listed})
     order = _order(raw, columns["timestamp"]) if "timestamp" in columns else slice(None)
 
     lists = listed or ([columns["offered"]] if "offered" in columns else [])
     names, ids, actions, offered = read_actions(raw, columns["action"], lists, items, options)
     has_costs = "cost" in columns
-    values = _assemble.complete(raw, columns["cost" if has_costs else "reward"], options)
+    values = complete_numbers(raw, columns["cost" if has_costs else "reward"], options)
     if constant is None:
         propensities = _propensities(raw, columns["propensity"], options)
     else:
         propensities = np.full(len(actions), constant)
         raw.notes.append(f"Every row has the propensity {constant:.6g}.")
 
-    kept = {raw.find(column, "--feature") for column in options.feature}
-    unused |= row_numbers(raw, but={*columns.values(), *kept})
+    kept = raw.find_all(options.feature, "--feature")
+    unused |= row_numbers(raw, exclude={*columns.values(), *kept})
     user, users = _users(
         raw, columns.pop("user", None), {*columns.values(), *lists, *unused}, options.missing
     )
     if user is not None:
-        is_asked_for = user in kept or user in {
-            raw.find(c, "A column") for c in options.categorical
-        }
-        unused |= set() if is_asked_for else {user}
-        raw.notes.append(
-            f"The rows of one user in {quote(raw.names[user])} are one sample."
-            + " The ids are no feature; --feature makes them one." * (not is_asked_for)
-        )
-    for column in unused:  # They must not vote on the decimal mark, and they take much memory.
+        is_feature = user in kept | raw.find_all(options.categorical, "--categorical")
+        unused |= set() if is_feature else {user}
+        raw.notes.append(_screening.user_note(quote(raw.names[user]), is_feature))
+    for column in unused:  # Their text must not decide the decimal mark, and it takes memory.
         raw.texts.pop(column, None)
     used = {*columns.values(), *lists, *unused}
     table = _assemble.assemble(name, raw, options, used)
     assert table.encoder is not None
-    inputs = [raw.names[column] for column in table.encoder.inputs]
+    inputs = table.encoder.input_names()
     notes = [*table.notes, f"The context is made of {quoted(inputs)}."] if inputs else table.notes
     if items is not None:  # An id such as 7.0 is the action 7.
         name_of = dict(zip(ids, map(str, names), strict=True))
@@ -89,7 +84,6 @@ def assemble(
             items, ids=np.array([name_of[id_] for id_ in items.ids], object)
         )
         notes = [*notes, f"The actions' features are from {items}.", *items.notes]
-    starts = _indicators.starts_of(table.features[:0, : len(inputs)], table.encoder.nominals)
     encoding = Encoding.from_table(table, names, items, dim)
     if items is not None:
         unplayed = np.setdiff1d(np.arange(len(names)), actions).tolist()
@@ -106,12 +100,12 @@ def assemble(
         costs=has_costs,
         notes=tuple(notes),
         users=None if users is None else users[order],
-        column_names=dict(enumerate(np.repeat(inputs, np.diff(starts)).tolist())),
+        column_names=dict(enumerate(np.repeat(inputs, np.diff(table.encoder.starts())).tolist())),
     )
 
 
 def _open_bandit(raw: Raw, roles: Roles, options: Options) -> tuple[Roles, set[int]]:
-    """The roles in the Open Bandit Dataset (Saito et al., 2021), and the columns with none."""
+    """The roles in the Open Bandit Dataset (Saito et al., 2021), and the columns to leave out."""
     usual = {**_OPEN_BANDIT, "timestamp": "timestamp"}
     if roles.cost is not None:
         del usual["reward"]
@@ -127,13 +121,13 @@ def _open_bandit(raw: Raw, roles: Roles, options: Options) -> tuple[Roles, set[i
     return roles, affinities
 
 
-def _constant(raw: Raw, propensity: Column | float | None) -> float | None:
+def _constant_propensity(raw: Raw, propensity: Column | float | None) -> float | None:
     """The propensity, if it is a number such as 0.25, 1/4 or 25%, and not a column."""
     text = str(propensity).strip()
     if propensity is None or (isinstance(propensity, str) and text in raw.names):
         return None
     if text.isdecimal() and int(text) > 1:
-        return None  # A position.
+        return None  # It is a column's position.
     try:
         number = Fraction(text.removesuffix("%").strip().replace(",", "."))
         value = float(number) / (100 if "%" in text else 1)
@@ -146,14 +140,14 @@ def _constant(raw: Raw, propensity: Column | float | None) -> float | None:
     return value
 
 
-def _spread_list(raw: Raw, name: Column | None) -> list[int] | None:
-    """The columns into which the Parquet reader has spread lists of one length."""
+def _list_columns(raw: Raw, name: Column | None) -> list[int] | None:
+    """The columns into which the Parquet reader has expanded lists of equal length."""
     entry = re.compile(re.escape(str(name)) + r"\[[0-9]+\]")
     found = [column for column, own in enumerate(raw.names) if entry.fullmatch(own)]
     return found if found and name is not None and name not in raw.names else None
 
 
-def _find(raw: Raw, roles: Roles, skip: dict[str, object]) -> dict[str, int]:
+def _role_columns(raw: Raw, roles: Roles, skip: dict[str, object]) -> dict[str, int]:
     given = {role: column for role, column in roles._asdict().items() if column is not None}
     if "reward" in given and "cost" in given:
         raise DataError("Give --reward or --cost, not both.")
@@ -184,7 +178,7 @@ def _order(raw: Raw, column: int) -> np.ndarray | slice:
 def _users(
     raw: Raw, given: int | None, taken: set[int], missing: Iterable[str]
 ) -> tuple[int, np.ndarray] | tuple[None, None]:
-    """The column of users' ids, if one is given or plainly is that, and a number for each row's."""
+    """Find the column of users' ids, unless it is given, and number each row's user."""
     others = [column for column in range(len(raw.names)) if column not in taken]
     for column in others if given is None else [given]:
         name, text = raw.names[column], raw.texts.get(column)
@@ -197,17 +191,17 @@ def _users(
             codes, distinct = pd.factorize(ids)
             has_fractions = np.any(pd.to_numeric(distinct, errors="coerce") % 1 > 0)
             if is_sure or (len(distinct) >= _FEWEST_USERS and not has_fractions):
-                # A row with no id is a user of its own. 0 means that if it is unusually common.
-                counts, nobody = np.bincount(codes), {*_NOBODY, *map(fold, missing)}
-                is_nobody = np.array([fold(id_) in nobody for id_ in distinct])
-                is_nobody |= (distinct == "0") & (counts > 10 * np.median(counts))
+                # Each row with no id is its own user. An unusually common 0 counts as no id.
+                counts, markers = np.bincount(codes), {*_ANONYMOUS, *map(fold, missing)}
+                is_anonymous = np.array([fold(id_) in markers for id_ in distinct])
+                is_anonymous |= (distinct == "0") & (counts > 10 * np.median(counts))
                 alone = len(distinct) + np.arange(len(ids))
-                return column, np.where(is_nobody[codes], alone, codes)
+                return column, np.where(is_anonymous[codes], alone, codes)
     return None, None
 
 
 def _propensities(raw: Raw, column: int, options: Options) -> np.ndarray:
-    values = _assemble.complete(raw, column, options)
+    values = complete_numbers(raw, column, options)
     if (bad := (values <= 0) | (values > 1)).any():
         row = int(bad.argmax())
         problem = f"{values[row]:g} is not a probability: above 0, and at most 1"

@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's logs: which format a file has, and the two that are text, --cb and --cb_adf."""
+"""Read Vowpal Wabbit's logs, and parse the two text formats, --cb and --cb_adf."""
 
 import itertools
 import re
@@ -24,13 +24,13 @@ def read(
     dim: int | None,
     user: Column | None,
     options: Options,
-    unfit: dict[str, Any],
+    table_only: dict[str, Any],
 ) -> Log:
-    """`unfit` has more of the settings that only a table may be given."""
+    """Read a log. Any setting in `table_only` that is not None is refused."""
     what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
     options.refuse(what, "separator", "decimal", "header", "skip_rows", "sheet")
     lists = {"categorical": options.categorical or None, "missing": options.missing or None}
-    if given := [flag for flag, value in (unfit | lists).items() if value is not None]:
+    if given := [flag for flag, value in (table_only | lists).items() if value is not None]:
         raise DataError(f"--{given[0]} does not apply to {what}.")
     if options.scale == "unit":
         raise DataError(f"--scale unit does not apply to {what}.")
@@ -116,7 +116,7 @@ def _split(line: str) -> tuple[list[str], str, str]:
 
 
 def _label(words: list[str]) -> Outcome | None:
-    """The one word that is action:cost:probability. Its action is its place among the words."""
+    """Parse the word that is action:cost:probability. The action returned is that word's index."""
     if len(words) > 1 and words[0] in _OTHER_LABELS:
         raise DataError(f"this is a label of {_OTHER_LABELS[words[0]]}, which is not read.")
     parts = [word.split(":") for word in words]

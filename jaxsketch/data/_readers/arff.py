@@ -1,4 +1,4 @@
-"""Weka's ARFF, dense and sparse. SciPy's reader takes neither sparse rows nor strings."""
+"""Read Weka's ARFF, dense or sparse. SciPy's reader supports neither sparse rows nor strings."""
 
 import bisect
 import re
@@ -34,7 +34,7 @@ class _Attribute(NamedTuple):
 
 
 class _Entries(NamedTuple):
-    """Some values of one attribute, or of many numeric ones, with the place of each."""
+    """Some values of one attribute, or of many numeric ones, with the row and column of each."""
 
     text: pa.Array
     rows: np.ndarray
@@ -114,7 +114,7 @@ def _split(line: str, number: int) -> list[str]:
 
 
 def _words(line: str) -> list[str]:
-    """The values as Weka divides them, at blanks and tabs too; none if a quote is out of place."""
+    """Split at blanks as well as commas, as Weka does. Empty if a quote is out of place."""
     if not ("'" in line or '"' in line or "%" in line):
         return line.replace(",", " ").split()
     match = _WORDS.fullmatch(line)
@@ -131,7 +131,7 @@ def _unquote(value: str) -> str:
 
 
 def _rows(lines: Lines, width: int, is_sparse: bool) -> Iterator[tuple[int, Sequence[str | None]]]:
-    """Each line's values, with None for a missing one; in a sparse file, each after its index."""
+    """Each line's values, with None if missing. In a sparse file, an index precedes each."""
     for number, line in lines:
         if line[-1] == "}" and re.search(r"[,\s]\{[0-9.eE+ -]+\}$", line[-40:]):
             raise DataError(f"Line {number} gives its row a weight, which is not supported.")
@@ -184,7 +184,7 @@ def _fill_dense(
     for index, attribute in enumerate(attributes):
         entries = _Entries(cells.column(index), rows, np.broadcast_to(index, rows.shape))
         if attribute.numeric:
-            raw.numbers[:, index] = _quantities(raw, entries, markers)
+            raw.numbers[:, index] = _parse_numbers(raw, entries, markers)
         elif attribute.levels is not None:
             raw.numbers[:, index] = _codes(raw, entries, attribute.levels, markers)
         else:
@@ -215,7 +215,7 @@ def _fill_sparse(
     starts = np.searchsorted(entries.columns, np.arange(width + 1))
     values = np.zeros(len(order))
     numeric = np.flatnonzero(np.array([a.numeric for a in attributes])[entries.columns])
-    values[numeric] = _quantities(raw, entries.take(numeric), markers)
+    values[numeric] = _parse_numbers(raw, entries.take(numeric), markers)
     for index, attribute in enumerate(attributes):
         if attribute.numeric:
             continue
@@ -230,7 +230,7 @@ def _fill_sparse(
     raw.numbers = sparse.csc_array((values, entries.rows, starts), shape=(len(cells), width))
 
 
-def _quantities(raw: Raw, entries: _Entries, markers: tuple[str, ...]) -> np.ndarray:
+def _parse_numbers(raw: Raw, entries: _Entries, markers: tuple[str, ...]) -> np.ndarray:
     values = _numbers.plain_numbers(entries.text)
     if values is not None:
         return values

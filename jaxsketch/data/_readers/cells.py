@@ -1,4 +1,4 @@
-"""Rows of text cells, of any lengths, held compactly."""
+"""Hold rows of text cells, of any lengths, in one Arrow array."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from jaxsketch.data import _limits
 
-_BATCH = 2**16  # cells that are Python strings at one time
+_BATCH = 2**16  # At most about this many cells are Python strings at once, to save memory.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +86,7 @@ def to_text(value: object, decimal: str | None = None) -> str:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """The lines of `text` with their ends, one at a time: `splitlines` also cuts at other marks."""
+    """The lines of `text` with their ends. `splitlines` would also cut at form feeds and more."""
     start = 0
     while start < len(text):
         end = text.find("\n", start) + 1 or len(text)

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives."""
+"""Read CSV, TSV and other text whose cells are divided by a separator."""
 
 import collections
 import contextlib
@@ -16,7 +16,7 @@ from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import formats, layout
 from jaxsketch.data._readers.cells import Cells, lines_of
 
-_SEPARATORS = "\t;|,"  # in order of preference: commas also turn up within cells
+_SEPARATORS = "\t;|,"  # In order of preference, since commas also occur within cells.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**17
 _WRAPPED = re.compile(r'"(?:[^"\t;|,]|"")*+[\t;|,](?:[^"]|"")*+"[\s;,]*')
 
@@ -35,7 +35,7 @@ def read(text: str, options: Options) -> Raw:
         options.header = not any(c.isdecimal() for line in sample[:1] for c in line)
     lines = itertools.islice(lines_of(text), skipped, None)
     raw = layout.to_raw(Cells.collect(_rows(lines, separator, skipped)), options, unit="line")
-    # Semicolons are the custom where 1.234 is a thousand and more.
+    # Semicolons are usual in countries where 1.234 means 1234.
     raw.point_is_decimal = separator != ";"
     return raw
 
@@ -52,7 +52,7 @@ def _rows(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple[
     try:
         for row in reader:
             end = skipped + reader.line_num
-            if end > line and _swallowed_rows(row, separator):
+            if end > line and _has_unclosed_quote(row, separator):
                 raise DataError(f"Line {line} opens a quote that it does not close.")
             if row != ["\0"]:
                 yield line, row
@@ -63,7 +63,7 @@ def _rows(lines: Iterable[str], separator: str, skipped: int) -> Iterator[tuple[
         ) from error
 
 
-def _swallowed_rows(row: list[str], separator: str) -> bool:
+def _has_unclosed_quote(row: list[str], separator: str) -> bool:
     """Whether a cell that spans lines ran to the file's end, or took in what looks like a row."""
     if row[-1].endswith("\0"):
         return True
@@ -89,7 +89,10 @@ def _sample(lines: Iterable[str]) -> list[str]:
 
 
 def _score(sample: list[str], separator: str) -> float:
-    """How far `separator` cuts `sample` into even rows, and into cells that are numbers."""
+    """Score how well `separator` cuts `sample` into rows of equal length that hold numbers.
+
+    `csv.Sniffer` is not used, because it cuts at decimal commas.
+    """
     rows = []
     if any(separator in line for line in sample):
         with contextlib.suppress(DataError):  # The sample may end within a quote.

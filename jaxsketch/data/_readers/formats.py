@@ -29,7 +29,7 @@ _NESTED = re.compile(
     r"[\[{(][^\]})]*\s|[\[\]{}]+,?$"  # A bracket that spans words or lines,
     r"""|[^",;|\t]*[\[{(][^\]})"]*,"""  # a bracket that spans cells,
     r"|<[a-z!?/][^>]*(\s|>$)"  # a tag,
-    r"|[-+.\d][^|]*\s[^|]*(\|\s*+[^\s|]++\s++[^\s|][^|]*+)+$"  # or lists of words after bars.
+    r"|[-+.\d][^|\s]*+\s[^|]*+(\|\s*+[^\s|]++\s++[^\s|][^|]*+)+$"  # or lists of words after bars.
 )
 _TIME_OR_URL = re.compile(r"\w+://[^\s,;|]+|(?<![\d:])\d\d?(:[0-5]\d){1,2}(?![\d:])")
 
@@ -99,8 +99,13 @@ def _is_table(lines: list[str]) -> bool:
     """Whether the lines are rows of plain values, or at least begin with a plain header."""
     if any(map(_PREAMBLE.match, lines[:3])):
         return False
-    has_header = any(len(_words(line)) > 1 and not _is_structured(line) for line in lines[:3])
-    return has_header or not _most(_is_structured, lines)
+    return not _most(_is_structured, lines) or any(_is_header(h, lines[-1]) for h in lines[:3])
+
+
+def _is_header(line: str, row: str) -> bool:
+    """Whether a line holds plain names, and has a separator in common with a row."""
+    ours, theirs = (set(re.findall(r"[,;|\t](?!$)", own)) or {" "} for own in (line, row))
+    return bool(ours & theirs) and len(_words(line)) > 1 and not _is_structured(line)
 
 
 def _is_structured(line: str) -> bool:

@@ -1,4 +1,4 @@
-"""Find the table in a grid of text: its titles, its header, its rows and its totals."""
+"""Find the header and the data in a grid of text, and skip titles, units and totals."""
 
 import re
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, count, quote
-from jaxsketch.data._numbers import MISSING, flags, looks_like_number
+from jaxsketch.data._numbers import MISSING, looks_like_number, to_mask
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import Cells
@@ -18,14 +18,14 @@ WRAPPED = (
     " it. Use the original file, or split the column and save it again"
 )
 
-_HEAD_ROWS = 100  # The table starts within so many rows that are not empty.
+_HEAD_ROWS = 100  # The table starts within this many rows that are not empty.
 _HEAD_CELLS = 50_000
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _UNIT = re.compile(r"|\(.*\)|\[.*\]")
 
 
 class _Kinds(NamedTuple):
-    """What a row holds in the columns that are otherwise numeric."""
+    """A row's cells in the numeric columns, split into numbers and words."""
 
     numbers: list[str]
     words: list[str]
@@ -45,7 +45,7 @@ def to_raw(cells: Cells, options: Options, *, unit: str) -> Raw:
     titles = start if header is None else header
     notes = [f"Skipped {count(titles, unit)} above the table."] if titles else []
     if header is None:
-        notes.append("There is no header, so columns go by position.")
+        notes.append("There is no header, so columns are given by position.")
     elif cells.lengths[header] < grid.width:
         notes.append("The header is one cell short, so the first column is taken to have no name.")
     elif start > header + 1:
@@ -72,7 +72,7 @@ class _Grid:
     def __init__(self, cells: Cells, options: Options, unit: str) -> None:
         self.cells, self.options, self.unit = cells, options, unit
         usual = np.bincount(cells.lengths)
-        length = len(usual) - 1 - int(usual[::-1].argmax())  # Titles are the shorter in a tie.
+        length = len(usual) - 1 - int(usual[::-1].argmax())  # In a tie, the longer length wins.
         self.width = int(cells.used[cells.lengths == length].max())
         _limits.check_columns(self.width, dense=True)
         if self.width < 2:
@@ -164,7 +164,7 @@ class _Grid:
             return True
         if not kinds.words and (seen or not (unseen or counts_up)):
             return False
-        if kinds.words and seen and not unseen:  # data with a stray word, which is reported later
+        if kinds.words and seen and not unseen:  # Data with a stray word, which is reported later.
             return False
         raise DataError(
             f"Cannot tell whether {self.place(row)}, {quote(', '.join(cells[:20]), 60)}, names the"
@@ -172,7 +172,7 @@ class _Grid:
         )
 
     def _recurrences(self, row: int) -> tuple[int, int]:
-        """Among columns of categories, in how many the row's cell comes again, and does not."""
+        """Count the categorical columns in which the row's cell recurs below, and does not."""
         below = self.cells.select(slice(row + 1, None))
         below = below.select(below.lengths >= self.width)
         seen = unseen = 0
@@ -189,7 +189,7 @@ class _Grid:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether these are a run of whole numbers, as years are, and the names that pandas gives."""
+    """Whether the cells are consecutive whole numbers, like years or pandas' column names."""
     if len(cells) < 3 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
         return False
     return all(int(cell) == number for number, cell in enumerate(cells, int(cells[0])))
@@ -212,13 +212,13 @@ def _check_widths(body: Cells, width: int, unit: str) -> None:
 
 
 def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: str) -> Cells:
-    """The rows without repeats of the header, as in joined files, and without a last of totals."""
+    """Drop repeats of the header, which joined files have, and a last row of totals."""
     keep = np.ones(len(body), bool)
     if names:
-        suspects = np.flatnonzero(flags(pc.equal(body.column(len(names) - 1), names[-1])))
+        suspects = np.flatnonzero(to_mask(pc.equal(body.column(len(names) - 1), names[-1])))
         for index, name in enumerate(names):
             if len(suspects):
-                suspects = suspects[flags(pc.equal(body.select(suspects).column(index), name))]
+                suspects = suspects[to_mask(pc.equal(body.select(suspects).column(index), name))]
         if len(suspects):
             keep[suspects] = False
             first = f"{unit} {body.lines[suspects[0]]}"
@@ -227,7 +227,7 @@ def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: st
             )
     if len(body) > 2:
         index, cell = next(pair for pair in enumerate(body.row(len(body) - 1)) if pair[1])
-        if _TOTAL.fullmatch(cell) and flags(pc.equal(body.column(index), cell)).sum() == 1:
+        if _TOTAL.fullmatch(cell) and to_mask(pc.equal(body.column(index), cell)).sum() == 1:
             keep[-1] = False
             notes.append(f"Skipped the {quote(cell)} in {unit} {body.lines[-1]}.")
     return body.select(keep)

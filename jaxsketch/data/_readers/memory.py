@@ -1,4 +1,4 @@
-"""Arrays, sparse matrices and DataFrames."""
+"""Read arrays, sparse matrices and DataFrames."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,7 @@ def digits() -> Raw:
 
 
 def labelled(features: Any, labels: Any) -> Raw:
-    """`features`, with `labels` as a last column."""
+    """Read `features`, and add `labels` as the last column."""
     left, right = from_matrix(features), _one_column(labels)
     if len(left.lines) != len(right.lines):
         raise DataError(
@@ -102,7 +102,7 @@ def from_frame(frame: Any) -> Raw:
 
 
 def join(parts: Sequence[Raw]) -> Raw:
-    """Tables with the same rows, side by side."""
+    """Put tables that have the same rows side by side."""
     blocks = [part.numbers for part in parts]
     if any(map(sparse.issparse, blocks)):
         numbers = sparse.hstack([sparse.csc_array(block) for block in blocks], format="csc")
@@ -145,7 +145,7 @@ def _as_array(values: Any) -> np.ndarray:
 
 
 def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
-    """The column's entry in `raw.numbers`, with its text or its levels put in `raw`."""
+    """Return the column for `raw.numbers`, and store its text or its categories in `raw`."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = [to_text(level).strip() for level in series.cat.categories]
         if len(set(map(fold, levels))) == len(levels):  # If not, they are merged as text is.

@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Read Parquet files with Arrow."""
 
 import pyarrow as pa
 import pyarrow.compute as pc

@@ -1,4 +1,7 @@
-"""Excel workbooks. Their cells become text, and are then read as those of a CSV file are."""
+"""Read Excel workbooks with openpyxl. The cells become text, and are then read like a CSV file.
+
+`pandas.read_excel` is not used, because it turns errors such as #DIV/0! into missing values.
+"""
 
 import contextlib
 import io
@@ -17,7 +20,7 @@ from jaxsketch.data._readers.cells import Cells, to_text
 
 def read(data: bytes, options: Options) -> Raw:
     with decoding("an xlsx workbook"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        warnings.filterwarnings("ignore", module="openpyxl")  # They are about styles.
         _limits.check_bytes(files.unzipped_size(data), _limits.MAX_SHEET_BYTES)
         with _workbook(data, formulas=True) as book:
             title, several = _choose_sheet(book, options.sheet), len(book.worksheets) > 1
