@@ -4,6 +4,8 @@ import pytest
 from click.testing import CliRunner
 
 from jaxsketch.cli import _terminal, main
+from jaxsketch.report import _evaluation, _write
+from jaxsketch.report._document import Picture
 
 
 @pytest.fixture
@@ -21,6 +23,14 @@ def command(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """Writes reports with empty pictures. Drawing them costs more than a tiny run."""
+    monkeypatch.setattr(_write, "pictures", lambda *arguments: [Picture("", "", b"")])
+    monkeypatch.setattr(_write, "pdf", lambda *arguments: b"")
+    monkeypatch.setattr(_evaluation, "forest", lambda *arguments: b"")
+
+
+@pytest.fixture
 def unreported(monkeypatch):
-    """Leaves out the report, whose pictures cost more than a tiny run."""
+    """Leaves out the report altogether."""
     monkeypatch.setattr(_terminal, "print_report", lambda *arguments: None)

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import jaxsketch as js
-from jaxsketch.report import _evaluation
 
 ROWS = 600
 ROLES = "--action offer --reward click --propensity 0.5"
@@ -26,11 +25,6 @@ def rows(tmp_path):
     )
     table.to_csv(tmp_path / "log.csv", index=False)
     return table
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    monkeypatch.setattr(_evaluation, "forest", lambda *arguments: b"")
 
 
 def values(folder, estimator="doubly_robust"):
@@ -107,11 +101,10 @@ def test_bad_flags_are_refused(command, rows, tmp_path, flags, message):
     assert [path.name for path in tmp_path.iterdir()] == ["log.csv"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["items", "cb", "dsjson"])
 def test_each_kind_of_log_gives_an_agent(command, rows, tmp_path, undrawn, kind):
     goods = [{"_tag": name, "good": {"id": name}} for name in ("skis", ODD)]
-    lines, flags, extra, names = [], "", {}, ["skis", ODD]
+    lines, flags, extra, names = [], "--dim 64", {}, ["skis", ODD]
     for city, offer, click in rows.itertuples(index=False):
         label = {"_label_cost": -click, "_label_probability": 0.5, "_labelIndex": int(offer == ODD)}
         record = json.dumps(label | {"c": {"city": city, "_multi": goods}})
@@ -124,16 +117,17 @@ def test_each_kind_of_log_gives_an_agent(command, rows, tmp_path, undrawn, kind)
     else:
         (tmp_path / "log.csv").write_text("\n".join(lines))
         extra, names = ({"_multi": goods}, names) if kind == "dsjson" else ({}, [1, 2])
-    assert "beats the logger, with" in command(f"evaluate log.csv {flags} --out out").stdout
+    said = command(f"evaluate log.csv {flags} --policy oful --out out").stdout
+    assert "beats the logger, with" in said
     agent = js.Agent.load("out/agent.npz")
     assert [usual(agent, {"city": city, **extra}) for city in ("Oslo", "Rome")] == names
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rate"), [("bts", 0.0069), ("random", 0.0046)])
-def test_the_open_bandit_logs_as_they_stand(command, data_dir, tmp_path, name, rate):
+def test_the_open_bandit_logs_as_they_stand(command, data_dir, tmp_path, undrawn, name, rate):
     items = ["--items", str(data_dir / "obd" / "men-items.csv")] * (name == "random")
-    result = command("evaluate --out out", str(data_dir / "obd" / f"men-{name}.csv.gz"), *items)
+    log = str(data_dir / "obd" / f"men-{name}.csv.gz")
+    result = command("evaluate --policy greedy --out out", log, *items)
     assert result.stdout.startswith(
         "This log cannot tell whether any policy beats the logger; about"
     )

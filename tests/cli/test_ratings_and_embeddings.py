@@ -4,17 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from jaxsketch.cli import _terminal, main
 from jaxsketch.experiment.loading import load_problem
 from jaxsketch.sweeps import driver
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_terminal, "keep_compilations", lambda: None)  # It is process-wide.
+def files(command):
     rows = [f"{u}::{i:02}::{1 + (i * u) % 5}::99\n" for u in range(1, 7) for i in range(8 + u)]
     Path("ratings.dat").write_text("".join(rows))
     films = [f"x{i},{['a|b', 'b', 'c'][i % 3]},{i:02}\n" for i in range(14)]
@@ -22,20 +18,14 @@ def folder(tmp_path, monkeypatch):
     np.save("rows.npy", np.random.default_rng(0).normal(size=(30, 4)).round())
 
 
-def call(line, status):
-    result = CliRunner().invoke(main, ["run", *line.split()], catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.stderr
-
-
-def test_ratings_reach_the_sweep_with_the_features_of_a_file(monkeypatch):
+def test_ratings_reach_the_sweep_with_the_features_of_a_file(command, monkeypatch):
     def stop(configs, env, seeds, horizon, options):
         raise ValueError(f"{env.rows.shape[1]} features, {env.num_arms} arms, {horizon} rounds")
 
     monkeypatch.setattr(driver, "run", stop)
     features = "--item-features films.csv --item-id id --drop title"
     run = "--arms 3 --horizon 6 --policy uniform --seeds 1 --out out"
-    said = call(f"ratings.dat --protocol ratings {features} {run}", 2)
+    said = command(f"run ratings.dat --protocol ratings {features} {run}", status=2).stderr
     assert "one of 3 users, who have 12 ratings or more" in said
     assert "4 features, 3 arms, 6 rounds" in said
 
@@ -62,5 +52,5 @@ def test_a_matrix_is_embeddings_unless_a_label_is_asked_for():
         ("rows.npy --protocol embeddings --label 4", "has no label"),
     ],
 )
-def test_flags_that_do_not_fit_are_refused(line, message):
-    assert message in call(line, 2)
+def test_flags_that_do_not_fit_are_refused(command, line, message):
+    assert message in command(f"run {line}", status=2).stderr

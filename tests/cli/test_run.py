@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,20 +11,37 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from slow import spare
 
-from jaxsketch.cli import _lineup, _terminal, main
+from jaxsketch.cli import _lineup, main
 from jaxsketch.experiment.loading import load_problem
 from jaxsketch.sweeps import driver, folders, workers
 
 ROOT = Path(__file__).parents[2]
-unrendered = pytest.mark.usefixtures("unrendered")
+
+# After its first feedback, it plays the arm with the largest first feature if beta is above 1,
+# and the one with the smallest if beta is below. It compiles in a moment.
+RULE = """
+from typing import NamedTuple
+import jax.numpy as jnp
+
+class Rule(NamedTuple):
+    beta: float
+    exact: bool
+    def init(self, dim): return jnp.zeros(())
+    def select(self, key, state, arms): return jnp.argmax(state * (self.beta - 1) * arms[:, 0])
+    def update(self, state, arms, action, reward): return jnp.ones(())
+    def settings(self): return {"exact": self.exact}
+    def search_space(self): return {"beta": (0.5, 2.0)}
+
+def exact(beta=0.5): return Rule(beta, True)
+def sketch(sketch_size, beta=0.5): return Rule(beta, False)
+"""
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_terminal, "keep_compilations", lambda: None)  # It is process-wide.
+def files(command, undrawn):
+    """Tables of 600 rows and 4 features, and the policies of RULE."""
+    Path("rule.py").write_text(RULE)
     random = np.random.default_rng(0)
     kind = np.arange(600) % 2
     table = pd.DataFrame(random.normal(size=(600, 4)) + 2 * np.eye(4)[kind], columns=list("abcd"))
@@ -31,18 +49,13 @@ def folder(tmp_path, monkeypatch):
     action = (random.random(600) < 0.2).astype(int)
     log = {"p": np.where(action, 0.2, 0.8), "r": (action == kind).astype(int), "action": action}
     table.assign(**log).to_csv("log.csv", index=False)
-    table.to_csv("numbers.csv", index=False)
+    table.assign(y=table["a"]).to_csv("numbers.csv", index=False)
 
 
-def call(line, *more, status=0):
-    result = CliRunner().invoke(main, [*line.split(), *more], catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
-
-
-def test_a_file_becomes_a_table_a_plot_and_a_page():
-    flags = "--policy greedy,soful --sketch-size 50% --seeds 10 --target =1+1 --out out"
-    result = call(f"run [red]$x^$.csv {flags}")
+def test_a_file_becomes_a_table_a_plot_and_a_page(command):
+    flags = "--policy rule:exact,rule:sketch --sketch-size 50% --beta 2 --seeds 10"
+    flags += " --target =1+1 --out out"
+    result = command(f"run [red]$x^$.csv {flags}")
     assert "600 rows, 4 features, 2 classes, label '<b>'" in result.stderr
     assert "Running" not in result.stdout
     summary, results = pd.read_csv("out/summary.csv"), xr.load_dataset("out/results.nc")
@@ -56,99 +69,97 @@ def test_a_file_becomes_a_table_a_plot_and_a_page():
     assert "--scale unit, and no intercept" in result.stdout
     assert "untuned" in result.stdout
     Path("out/report.html").unlink()
-    assert call("report out").stdout == result.stdout
-    assert Path("out/regret.png").read_bytes().startswith(b"\x89PNG")
+    assert command("report out").stdout == result.stdout
 
     Path("out/report.html").write_text("mine")
-    again = call("report out")
+    again = command("report out")
     assert "report.html was edited" in again.stderr
     assert f"Report: {Path('out/report-2.html')}" in again.stdout
     assert Path("out/report.html").read_text() == "mine"
 
-    refused = call(f"run [red]$x^$.csv {flags} --scale none", status=2)
+    refused = command(f"run [red]$x^$.csv {flags} --scale none", status=2)
     assert "its scale is unit, not none" in refused.stderr
-    call(f"run [red]$x^$.csv {flags} --scale none --tune", status=2)
+    command(f"run [red]$x^$.csv {flags} --scale none --tune", status=2)
     assert not Path("out/tuning").exists()
 
 
-@pytest.mark.slow
-@unrendered
-def test_tuning_with_one_model_an_arm():
+def test_tuning_with_one_model_an_arm(command):
     flags = "--protocol per-arm --policy oful --seeds 2 --tune --beta 0.5,1000 --ridge 1 --out out"
     # As many rows as the table of useless features has, so that the two share a program.
     pd.read_csv("[red]$x^$.csv").iloc[np.arange(1000) % 600].to_csv("t.csv", index=False)
-    result = call(f"run t.csv {flags}")
+    result = command(f"run t.csv {flags}")
     assert "beta = 0.5 is the lowest tried" in result.stderr
     assert pd.read_csv("out/summary.csv")["reward"][0] > 0.8 * 1000
 
 
-@pytest.mark.slow
-@unrendered
-def test_with_no_policy_the_lineup_is_tuned_once(monkeypatch):
-    # Two of the line-up, since each is a program to compile.
-    monkeypatch.setattr(_lineup, "_EXACT", ("linear_ts",))
-    monkeypatch.setattr(_lineup, "_SKETCHED", {})
-    line = "run synthetic --dim 8 --sketch-size 4 --horizon 200 --seeds 20 --out"
-    tuned = call(line, "tuned")
+def test_the_default_policies_are_tuned_once(command, monkeypatch):
+    rules = runpy.run_path("rule.py")
+    policies = [{"policy": rules["exact"]}, {"policy": rules["sketch"], "sketch_size": 2}]
+    monkeypatch.setattr(_lineup, "lineup", lambda *arguments: (policies, []))
+    line = "run [red]$x^$.csv --target =1+1 --seeds 10 --out"
+    tuned = command(line, "tuned")
     assert "untuned" not in tuned.stdout
     assert "times the regret" in tuned.stdout
     assert not xr.load_dataset("tuned/results.nc").compile_seconds.any()
-    assert "--tune" in call(line, "plain", "--no-tune").stdout
+    plain = command(line, "plain", "--no-tune")
     after, before = (pd.read_csv(f"{out}/summary.csv") for out in ("tuned", "plain"))
-    assert after["beta"][0] < before["beta"][0] == 1
+    assert after["beta"][0] > 1 > before["beta"][0]
     assert after["regret"][0] < before["regret"][0] / 2
+    assert "--tune" in plain.stdout
 
     monkeypatch.setattr(workers, "run_slice", None)  # Nothing may run again.
-    assert call(line, "tuned").stdout == tuned.stdout
+    assert command(line, "tuned").stdout == tuned.stdout
 
 
-@pytest.mark.parametrize("has_context", [True, spare(False)])
-@unrendered
-def test_a_log_teaches_base_rates(has_context):
+def test_a_log_teaches_base_rates(command):
     random = np.random.default_rng(0)
     action = random.integers(3, size=3000)
-    log = pd.DataFrame(random.normal(size=(3000, 4 * has_context))).add_prefix("x")
+    log = pd.DataFrame(random.normal(size=(3000, 4))).add_prefix("x")
     pays = random.random(3000) < np.array([0.1, 0.1, 0.9])[action]
     log.assign(p=1 / 3, r=1 * pays, action=action).to_csv("rates.csv", index=False)
     flags = "--protocol logged --reward r --propensity p --policy oful --seeds 2 --out o"
-    assert "with an intercept" in call(f"run rates.csv {flags}").stdout
+    assert "with an intercept" in command(f"run rates.csv {flags}").stdout
     assert pd.read_csv("o/summary.csv")["mean_reward"][0] == pytest.approx(0.9, abs=0.04)
 
 
-@pytest.mark.parametrize(
-    ("flag", "low", "high"), [("", 0.87, 0.9), spare("--no-intercept", 0, 0.75)]
-)
-@unrendered
-def test_useless_features_leave_the_common_class(flag, low, high):
+def test_useless_features_leave_the_common_class(command):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(1000, 4)), columns=list("abcd"))
     table.assign(kind=np.where(np.arange(1000) % 10, "common", "rare")).to_csv("t.csv", index=False)
-    call(f"run t.csv --protocol per-arm --policy oful --seeds 2 --out o {flag}")
-    assert low < pd.read_csv("o/summary.csv")["reward"][0] / 1000 <= high
+    command("run t.csv --protocol per-arm --policy oful --seeds 2 --out o")
+    assert 0.87 < pd.read_csv("o/summary.csv")["reward"][0] / 1000 <= 0.9
+
+
+def test_the_intercept_can_be_left_out_and_can_be_the_only_feature():
+    def features(**flags):
+        log = {"protocol": "logged", "reward": "r", "propensity": "p"}
+        return len(load_problem("log.csv", None, **log, **flags).feature_names)
+
+    assert (features(), features(intercept=False), features(drop=[list("abcd")])) == (5, 4, 1)
 
 
 @pytest.mark.parametrize("is_named", [False, True])
-@unrendered
-def test_a_folder_stored_without_an_intercept_is_extended_without_one(is_named):
+def test_a_folder_stored_without_an_intercept_is_extended_without_one(command, is_named):
     shutil.copytree(ROOT / "tests/fixtures/format-1/command", ".", dirs_exist_ok=True)
     (folder,) = Path("results").iterdir()
     stored = xr.load_dataset(folder / "results.nc")
     line = "run tiny.csv --protocol per-arm --policy greedy --set delay=0 --seeds 3"
-    result = call(line, *["--out", str(folder)] * is_named)
+    result = command(line, *["--out", str(folder)] * is_named)
     assert "extended without one" in result.stderr
     assert list(Path("results").iterdir()) == [folder]
     extended = xr.load_dataset(folder / "results.nc")
     np.testing.assert_array_equal(extended.reward[:, :2], stored.reward)
-    assert pd.read_csv(folder / "summary.csv")["seeds"][0] == 3
-    call(line, "--intercept", "--out", str(folder), status=2)
+    # That release kept no record of its files, so its report stays beside the new one.
+    seeds = [pd.read_csv(folder / name)["seeds"][0] for name in ("summary.csv", "summary-2.csv")]
+    assert seeds == [2, 3]
+    command(line, "--intercept", "--out", str(folder), status=2)
 
 
-@unrendered
-def test_an_offset_of_the_rewards_does_not_hide_them():
+def test_an_offset_of_the_rewards_does_not_hide_them(command):
     log = pd.read_csv("log.csv")
     log.assign(r=log["r"] + 10**5).to_csv("raised.csv", index=False)
     flags = "--protocol logged --reward r --propensity p --policy uniform --seeds 4"
     plain, raised = (
-        re.search(r"([\d,.]+) ± (\S+)", call(f"run {name}.csv {flags}").stdout)
+        re.search(r"([\d,.]+) ± (\S+)", command(f"run {name}.csv {flags}").stdout)
         for name in ("log", "raised")
     )
     assert raised.groups() == (f"100,00{plain[1]}", plain[2])
@@ -157,7 +168,6 @@ def test_an_offset_of_the_rewards_does_not_hide_them():
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
-@unrendered
 def test_any_output_can_show_the_command(encoding):
     Path("[red]$x^$.csv").rename("λ数.csv")
     for line, status, expected in [
@@ -170,8 +180,8 @@ def test_any_output_can_show_the_command(encoding):
         assert expected in (result.stdout_bytes + result.stderr_bytes).decode(encoding)
 
 
-def test_a_name_that_is_not_utf_8_is_refused():
-    said = call("run caf\udce9.csv", status=2).stderr
+def test_a_name_that_is_not_utf_8_is_refused(command):
+    said = command("run caf\udce9.csv", status=2).stderr
     assert r"'caf\udce9.csv' is not UTF-8" in said
 
 
@@ -181,9 +191,8 @@ def test_the_default_folder_has_a_name_that_the_system_can_spell(monkeypatch):
     assert folders.default_folder(Path(), "légume", problem.env, ()).name.startswith("l_gume-")
 
 
-@unrendered
-def test_a_log_is_replayed():
-    call(
+def test_a_log_is_replayed(command):
+    command(
         "run log.csv --protocol logged --reward r --propensity p --policy greedy --seeds 4 --out o"
     )
     learner, uniform = pd.read_csv("o/summary.csv")["mean_reward"]
@@ -200,12 +209,11 @@ def test_a_log_is_replayed():
     ],
     ids=["certain", "tiny", "sorted"],
 )
-@unrendered
-def test_a_log_is_checked_and_the_logger_is_shown(change, said, verdict):
+def test_a_log_is_checked_and_the_logger_is_shown(command, change, said, verdict):
     log = pd.read_csv("log.csv")
     change(log).to_csv("odd.csv", index=False)
-    flags = "--protocol logged --reward r --propensity p --policy greedy --seeds 4 --out o"
-    result = call(f"run odd.csv {flags}")
+    flags = "--protocol logged --reward r --propensity p --seeds 4 --out o --policy"
+    result = command(f"run odd.csv {flags}", "greedy" if "sorted" in said else "uniform")
     assert said in result.stderr
     assert verdict in result.stdout
     assert f"The logger itself earned {log.r.mean():.3f} ± 0.020" in result.stdout
@@ -216,25 +224,21 @@ def test_a_log_is_checked_and_the_logger_is_shown(change, said, verdict):
         assert table["mean_reward"][0] > 0.75
 
 
-@pytest.mark.slow
-@unrendered
-def test_a_numeric_label_with_late_feedback():
-    flags = "--numeric-label --policy greedy --set delay=0,40 --horizon 40 --out o"
-    assert re.search(r"ridge +beta +delay +reward", call(f"run numbers.csv {flags}").stdout)
+def test_a_numeric_label_with_late_feedback(command):
+    flags = "--numeric-label --policy rule:exact --beta 2 --set delay=0,40 --horizon 40 --out o"
+    assert re.search(r"beta +delay +reward", command(f"run numbers.csv {flags}").stdout)
     prompt, late = pd.read_csv("o/summary.csv")["regret"]
     assert prompt < late
 
 
-@pytest.mark.slow
-@unrendered
-def test_synthetic_data_knows_its_own_bounds():
-    result = call("run synthetic --dim 4 --policy oful --beta theory --seeds 2 --horizon 9")
+def test_synthetic_data_knows_its_own_bounds(command):
+    result = command("run synthetic --dim 4 --policy oful --beta theory --seeds 2 --horizon 9")
     (path,) = Path("results").glob("*/results.nc")
     assert xr.load_dataset(path).radius.values.tolist() == ["oful"]
     assert str(path.parent / "regret.png") in result.stdout
 
 
-def test_the_default_lineup_and_what_it_drops_when_exact_does_not_fit():
+def test_the_default_policies_and_which_are_left_out_when_exact_does_not_fit():
     def labels(dim, memory=None, **axes):
         problem = load_problem("synthetic", None, dim=dim, rank=2)
         policies, notes = _lineup.lineup(
@@ -299,8 +303,8 @@ def test_the_default_lineup_and_what_it_drops_when_exact_does_not_fit():
         ("paper --sets iris", "'iris'"),
     ],
 )
-def test_bad_input_exits_2_with_its_cause(line, message):
-    assert message in call(line, status=2).stderr
+def test_bad_input_exits_2_with_its_cause(command, line, message):
+    assert message in command(line, status=2).stderr
     assert not Path("results").exists()
 
 
@@ -327,3 +331,4 @@ def test_a_built_wheel_runs_and_a_repeat_run_does_not_compile(tmp_path):
     assert cached[0] == cached[1] != {}
     first, second = (pd.read_csv(f"{out}/summary.csv")["reward"][0] for out in ("first", "second"))
     assert first == second > 100
+    assert Path("first/regret.png").read_bytes().startswith(b"\x89PNG")
