@@ -1,4 +1,4 @@
-"""The clock by which work that was put off gets done."""
+"""The clock of blocks, by which deferred work gets done, and the count of rounds."""
 
 import math
 from typing import Any, Generic, TypeVar
@@ -12,76 +12,54 @@ from jaxsketch._transforms import when, when_due
 State = TypeVar("State")
 
 _LAST_ROUND = 2**31 - 1
-SPOILT = -1  # The `round` of a state that has met a reward that is not finite.
+INVALID = -1  # The count of a state that has met a reward that is not finite.
 
 
 class Clocked(Generic[State]):
-    """A part that takes rows one by one, and may put off some work until `compact`.
+    """A part that takes rows one by one, and may defer some work until `compact`.
 
-    A sketch says how often that is due. Estimators and policies only pass its answers on, and the
-    two ways to keep time are here: `settle` for a single state, and `strike` for a batch of runs.
+    A sketch says how often `compact` is due. Estimators and policies pass its answers on.
     """
 
     def period(self, state: State) -> int:
-        """The rounds between two calls of `compact`; 0 if no number suits a whole batch."""
+        """The number of rows between two calls of `compact`, or 0 if it needs none."""
         return 0
 
-    def spacing(self, state: State, round: ArrayLike) -> ArrayLike:
-        """The length of the block that holds this round, counted from 1.
-
-        A part whose blocks grow returns multiples of `period`, each of which divides the round at
-        which its block ends.
-        """
-        return self.period(state)
-
     def pending(self, state: State) -> Array:
-        """The rows appended since the last `compact`."""
+        """The number of rows that were appended since the last `compact`."""
         return jnp.int32(0)
 
     def compact(self, state: State) -> State:
-        """Do the work that `append` put off."""
+        """Do the work that was deferred."""
         return state
 
-    def settle(self, state: State, round: ArrayLike = 1) -> State:
-        """Compact, if the state's own count says that a block is full."""
-        spacing = self.spacing(state, round)
-        if isinstance(spacing, int) and not spacing:
-            return state
-        return when_due(self.pending(state) >= spacing, _compact, self, state)
+
+def compact_if_due(part: Clocked[State], state: State) -> State:
+    """Compact if the state's own count of pending rows says that a block is full."""
+    period = part.period(state)
+    return when_due(part.pending(state) >= period, part.compact, state) if period else state
 
 
-def _compact(part: Clocked[State], state: State) -> State:
-    return part.compact(state)
+def align_blocks(part: Clocked[State], state: State, played: Any) -> State:
+    """Prepare a state from another loop for `simulate`, whose blocks go by the round's number.
 
-
-def strike(part: Clocked[State], state: State, played: Any, reached: Any) -> State:
-    """Compact if a block ends after `played` rounds, and the run has `reached` that far.
-
-    A whole batch shares this clock. A `cond` on each run's own count would take both branches
-    under `vmap`, or take the runs in turn.
+    The state is compacted if it holds more rows than the rest of the block leaves room for.
     """
-    spacing = part.spacing(state, played)
-    ends = isinstance(spacing, int) or played % spacing == 0
-    return when(reached & ends, part.compact, state)
-
-
-def rejoin(part: Clocked[State], state: State, played: Any) -> State:
-    """A state from another loop may hold more rows than the shared clock leaves room for."""
-    if not part.period(state):
-        return state
-    return when(part.pending(state) > played % part.spacing(state, played + 1), part.compact, state)
+    period = part.period(state)
+    return when(part.pending(state) > played % period, part.compact, state) if period else state
 
 
 def tick(round: Array, steps: ArrayLike = 1, reward: ArrayLike = 0.0, cycle: int = 1) -> Array:
-    """A count of rounds, after some more.
+    """Add to a count of rounds.
 
-    It never overflows: near 2³¹ it steps back by whole cycles, so that a ring keeps its place.
+    The count never overflows. Near 2³¹ it steps back by whole cycles, so that an index into a
+    ring buffer keeps its place.
 
     Args:
         round: the count so far.
         steps: the rounds to add, such as a feedback's weight.
         reward: what they paid. If it is not finite, the count becomes -1 for good.
-        cycle: the length of any ring that the count indexes.
+        cycle: the length of any ring buffer that the count indexes.
 
     Returns:
         The new count.
@@ -93,11 +71,12 @@ def tick(round: Array, steps: ArrayLike = 1, reward: ArrayLike = 0.0, cycle: int
     steps = jnp.asarray(steps, jnp.int32)
     excess = jnp.maximum(steps - (_LAST_ROUND - round), 0)
     ahead = round + (steps + -excess // cycle * cycle)
-    return jnp.where((round < 0) | ~jnp.isfinite(reward), SPOILT, ahead)
+    return jnp.where((round < 0) | ~jnp.isfinite(reward), INVALID, ahead)
 
 
 def tick_merged(first: Array, second: Array) -> Array:
-    return jnp.where(second < 0, SPOILT, tick(first, second))
+    """The sum of two counts, which is invalid if either is."""
+    return jnp.where(second < 0, INVALID, tick(first, second))
 
 
 def whole_blocks(length: int, most: int) -> int:

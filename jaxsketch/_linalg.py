@@ -22,11 +22,6 @@ def squared_norm(vectors: Array) -> Array:
     return jnp.sum(vectors * vectors, axis=-1)
 
 
-def column_squares(rows: Array) -> Array:
-    """As a product, since XLA is several times slower to sum down columns."""
-    return matmul(jnp.ones(len(rows), rows.dtype), rows * rows)
-
-
 @jax.custom_jvp
 def root(value: Array) -> Array:
     """The square root, with a derivative of 0 at 0, where a zero arm would make it NaN."""

@@ -77,11 +77,6 @@ def is_key(value: Any) -> bool:
     return is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def is_built_in(value: object) -> bool:
-    """False for a user's object, even one that inherits from ours."""
-    return type(value).__module__.startswith("jaxsketch.")
-
-
 class Part:
     """A sketch, an estimator or a way to explore. If no pytree, it is known by its attributes."""
 
@@ -140,13 +135,6 @@ class Packed:
     def is_reusable(self) -> bool:
         """Whether packing the same object again would find its compiled program."""
         return all(leaf.snapshot for leaf in self.rest if isinstance(leaf, _Opaque))
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether no class in it is a user's."""
-        opaque = (type(leaf.value) for leaf in self.rest if isinstance(leaf, _Opaque))
-        modules = {kind.__module__.partition(".")[0] for kind in (*self.classes, *opaque)}
-        return modules <= {"jaxsketch", "builtins"}
 
     def unpack(self) -> Any:
         arrays = iter(self.arrays)

@@ -54,10 +54,6 @@ def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
     return asked
 
 
-def reads_the_policy(asked: Asked) -> bool:
-    return not asked.keys() <= {*ALWAYS, *TOTALS}
-
-
 def outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array]:
     dtype = working_dtype(round_.arms.dtype)
     allowed = jnp.ones(len(round_.arms), bool) if round_.mask is None else round_.mask

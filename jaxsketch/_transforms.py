@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 from jax.typing import ArrayLike
 
 from jaxsketch._checks import is_traced
@@ -19,24 +20,36 @@ T = TypeVar("T")
 
 
 def when(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
-    """`function(state)` if `condition`. One that can be read compiles nothing."""
+    """`function(state)` if `condition` holds, and otherwise `state`."""
     if is_traced(condition):
         return lax.cond(condition, function, lambda state: state, state)
     return function(state) if condition else state
 
 
-def when_due(condition: ArrayLike, method: Callable[[Any, T], T], part: Any, state: T) -> T:
-    """`when`, for costly work that is seldom due. A CPU does it only for the runs that need it."""
+def when_due(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
+    """`when`, for costly work that is seldom due.
 
-    def plain(condition: ArrayLike, part: Any, state: T) -> T:
-        return when(condition, functools.partial(method, part), state)
+    Under `vmap`, a `cond` runs both branches for every run. Here a CPU takes the runs in turn,
+    and does the work only for those that need it.
+    """
+    if not is_traced(condition):
+        return when(condition, function, state)
+    # The rules below cannot follow a tracer in a closure, so those become arguments.
+    program = jax.make_jaxpr(function)(state)
 
-    def always(condition: Array, packed: Packed, state: T) -> T:
-        return choose(condition, method(packed.unpack(), state), state)
+    def work(captured: list[Any], state: T) -> T:
+        leaves, structure = jax.tree.flatten(state)
+        return jax.tree.unflatten(
+            structure, core.jaxpr_as_fun(program.replace(consts=captured))(*leaves)
+        )
 
-    @custom_vmap
-    def each(condition: Array, packed: Packed, state: T) -> T:
-        return plain(condition, packed.unpack(), state)
+    def plain(condition: ArrayLike, captured: list[Any], state: T) -> T:
+        return when(condition, functools.partial(work, captured), state)
+
+    def always(condition: Array, captured: list[Any], state: T) -> T:
+        return choose(condition, work(captured, state), state)
+
+    each = custom_vmap(plain)
 
     @each.def_vmap
     def batched(size: int, mapped: list[Any], *given: Any) -> tuple[T, Any]:
@@ -47,24 +60,18 @@ def when_due(condition: ArrayLike, method: Callable[[Any, T], T], part: Any, sta
             mixed = (own.get(i, leaf) for i, leaf in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, mixed))
 
-        if not mapped[0]:  # A count that the runs share must stay shared, to keep this a branch.
-            return _vmap_sparingly(functools.partial(one, each.fun), own)
+        if not mapped[0]:  # A condition that all runs share must stay shared, to remain a branch.
+            return _vmap_sparingly(functools.partial(one, plain), own)
         in_turn = functools.partial(lax.map, functools.partial(one, each))
         together = jax.vmap(functools.partial(one, always))
         found = lax.platform_dependent(own, cpu=in_turn, default=together)
         return found, jax.tree.map(lambda _: True, found)
 
-    def fast(condition: ArrayLike, part: Any, state: T) -> T:
-        return each(condition, Packed.of(part), state)
-
-    # A user's code may close over a tracer, which neither rule could follow.
-    if not (is_traced(condition) and Packed.of(part).is_built_in):
-        return plain(condition, part, state)
-    return differentiated_as(plain, fast, condition, part, state)
+    return differentiated_as(plain, each, condition, list(program.consts), state)
 
 
 def _vmap_sparingly(function: Callable[[Any], T], argument: Any) -> tuple[T, Any]:
-    """`vmap`, with no axis for a result that all the runs share; and which results have one."""
+    """`vmap` that adds no axis to a result that all runs share. It also says which have one."""
     seen = []
 
     @custom_vmap
@@ -84,25 +91,14 @@ def _vmap_sparingly(function: Callable[[Any], T], argument: Any) -> tuple[T, Any
 def compiled(method: Callable[..., T], part: Any, *arguments: Any) -> T:
     """`method(part, *arguments)`, under `jit` unless the caller is being traced already."""
     if any(map(is_traced, jax.tree.leaves((part, arguments)))):
-        return _traced(method, part, *arguments)
+        return unbatched(method, part, *arguments)
     packed = Packed.of(part)
     return _call(method, packed, *arguments) if packed.is_reusable else method(part, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _call(method: Callable[..., T], part: Packed, *arguments: Any) -> T:
-    return _traced(method, part.unpack(), *arguments)
-
-
-def _traced(method: Callable[..., T], part: Any, *arguments: Any) -> T:
-    if Packed.of(part).is_built_in:  # Ours never batch a call to LAPACK.
-        return method(part, *arguments)
-    return unbatched(method, part, *arguments)
-
-
-def only_after(result: Array, value: Array) -> Array:
-    """`value`, once `result` is there. XLA copies an array that it might write before reading."""
-    return value + 0 * lax.stop_gradient(result).sum()
+    return unbatched(method, part.unpack(), *arguments)
 
 
 def batch_of(size: int, batched: list[bool], arrays: tuple[Array, ...]) -> list[Array]:

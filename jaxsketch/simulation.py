@@ -23,6 +23,7 @@ from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, Round, check_horizon, next_world, probe, reacts
 from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import Policy
+from jaxsketch.policies.greedy_form import innermost
 
 _MOST_ROUNDING = 0.1
 _GUESSING = (
@@ -113,7 +114,7 @@ def _play(
     if state is None:
         state = first_state(stage.init_key, policy, env, whole_horizon or start + horizon)
     else:
-        state = _clock.rejoin(adapt(policy), state, start)
+        state = _clock.align_blocks(adapt(policy), state, start)
     trace = advance(stage, policy, env, state, start, None, horizon, diagnostics)
     trace = trace._replace(failed=trace.failed | ~_records.is_finite(trace.state))
     if not is_read:
@@ -133,8 +134,8 @@ def warn_if_guessing(policy: Policy, env: Environment) -> None:
 
 
 def refuse_guessing(policy: Policy, env: Environment) -> None:
-    """A user's own part may tell the arms apart by their places, so it is only warned of."""
-    if _may_guess(policy, env) and Packed.of(policy).is_built_in:
+    """Refuse a policy that can only guess. One that may use the arms' positions gets a warning."""
+    if _may_guess(policy, env) and getattr(innermost(policy), "ignores_positions", False):
         raise ValueError(_GUESSING)
     warn_if_guessing(policy, env)
 

@@ -16,6 +16,7 @@ from jaxsketch.agent._model import Model
 from jaxsketch.agent._programs import count_not_finite
 from jaxsketch.agent._roster import Roster
 from jaxsketch.agent._setup import Setup
+from jaxsketch.policies.base import is_invalid
 
 _ORDINARY = 1e12  # A square between this and its inverse overflows nothing.
 
@@ -102,7 +103,7 @@ def _checked(setup: Setup, before: Memory, after: Memory, deed: str) -> Memory:
         return sum(int(count_not_finite(model.state)) for model in memory[:2] if model)
 
     # A user's state may hold infinity on purpose, so only more of it counts.
-    if count(after) > count(before) or setup.full.is_spoilt(after.model.state):
+    if count(after) > count(before) or is_invalid(setup.full, after.model.state):
         raise ValueError(
             f"{deed} would overflow the policy's state, so the agent was left as it was. Scale "
             "the features and the rewards, or lower the learning rate."

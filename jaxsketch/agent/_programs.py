@@ -13,7 +13,7 @@ from jaxsketch._pytree import Packed, is_key
 from jaxsketch._transforms import when
 from jaxsketch.arms import Arms
 from jaxsketch.policies.adapter import adapt
-from jaxsketch.policies.base import FullPolicy
+from jaxsketch.policies.base import FullPolicy, is_invalid
 from jaxsketch.policies.greedy_form import innermost
 from jaxsketch.policies.per_arm import PerArmState
 
@@ -95,7 +95,7 @@ def _law_and_scores(
         scores = lax.map(lambda key: decision.score(key)[1], keys, batch_size=size)
     else:
         scores = jax.tree.map(lambda score: score[None], decision.score(key)[1])
-    return jnp.where(policy.is_spoilt(state), 0, _mean_law(decision.law, scores, mask)), scores
+    return jnp.where(is_invalid(policy, state), 0, _mean_law(decision.law, scores, mask)), scores
 
 
 def _laws(

@@ -107,7 +107,7 @@ _MAKERS = {
     ),
     "mlp": _Maker(_mlp, ("Neural",), _TRAINED | {"hidden": _hidden}),
     "sketches.exact": _Maker(
-        sketches.exact, ("Exact", "Spectral"), {"can_forget": lambda sketch: sketch.can_discount()}
+        sketches.exact, ("Exact", "Spectral"), {"can_forget": lambda sketch: sketch.can_forget}
     ),
     "sketches.frequent_directions": _Maker(
         sketches.frequent_directions, ("FrequentDirections",), _SIZED
@@ -126,7 +126,7 @@ _MAKERS = {
     "sketches.random_projection": _Maker(
         sketches.random_projection,
         ("RandomProjection",),
-        _SIZED | {"can_forget": lambda sketch: sketch.can_discount()},
+        _SIZED | {"can_forget": lambda sketch: sketch.can_forget},
     ),
 }
 

@@ -22,6 +22,8 @@ class Float64:
     enable_x64: bool = static()  # The setting under which the rounds are drawn.
     dtype: Any = static()  # The arms' type before the conversion.
 
+    can_stay_sparse = True
+
     def __getattr__(self, name: str) -> Any:
         if name not in ("limit", "finite"):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsketch import _checks
 from jaxsketch._linalg import matmul
-from jaxsketch._pytree import is_built_in, pytree, static
+from jaxsketch._pytree import pytree, static
 from jaxsketch.arms import SparseArms, as_matrix, dense
 from jaxsketch.envs import _spectrum
 from jaxsketch.envs.base import as_floats, known_finite
@@ -60,6 +60,8 @@ class SparseRows:
     summed: Array | None = None  # `values` with duplicate entries added up, if there are any.
     stays_sparse: bool = static(default=False)
 
+    can_stay_sparse = True
+
     def take(self, index: Array) -> Any:
         rows = self.entries(index)
         is_kept = self.stays_sparse and sparse_is_faster(self.shape[1], self.longest)
@@ -103,6 +105,8 @@ class Tabular:
     """The base of the environments that take their arms from a table of features."""
 
     rows: Rows
+
+    can_stay_sparse = True
 
     @property
     def finite(self) -> bool:
@@ -161,11 +165,11 @@ def with_sparse_arms(env: Any) -> Any:
     A user's environment is returned unchanged, because it may wrap a built-in one and read that
     one's arms as arrays.
     """
-    if not (is_built_in(env) and dataclasses.is_dataclass(env)):
+    if not getattr(type(env), "can_stay_sparse", False):
         return env
     names = (field.name for field in dataclasses.fields(env))
     parts = {name: name == "stays_sparse" or with_sparse_arms(getattr(env, name)) for name in names}
-    return dataclasses.replace(env, **parts)  # type: ignore[type-var]
+    return dataclasses.replace(env, **parts)
 
 
 def sparse_is_faster(dim: int, entries: int) -> bool:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxsketch import _checks
-from jaxsketch._pytree import Packed, choose, is_key
+from jaxsketch._pytree import choose, is_key
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -98,11 +98,8 @@ def probe(env: Environment) -> Round:
         if not hasattr(env, method):
             raise ValueError(f"An environment needs a method {method}; {type(env)} has none.")
 
-    packed = Packed.of(env)
-    if packed.is_built_in and not any(map(callable, packed.rest)):  # JAX then keeps the trace.
-        shapes = jax.eval_shape(_first_round, packed)
-    else:
-        shapes = jax.eval_shape(lambda: _first_round(packed))
+    key = jax.eval_shape(jax.random.key, 0)
+    shapes = jax.eval_shape(lambda key: env.draw(key, env.init(key), jnp.int32(0)), key)
     if not isinstance(shapes, Round) or shapes.arms.ndim != 2:
         raise ValueError("An environment's draw must return a Round whose arms have shape (K, d).")
     for name in ("rewards", "expected", "mask", "observed"):
@@ -112,11 +109,6 @@ def probe(env: Environment) -> Round:
                 f"A round has {len(shapes.arms)} arms, but its {name} has shape {field.shape}."
             )
     return shapes
-
-
-def _first_round(packed: Packed) -> Round:
-    env, key = packed.unpack(), jax.random.key(0)
-    return env.draw(key, env.init(key), jnp.int32(0))
 
 
 def reacts(env: Environment) -> bool:

@@ -27,6 +27,8 @@ class _Wrapper:
     env: Any
     num_arms: int = static()
 
+    can_stay_sparse = True
+
     def __getattr__(self, name: str) -> Any:
         if name not in _FORWARDED:
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")

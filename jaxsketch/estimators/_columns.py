@@ -15,18 +15,20 @@ from jaxsketch._linalg import einsum, matmul, root, squared_norm
 from jaxsketch._pytree import pytree, static
 from jaxsketch.arms import Arms, SparseArms, pick
 from jaxsketch.estimators import _slots
-from jaxsketch.estimators._regressions import Forecast, Model, Surprise, usable
+from jaxsketch.estimators._regressions import Forecast, Model, Regressions, Surprise, usable
+from jaxsketch.estimators._ridges import at_ridges
 from jaxsketch.estimators._steps import (
     Block,
-    Stepping,
     close_block,
+    fit_by_steps,
     measure,
     open_block,
     scales_at,
     scales_of,
 )
-from jaxsketch.sketches._many import in_chunks
+from jaxsketch.sketches._many_arms import in_chunks
 from jaxsketch.sketches.base import Distribution
+from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
 
 class _Placed(NamedTuple):
@@ -39,7 +41,8 @@ class _Placed(NamedTuple):
 
 
 @pytree
-class SparseRegressions(Stepping):
+class SparseRegressions(Regressions):
+    sketch: DiagonalLowRank
     slots: int = static()
     ages: bool = static()  # Then the ridge must be restored in every column, at O(d).
 
@@ -60,7 +63,7 @@ class SparseRegressions(Stepping):
 
         def draw(key: Array, distribution: Distribution) -> Array:
             key, other = jax.random.split(key)
-            sketch, held, _ = self.sketch.at_ridges().one(model.sketch, usable(model), index)
+            sketch, held, _ = at_ridges(self.sketch).one(model.sketch, usable(model), index)
             sample = sketch.sample(key, held, len(rest.columns), None, distribution)
 
             def of_column(column: Array) -> Array:
@@ -121,7 +124,7 @@ class SparseRegressions(Stepping):
         newest = matmul(scales, row * model.centre[0, :-1])[:, None]
         centres = jnp.where(is_new[None], newest, block.centres + step * products)
         model = model._replace(block=block._replace(centres=centres))
-        return self.fit_by_steps(model, row, scale * products, step > 0, targets, others)
+        return fit_by_steps(self.sketch, model, row, scale * products, step > 0, targets, others)
 
     def age(self, model: Model, discount: Array) -> Model:
         table, (loadings, centres, steps) = model.rest.table, model.block

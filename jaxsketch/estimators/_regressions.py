@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxsketch._linalg import compensated_add, matmul, root, squared_norm
 from jaxsketch._pytree import pytree
 from jaxsketch.arms import Arms, dense
-from jaxsketch.sketches._many import in_chunks
+from jaxsketch.estimators._ridges import at_ridges
+from jaxsketch.sketches._many_arms import in_chunks
 from jaxsketch.sketches.base import Distribution, Sketch
 
 _ROWS_IN_A_BLOCK = 16  # For a sketch with no period of its own.
@@ -26,7 +27,7 @@ class Model(NamedTuple):
     centre: Array  # (2, d + 1): the mean row and then the mean reward; and their carry
     seen: Array  # (): the rounds, each by its weight
     rest: Any = None  # For sparse arms: the columns that the sketch has no slot for; see `_slots`.
-    block: Any = None  # What spares a round its residuals; see `_steps`.
+    block: Any = None  # For sparse arms: products that are cached through a block; see `_steps`.
 
 
 class Forecast(NamedTuple):
@@ -50,7 +51,7 @@ class Regressions:
 
     def init(self, dim: int, count: int, key: Array | None, dtype: Any) -> Model:
         held = self.sketch.init(dim, key=key, dtype=dtype)
-        held = self.sketch.at_ridges().start(held, count)
+        held = at_ridges(self.sketch).start(held, count)
         shapes = count, (count, dim), (2, dim + 1), ()
         return Model(held, *(jnp.zeros(shape, dtype) for shape in shapes))
 
@@ -65,7 +66,7 @@ class Regressions:
         return model.weights[index]
 
     def forecast(self, model: Model, arms: Arms, index: Array) -> Forecast:
-        sketch, held, ridge = self.sketch.at_ridges().one(model.sketch, usable(model), index)
+        sketch, held, ridge = at_ridges(self.sketch).one(model.sketch, usable(model), index)
 
         def centred(ask: Callable[[Array], Any]) -> Any:
             return in_chunks(lambda some: ask(dense(some) - model.centre[:1, :-1]), arms)
@@ -104,7 +105,7 @@ class Regressions:
 
     def age(self, model: Model, discount: Array) -> Model:
         """The ridges age with the rows, which costs nothing, until `compact` restores them."""
-        held, factor = self.sketch.at_ridges().age(model.sketch, discount)
+        held, factor = at_ridges(self.sketch).age(model.sketch, discount)
         aged = {"ridges": model.ridges * factor, "seen": model.seen * factor}
         return model._replace(sketch=held, **aged)
 
@@ -147,23 +148,24 @@ class Regressions:
         # The rows leave out the ridge and the rest of the floor, which the other counted too.
         rest = jnp.broadcast_to(sketch.floor(b.sketch) - sketch.ridge, (1, dim))
         pulled = ridges[:, None] * b.weights + rest * (b.weights - model.weights)
-        model = self._pull(model, sketch.carry_over(model.sketch, b.sketch), pulled)
+        model = self._pull(model, sketch.merge_floors(model.sketch, b.sketch), pulled)
         return model._replace(centre=a.centre.at[0].add(share * change), seen=count)
 
     def _fit(
         self, model: Model, row: Array, targets: Array, weight: Array
     ) -> tuple[Model, Array, Array]:
-        at_ridges = self.sketch.at_ridges()
-        held, leverages, solved = at_ridges.add(model.sketch, usable(model), row, weight)
+        held, leverages, solved = at_ridges(self.sketch).add(
+            model.sketch, usable(model), row, weight
+        )
         errors = targets - matmul(model.weights, row)
         weights = model.weights + (errors / (1 + leverages))[:, None] * solved
         return model._replace(sketch=held, weights=weights), errors, leverages
 
     def _pull(self, model: Model, held: Any, pulled: Array) -> Model:
         """With the sketch `held`, add V⁻¹ `pulled` (R, d) to the weights."""
-        at_ridges, ridges = self.sketch.at_ridges(), usable(model)
-        held = at_ridges.prepare(held, ridges)
-        weights = model.weights + at_ridges.solve(held, ridges, pulled)
+        shared, ridges = at_ridges(self.sketch), usable(model)
+        held = shared.prepare(held, ridges)
+        weights = model.weights + shared.solve(held, ridges, pulled)
         return model._replace(sketch=held, weights=weights)
 
 

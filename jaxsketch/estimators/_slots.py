@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import column_squares, matmul
+from jaxsketch._linalg import matmul
 from jaxsketch.arms import pick
 from jaxsketch.estimators._regressions import Model
 
@@ -56,7 +56,7 @@ def admit(model: Model, columns: Array, wanted: Array) -> Model:
 
 def strengths(model: Model) -> Array:
     """(h,): the part of each column's squares that is in the rows, or in the centre."""
-    return column_squares(model.sketch.rows) + model.seen * model.centre[0, :-1] ** 2
+    return jnp.sum(jnp.square(model.sketch.rows), axis=0) + model.seen * model.centre[0, :-1] ** 2
 
 
 def make_room(model: Model, is_wanted: bool = False) -> Model:

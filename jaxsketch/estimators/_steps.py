@@ -11,11 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._linalg import einsum, matmul, root, squared_norm
-from jaxsketch._pytree import pytree
-from jaxsketch._transforms import in_any_run, only_after
-from jaxsketch.arms import Arms, dense
-from jaxsketch.estimators._regressions import Forecast, Model, Regressions, Surprise, usable
-from jaxsketch.sketches._many import MOST_CANCELLED
+from jaxsketch._transforms import in_any_run
+from jaxsketch.estimators._regressions import Model, Surprise, usable
+from jaxsketch.sketches._many_arms import MOST_CANCELLED
 from jaxsketch.sketches._woodbury import Inverse
 from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
@@ -28,60 +26,44 @@ class Block(NamedTuple):
     steps: Array  # (R, n): each ridge's weights are yet to move by D⁻¹B' times these
 
 
-@pytree
-class Stepping(Regressions):
-    """For a model that `open_block` has opened."""
+def fit_by_steps(
+    sketch: DiagonalLowRank,
+    model: Model,
+    row: Array,
+    products: Array,
+    live: Array,
+    targets: Array,
+    others: Any,
+) -> tuple[Model, Surprise]:
+    """`products` (R, n) are B D⁻¹ `row`, and `others` (R,) any leverage that lies elsewhere."""
+    held, block = model.sketch, model.block
+    scales, slot = scales_of(model), sketch._slot(held)
+    whole, whitened = matmul(scales, row * row), einsum("rmn,rn->rm", held.factor, products)
+    rough, own = jnp.maximum(whole - squared_norm(whitened), 0), jnp.arange(len(held.rows))
+    along = (own == slot)[None] - einsum("rmn,rm->rn", held.factor, whitened)
+    errors = targets - matmul(model.weights, row) - jnp.sum(products * block.steps, axis=1)
 
-    sketch: DiagonalLowRank
+    def by_steps(weights: Array) -> tuple[Array, Array, Array]:
+        return weights, block.steps + (errors / (1 + rough + others))[:, None] * along, rough
 
-    def forecast(self, model: Model, arms: Arms, index: Array) -> Forecast:
-        rows = dense(arms) - model.centre[:1, :-1]
-        products = matmul(rows * scales_at(model, index)[None], model.block.loadings)
-        draw = super().forecast(model, arms, index).draw
-        return Forecast(*measure(model, index, rows, products, 0), draw)
+    def careful(weights: Array) -> tuple[Array, Array, Array]:
+        def take(scales: Array, factor: Array) -> tuple[Array, Array]:
+            return Inverse(held.rows, scales, factor, 1).take(row, slot)[1:]
 
-    def learn(
-        self, model: Model, row: Arms, reward: Array, weight: Array, trust: Array
-    ) -> tuple[Model, Surprise]:
-        after, change, step = self.recentre(model, dense(row), reward, weight)
-        centred = root(trust * step * model.seen) * change
-        products = matmul(scales_of(model) * centred[None, :-1], model.block.loadings)
-        return self.fit_by_steps(after, centred[:-1], products, weight > 0, centred[-1], 0)
+        leverages, solved = jax.vmap(take)(scales, held.factor)
+        gains = errors / (1 + leverages + others)
+        return weights + gains[:, None] * solved, block.steps, leverages
 
-    def fit_by_steps(
-        self, model: Model, row: Array, products: Array, live: Array, targets: Array, others: Any
-    ) -> tuple[Model, Surprise]:
-        """`products` (R, n) are B D⁻¹ `row`, and `others` (R,) any leverage that lies elsewhere."""
-        held, block = model.sketch, model.block
-        scales, slot = scales_of(model), self.sketch._slot(held)
-        whole, whitened = matmul(scales, row * row), einsum("rmn,rn->rm", held.factor, products)
-        rough, own = jnp.maximum(whole - squared_norm(whitened), 0), jnp.arange(len(held.rows))
-        along = (own == slot)[None] - einsum("rmn,rm->rn", held.factor, whitened)
-        errors = targets - matmul(model.weights, row) - jnp.sum(products * block.steps, axis=1)
-
-        def by_steps(weights: Array) -> tuple[Array, Array, Array]:
-            return weights, block.steps + (errors / (1 + rough + others))[:, None] * along, rough
-
-        def careful(weights: Array) -> tuple[Array, Array, Array]:
-            def take(scales: Array, factor: Array) -> tuple[Array, Array]:
-                return Inverse(held.rows, scales, factor, 1).take(row, slot)[1:]
-
-            leverages, solved = jax.vmap(take)(scales, held.factor)
-            gains = errors / (1 + leverages + others)
-            return weights + gains[:, None] * solved, block.steps, leverages
-
-        cancels = _cancels(model, whole, rough + others)
-        weights, steps, leverages = lax.cond(cancels, careful, by_steps, model.weights)
-        borders = along * lax.rsqrt(1 + leverages)[:, None]
-        loadings = lax.dynamic_update_index_in_dim(
-            block.loadings, only_after(borders, row), slot, 1
-        )
-        model = model._replace(
-            sketch=self.sketch._write(held, row, borders, live),
-            weights=weights,
-            block=block._replace(loadings=loadings, steps=steps),
-        )
-        return model, Surprise(errors, leverages + others)
+    cancels = _cancels(model, whole, rough + others)
+    weights, steps, leverages = lax.cond(cancels, careful, by_steps, model.weights)
+    borders = along * lax.rsqrt(1 + leverages)[:, None]
+    loadings = lax.dynamic_update_index_in_dim(block.loadings, row, slot, 1)
+    model = model._replace(
+        sketch=sketch._write(held, row, borders, live),
+        weights=weights,
+        block=block._replace(loadings=loadings, steps=steps),
+    )
+    return model, Surprise(errors, leverages + others)
 
 
 def measure(

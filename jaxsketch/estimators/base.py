@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxsketch._clock import Clocked
 from jaxsketch._pytree import Part
 from jaxsketch.arms import Arms, check_arms
-from jaxsketch.sketches.base import Distribution, Sketch
+from jaxsketch.sketches.base import Distribution
 
 State = TypeVar("State")
 SearchSpace = dict[str, tuple[float, ...]]
@@ -25,8 +25,6 @@ class Belief(NamedTuple):
         width: (K,): its uncertainty, in units of the noise.
         draw: `draw(key, distribution)` gives (K,) errors of the means, all from one sampled
             weight vector, with standard deviations `width`.
-        whiten: `whiten()` gives the whitened arms, the sketch and its state, for a rule that
-            writes `bonus`.
         total: (K,): what each arm would have paid in all rounds so far, less a common amount.
         sample: `sample(key, distribution, beta)` gives `mean` + beta × `draw`, by one product of
             the arms with a weight vector.
@@ -35,7 +33,6 @@ class Belief(NamedTuple):
     mean: Array
     width: Array
     draw: Callable[[Array, Distribution], Array] | None = None
-    whiten: Callable[[], tuple[Array, Sketch, Any]] | None = None
     total: Array | None = None
     sample: Callable[[Array, Distribution, Array], Array] | None = None
 
@@ -97,6 +94,9 @@ class Estimator(Clocked[State], Part, abc.ABC):
     learns_in_batches: ClassVar[bool] = False  # If not, a batch is a scan of `append`.
     # Whether each reward comes divided by the probability of its arm. Its belief has a `total`.
     weighs_rewards: ClassVar[bool] = False
+    # Whether an arm's belief depends on its features alone, and not on its place among the arms.
+    ignores_positions: ClassVar[bool] = False
+    takes_sparse_arms: ClassVar[bool] = False
     reward_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # `update` refuses others.
 
     @abc.abstractmethod
@@ -155,15 +155,6 @@ class Estimator(Clocked[State], Part, abc.ABC):
     def skips_zeros(self, state: State) -> bool:
         """Whether a round of sparse arms costs the same at any d."""
         return False
-
-    def for_block(self, state: State) -> "Estimator | None":
-        """For our own estimators: a faster one for a block of a few dense arms a round, if any.
-
-        Its `open(state, arms)` takes the block's arms (T, K, d), and gives the state and the arms
-        to play with. `close(state, played)` gives the state from before, with what was learnt.
-        If it `needs_branches` to gain anything, only a CPU uses it.
-        """
-        return None
 
     def settings(self) -> dict[str, Any]:
         """What a sweep records, such as `ridge` and `sketch_size`."""

@@ -16,7 +16,7 @@ from jaxsketch._linalg import compensated_add, default_dtype
 from jaxsketch._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Estimator, Feedback
-from jaxsketch.sketches.base import Distribution, drawing
+from jaxsketch.sketches.base import Distribution
 
 _HUGE = 1e18  # In place of infinity, which a β of 0 would turn into NaN.
 _PROPOSALS = 6  # For a gamma variate. All are rejected less than once in 10⁷ draws.
@@ -41,6 +41,7 @@ class ContextFree(Estimator[CountsState]):
     num_arms: int | None = static()
 
     learns_in_batches: ClassVar[bool] = True
+    takes_sparse_arms: ClassVar[bool] = True
 
     @abc.abstractmethod
     def belief(self, state: CountsState) -> Belief:
@@ -134,7 +135,7 @@ class Counts(ContextFree):
         width = jnp.where(pulls > 0, width, _HUGE)
 
         def draw(key: Array, distribution: Distribution) -> Array:
-            return width * drawing(key, distribution, width.dtype)(len(width))
+            return width * distribution(key, width.shape, width.dtype)
 
         return Belief(rewards / tried, width, draw)
 

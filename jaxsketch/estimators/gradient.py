@@ -29,6 +29,8 @@ class Gradient(Estimator[GradientState]):
     prior_mean: Array | None
 
     has_widths: ClassVar[bool] = False
+    ignores_positions: ClassVar[bool] = True
+    takes_sparse_arms: ClassVar[bool] = True
 
     def init(self, dim: int, *, dtype: DTypeLike | None = None) -> GradientState:
         weights = prior_like(self.prior_mean, jnp.zeros(dim, default_dtype(dtype)))

@@ -73,22 +73,15 @@ class Logistic(Recursive):
         def draw(key: Array, distribution: Distribution) -> Array:
             return slope * logits.draw(key, distribution)
 
-        def whiten() -> tuple[Array, Sketch, Any]:
-            whitened, sketch, held = logits.whiten()
-            return slope[:, None] * whitened, sketch, held
-
         # The link would make a sound probability of an infinite arm.
         mean = jnp.where(jnp.isfinite(logits.mean), sigmoid(logits.mean), jnp.nan)
-        return Belief(mean, slope * logits.width, draw, whiten)
+        return Belief(mean, slope * logits.width, draw)
 
     def append(self, state: RecursiveState, feedback: Feedback) -> RecursiveState:
         feedback = narrowed(feedback)
         arms, reward = self._extend(feedback.arms), feedback.reward
         reward = jnp.where((reward >= 0) & (reward <= 1), reward, jnp.nan)
         return super().append(state, feedback._replace(arms=arms, reward=reward))
-
-    def for_block(self, state: RecursiveState) -> None:
-        return None  # Its rows have weights other than 1.
 
     def correction(
         self, mean: Array, variance: Array, reward: Array, weight: Array

@@ -18,6 +18,7 @@ from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace
 from jaxsketch.estimators.sketched import SketchEstimator, check_sketch, narrowed, played
 from jaxsketch.sketches import Sketch, frequent_directions
+from jaxsketch.sketches.base import add_row
 
 Apply = Callable[[Any, Array], Array]
 
@@ -80,7 +81,9 @@ class Neural(SketchEstimator):
             for ring, value in zip(rings, entry, strict=True)
         )
         state = state._replace(
-            sketch=self.sketch.add(state.sketch, self._linearise(state, arms)[1], action, weight),
+            sketch=add_row(
+                self.sketch, state.sketch, self._linearise(state, arms)[1], action, weight
+            ),
             recent_arms=recent_arms,
             recent_rewards=recent_rewards,
             round=tick(state.round, weight, reward, cycle=self.replay_size),

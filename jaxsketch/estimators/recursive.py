@@ -14,12 +14,10 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._clock import tick, tick_merged
 from jaxsketch._linalg import default_dtype
 from jaxsketch._pytree import pytree
-from jaxsketch._transforms import only_after
 from jaxsketch.arms import Arms, check_arms
-from jaxsketch.estimators._block import Learnt
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import LinearEstimator, decay, linear_settings, narrowed
-from jaxsketch.sketches import Sketch
+from jaxsketch.sketches.base import Sketch, add_row
 
 
 class RecursiveState(NamedTuple):
@@ -55,7 +53,7 @@ class Recursive(LinearEstimator):
         step, weight_of_row = self.correction(mean[action], width[action] ** 2, reward, weight)
         change = jnp.where(weight > 0, step * self.sketch.solve(state.sketch, arms, action), 0)
         return RecursiveState(
-            self.sketch.add(state.sketch, arms, action, only_after(change, weight_of_row)),
+            add_row(self.sketch, state.sketch, arms, action, weight_of_row),
             state.weights + change,
             tick(state.round, weight, reward),
         )
@@ -65,9 +63,6 @@ class Recursive(LinearEstimator):
     ) -> tuple[Array, Array]:
         """The estimate's step along V⁻¹x, and the weight with which x then enters V."""
         return (reward - mean) / (1 + variance), weight
-
-    def after_block(self, state: RecursiveState, learnt: Learnt) -> RecursiveState:
-        return RecursiveState(learnt.sketch, state.weights + learnt.change, learnt.round)
 
     def append_batch(self, state: RecursiveState, batch: Batch) -> RecursiveState:
         state, rows, rewards = self.discounted(state, batch)
@@ -88,8 +83,8 @@ class Recursive(LinearEstimator):
         )
         # The ridge does not age. It regains what the rows lose, and pulls towards the prior.
         regained = (1 - factor) * jnp.asarray(self.sketch.ridge, factor.dtype)
-        pull = self.sketch.pull(sketch, state.weights - self.prior(state.weights))
-        return state._replace(sketch=sketch, weights=state.weights - regained * pull)
+        correction = self.sketch.prior_correction(sketch, state.weights - self.prior(state.weights))
+        return state._replace(sketch=sketch, weights=state.weights - regained * correction)
 
 
 def recursive(

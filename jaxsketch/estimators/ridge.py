@@ -9,8 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._clock import tick, tick_merged
 from jaxsketch._linalg import compensated_add, default_dtype
 from jaxsketch._pytree import pytree
-from jaxsketch.arms import Arms, check_arms, dense, weighted_sum
-from jaxsketch.estimators._block import Learnt
+from jaxsketch.arms import Arms, check_arms, weighted_sum
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import (
     LinearEstimator,
@@ -18,8 +17,9 @@ from jaxsketch.estimators.sketched import (
     expected_by,
     linear_settings,
     narrowed,
+    played,
 )
-from jaxsketch.sketches import Sketch
+from jaxsketch.sketches.base import Sketch, add_row, with_row
 
 
 class LinearState(NamedTuple):
@@ -62,23 +62,21 @@ class Ridge(LinearEstimator):
         return self.prior(state.reward_sum) + change
 
     def believe(self, state: LinearState, arms: Arms) -> Belief:
-        if not self.sketch.whitens(state.sketch, arms):
+        products = self.sketch.products(state.sketch, arms, state.reward_sum)
+        if products is None:
             return self.by_weights(state, arms, self.weights(state))
-        vectors = _with_reward_sum(state, arms)
-        mean = self.sketch.products(state.sketch, vectors) + expected_by(self.prior_mean, arms)
-        return self.belief(state, mean, vectors)
+        mean = products + expected_by(self.prior_mean, arms)
+        return self.belief(state, mean, with_row(arms, state.reward_sum))
 
     def append(self, state: LinearState, feedback: Feedback) -> LinearState:
         arms, action, reward, weight, _ = narrowed(feedback)
-        state, term = self.age(state, weight), self.term(arms, action, reward, weight)
-        if len(arms) > 1:  # The very rows that `select` whitened, so that this costs nothing.
-            arms = _with_reward_sum(state, arms)
+        state, row = self.age(state, weight), played(arms, action, weight)
+        term = (reward - expected_by(self.prior_mean, row)) * row
+        if len(arms) > 1:  # These are the rows that `believe` whitened, so that work is shared.
+            arms = with_row(arms, state.reward_sum)
         width = jnp.where(weight > 0, self.sketch.widths(state.sketch, arms)[action], 0)
-        sketch = self.sketch.add(state.sketch, arms, action, weight)
+        sketch = add_row(self.sketch, state.sketch, arms, action, weight)
         return _add(state, sketch, term, jnp.log1p(width**2), tick(state.round, weight, reward))
-
-    def after_block(self, state: LinearState, learnt: Learnt) -> LinearState:
-        return _add(state, learnt.sketch, learnt.row_sum, learnt.information, learnt.round)
 
     def append_batch(self, state: LinearState, batch: Batch) -> LinearState:
         state, rows, rewards = self.discounted(state, batch)
@@ -118,11 +116,6 @@ class Ridge(LinearEstimator):
         """From the estimate to `parameter`, in V."""
         offset = parameter - self.prior(state.reward_sum)
         return self.sketch.distance(state.sketch, offset, state.reward_sum)
-
-
-def _with_reward_sum(state: LinearState, arms: Arms) -> Array:
-    """b rides along as one more row, so that a single product whitens it and the arms."""
-    return jnp.concatenate([dense(arms), state.reward_sum[None]])
 
 
 def _add(state: LinearState, sketch: Any, term: Array, gain: Array, round_: Array) -> LinearState:

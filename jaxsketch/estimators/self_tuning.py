@@ -15,10 +15,8 @@ from jaxsketch.arms import Arms, blank, check_arms
 from jaxsketch.estimators._columns import SparseRegressions
 from jaxsketch.estimators._evidence import GRID, Evidence
 from jaxsketch.estimators._regressions import Forecast, Model, Regressions
-from jaxsketch.estimators._steps import Stepping, close_block, open_block
 from jaxsketch.estimators.base import Belief, Estimator, Feedback
 from jaxsketch.estimators.sketched import decay, expected_by, linear_settings, prior_like
-from jaxsketch.sketches._frames import NARROWEST_FORESEEN
 from jaxsketch.sketches.base import Distribution, Sketch
 from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
@@ -44,6 +42,12 @@ class SelfTuning(Estimator[State]):
     discount: Any
     prior_mean: Array | None
     columns: int | None = static()
+
+    ignores_positions = True
+
+    @property
+    def takes_sparse_arms(self) -> bool:  # type: ignore[override]
+        return self.sketch.takes_sparse_arms
 
     def regressions(self, state: State) -> Regressions:
         return self._regressions(state.model.rest is not None)
@@ -150,13 +154,6 @@ class SelfTuning(Estimator[State]):
     def skips_zeros(self, state: State) -> bool:
         return state.model.rest is not None and self.discount is None
 
-    def for_block(self, state: State) -> "SelfTuning | None":
-        if not isinstance(self.sketch, DiagonalLowRank) or state.model.rest is not None:
-            return None
-        count, dim = state.model.sketch.rows.shape
-        pays = self.discount is None and dim >= max(2 * count, NARROWEST_FORESEEN)
-        return _InBlock(**vars(self)) if pays else None
-
     def settings(self) -> dict[str, Any]:
         own = {"ridge": jnp.nan, "discount": self.discount, "prior_mean": self.prior_mean}
         return self.sketch.settings() | own | {"columns": self.columns, "tunes_itself": True}
@@ -186,22 +183,6 @@ class SelfTuning(Estimator[State]):
         level = jnp.where(model.seen > 0, self.regressions(state).level(model, evidence.origin), 0)
         mean = found.mean + level + expected_by(self.prior_mean, arms)
         return Forecast(mean, jnp.sqrt((stretch * found.width) ** 2 + doubt**2), draw)
-
-
-@pytree
-class _InBlock(SelfTuning):
-    """Its products depend on each round's centre and ridge, so it takes none beforehand."""
-
-    needs_branches = True
-
-    def regressions(self, state: State) -> Regressions:
-        return Stepping(self.sketch)  # type: ignore[arg-type]
-
-    def open(self, state: State, arms: Array) -> tuple[State, Array]:
-        return state._replace(model=open_block(state.model)), arms
-
-    def close(self, state: State, played: State) -> State:
-        return played._replace(model=close_block(played.model))
 
 
 def self_tuning(

@@ -8,13 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsketch import _checks
-from jaxsketch._linalg import matmul
 from jaxsketch._pytree import pytree
 from jaxsketch.arms import Arms, blank, dense, dot, scale
-from jaxsketch.estimators._block import InBlock, Learnt
 from jaxsketch.estimators.base import Batch, Belief, Estimator, Feedback, SearchSpace
-from jaxsketch.sketches._many import are_few
-from jaxsketch.sketches.base import Distribution, Sketch, drawing
+from jaxsketch.sketches._many_arms import are_few
+from jaxsketch.sketches.base import Distribution, Sketch
 
 
 @pytree
@@ -23,6 +21,12 @@ class SketchEstimator(Estimator[Any]):
 
     sketch: Sketch
 
+    ignores_positions = True
+
+    @property
+    def takes_sparse_arms(self) -> bool:  # type: ignore[override]
+        return self.sketch.takes_sparse_arms
+
     def belief(self, state: Any, mean: Array, features: Arms) -> Belief:
         """The belief about arms with these means, and these features in the sketch's space.
 
@@ -30,24 +34,14 @@ class SketchEstimator(Estimator[Any]):
         """
         sketch, held, count = self.sketch, state.sketch, len(mean)
 
-        def whiten() -> tuple[Array, Sketch, Any]:
-            return sketch.whiten(held, dense(features))[:count], sketch, held
-
         def draw(key: Array, distribution: Distribution) -> Array:
-            if not sketch.whitens(held, features[:count]):
-                sample = sketch.sample(key, held, features.shape[1], None, distribution)
-                return dot(features, sample)[:count]
-            whitened = sketch.whiten(held, dense(features))
-            noise = sketch.noise(held, drawing(key, distribution, mean.dtype), whitened.shape[-1])
-            return matmul(whitened, noise)[:count]
+            sample = sketch.sample(key, held, features.shape[1], None, distribution)
+            return dot(features, sample)[:count]
 
-        return Belief(mean, sketch.widths(held, features)[:count], draw, whiten)
+        return Belief(mean, sketch.widths(held, features)[:count], draw)
 
     def period(self, state: Any) -> int:
         return self.sketch.period(state.sketch)
-
-    def spacing(self, state: Any, round: ArrayLike) -> ArrayLike:
-        return self.sketch.spacing(state.sketch, round)
 
     def pending(self, state: Any) -> Array:
         return self.sketch.pending(state.sketch)
@@ -100,21 +94,7 @@ class LinearEstimator(SketchEstimator):
             error = self.sketch.sample(key, state.sketch, len(weights), None, distribution)
             return dot(arms, weights + beta * error)
 
-        belief = self.belief(state, dot(arms, weights), arms)
-        return belief if self.sketch.whitens(state.sketch, arms) else belief._replace(sample=sample)
-
-    def for_block(self, state: Any) -> Estimator | None:
-        frame = self.sketch.frame(state.sketch) if self.discount is None else None
-        return None if frame is None else InBlock(self, frame)
-
-    def after_block(self, state: Any, learnt: Learnt) -> Any:
-        """The state, with what `for_block` has learnt."""
-        raise NotImplementedError
-
-    def term(self, arms: Arms, action: Array, reward: Array, weight: Array) -> Array:
-        """(d,): the row that was played, times what it paid beyond what `prior_mean` gave."""
-        row = played(arms, action, weight)
-        return (reward - expected_by(self.prior_mean, row)) * row
+        return self.belief(state, dot(arms, weights), arms)._replace(sample=sample)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"discount": self.discount, "prior_mean": self.prior_mean}
@@ -174,7 +154,7 @@ def linear_settings(sketch: Any, discount: Any, prior_mean: Any) -> tuple[Sketch
     check_sketch(sketch)
     if discount is not None:
         discount = _checks.fraction("discount", discount)
-        if not sketch.can_discount():
+        if not sketch.can_forget:
             raise ValueError(
                 f"The {type(sketch).__name__} sketch cannot discount its rows. exact and "
                 "random_projection can with can_forget=True, and your own with a method forget."

@@ -13,6 +13,7 @@ from jaxsketch._linalg import matmul
 from jaxsketch._pytree import pytree
 from jaxsketch.policies import Exploration, linear_policy, optimism, thompson
 from jaxsketch.sketches import Sketch, exact
+from jaxsketch.sketches.base import add_row
 
 
 @pytree
@@ -30,7 +31,7 @@ class Subspace(Sketch[Any]):
         return self.inner.whiten(state, matmul(vectors, self.directions))
 
     def append(self, state: Any, vectors: Array, index: ArrayLike, weight: ArrayLike = 1) -> Any:
-        return self.inner.add(state, matmul(vectors, self.directions), index, weight)
+        return add_row(self.inner, state, matmul(vectors, self.directions), index, weight)
 
     def period(self, state: Any) -> int:
         return self.inner.period(state)

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxsketch._pytree import pytree
 from jaxsketch.arms import Arms
@@ -29,6 +28,10 @@ class Wrapper(FullPolicy):
         return self.inner.weighs_rewards
 
     @property
+    def takes_sparse_arms(self) -> bool:
+        return self.inner.takes_sparse_arms
+
+    @property
     def reward_range(self) -> tuple[float, float]:
         return self.inner.reward_range
 
@@ -50,15 +53,9 @@ class Wrapper(FullPolicy):
     def period(self, state: Any) -> int:
         return self.inner.period(self.model(state))
 
-    def spacing(self, state: Any, round: ArrayLike) -> ArrayLike:
-        return self.period(state) and self.inner.spacing(self.model(state), round)
-
     def pending(self, state: Any) -> Array:
         # The wrapped policy may miss rounds, so the wrapper counts them.
         return state.pending
-
-    def is_spoilt(self, state: Any) -> ArrayLike:
-        return self.inner.is_spoilt(self.model(state))
 
     def settings(self) -> dict[str, Any]:
         return self.inner.settings()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._optional import accepts, offer
-from jaxsketch._pytree import is_built_in, pytree
+from jaxsketch._pytree import pytree
 from jaxsketch._transforms import when
 from jaxsketch.arms import Arms
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
@@ -43,6 +43,10 @@ class Adapter(FullPolicy):
         if own := self._own("probabilities"):
             return offer(own, mask=mask)(key, state, arms)
         return super().probabilities(key, state, arms, mask, **options)
+
+    @property
+    def takes_sparse_arms(self) -> bool:
+        return getattr(self.policy, "takes_sparse_arms", False) is True
 
     @property
     def has_scores(self) -> bool:  # type: ignore[override]
@@ -114,14 +118,6 @@ class Adapter(FullPolicy):
         if own := self._own(name):
             return own
         raise ValueError(f"This needs a method {name}; {type(self.policy)} has none.")
-
-
-def takes_sparse_arms(part: Any) -> bool:
-    """Ours do, if all their parts do. A user's gets arrays, unless it has this attribute."""
-    if not is_built_in(part):
-        return getattr(part, "takes_sparse_arms", False) is True
-    inner = map(getattr(part, "__dict__", {}).get, ("policy", "estimator", "sketch"))
-    return all(takes_sparse_arms(one) for one in inner if one is not None)
 
 
 def adapt(policy: Policy) -> FullPolicy:

@@ -10,10 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch import _checks
-from jaxsketch._clock import Clocked
+from jaxsketch._clock import Clocked, compact_if_due
 from jaxsketch._linalg import working_dtype
-from jaxsketch._optional import accepts as accepts
-from jaxsketch._optional import offer as offer
 from jaxsketch._transforms import compiled
 from jaxsketch.arms import Arms, as_arms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
@@ -91,7 +89,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
 
     def select(self, key: Array, state: Any, arms: Arms, mask: Array | None = None) -> Array:
         """The index of an arm that `mask` (K,) allows, and that is finite; -1 if there is none."""
-        return compiled(select_checked, self, key, state, as_arms(arms), _as_array(mask))
+        return compiled(_select, self, key, state, as_arms(arms), _as_array(mask))
 
     def select_many(
         self, key: Array, state: Any, arms: Arms, k: int, mask: Array | None = None
@@ -212,40 +210,19 @@ class FullPolicy(Clocked[Any], abc.ABC):
 
     @property
     def weighs_rewards(self) -> bool:
-        """Whether `weigh` changes anything."""
+        """Whether `learn` takes each reward divided by the probability of its arm."""
         return False
 
-    def weigh(
-        self,
-        state: Any,
-        arms: Arms,
-        action: Array,
-        reward: Array,
-        mask: Array | None = None,
-        probability: Array | None = None,
-    ) -> Array:
-        """The reward that `learn` takes: for some policies, divided by its arm's probability.
-
-        The outermost policy does this at once, while the state that drew the arm is at hand.
-        """
-        if not self.weighs_rewards:
-            return reward
-        if probability is None:
-            probability = self.decide(state, arms).probabilities(jax.random.key(0), mask, 1)[action]
-        probability = jnp.where(reward == 0, 1, probability)
-        return reward / jnp.where((probability > 0) & (probability <= _SURE), probability, jnp.nan)
-
-    def step(self, state: Any, feedback: Feedback) -> Any:
-        """`learn`, for a caller that keeps the clock only if there is a `period`."""
-        state = self.learn(state, feedback)
-        return state if self.period(state) else self.settle(state, self.count(state))
+    @property
+    def takes_sparse_arms(self) -> bool:
+        """Whether environments may give it `SparseArms`."""
+        return False
 
     def learn_batch(self, state: Any, batch: Batch) -> Any:
         """Take in many rounds, and leave nothing due."""
 
         def one(state: Any, batch: Batch) -> tuple[Any, None]:
-            state = self.learn(state, self.as_round(state, batch))
-            return self.settle(state, self.count(state)), None
+            return compact_if_due(self, self.learn(state, self.as_round(state, batch))), None
 
         return lax.scan(one, state, batch)[0]
 
@@ -269,7 +246,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         return state
 
     def count(self, state: Any) -> ArrayLike:
-        """The rounds that the state has learnt from, by which blocks may be spaced."""
+        """The number of rounds so far, as `kit.tick` keeps it. It is -1 for an invalid state."""
         return 1
 
     def num_actions(self, state: Any) -> int | None:
@@ -280,31 +257,47 @@ class FullPolicy(Clocked[Any], abc.ABC):
         """Whether a round of sparse arms costs the same at any d."""
         return False
 
-    def for_block(self, state: Any) -> Any:
-        """For our own policies: one that plays a block faster, as `Estimator.for_block` says."""
-        return None
 
-    def is_spoilt(self, state: Any) -> ArrayLike:
-        """Whether the state has met a reward that is not finite."""
-        return False
+def is_invalid(policy: FullPolicy, state: Any) -> Array:
+    """Whether the state has met a reward that is not finite, or come from an invalid merge."""
+    return jnp.asarray(policy.count(state)) < 0
 
 
-def select_checked(
-    policy: FullPolicy, key: Array, state: Any, arms: Arms, mask: Array | None
+def importance_weighted(
+    policy: FullPolicy,
+    state: Any,
+    arms: Arms,
+    action: Array,
+    reward: Array,
+    mask: Array | None = None,
+    probability: Array | None = None,
 ) -> Array:
-    return jnp.where(policy.is_spoilt(state), -1, policy.decide(state, arms).select(key, mask))
+    """The reward as `learn` takes it, which for some policies is divided by its arm's probability.
+
+    This is done outside all wrappers, while the state that drew the arm is still at hand.
+    """
+    if not policy.weighs_rewards:
+        return reward
+    if probability is None:
+        probability = policy.decide(state, arms).probabilities(jax.random.key(0), mask, 1)[action]
+    probability = jnp.where(reward == 0, 1, probability)
+    return reward / jnp.where((probability > 0) & (probability <= _SURE), probability, jnp.nan)
+
+
+def _select(policy: FullPolicy, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
+    return jnp.where(is_invalid(policy, state), -1, policy.decide(state, arms).select(key, mask))
 
 
 def _select_many(settings: Any, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
     policy, count = settings
     actions = policy.decide(state, arms).select_many(key, count, mask)
-    return jnp.where(policy.is_spoilt(state), -1, actions)
+    return jnp.where(is_invalid(policy, state), -1, actions)
 
 
 def _probabilities(settings: Any, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
     policy, draws = settings
     found = policy.decide(state, arms).probabilities(key, mask, draws)
-    return jnp.where(policy.is_spoilt(state), 0, found)
+    return jnp.where(is_invalid(policy, state), 0, found)
 
 
 def _append(
@@ -317,13 +310,12 @@ def _append(
     probability: Array | None = None,
 ) -> Any:
     action, reward, live = _guard(policy, jnp.asarray(action), jnp.asarray(reward), len(arms))
-    reward = policy.weigh(state, arms, action, reward, probability=probability)
+    reward = importance_weighted(policy, state, arms, action, reward, probability=probability)
     return policy.learn(state, Feedback(arms, action, reward, live, key))
 
 
 def _update(policy: FullPolicy, state: Any, *feedback: Any) -> Any:
-    state = _append(policy, state, *feedback)
-    return policy.settle(state, policy.count(state))
+    return compact_if_due(policy, _append(policy, state, *feedback))
 
 
 def _update_batch(policy: FullPolicy, state: Any, rows: Arms, rewards: Array, actions: Any) -> Any:

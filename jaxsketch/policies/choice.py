@@ -60,9 +60,6 @@ def best_arm(key: Array, scores: Array, mask: Array | None = None) -> Array:
     """
     tied = leaders(jnp.asarray(scores), mask)
     ticket = _hashing.mix(_hashing.seed_of(key), jnp.arange(len(tied))) | 1
-    if len(tied) < 255:  # A ticket's last byte can name its arm, and `max` is faster than `argmax`.
-        best = jnp.max(jnp.where(tied, (ticket | 255) - jnp.arange(len(tied), dtype="uint32"), 0))
-        return jnp.where(best > 0, 255 - (best & 255).astype(jnp.int32), -1)
     return jnp.where(tied.any(), jnp.argmax(jnp.where(tied, ticket, 0)).astype(jnp.int32), -1)
 
 

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch import _checks
 from jaxsketch._linalg import working_dtype
 from jaxsketch._optional import offer
-from jaxsketch._pytree import Packed, pytree
+from jaxsketch._pytree import pytree
 from jaxsketch._transforms import compiled
 from jaxsketch.arms import Arms, as_arms
 from jaxsketch.estimators.base import Batch, Estimator, Feedback, SearchSpace
-from jaxsketch.policies.base import FullPolicy, Prediction, select_checked
+from jaxsketch.policies.base import FullPolicy, Prediction
 from jaxsketch.policies.choice import Decision
-from jaxsketch.policies.exploration import Exploration
+from jaxsketch.policies.exploration import Exploration, Thompson
 from jaxsketch.policies.radii import Knowledge, Radius
 
 Beta: TypeAlias = ArrayLike | Callable[[Knowledge], ArrayLike]
@@ -44,6 +44,10 @@ class Composed(FullPolicy):
     @property
     def weighs_rewards(self) -> bool:
         return self.estimator.weighs_rewards
+
+    @property
+    def takes_sparse_arms(self) -> bool:
+        return self.estimator.takes_sparse_arms
 
     @property
     def reward_range(self) -> tuple[float, float]:
@@ -131,20 +135,8 @@ class Composed(FullPolicy):
     def skips_zeros(self, state: Any) -> bool:
         return self.estimator.skips_zeros(state)
 
-    def for_block(self, state: Any) -> "Composed | None":
-        if callable(self.beta) or not Packed.of(self).is_built_in:  # Either may read the state.
-            return None
-        estimator = self.estimator.for_block(state)
-        return estimator and _ForBlock(estimator, self.exploration, self.beta)
-
-    def is_spoilt(self, state: Any) -> ArrayLike:
-        return jnp.asarray(self.count(state)) < 0
-
     def period(self, state: Any) -> int:
         return self.estimator.period(state)
-
-    def spacing(self, state: Any, round: ArrayLike) -> ArrayLike:
-        return self.estimator.spacing(state, round)
 
     def pending(self, state: Any) -> Array:
         return self.estimator.pending(state)
@@ -180,17 +172,6 @@ class Composed(FullPolicy):
         return found
 
 
-@pytree
-class _ForBlock(Composed):
-    """Its estimator has `open` and `close`, and takes the arms that `open` gave."""
-
-    def select(self, key: Array, state: Any, arms: Any, mask: Array | None = None) -> Array:
-        return select_checked(self, key, state, arms, mask)
-
-    def step(self, state: Any, feedback: Feedback) -> Any:
-        return self.learn(state, feedback)
-
-
 def _predict(estimator: Estimator, state: Any, arms: Arms) -> Prediction:
     return Prediction(*estimator.predict(state, estimator.check_arms(state, arms)))
 
@@ -198,7 +179,10 @@ def _predict(estimator: Estimator, state: Any, arms: Arms) -> Prediction:
 def _scores(policy: Composed, key: Array, state: Any, arms: Arms) -> Array:
     belief = policy.estimator.believe(state, policy.estimator.check_arms(state, arms))
     beta = policy.radius(state).astype(belief.mean.dtype)
-    return policy.exploration.sound_scores(key, belief, beta)
+    scores = policy.exploration.scores(key, belief, beta)
+    # An arm that is not finite gets NaN. One sample shows that without a product for the means.
+    is_sampled = isinstance(policy.exploration, Thompson) and belief.sample is not None
+    return jnp.where(jnp.isfinite(scores if is_sampled else belief.mean), scores, jnp.nan)
 
 
 def compose(estimator: Estimator, exploration: Exploration, beta: Beta = 1.0) -> Composed:

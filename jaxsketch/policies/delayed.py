@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxsketch import _checks
-from jaxsketch._clock import tick, tick_merged
+from jaxsketch._clock import compact_if_due, tick, tick_merged
 from jaxsketch._linalg import default_dtype
 from jaxsketch._optional import offer
 from jaxsketch._pytree import choose, pytree, static
@@ -76,7 +76,7 @@ class Delayed(Wrapper):
             is_due = (weight > 0) & (state.round >= self.delay)
             arrived = Feedback(old.arms, old.action, jnp.where(is_due, old.reward, 0), is_due, key)
         state = state._replace(
-            learner=self.inner.step(state.learner, arrived),
+            learner=self.inner.learn(state.learner, arrived),
             queue=queue,
             round=self._tick(state.round, weight, reward),
             pending=self.waiting(state, weight),
@@ -106,7 +106,7 @@ class Delayed(Wrapper):
             stale = is_empty & (step[0] < self.delay)
             learner, published = choose(stale, (state.learner, state.published), models)
             after = after._replace(learner=learner, published=published)
-            return self.settle(after, after.round), None
+            return compact_if_due(self, after), None
 
         return lax.scan(one, state, (jnp.arange(len(batch.rewards)), batch))[0]
 
@@ -144,9 +144,6 @@ class Delayed(Wrapper):
 
     def num_actions(self, state: DelayedState) -> int | None:
         return self.inner.num_actions(state.learner)
-
-    def is_spoilt(self, state: DelayedState) -> ArrayLike:
-        return state.round < 0
 
     def diagnose(
         self, state: DelayedState, arms: Arms, action: Array, parameter: Array | None = None

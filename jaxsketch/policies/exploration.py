@@ -8,18 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch import _checks
-from jaxsketch._linalg import root, squared_norm
 from jaxsketch._pytree import Part, pytree, static
 from jaxsketch.estimators.base import Belief, Estimator, SearchSpace
 from jaxsketch.policies.choice import best_arm, best_arm_law, evenly, leaders, usable
-from jaxsketch.sketches.base import Distribution, Sketch, drawing
+from jaxsketch.sketches.base import Distribution
 
 
 class Exploration(Part, abc.ABC):
     """A way to explore. It scores the arms, and then chooses by their scores.
 
-    A subclass writes `scores`, or `bonus` if it wants the whitened arms. If the best score does
-    not simply win, it writes `law` too.
+    A subclass writes `scores`. If the best score does not simply win, it writes `law` too.
 
     Examples:
         >>> class Softmax(js.Exploration):
@@ -53,22 +51,9 @@ class Exploration(Part, abc.ABC):
                 "scores are random. If they are not, set its is_random to False."
             )
 
+    @abc.abstractmethod
     def scores(self, key: Array, belief: Belief, beta: Array) -> Array:
-        """One number for each arm. By default, its mean plus beta times its `bonus`."""
-        if belief.whiten is None:
-            raise ValueError(
-                f"{type(self).__name__} writes bonus, which needs whitened arms, and this "
-                "estimator has none. Write scores, which gets means, widths and draws."
-            )
-        return belief.mean + beta * self.bonus(key, *belief.whiten())
-
-    def sound_scores(self, key: Array, belief: Belief, beta: Array) -> Array:
-        """`scores`, with NaN for an arm that is not finite."""
-        return jnp.where(jnp.isfinite(belief.mean), self.scores(key, belief, beta), jnp.nan)
-
-    def bonus(self, key: Array, whitened: Array, sketch: Sketch, state: Any) -> Array:
-        """One number for each of the whitened arms (K, r). `state` is the sketch's."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method scores or bonus.")
+        """One number for each arm, such as its mean plus `beta` times its width."""
 
     def law(self, scores: Array, mask: Array | None = None) -> Array:
         """The probability of each arm, given the scores. By default the best share it all."""
@@ -96,9 +81,6 @@ class Optimism(Exploration):
     def scores(self, key: Array, belief: Belief, beta: Array) -> Array:
         return belief.mean + beta * belief.width
 
-    def bonus(self, key: Array, whitened: Array, sketch: Sketch, state: Any) -> Array:
-        return root(squared_norm(whitened))
-
 
 @pytree
 class Thompson(Exploration):
@@ -108,19 +90,11 @@ class Thompson(Exploration):
     events_per_round: ClassVar[int] = 4
 
     def scores(self, key: Array, belief: Belief, beta: Array) -> Array:
+        if belief.sample is not None:
+            return belief.sample(key, self.distribution, beta)
         if belief.draw is None:
             raise ValueError("Thompson sampling needs draws, and this estimator's belief has none.")
         return belief.mean + beta * belief.draw(key, self.distribution)
-
-    def sound_scores(self, key: Array, belief: Belief, beta: Array) -> Array:
-        if belief.sample is None:
-            return super().sound_scores(key, belief, beta)
-        scores = belief.sample(key, self.distribution, beta)  # The means would be a second product.
-        return jnp.where(jnp.isfinite(scores), scores, jnp.nan)
-
-    def bonus(self, key: Array, whitened: Array, sketch: Sketch, state: Any) -> Array:
-        draw = drawing(key, self.distribution, whitened.dtype)
-        return jnp.sum(whitened * sketch.noise(state, draw, whitened.shape[-1])[None], axis=-1)
 
 
 class ByGaps(Exploration):

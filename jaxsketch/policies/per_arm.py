@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch import _checks
-from jaxsketch._clock import tick, tick_merged
+from jaxsketch._clock import INVALID, tick, tick_merged
 from jaxsketch._optional import offer
 from jaxsketch._pytree import pytree, size_in_bytes, static
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
@@ -92,16 +92,14 @@ class Blocks(Wrapper):
         return state._replace(models=models, pending=jnp.zeros_like(state.pending))
 
     def count(self, state: PerArmState) -> Array:
-        return state.pulls.sum(dtype=jnp.int32)
+        total = jnp.minimum(state.pulls, (2**31 - 1) // len(state.pulls)).sum(dtype=jnp.int32)
+        return jnp.where((state.pulls < 0).any(), INVALID, total)
 
     def num_actions(self, state: PerArmState) -> int:
         return state.pulls.shape[-1]
 
     def skips_zeros(self, state: PerArmState) -> bool:
         return self.inner.skips_zeros(self.model(state))
-
-    def is_spoilt(self, state: PerArmState) -> ArrayLike:
-        return (state.pulls < 0).any()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"per_arm": True}
@@ -119,7 +117,7 @@ class Blocks(Wrapper):
         return init(num_arms * dim)
 
     def _teach(self, state: PerArmState, feedback: Feedback) -> Any:
-        return self.inner.step(
+        return self.inner.learn(
             state.models, feedback._replace(arms=self.view(state, feedback.arms))
         )
 
@@ -184,11 +182,11 @@ class PerArm(Blocks):
         arms = _check(state, feedback.arms)
         own = feedback._replace(arms=arms[action][None], action=jnp.int32(0))
         if not (isinstance(arms, SparseArms) and self.skips_zeros(state)):
-            return self._put(models, action, self.inner.step(_pick(models, action), own))
+            return self._put(models, action, self.inner.learn(_pick(models, action), own))
 
         def teach(model: Any, is_played: Array) -> Any:
             reward, weight = jnp.where(is_played, own.reward, 0), is_played * own.weight
-            return self.inner.step(model, own._replace(reward=reward, weight=weight))
+            return self.inner.learn(model, own._replace(reward=reward, weight=weight))
 
         # To take one model out and put it back would cost O(d). The others get a weight of 0.
         models = jax.vmap(teach)(models, jnp.arange(len(arms)) == action)

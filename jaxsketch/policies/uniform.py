@@ -20,6 +20,8 @@ class UniformState(NamedTuple):
 
 @pytree
 class Uniform(FullPolicy):
+    takes_sparse_arms = True
+
     def init(self, dim: int, **known: object) -> UniformState:
         default_dtype(known.get("dtype"))  # type: ignore[arg-type]
         return UniformState(jnp.int32(0))
@@ -41,8 +43,8 @@ class Uniform(FullPolicy):
     def join(self, a: UniformState, b: UniformState) -> UniformState:
         return UniformState(tick_merged(a.round, b.round))
 
-    def is_spoilt(self, state: UniformState) -> Array:
-        return state.round < 0
+    def count(self, state: UniformState) -> Array:
+        return state.round
 
     def settings(self) -> dict[str, bool]:
         return {"per_arm": True}  # It needs no features to tell the arms apart.

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch import _checks
+from jaxsketch._clock import INVALID
 from jaxsketch._linalg import default_dtype
 from jaxsketch._pytree import pytree
 from jaxsketch._transforms import compiled
@@ -94,9 +95,6 @@ class WithFeatures(Wrapper):
     def age(self, state: FeaturesState, rounds: Array) -> FeaturesState:
         return state._replace(model=self.inner.age(state.model, rounds))
 
-    def spacing(self, state: FeaturesState, round: ArrayLike) -> ArrayLike:
-        return self.inner.spacing(state.model, round)
-
     def pending(self, state: FeaturesState) -> Array:
         return self.inner.pending(state.model)
 
@@ -104,13 +102,10 @@ class WithFeatures(Wrapper):
         return state._replace(model=self.inner.compact(state.model))
 
     def count(self, state: FeaturesState) -> ArrayLike:
-        return self.inner.count(state.model)
+        return jnp.where(jnp.isnan(state.signature).any(), INVALID, self.inner.count(state.model))
 
     def num_actions(self, state: FeaturesState) -> int | None:
         return self.inner.num_actions(state.model)
-
-    def is_spoilt(self, state: FeaturesState) -> ArrayLike:
-        return jnp.isnan(state.signature).any() | super().is_spoilt(state)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | self.features.settings()

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxsketch._linalg import matmul, squared_norm
 from jaxsketch._transforms import unchanged, with_tangent
-from jaxsketch.sketches._many import project
+from jaxsketch.sketches._many_arms import project
 
 _DRIFT, _RESIDUAL = 16, 4  # Units of rounding.
 

@@ -4,7 +4,6 @@ The textbook form, B with Woodbury's identity, cancels in float32. Here a vector
 coordinates in an orthonormal basis and a residual, and the two are scaled apart.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxsketch._linalg import matmul, potter_gain, squared_norm, weighted
 from jaxsketch._transforms import unchanged, with_tangent
 from jaxsketch.arms import Arms, dense, entries
 from jaxsketch.sketches import _basis
-from jaxsketch.sketches._many import are_few, project, unless_cancelled
+from jaxsketch.sketches._many_arms import are_few, project, unless_cancelled
 
 
 class Buffer(NamedTuple):
@@ -98,13 +97,12 @@ def squared_widths(state: State, floor: Array, arms: Arms) -> Array:
         return products(state, floor, dense(arms), slice(None))
     inside, lengths = project(state.basis, arms), squared_norm(entries(arms))
     rough = squared_norm(_whiten_inside(state, inside)) + (lengths - squared_norm(inside)) / floor
-    careful = functools.partial(by_residuals, state, floor, arms, inside)
-    return unless_cancelled(rough, lengths / floor, careful, arms)
 
+    def by_residuals() -> Array:
+        outside = dense(arms) - matmul(inside, state.basis)
+        return _products(state, floor, inside, outside, slice(None))
 
-def by_residuals(state: State, floor: Array, arms: Arms, inside: Array) -> Array:
-    """x'V⁻¹x, from the arms' coordinates, with no difference of squares."""
-    return _products(state, floor, inside, dense(arms) - matmul(inside, state.basis), slice(None))
+    return unless_cancelled(rough, lengths / floor, by_residuals, arms)
 
 
 def _products(state: State, floor: Array, inside: Array, outside: Array, others: slice) -> Array:
@@ -165,22 +163,10 @@ def extend(state: State, inside: Array, outside: Array, weight: ArrayLike) -> tu
         length, direction = _basis.normalise(outside + inside[-1] * basis[-1])
         direction = jnp.where(length == 0, basis[-1], direction)
         return inside.at[-1].set(length), basis.at[-1].set(direction)
-    row, direction = in_free_row(state, inside, outside)
-    return row, with_free_row(state, direction)
-
-
-def in_free_row(state: State, inside: Array, outside: Array) -> tuple[Array, Array]:
-    """A row's coordinates once its residual has the next free row, and that row's direction."""
     length, direction = _basis.normalise(outside)
-    return jnp.where(jnp.arange(len(inside)) == _free_row(state), length, inside), direction
-
-
-def with_free_row(state: State, direction: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(state.basis, direction, _free_row(state), 0)
-
-
-def _free_row(state: Any) -> Array:
-    return len(state.basis) - len(state.buffer.rows) + state.pending
+    free = len(basis) - len(state.buffer.rows) + state.pending
+    row = jnp.where(jnp.arange(len(inside)) == free, length, inside)
+    return row, lax.dynamic_update_index_in_dim(basis, direction, free, 0)
 
 
 def buffered(state: Any, row: Array, is_live: Array) -> State:

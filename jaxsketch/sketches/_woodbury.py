@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxsketch._linalg import decomposition, matmul, squared_norm
 from jaxsketch._transforms import with_tangent
 from jaxsketch.arms import Arms, SparseArms, dense, dot, squared
-from jaxsketch.sketches._many import project, unless_cancelled
+from jaxsketch.sketches._many_arms import project, unless_cancelled
 
 
 class Inverse(NamedTuple):

@@ -1,4 +1,4 @@
-"""What every sketch offers."""
+"""The protocol of a sketch, and the defaults that follow from it."""
 
 import abc
 from collections.abc import Callable
@@ -9,34 +9,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._clock import Clocked
+from jaxsketch._clock import Clocked, compact_if_due
 from jaxsketch._linalg import gram_eigh, matmul, root, solve, squared_norm, weighted
 from jaxsketch._optional import accepts
 from jaxsketch._pytree import Part, choose, is_key
 from jaxsketch._transforms import compiled, no_derivative, with_tangent
 from jaxsketch.arms import Arms, SparseArms, as_arms, dense
-from jaxsketch.sketches._frames import Frame
-from jaxsketch.sketches._many import are_few, in_chunks
-from jaxsketch.sketches.ridges import Ridges
+from jaxsketch.sketches._many_arms import are_few, in_chunks
 
 State = TypeVar("State")
 Distribution = Callable[[Array, tuple[int, ...], Any], Array]
 
 
 class Fit(NamedTuple):
-    """A sketch and an estimate, after many rows at once."""
+    """A sketch's state and an estimate of the weights, after a batch of rows."""
 
     state: Any
-    weights: Array  # (d,): what recursive least squares makes of those rows
-    information: Array  # (): Σ ln(1 + width²) over them, each width taken as its row came
+    weights: Array  # (d,): the estimate of recursive least squares
+    information: Array  # (): Σ ln(1 + width²), with each row's width taken just before it came
 
 
 class Sketch(Clocked[State], Part, abc.ABC):
-    """What is remembered of V = X'X + ridge × I, as rows of X arrive one by one.
+    """A summary of V = X'X + ridge × I, which is updated as the rows of X arrive.
 
-    A subclass has a `ridge`, and writes `init`, `append` and `whiten`; all the rest has a default.
-    In place of `whiten` it may write `widths`, `solve` and `sample`. One that does part of its
-    work in blocks also writes `period`, `pending` and `compact`.
+    A subclass has a `ridge`, and writes `init`, `append` and `whiten`. In place of `whiten` it may
+    write `widths`, `solve` and `sample`. Every other method has a default. It may also write
+    `forget` for a discount, `fit` for fast batches, `join` for fast merges, and `period`,
+    `pending` and `compact` if it does part of its work in blocks.
 
     Examples:
         >>> sketch = js.sketches.frequent_directions(3, ridge=1.0)
@@ -46,9 +45,12 @@ class Sketch(Clocked[State], Part, abc.ABC):
     """
 
     ridge: Any
-    name: ClassVar[str] = ""  # By default, that of the class.
-    own_radius: ClassVar[str | None] = None  # The radius that is proved for this sketch.
+    name: ClassVar[str] = ""  # The name in results. By default it is that of the class.
+    own_radius: ClassVar[str | None] = None  # The confidence radius that is proved for it.
     is_exact: ClassVar[bool] = False
+    takes_sparse_arms: ClassVar[bool] = False
+
+    # What a subclass writes.
 
     @abc.abstractmethod
     def init(self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None) -> State:
@@ -56,10 +58,11 @@ class Sketch(Clocked[State], Part, abc.ABC):
 
     @abc.abstractmethod
     def append(self, state: State, vectors: Array, index: ArrayLike) -> State:
-        """Add the row `vectors[index]`. `compact` is due every `period` rows.
+        """Add the row `vectors[index]`. The caller runs `compact` every `period` rows.
 
-        A policy passes the vectors that it has just whitened, so the compiler can share that work.
-        If this method also names `weight`, it is given the one that `add` has.
+        `vectors` are those that the policy has just whitened, so that the compiler can share that
+        work. If this method has a `weight` argument, it must add `weight` × xx', and it receives 0
+        for a skipped round. Otherwise jaxsketch scales the row, or discards the new state.
         """
 
     def whiten(self, state: State, vectors: Array) -> Array:
@@ -67,20 +70,22 @@ class Sketch(Clocked[State], Part, abc.ABC):
         raise NotImplementedError(f"{type(self).__name__} has no whiten, which this needs.")
 
     def period(self, state: State) -> int:
-        """The most rows that may be appended between two calls of `compact`."""
+        """The most rows that may be appended between two calls of `compact`, or 0 for no limit."""
         return 1
 
-    def whitens(self, state: State, arms: Arms) -> bool:
-        """Whether one `whiten` is the way to answer every question about these arms."""
-        return self._has_whiten() and are_few(arms)
+    def forget(self, state: State, discount: Array) -> tuple[State, Array]:
+        """Multiply X'X, but not the ridge, by `discount`. Also return the factor that was used."""
+        raise NotImplementedError(f"{type(self).__name__} cannot discount its rows.")
 
-    def products(self, state: State, vectors: Array) -> Array:
-        """x'V⁻¹y for each x of `vectors` (n, d) but the last, which is y. It needs `whiten`."""
-        whitened = self.whiten(state, vectors)
-        return jnp.sum(whitened[:-1] * whitened[-1:], axis=-1)
+    @property
+    def can_forget(self) -> bool:
+        """Whether `forget` works. A sketch that passes the call on to another says so here."""
+        return overrides(self, "forget")
+
+    # Questions about V. Each takes a `ridge` that replaces the sketch's own.
 
     def widths(self, state: State, arms: Arms, ridge: ArrayLike | None = None) -> Array:
-        """‖x‖ in V⁻¹, (K,), for dense or sparse arms (K, d). `ridge` replaces the sketch's own."""
+        """√(x'V⁻¹x) for each of the dense or sparse `arms` (K, d)."""
         whiten = self._whitener(state, arms.shape[-1], ridge)
         return in_chunks(lambda some: root(squared_norm(whiten(dense(some)))), arms)
 
@@ -91,7 +96,7 @@ class Sketch(Clocked[State], Part, abc.ABC):
         index: ArrayLike | None = None,
         ridge: ArrayLike | None = None,
     ) -> Array:
-        """V⁻¹x for each of `vectors` (n, d); or (d,), for `vectors[index]` alone."""
+        """V⁻¹x for each of `vectors` (n, d), or for `vectors[index]` alone."""
         vectors = dense(vectors).astype(dtype_of(state))
         whiten = self._whitener(state, vectors.shape[-1], ridge)
         if index is None:
@@ -107,48 +112,37 @@ class Sketch(Clocked[State], Part, abc.ABC):
         ridge: ArrayLike | None = None,
         distribution: Distribution = jax.random.normal,
     ) -> Array:
-        """A vector (d,) with mean 0 and covariance V⁻¹."""
+        """A random vector (d,) with mean 0 and covariance V⁻¹."""
         zeros = jnp.zeros((1, dim), dtype_of(state))
         whitened, transpose = jax.vjp(self._whitener(state, dim, ridge), zeros)
-        draw = drawing(key, distribution, zeros.dtype)
-        return transpose(self.noise(state, draw, whitened.shape[-1])[None])[0][0]
+        return transpose(distribution(key, whitened.shape[1:], zeros.dtype)[None])[0][0]
 
-    def at_ridges(self) -> Ridges:
-        """How to ask about the same few ridges in every round. By default, through `ridge=`."""
-        return Ridges(self)
+    def products(self, state: State, arms: Arms, vector: Array) -> Array | None:
+        """x'V⁻¹`vector` for each arm, or None if the caller should multiply the arms by `solve`.
 
-    def frame(self, state: State) -> Frame | None:
-        """For our own sketches: a faster way through a block whose arms are known, if any."""
-        return None
+        Whitening both sides rounds less, and for a few arms it costs no more than their widths.
+        """
+        if not (overrides(self, "whiten") and are_few(arms)):
+            return None
+        whitened = self.whiten(state, with_row(arms, vector))
+        return jnp.sum(whitened[:-1] * whitened[-1:], axis=-1)
 
-    def noise(self, state: State, draw: Callable[[int], Array], size: int) -> Array:
-        """White noise among whitened vectors of length `size`; `draw(n)` gives n values."""
-        return draw(size)
-
-    def add(self, state: State, vectors: Arms, index: ArrayLike, weight: ArrayLike = 1) -> State:
-        """`append`, for dense or sparse vectors. It adds `weight` × xx', and 0 changes nothing."""
-        if isinstance(vectors, SparseArms):
-            vectors, index = dense(vectors[index])[None], 0
-        if accepts(self.append, "weight"):
-            return self.append(state, vectors, index, weight=weight)  # type: ignore[call-arg]
-        row = weighted(vectors[index].astype(dtype_of(state)), weight)
-        return choose(jnp.asarray(weight) > 0, self.append(state, row[None], 0), state)
+    # The sketch on its own, outside a policy.
 
     def update(self, state: State, row: Arms, weight: ArrayLike = 1) -> State:
-        """Add a row of shape (d,). This alone is always right, in any loop."""
+        """Add `weight` × xx' for a `row` x of shape (d,), and compact the state if that is due."""
         return compiled(_update, self, state, as_arms(row), weight)
 
     def update_batch(self, state: State, rows: Arms) -> State:
-        """Add `rows` (n, d) at once."""
+        """Add all the `rows` (n, d)."""
         return compiled(_update_batch, self, state, as_arms(rows))
 
     def merge(self, a: State, b: State) -> State:
-        """The sketch of both states' rows."""
+        """The sketch of the rows of both states."""
         self.check_merge(a, b)
         return compiled(_merge, self, a, b)
 
-    def check_merge(self, a: State, b: State) -> None:
-        """Refuse two states that cannot be merged, where that can be read."""
+    # Batches and merges.
 
     def fit(self, state: State, rows: Arms, targets: Array, weights: Array) -> Fit:
         """Add `rows` (n, d), and correct `weights` (d,) by their errors against `targets` (n,)."""
@@ -158,28 +152,41 @@ class Sketch(Clocked[State], Part, abc.ABC):
             leverage = self.widths(fit.state, row)[0] ** 2
             error = target - matmul(dense(row)[0], fit.weights)
             weights = fit.weights + error / (1 + leverage) * self.solve(fit.state, row, 0)
-            state = self.settle(self.add(fit.state, row, 0))
+            state = compact_if_due(self, add_row(self, fit.state, row, 0))
             return Fit(state, weights, fit.information + jnp.log1p(leverage)), None
 
         return lax.scan(step, Fit(state, weights, jnp.zeros_like(weights[0])), (rows, targets))[0]
 
+    def check_merge(self, a: State, b: State) -> None:
+        """Raise a `ValueError` if two states that are not traced cannot be merged."""
+
     def join(self, a: State, b: State, weights: Array, others: Array) -> Fit:
-        """Merge two states, and their estimates (d,), each weighted by its own matrix."""
+        """Merge two states, and average their estimates (d,), each weighted by its own V."""
         rows, extra = self.rows(b, len(others)), self.floor(b) - self.ridge
         fit = self.fit(a, rows, matmul(rows, others), weights)
-        state = self.carry_over(fit.state, b)
-        # The rows leave out the floor, which pulled `others` towards 0 as it did `weights`.
-        pulled = jnp.asarray(self.ridge * others + extra * (others - fit.weights), others.dtype)
-        return Fit(state, fit.weights + self.pull(state, pulled), fit.information)
+        state = self.merge_floors(fit.state, b)
+        # The rows leave out the floor, which shrank `others` towards 0 as it did `weights`.
+        excess = jnp.asarray(self.ridge * others + extra * (others - fit.weights), others.dtype)
+        return Fit(state, fit.weights + self.prior_correction(state, excess), fit.information)
+
+    def merge_floors(self, state: State, other: State) -> State:
+        """Add what `other` holds beyond its `rows` to a `state` that has been given those rows."""
+        return state
+
+    def prior_correction(self, state: State, weights: Array) -> Array:
+        """V⁻¹`weights`, which is how far one more unit of ridge moves an estimate (d,) to 0."""
+        return self.solve(state, weights[None], 0)
+
+    # Descriptions of a state.
 
     def dim(self, state: State) -> int:
-        """d, which `merge` needs of a sketch that has no policy around it."""
+        """The length d of a row. Only `merge` of a sketch outside a policy needs it."""
         raise NotImplementedError(f"{type(self).__name__} has no dim(state), which merge needs.")
 
     def rows(self, state: State, dim: int) -> Array:
         """A matrix B for which V is B'B + `floor` × I. This default costs O(d³)."""
         identity = jnp.eye(dim, dtype=dtype_of(state))
-        if self._has_whiten():
+        if overrides(self, "whiten"):
             factor = no_derivative("merge", self.whiten(state, identity))
             factor = jnp.pad(factor, ((0, 0), (0, max(dim - factor.shape[1], 0))))
             inverses, directions = gram_eigh(factor.T)
@@ -189,51 +196,32 @@ class Sketch(Clocked[State], Part, abc.ABC):
         values = jnp.where(inverses > 0, 1 / inverses - self.floor(state), 0)
         return root(jnp.maximum(values, 0))[:, None] * directions
 
-    def carry_over(self, state: State, other: State) -> State:
-        """After `state` has been given the `rows` of `other`: add what else `other` counts."""
-        return state
-
-    def pull(self, state: State, weights: Array) -> Array:
-        """V⁻¹ `weights`: how an estimate (d,) moves for each unit of ridge that pulls it to 0."""
-        return self.solve(state, weights[None], 0)
-
-    def forget(self, state: State, discount: Array) -> tuple[State, Array]:
-        """Multiply X'X by `discount`, but not the ridge. Returns the factor that was applied."""
-        raise NotImplementedError(f"{type(self).__name__} cannot discount its rows.")
-
-    def can_discount(self) -> bool:
-        """Whether `forget` is there."""
-        return type(self).forget is not Sketch.forget
-
     def floor(self, state: State) -> Array:
-        """The eigenvalue of a direction in which no row is remembered."""
+        """The eigenvalue of V along a direction in which no row is remembered."""
         return jnp.asarray(self.ridge, dtype_of(state))
 
     def shrinkage(self, state: State) -> Array:
-        """The total that has been taken off the eigenvalues."""
+        """The total that has been subtracted from the eigenvalues."""
         return jnp.zeros(())
-
-    def summarise(self, state: State) -> dict[str, Array]:
-        """Scalars that a sweep stores with each run's result."""
-        return {"shrinkage": self.shrinkage(state)}
-
-    def settings(self) -> dict[str, Any]:
-        """What a sweep records, and a saved state is checked against."""
-        found = {"sketch": self.name or type(self).__name__, "exact": self.is_exact}
-        return found | ({"ridge": self.ridge} if hasattr(self, "ridge") else {})
 
     def rank(self, state: State, dim: int) -> Array | int:
         """The most directions that the sketch holds at once."""
         return dim
 
     def distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
-        """‖parameter - V⁻¹ reward_sum‖ in V. This default costs O(d³)."""
+        """The norm in V of `parameter` - V⁻¹`reward_sum`. This default costs O(d³)."""
         inverse = self.solve(state, jnp.eye(parameter.size, dtype=parameter.dtype))
         error = parameter - matmul(reward_sum, inverse)
         return jnp.sqrt(matmul(error, solve(inverse, error)))
 
-    def _has_whiten(self) -> bool:
-        return type(self).whiten is not Sketch.whiten
+    def summarise(self, state: State) -> dict[str, Array]:
+        """Scalars that a sweep stores with each run's result."""
+        return {"shrinkage": self.shrinkage(state)}
+
+    def settings(self) -> dict[str, Any]:
+        """The settings that a sweep records, and that a saved state is checked against."""
+        found = {"sketch": self.name or type(self).__name__, "exact": self.is_exact}
+        return found | ({"ridge": self.ridge} if hasattr(self, "ridge") else {})
 
     def _whitener(self, state: State, dim: int, ridge: Any) -> Callable[[Array], Array]:
         """`whiten` at another ridge. This default costs O(d³)."""
@@ -244,30 +232,29 @@ class Sketch(Clocked[State], Part, abc.ABC):
         return lambda vectors: matmul(vectors.astype(factor.dtype), factor)
 
 
-def _shifted(factor: Array, change: Array) -> Array:
-    """With V⁻¹ = FF', a factor of the inverse of V + δI, which is F (I + δF'F)⁻¹ F'."""
-    moving = factor, change
-    factor, change = lax.stop_gradient(moving)
-    rows, columns = factor.shape
-    values, directions = gram_eigh(jnp.pad(factor, ((0, max(columns - rows, 0)), (0, 0))))
-    scales = lax.rsqrt(1 + change * values) - 1
-    shifted = factor + matmul(matmul(factor, directions.T) * scales[None], directions)
-    return with_tangent(_shifted_tangent, shifted, (shifted, change, directions, scales), moving)
+def overrides(sketch: Sketch, method: str) -> bool:
+    return getattr(type(sketch), method) is not getattr(Sketch, method)
 
 
-def _shifted_tangent(known: tuple[Array, ...], tangents: tuple[Array, Array]) -> Array:
-    """A change in the factor that gives the right one in the inverse, at equal eigenvalues too."""
-    (shifted, change, directions, scales), (moved, grown) = known, tangents
-    moved += matmul(matmul(moved, directions.T) * scales[None], directions)
-    return moved - matmul(shifted, matmul(shifted.T, change * moved + grown / 2 * shifted))
+def add_row(
+    sketch: Sketch[State], state: State, vectors: Arms, index: ArrayLike, weight: ArrayLike = 1
+) -> State:
+    """`append` for dense or sparse vectors, and with a weight. A weight of 0 changes nothing."""
+    if isinstance(vectors, SparseArms):
+        vectors, index = dense(vectors[index])[None], 0
+    if accepts(sketch.append, "weight"):
+        return sketch.append(state, vectors, index, weight=weight)  # type: ignore[call-arg]
+    row = weighted(vectors[index].astype(dtype_of(state)), weight)
+    return choose(jnp.asarray(weight) > 0, sketch.append(state, row[None], 0), state)
+
+
+def with_row(arms: Arms, row: Array) -> Array:
+    """The arms with one more row, so that a single product whitens them all."""
+    return jnp.concatenate([dense(arms), row[None]])
 
 
 def dtype_of(state: Any) -> jnp.dtype:
     return jnp.result_type(*(leaf for leaf in jax.tree.leaves(state) if not is_key(leaf)), 0.0)
-
-
-def drawing(key: Array, distribution: Distribution, dtype: Any) -> Callable[[int], Array]:
-    return lambda size: distribution(key, (size,), dtype)
 
 
 def in_batches(
@@ -286,8 +273,26 @@ def in_batches(
     return lax.scan(one, fit, jax.tree.map(cut, examples))[0]
 
 
+def _shifted(factor: Array, change: Array) -> Array:
+    """Given V⁻¹ = FF', a factor of the inverse of V + δI, which is F (I + δF'F)⁻¹ F'."""
+    moving = factor, change
+    factor, change = lax.stop_gradient(moving)
+    rows, columns = factor.shape
+    values, directions = gram_eigh(jnp.pad(factor, ((0, max(columns - rows, 0)), (0, 0))))
+    scales = lax.rsqrt(1 + change * values) - 1
+    shifted = factor + matmul(matmul(factor, directions.T) * scales[None], directions)
+    return with_tangent(_shifted_tangent, shifted, (shifted, change, directions, scales), moving)
+
+
+def _shifted_tangent(known: tuple[Array, ...], tangents: tuple[Array, Array]) -> Array:
+    """A tangent of the factor that gives the inverse's right tangent, even at equal eigenvalues."""
+    (shifted, change, directions, scales), (moved, grown) = known, tangents
+    moved += matmul(matmul(moved, directions.T) * scales[None], directions)
+    return moved - matmul(shifted, matmul(shifted.T, change * moved + grown / 2 * shifted))
+
+
 def _update(sketch: Sketch[State], state: State, row: Arms, weight: ArrayLike) -> State:
-    return sketch.settle(sketch.add(state, row[None], 0, weight))
+    return compact_if_due(sketch, add_row(sketch, state, row[None], 0, weight))
 
 
 def _update_batch(sketch: Sketch[State], state: State, rows: Arms) -> State:

@@ -25,6 +25,7 @@ class Diagonal(Sketch[DiagonalState]):
     ridge: Any
 
     name = "diagonal"
+    takes_sparse_arms = True
 
     def init(
         self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None

@@ -8,21 +8,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch import _checks, _hashing
-from jaxsketch._linalg import column_squares, decomposition, default_dtype, matmul, root, weighted
+from jaxsketch._linalg import decomposition, default_dtype, matmul, root, weighted
 from jaxsketch._pytree import pytree, static
-from jaxsketch._transforms import only_after, with_tangent
+from jaxsketch._transforms import with_tangent
 from jaxsketch.arms import Arms
-from jaxsketch.sketches._many import in_chunks
+from jaxsketch.sketches._many_arms import in_chunks
 from jaxsketch.sketches._woodbury import Inverse, factorise
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.exact import refuse_if_too_large
-from jaxsketch.sketches.ridges import Ridges
 
 _TIE = 64  # Units of rounding.
 
@@ -45,6 +43,7 @@ class DiagonalLowRank(Sketch[State]):
     passes: int = static(default=2)  # See `Inverse`.
 
     name = "diagonal_low_rank"
+    takes_sparse_arms = True
 
     def init(self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None) -> State:
         dtype, kept = default_dtype(dtype), min(self.size or dim, dim)
@@ -77,7 +76,7 @@ class DiagonalLowRank(Sketch[State]):
     def compact(self, state: State) -> State:
         rows, kept = state.rows, len(state.rows) - self.block
         # A lone column, however strong, is served by the diagonal, and should take no row.
-        squares = state.diagonal + column_squares(rows)
+        squares = state.diagonal + jnp.sum(rows**2, axis=0)
         even = squares + squares.mean()
         rows = matmul(_rotation(matmul(rows / jnp.where(even > 0, even, 1)[None], rows.T)), rows)
         # Fixed signs, so that a draw does not depend on how the decomposition came out.
@@ -85,14 +84,10 @@ class DiagonalLowRank(Sketch[State]):
         signs = jnp.where(matmul(rows[:kept], probe) < 0, -1, 1)
         state = state._replace(
             rows=jnp.pad(signs[:, None] * rows[:kept], ((0, self.block), (0, 0))),
-            diagonal=state.diagonal + column_squares(rows[kept:]),
+            diagonal=state.diagonal + jnp.sum(rows[kept:] ** 2, axis=0),
             pending=jnp.zeros_like(state.pending),
         )
         return state._replace(factor=self._factor(state, self.ridge, kept))
-
-    def at_ridges(self) -> Ridges:
-        # Whoever asks about several ridges fits them to the rows.
-        return _Factors(dataclasses.replace(self, passes=1))
 
     def dim(self, state: State) -> int:
         return state.rows.shape[-1]
@@ -104,12 +99,13 @@ class DiagonalLowRank(Sketch[State]):
     def floor(self, state: State) -> Array:
         return state.diagonal + jnp.asarray(self.ridge, state.diagonal.dtype)
 
-    def carry_over(self, state: State, other: State) -> State:
+    def merge_floors(self, state: State, other: State) -> State:
         state = state._replace(diagonal=state.diagonal + other.diagonal)
         return state._replace(factor=self._factor(state, self.ridge))
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:
-        aged, discount = _Factors(self).age(state, discount)
+        discount = jnp.asarray(discount, state.rows.dtype)
+        aged = scaled(state, discount)
         factor = jnp.where(discount < 1, self._factor(aged, self.ridge), state.factor)
         return aged._replace(factor=factor), discount
 
@@ -145,51 +141,15 @@ class DiagonalLowRank(Sketch[State]):
     def _write(self, state: State, row: Array, border: Array, weight: ArrayLike) -> State:
         live, slot = jnp.asarray(weight) > 0, self._slot(state)
         return state._replace(
-            rows=lax.dynamic_update_index_in_dim(state.rows, only_after(border, row), slot, 0),
+            rows=lax.dynamic_update_index_in_dim(state.rows, row, slot, 0),
             factor=lax.dynamic_update_index_in_dim(state.factor, border * live, slot, -2),
             pending=state.pending + live,
         )
 
 
-@pytree
-class _Factors(Ridges):
-    """The ridges share the rows and the diagonal, and each has its own small factor."""
-
-    def start(self, state: State, count: int) -> State:
-        return state._replace(factor=jnp.tile(state.factor, (count, 1, 1)))
-
-    def prepare(self, state: State, ridges: Array) -> State:
-        def factor(ridge: Array) -> Array:
-            return self.sketch._factor(state, ridge, len(state.rows) - self.sketch.block)
-
-        return state._replace(factor=jax.vmap(factor)(ridges))
-
-    def one(self, state: State, ridges: Array, index: ArrayLike) -> tuple[Any, State, None]:
-        return self.sketch._with(ridges[index]), state._replace(factor=state.factor[index]), None
-
-    def solve(self, state: State, ridges: Array, vectors: Array) -> Array:
-        def solve(inverse: Inverse, vector: Array) -> Array:
-            return inverse.split(vector)[1] * inverse.scales
-
-        return self._each(solve, state, ridges, vectors)
-
-    def add(
-        self, state: State, ridges: Array, row: Array, weight: Array
-    ) -> tuple[State, Array, Array]:
-        slot = self.sketch._slot(state)
-        borders, leverages, solved = self._each(lambda one: one.take(row, slot), state, ridges)
-        return self.sketch._write(state, row, borders, weight), leverages, solved
-
-    def age(self, state: State, discount: Array) -> tuple[State, Array]:
-        discount = jnp.asarray(discount, state.rows.dtype)
-        aged = state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
-        return aged, discount
-
-    def _each(self, ask: Callable[..., Any], state: State, ridges: Array, *more: Array) -> Any:
-        def one(ridge: Array, factor: Array, *own: Array) -> Any:
-            return ask(self.sketch._with(ridge)._inverse(state._replace(factor=factor)), *own)
-
-        return jax.vmap(one)(ridges, state.factor, *more)
+def scaled(state: State, discount: Array) -> State:
+    """The state with X'X multiplied by `discount`. Its factor is left as it was."""
+    return state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
 
 
 def _descending(gram: Array) -> tuple[Array, Array]:

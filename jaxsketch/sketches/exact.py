@@ -1,11 +1,10 @@
-"""The whole matrix, as a square root of its inverse."""
+"""The whole matrix V, held as a square root of its inverse."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 
@@ -25,9 +24,7 @@ from jaxsketch._linalg import (
 from jaxsketch._pytree import pytree
 from jaxsketch._transforms import no_derivative
 from jaxsketch.arms import Arms, SparseArms
-from jaxsketch.sketches._frames import ExactFrame, Frame, SmallExactFrame
-from jaxsketch.sketches._many import in_chunks, project
-from jaxsketch.sketches._potter import Deferred, ExactState, defer, finish
+from jaxsketch.sketches._many_arms import in_chunks, project
 from jaxsketch.sketches.base import Fit, Sketch, in_batches
 from jaxsketch.sketches.frequent_directions import FrequentDirections, State
 
@@ -36,24 +33,39 @@ _BATCH = 128
 _LARGEST_UNBLOCKED = 32  # Up to this d, rewriting the factor each round is the faster way.
 
 
+class Deferred(NamedTuple):
+    """Updates that are not yet applied. The true factor is `factor` (I - `left` `right`)."""
+
+    left: Array  # (d, block)
+    right: Array  # (block, d)
+    pending: Array  # ()
+
+
+class ExactState(NamedTuple):
+    factor: Array  # (d, d): F, where FF' is the inverse of V. Columns of zeros pad it.
+    carry: Array  # (d, d): the Kahan compensation of `factor`
+    deferred: Deferred | None
+
+
 @pytree
 class Exact(Sketch[ExactState]):
     """Potter's square-root update, which unlike Sherman and Morrison's cannot lose definiteness.
 
-    Updates are folded in by blocks, so that a round reads the factor once and does not write it.
+    Updates are applied in blocks, so that a round reads the factor once and does not write it.
     """
 
     ridge: Any
     name: ClassVar[str] = "exact"
     own_radius: ClassVar[str] = "oful"
     is_exact: ClassVar[bool] = True
+    takes_sparse_arms: ClassVar[bool] = True
 
     def init(
         self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None
     ) -> ExactState:
         dtype = default_dtype(dtype)
         refuse_if_too_large(dim, dtype)
-        columns = dim + -dim % 16 if dim > 8 else dim  # Whole vectors are twice as fast.
+        columns = dim + -dim % 16 if dim > 8 else dim  # Rows fill whole SIMD vectors.
         factor = jnp.eye(dim, columns, dtype=dtype) / jnp.sqrt(jnp.asarray(self.ridge, dtype))
         deferred = None
         if dim > _LARGEST_UNBLOCKED:
@@ -62,28 +74,29 @@ class Exact(Sketch[ExactState]):
         return ExactState(factor, jnp.zeros_like(factor), deferred)
 
     def whiten(self, state: ExactState, vectors: Array) -> Array:
-        return finish(state, matmul(vectors.astype(state.factor.dtype), state.factor))
+        return _whiten_padded(state, vectors)[:, : len(state.factor)]
 
     def widths(self, state: ExactState, arms: Arms, ridge: ArrayLike | None = None) -> Array:
         if ridge is not None or not isinstance(arms, SparseArms):
             return super().widths(state, arms, ridge)
 
         def widths(some: Arms) -> Array:
-            return root(squared_norm(finish(state, project(state.factor.T, some))))
+            return root(squared_norm(_apply_deferred(state, project(state.factor.T, some))))
 
         return in_chunks(widths, arms)
 
     def append(
         self, state: ExactState, vectors: Array, index: ArrayLike, weight: ArrayLike = 1
     ) -> ExactState:
-        image = weighted(self.whiten(state, vectors)[index], weight)
-        if state.deferred is not None:
-            return defer(state, image, weight)
+        image = weighted(_whiten_padded(state, vectors)[index], weight)
         step = potter_gain(image) * image
-        return _subtract(state, jnp.outer(matmul(state.factor, step), image))
-
-    def frame(self, state: ExactState) -> Frame:
-        return SmallExactFrame() if state.deferred is None else ExactFrame()
+        if state.deferred is None:
+            return _subtract(state, jnp.outer(matmul(state.factor, step), image))
+        left, right, pending = state.deferred
+        column = step - matmul(left, matmul(right, step))
+        left = lax.dynamic_update_index_in_dim(left, column, pending, 1)
+        right = lax.dynamic_update_index_in_dim(right, image, pending, 0)
+        return state._replace(deferred=Deferred(left, right, pending + (jnp.asarray(weight) > 0)))
 
     def fit(self, state: ExactState, rows: Arms, targets: Array, weights: Array) -> Fit:
         def step(fit: Fit, rows: Array, targets: Array) -> Fit:
@@ -102,14 +115,8 @@ class Exact(Sketch[ExactState]):
     def dim(self, state: ExactState) -> int:
         return state.factor.shape[-2]
 
-    def noise(self, state: ExactState, draw: Callable[[int], Array], size: int) -> Array:
-        # The padding meets only zeros. A `pad` would be fused with the draw, and not vectorised.
-        noise = draw(len(state.factor))
-        return jnp.concatenate([noise, noise[: size - len(noise)]])
-
     def distance(self, state: ExactState, parameter: Array, reward_sum: Array) -> Array:
-        dim = len(parameter)
-        factor = self.whiten(state, jnp.eye(dim))[:, :dim]
+        factor = self.whiten(state, jnp.eye(len(parameter)))
         return jnp.linalg.norm(solve(factor, parameter) - matmul(reward_sum, factor))
 
     def period(self, state: ExactState) -> int:
@@ -126,8 +133,19 @@ class Exact(Sketch[ExactState]):
         return _subtract(state, change)._replace(deferred=emptied)
 
 
+def _whiten_padded(state: ExactState, vectors: Array) -> Array:
+    return _apply_deferred(state, matmul(vectors.astype(state.factor.dtype), state.factor))
+
+
+def _apply_deferred(state: ExactState, products: Array) -> Array:
+    """Turn products with `state.factor` into products with the true factor."""
+    if state.deferred is None:
+        return products
+    return products - matmul(matmul(products, state.deferred.left), state.deferred.right)
+
+
 def _subtract(state: ExactState, change: Array) -> ExactState:
-    add = compensated_add if state.deferred is None else kahan_add  # A fold is never skipped.
+    add = compensated_add if state.deferred is None else kahan_add  # No block is skipped.
     return ExactState(*add(state.factor, state.carry, -change), state.deferred)
 
 
@@ -166,7 +184,7 @@ def refuse_if_too_large(dim: int, dtype: jnp.dtype) -> None:
 
 @pytree
 class Spectral(FrequentDirections):
-    """The whole matrix by its eigenvectors: a sketch too large to ever shrink."""
+    """The whole matrix, by its eigenvectors. It is Frequent Directions that never shrinks."""
 
     name: ClassVar[str] = "exact"
     own_radius: ClassVar[str] = "oful"
@@ -188,11 +206,15 @@ def exact(ridge: Any = 1.0, *, can_forget: bool = False) -> Sketch:
 
     Args:
         ridge: λ > 0. It may be traced.
-        can_forget: keep the eigenvectors, at O(d³) a row, and not a square root. A discount needs
-            that, since it must spare the ridge; and a question about another ridge is then cheap.
+        can_forget: keep the eigenvectors in place of a square root, at O(d³) a row. A discount
+            needs them, since it must not change the ridge. They also make `ridge=` cheap.
 
     Returns:
         A sketch that loses nothing.
+
+    References:
+        Potter's update, and Andrews's form of it for many rows, are in Bierman, "Factorization
+        Methods for Discrete Sequential Estimation" (1977).
 
     Examples:
         >>> sketch = js.sketches.exact(ridge=7.0)

@@ -1,7 +1,6 @@
 """Frequent Directions, held as an orthonormal basis and the squared singular values along it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,17 +11,15 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype, gram_eigh, matmul, root, squared_norm, weighted
 from jaxsketch._pytree import choose, pytree, static
-from jaxsketch._transforms import no_derivative, unchanged, with_tangent
+from jaxsketch._transforms import no_derivative, unchanged, when_due, with_tangent
 from jaxsketch.arms import Arms, dense
 from jaxsketch.sketches import _basis, _batch, _directions, _refined, _tangents
 from jaxsketch.sketches._directions import Buffer, State, spans_everything
-from jaxsketch.sketches._frames import NARROWEST_FORESEEN, DirectionsFrame, Frame
-from jaxsketch.sketches._many import in_chunks
+from jaxsketch.sketches._many_arms import are_few, in_chunks
 from jaxsketch.sketches._secular import rank_one_eigh
-from jaxsketch.sketches.base import Distribution, Fit, Sketch
+from jaxsketch.sketches.base import Distribution, Fit, Sketch, with_row
 
 _ROWS_BETWEEN_REPAIRS = 32  # Of the basis, whose orthogonality drifts with each rotation.
-_SHORTEST_FRAMED_BLOCK = 8  # A shorter one does not repay its opening.
 
 
 @pytree
@@ -36,6 +33,7 @@ class FrequentDirections(Sketch[State]):
     compensate: bool = static()
 
     name = "frequent_directions"
+    takes_sparse_arms = True
 
     @property
     def own_radius(self) -> str:  # type: ignore[override]
@@ -68,17 +66,18 @@ class FrequentDirections(Sketch[State]):
         whitened = _directions.whiten(*self._still(state), vectors)
         return self._answer(_tangents.whitened, whitened, state, vectors)
 
-    def whitens(self, state: State, arms: Arms) -> bool:
-        # Weights in float32 would undo what `_refined` gains.
-        return _refined.applies(state) or super().whitens(state, arms)
-
-    def products(self, state: State, vectors: Array) -> Array:
+    def products(self, state: State, arms: Arms, vector: Array) -> Array | None:
+        # However many the arms are, weights in float32 would undo what `_refined` gains.
+        if not (are_few(arms) or _refined.applies(state)):
+            return None
+        vectors = with_row(arms, vector)
         (still, floor), fixed = self._still(state), lax.stop_gradient(vectors)
         found = _directions.products(still, floor, fixed, slice(-1, None))[:-1]
         if still.buffer is not None and _refined.applies(state):
             diagonal = still.squared_singular_values + floor
             found = _refined.products(found, diagonal, *still.buffer, self._split(state, fixed)[0])
-        return with_tangent(unchanged, found, (), super().products(state, vectors))
+        whitened = self.whiten(state, vectors)
+        return with_tangent(unchanged, found, (), matmul(whitened[:-1], whitened[-1]))
 
     def widths(self, state: State, arms: Arms, ridge: ArrayLike | None = None) -> Array:
         sketch, state = self._at(state, ridge)
@@ -120,12 +119,6 @@ class FrequentDirections(Sketch[State]):
         sample = _directions.colour(*sketch._still(state), noise)[None]
         return sketch._answer(_tangents.sampled, sample, state, sample)[0]
 
-    def noise(self, state: State, draw: Callable[[int], Array], size: int) -> Array:
-        # Drawn in feature space, so that neither padding nor the signs of the basis matter.
-        noise = draw(state.basis.shape[-1])
-        inside = matmul(lax.stop_gradient(state.basis), noise)
-        return inside if spans_everything(state) else jnp.concatenate([inside, noise])
-
     def append(
         self, state: State, vectors: Array, index: ArrayLike, weight: ArrayLike = 1
     ) -> State:
@@ -135,7 +128,10 @@ class FrequentDirections(Sketch[State]):
         moving = state.basis, weighted(vectors[index].astype(basis.dtype), weight)
         basis = with_tangent(_tangents.appended, basis, row, moving)
         if still.buffer is not None:
-            return _directions.buffered(state._replace(basis=basis), row, live)
+            state = _directions.buffered(state._replace(basis=basis), row, live)
+            if self.block is None:  # A traced size has no period that a batch of runs could share.
+                return when_due(state.pending >= self.size, self.compact, state)
+            return state
 
         state = state._replace(basis=basis, pending=state.pending + live)
         values = still.squared_singular_values
@@ -152,15 +148,6 @@ class FrequentDirections(Sketch[State]):
         rotation *= jnp.where(live, _basis.stretch(lax.stop_gradient(basis)), 1)[None]
         return self._turn(state, eigenvalues, rotation, matmul(rotation, lax.stop_gradient(basis)))
 
-    def frame(self, state: State) -> Frame | None:
-        count, dim = state.basis.shape
-        pays = state.buffer is not None and self.period(state) >= _SHORTEST_FRAMED_BLOCK
-        return (
-            DirectionsFrame(self.floor)
-            if pays and dim >= max(2 * count, NARROWEST_FORESEEN)
-            else None
-        )
-
     def shrink(self, state: State, eigenvalues: Array) -> State:
         """Take the m-th largest eigenvalue off all of them."""
         cut = nth_largest(eigenvalues, state.size)
@@ -174,9 +161,6 @@ class FrequentDirections(Sketch[State]):
         if state.buffer is None:
             return _ROWS_BETWEEN_REPAIRS
         return 0 if self.block is None else state.buffer.rows.shape[-2]
-
-    def spacing(self, state: State, round: ArrayLike) -> ArrayLike:
-        return self.period(state) or self.size
 
     def pending(self, state: State) -> Array:
         return state.pending
@@ -230,7 +214,7 @@ class FrequentDirections(Sketch[State]):
         # Whole blocks, so that no zero row takes a place in the buffer.
         return jnp.pad(rows, ((0, -len(rows) % (self.period(state) or 1)), (0, 0)))
 
-    def carry_over(self, state: State, other: State) -> State:
+    def merge_floors(self, state: State, other: State) -> State:
         size, shrinkage = jnp.maximum(state.size, other.size), state.shrinkage + other.shrinkage
         return self._invert(state._replace(size=size, shrinkage=shrinkage))
 

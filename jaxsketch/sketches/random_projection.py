@@ -1,6 +1,5 @@
 """The whole matrix, of rows that a fixed random map has made short."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,8 @@ from jaxsketch import _checks
 from jaxsketch._linalg import default_dtype, matmul, solve
 from jaxsketch._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, dense, dot
-from jaxsketch.sketches._many import project
-from jaxsketch.sketches.base import Distribution, Fit, Sketch
+from jaxsketch.sketches._many_arms import project
+from jaxsketch.sketches.base import Distribution, Fit, Sketch, add_row
 from jaxsketch.sketches.exact import exact
 
 
@@ -31,6 +30,7 @@ class RandomProjection(Sketch[State]):
     size: int = static()
 
     name = "random_projection"
+    takes_sparse_arms = True
 
     @property
     def ridge(self) -> Any:
@@ -76,7 +76,7 @@ class RandomProjection(Sketch[State]):
     def append(
         self, state: State, vectors: Array, index: ArrayLike, weight: ArrayLike = 1
     ) -> State:
-        inner = self.inner.add(state.inner, _project(state, vectors), index, weight)
+        inner = add_row(self.inner, state.inner, _project(state, vectors), index, weight)
         return state._replace(inner=inner)
 
     def fit(self, state: State, rows: Arms, targets: Array, weights: Array) -> Fit:
@@ -89,8 +89,8 @@ class RandomProjection(Sketch[State]):
         joined = Fit(a._replace(inner=fit.state), _lift(a, fit.weights), fit.information)
         if a.projection is None:
             return joined
-        spoilt = jax.tree.map(lambda x: x * jnp.nan if x.dtype.kind == "f" else x, joined)
-        return choose(jnp.all(a.projection == b.projection), joined, spoilt)
+        invalid = jax.tree.map(lambda x: x * jnp.nan if x.dtype.kind == "f" else x, joined)
+        return choose(jnp.all(a.projection == b.projection), joined, invalid)
 
     def check_merge(self, a: State, b: State) -> None:
         if a.projection is None or _checks.is_traced(same := a.projection == b.projection):
@@ -101,16 +101,17 @@ class RandomProjection(Sketch[State]):
                 "different keys. Give both the same key at init."
             )
 
-    def pull(self, state: State, weights: Array) -> Array:
-        return _lift(state, self.inner.pull(state.inner, _lower(state, weights)))
+    def prior_correction(self, state: State, weights: Array) -> Array:
+        return _lift(state, self.inner.prior_correction(state.inner, _lower(state, weights)))
 
     def dim(self, state: State) -> int:
         return (
             self.inner.dim(state.inner) if state.projection is None else state.projection.shape[-1]
         )
 
-    def can_discount(self) -> bool:
-        return self.inner.can_discount()
+    @property
+    def can_forget(self) -> bool:
+        return self.inner.can_forget
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"sketch_size": self.size}
@@ -123,9 +124,6 @@ class RandomProjection(Sketch[State]):
 
     def compact(self, state: State) -> State:
         return state._replace(inner=self.inner.compact(state.inner))
-
-    def noise(self, state: State, draw: Callable[[int], Array], size: int) -> Array:
-        return self.inner.noise(state.inner, draw, size)
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:
         inner, factor = self.inner.forget(state.inner, discount)

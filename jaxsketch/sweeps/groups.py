@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 
-from jaxsketch._advance import foreseen, suited
 from jaxsketch._digest import digest
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch._records import Asked
 from jaxsketch.envs.base import Environment
-from jaxsketch.policies.adapter import adapt, takes_sparse_arms
+from jaxsketch.policies.adapter import adapt
 from jaxsketch.simulation import first_state, offered_diagnostics
 from jaxsketch.sweeps import identity, program, traces
 from jaxsketch.sweeps.grid import Config
@@ -31,7 +30,6 @@ class Group:
     state_bytes: int
     own_bytes: dict[str, int]  # By key: of a state, were it not padded.
     skips_zeros: bool = False  # A round of sparse arms would cost the same at any d.
-    foreseen: int = 0  # The rounds whose arms a run holds at once.
 
 
 def group(
@@ -120,14 +118,13 @@ def unpadded(config: Config) -> Config | None:
 
 
 def _measure(config: Config, env: Environment, horizon: Any) -> tuple[Any, ...]:
-    """The bytes of a state; and what a `Group` calls `skips_zeros` and `foreseen`."""
+    """The bytes of a state, and what a `Group` calls `skips_zeros`."""
     found = []
 
     def trace() -> None:
         policy, state = config.build(), _first_state(config, env, horizon)
-        skips_zeros = takes_sparse_arms(policy) and adapt(policy).skips_zeros(state)
-        rounds = foreseen(adapt(policy), suited(env, policy), state)
-        found.append((size_in_bytes(jax.eval_shape(lambda: state)), skips_zeros, rounds))
+        skips_zeros = adapt(policy).takes_sparse_arms and adapt(policy).skips_zeros(state)
+        found.append((size_in_bytes(jax.eval_shape(lambda: state)), skips_zeros))
 
     jax.eval_shape(trace)
     return found[0]

@@ -78,7 +78,7 @@ class Footprint(NamedTuple):
 
     def peak(self, group: Group) -> int:
         # The state is held going in and coming out, by a checkpoint, and in temporaries.
-        rounds = (8 + 3 * group.foreseen) * self.round(group)
+        rounds = 8 * self.round(group)
         return 5 * self.carried(group) + rounds + self.record_bytes + self.stage_bytes
 
     def on_host(self, group: Group) -> int:

@@ -14,7 +14,7 @@ from jaxsketch._linalg import default_dtype
 from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators import ridge
 from jaxsketch.policies import compose, optimism
-from jaxsketch.sketches import Sketch
+from jaxsketch.sketches.base import Sketch, overrides
 from jaxsketch.testing import _transformations
 from jaxsketch.testing._checking import (
     TOLERANCE,
@@ -131,7 +131,7 @@ def agreement(subject: _Subject) -> None:
     """`widths`, `solve`, `sample` and `whiten` all speak of one symmetric V⁻¹."""
     sketch = subject.sketch
     _expect_agreement(subject, None)
-    if sketch.whitens(subject.learnt, subject.arms):
+    if overrides(sketch, "whiten"):
         whitened = np.asarray(jax.jit(sketch.whiten)(subject.learnt, subject.arms))
         wanted = subject.ask(subject.learnt).solved @ subject.arms.T
         expect_close(whitened @ whitened.T, wanted, "whiten is not linear, or differs from solve.")
@@ -200,8 +200,7 @@ def clock(subject: _Subject) -> None:
     append, compact = jax.jit(sketch.append), jax.jit(sketch.compact)
     for index in range(ROUNDS):
         state = append(state, subject.rows, np.int32(index))
-        spacing = int(sketch.spacing(state, index + 1))  # type: ignore[arg-type]
-        if spacing and (index + 1) % spacing == 0:
+        if (period := sketch.period(state)) and (index + 1) % period == 0:
             state = compact(state)
             expect(sketch.pending(state) == 0, "Rows are still pending after compact.")
     subject.expect_alike(state, subject.learnt, "The states differ.")
@@ -248,7 +247,7 @@ def _expect_learnt(subject: _Subject, found: Any, rows: np.ndarray, step: str) -
 
 def forget(subject: _Subject) -> None:
     """`forget` scales X'X by the factor that it returns, and spares the ridge."""
-    needs(subject.sketch.can_discount(), "it has no forget")
+    needs(subject.sketch.can_forget, "it has no forget")
     rows = subject.few_rows
     found, factor = jax.jit(subject.sketch.forget)(subject.learn(rows), rows.dtype.type(0.25))
     expect_same_types(subject.first, found, "forget")

@@ -208,7 +208,7 @@ BROKEN_POLICIES = [
     ("vmap", but(Minimal, period=lambda *_: 2, append=Minimal.update, compact=lambda _, s: -s)),
     ("bad_arms", summing(check_arms=lambda self, state, arms: jnp.nan_to_num(arms))),
     ("no_action", summing(append=overflowing)),
-    ("bad_rewards", but(Uniform, is_spoilt=lambda *_: False)),
+    ("bad_rewards", but(Uniform, count=lambda *_: 0)),
     ("compiles_once", composed(update=fresh_loop)),
     ("long_runs", summing(append=overflowing)),
     ("probabilities", but(Minimal, probabilities=lambda self, key, state, arms: jnp.ones(4) / 4)),

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import textbook
 from core.support import equations, random_rows
 from release.scenarios import Scaled, Twice
 
@@ -144,7 +143,7 @@ class Log(NamedTuple):
     shrinks: jax.Array  # Whether there was one after each row.
 
 
-class Growing(sketches.Sketch):
+class Recording(sketches.Sketch):
     """Blocks of 2 rows up to round 4, of 4 up to round 16, and then of 8."""
 
     ridge = 1.0
@@ -159,10 +158,7 @@ class Growing(sketches.Sketch):
         return state._replace(rows=state.rows + 1, pending=state.pending + 1)
 
     def period(self, state):
-        return 2
-
-    def spacing(self, state, round):
-        return jnp.where(round <= 4, 2, jnp.where(round <= 16, 4, 8))
+        return 8
 
     def pending(self, state):
         return state.pending
@@ -171,16 +167,15 @@ class Growing(sketches.Sketch):
         return Log(state.rows, jnp.int32(0), state.shrinks.at[state.rows].set(True))
 
 
-@pytest.mark.slow
-def test_shrinks_may_be_spaced_by_the_round_in_a_run_and_in_a_plain_loop():
-    policy = js.delayed(js.linear_policy(Growing(), js.optimism()))
+def test_a_run_and_a_plain_loop_compact_after_the_same_rounds():
+    policy = js.delayed(js.linear_policy(Recording(), js.optimism()))
     early = js.simulate(KEY, policy, ENV, 19).state
     whole = js.simulate(KEY, policy, ENV, 19, state=early, start=19).state
     looped = policy.init(DIM)
     for row in ROWS[:38]:
         looped = policy.update(looped, row[None], 0, 1.0)
     for state in (whole, looped):
-        assert np.flatnonzero(state.model.sketch.shrinks).tolist() == [2, 4, 8, 12, 16, 24, 32]
+        assert np.flatnonzero(state.model.sketch.shrinks).tolist() == [8, 16, 24, 32]
 
 
 def test_a_plain_rule_is_compiled_once_and_again_when_it_has_changed():
@@ -190,9 +185,9 @@ def test_a_plain_rule_is_compiled_once_and_again_when_it_has_changed():
         def __init__(self, tilt):
             self.tilt = np.array(tilt)
 
-        def bonus(self, key, whitened, sketch, state):
+        def scores(self, key, belief, beta):
             traces.append(None)
-            return 1e6 * jnp.asarray(self.tilt, whitened.dtype)
+            return 1e6 * jnp.asarray(self.tilt, belief.mean.dtype)
 
     def first_action(rule):
         return js.simulate(KEY, js.linear_policy(Scaled(1.0), rule), ENV, 2).action[0]
@@ -231,6 +226,17 @@ def test_thompson_with_a_radius_goes_on_as_if_unbroken_when_told_the_whole_horiz
     np.testing.assert_array_equal(np.r_[early.action, late.action], whole.action)
 
 
+class Positional(js.estimators.Estimator):
+    def init(self, dim):
+        return jnp.zeros(3)
+
+    def believe(self, state, arms):
+        return js.estimators.Belief(state, jnp.ones(3))
+
+    def append(self, state, feedback):
+        return state.at[feedback.action].add(feedback.reward)
+
+
 def test_a_policy_that_can_only_guess_is_refused():
     env = js.envs.multiclass(ROWS, np.arange(42) % 3)
     with pytest.raises(ValueError, match="can only guess"):
@@ -238,8 +244,9 @@ def test_a_policy_that_can_only_guess_is_refused():
     for problems in (env, [ENV, env]):
         with pytest.raises(ValueError, match="can only guess"):
             js.sweep("square_cb", problems, 1, 10, progress=pytest.fail)
-    with pytest.warns(UserWarning, match="can only guess"):  # A user's part may know better.
-        jax.eval_shape(lambda: js.simulate(KEY, textbook.make(2), env))
+    own = js.compose(Positional(), js.optimism())
+    with pytest.warns(UserWarning, match="can only guess"):  # It may tell the arms by position.
+        jax.eval_shape(lambda: js.simulate(KEY, own, env))
     with warnings.catch_warnings(action="error"):
         for policy in (js.uniform(), js.delayed(js.per_arm(js.oful()))):
             jax.eval_shape(lambda policy=policy: js.simulate(KEY, policy, env))

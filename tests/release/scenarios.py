@@ -42,8 +42,8 @@ class Scaled(js.sketches.Sketch):
 class Twice(js.Exploration):
     """A user's way to explore, as the guide describes one."""
 
-    def bonus(self, key, whitened, sketch, state):
-        return 2 * jnp.linalg.norm(whitened, axis=-1)
+    def scores(self, key, belief, beta):
+        return belief.mean + 2 * beta * belief.width
 
 
 class Coins(NamedTuple):

@@ -1,4 +1,4 @@
-"""Arms that are many or sparse, for which d numbers each would cost too much."""
+"""Widths of arms that are many or sparse, without d numbers of scratch memory for each."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,7 +14,6 @@ T = TypeVar("T")
 
 _FEW = 32  # Up to so many arms, one product over all costs no more than a solve and a sample.
 _CHUNK = 256
-_LONG, _LANES = 128, 8
 MOST_CANCELLED = 64  # A difference may lose six bits.
 
 
@@ -26,15 +25,7 @@ def project(rows: Array, arms: Arms) -> Array:
     """(K, n), or (n,) for one arm: products with `rows` (n, d). Sparse arms cost their entries."""
     if isinstance(arms, SparseArms):
         return jax.vmap(arms.__matmul__, out_axes=-1)(rows)
-    if arms.shape[-1] < _LONG:
-        return jnp.inner(rows, arms, precision=lax.Precision.HIGHEST).T
-    # A CPU's kernel repacks its right operand, which should be the small one, in whole vectors.
-    # That halves the time, if barriers keep XLA from undoing it.
-    count, padded = len(arms) if arms.ndim > 1 else None, arms
-    if count and 1 < count <= _FEW and count % _LANES:
-        padded = lax.optimization_barrier(jnp.pad(arms, ((0, -count % _LANES), (0, 0))))
-    products = lax.optimization_barrier(jnp.inner(rows, padded, precision=lax.Precision.HIGHEST))
-    return products.T[:count]
+    return jnp.inner(arms, rows, precision=lax.Precision.HIGHEST)
 
 
 def in_chunks(function: Callable[[Arms], T], arms: Arms) -> T:
@@ -55,11 +46,9 @@ def in_chunks(function: Callable[[Arms], T], arms: Arms) -> T:
     return jax.tree.map(join, lax.map(chunk, size * jnp.arange(count)))
 
 
-def unless_cancelled(
-    rough: Array, term: Array, careful: Callable[[], Array], arms: Arms, most: int = MOST_CANCELLED
-) -> Array:
-    """`rough` (K,), a difference from `term`; or where too little of that is left, `careful()`."""
-    cancelled = rough * most < term
+def unless_cancelled(rough: Array, term: Array, careful: Callable[[], Array], arms: Arms) -> Array:
+    """`rough` (K,), which is a difference from `term`, or `careful()` where it has cancelled."""
+    cancelled = rough * MOST_CANCELLED < term
     is_needed = in_any_run(cancelled.any())
     if not isinstance(arms, SparseArms):  # An accelerator's host would wait to take the branch.
         is_needed = lax.platform_dependent(cpu=lambda: is_needed, default=lambda: is_needed | True)
