@@ -1,5 +1,6 @@
 import atexit
 import gc
+import importlib.metadata
 import os
 import shutil
 import sys
@@ -18,6 +19,13 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsketch-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# Most programs here run once on tiny arrays, and without optimisation they compile five times as
+# fast. Set XLA_FLAGS, even to nothing, to test what the compiler makes for users.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack this flag.
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # The workers fill the cores, and LAPACK's own threads would only spin beside them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Places in the source only label a program's operations. Errors keep their tracebacks.

@@ -212,10 +212,6 @@ def exact(ridge: Any = 1.0, *, can_forget: bool = False) -> Sketch:
     Returns:
         A sketch that loses nothing.
 
-    References:
-        Potter's update, and Andrews's form of it for many rows, are in Bierman, "Factorization
-        Methods for Discrete Sequential Estimation" (1977).
-
     Examples:
         >>> sketch = js.sketches.exact(ridge=7.0)
         >>> state = sketch.update(sketch.init(2), jnp.array([3.0, 0.0]))
