@@ -29,7 +29,7 @@ def record(folder):
     (folder / "states").mkdir(parents=True, exist_ok=True)
     for name, found in {"names": surface.names(), "flags": surface.flags()}.items():
         lines = (f"{json.dumps(key)}: {json.dumps(found[key])}" for key in sorted(found))
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        Path(__file__).with_name(f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     predictions = {}
     for name, make in scenarios.POLICIES.items():
         policy = make()

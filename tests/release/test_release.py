@@ -14,8 +14,7 @@ import jaxsketch as js
 from jaxsketch.sweeps import runner, workers
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "format-1"
-# Defaults that gave a wrong result: tuning for 100 rounds chose badly for longer runs.
-CORRECTED = {("tune", "horizon")}
+SURFACE = Path(__file__).parent  # The names and flags of the latest release.
 
 
 def breaks(name, released, now):
@@ -29,9 +28,7 @@ def breaks(name, released, now):
             yield f"{name} no longer takes {parameter}"
         elif kind != "KEYWORD_ONLY" and found[parameter][:2] != (place, kind):
             yield f"{name} has moved {parameter}"
-        elif (
-            default not in ("required", found[parameter][2]) and (name, parameter) not in CORRECTED
-        ):
+        elif default not in ("required", found[parameter][2]):
             yield f"{name} has another default for {parameter}"
     before = {parameter for parameter, *_ in released}
     for parameter, kind, default in now:
@@ -40,7 +37,7 @@ def breaks(name, released, now):
 
 
 def test_every_released_name_takes_its_released_arguments():
-    released, now = json.loads((RELEASE / "names.json").read_text()), surface.names()
+    released, now = json.loads((SURFACE / "names.json").read_text()), surface.names()
     assert sorted(released.keys() - now.keys()) == []
     signed = {name: old for name, old in released.items() if old is not None}
     assert [text for name, old in signed.items() for text in breaks(name, old, now[name])] == []
@@ -49,7 +46,7 @@ def test_every_released_name_takes_its_released_arguments():
 def test_every_released_flag_is_read_as_it_was():
     now = surface.flags()
     for flag, (takes_value, repeats, choices) in json.loads(
-        (RELEASE / "flags.json").read_text()
+        (SURFACE / "flags.json").read_text()
     ).items():
         assert now[flag][0] == takes_value, flag
         assert now[flag][1] >= repeats, flag
