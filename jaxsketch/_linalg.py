@@ -41,14 +41,14 @@ def weighted(row: Array, weight: ArrayLike) -> Array:
 
 
 def kahan_add(total: Array, carry: Array, term: Array) -> tuple[Array, Array]:
-    """Kahan's sum: `carry` keeps what was too small to change `total`."""
+    """Kahan's summation. `carry` is the compensation, which was too small to change `total`."""
     term = term + carry
     new_total = total + term
     return new_total, term - (new_total - total)
 
 
 def compensated_add(total: Array, carry: Array, term: Array) -> tuple[Array, Array]:
-    """`kahan_add`, for a round that may be skipped: adding 0 changes neither array."""
+    """`kahan_add` in which adding 0 changes neither array, as a skipped round needs."""
     held = jnp.where(term == 0, carry, 0)
     total, carry = kahan_add(total, carry - held, term)
     return total, carry + held
@@ -79,7 +79,7 @@ def _widened(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def in_float64_if_any(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On a CPU or under CUDA. Other devices return the function's first argument."""
+    """Run the function in float64 on a CPU or CUDA. Other devices return its first argument."""
     wide = _widened(function)
     return functools.partial(
         lax.platform_dependent, cpu=wide, cuda=wide, default=lambda first, *_: first
@@ -87,7 +87,7 @@ def in_float64_if_any(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def decomposition(stable: Callable[..., Any], widened: Callable[..., Any] | None = None) -> Any:
-    """A function of a matrix, and of other arrays, that calls LAPACK.
+    """Make a function that calls LAPACK on a matrix safe to batch, and accurate in float32.
 
     On a CPU and under CUDA, float32 arguments go in float64 to `widened`, which may therefore form
     a Gram matrix: that is faster than a float32 SVD or QR, and loses three digits fewer on raw

@@ -1,4 +1,4 @@
-"""Frozen dataclasses that pass through `jit`, and a way to pass anything else."""
+"""Frozen dataclasses as pytrees, and a wrapper that passes any other object through `jit`."""
 
 import dataclasses
 import hashlib
@@ -78,11 +78,11 @@ def is_key(value: Any) -> bool:
 
 
 class Part:
-    """A sketch, an estimator or a way to explore. If no pytree, it is known by its attributes."""
+    """A sketch, an estimator or a way to explore. If not a pytree, its attributes identify it."""
 
 
 class _Opaque:
-    """An object that `jit` cannot look into. It may be mutated, so a cache goes by a snapshot."""
+    """An object that is no pytree. It may be mutated, so it is compared by a snapshot."""
 
     def __init__(self, value: object) -> None:
         self.value, self.snapshot = value, _snapshot(value)
@@ -96,7 +96,7 @@ class _Opaque:
 
 
 def _snapshot(value: object, depth: int = 8) -> Any:
-    """Equal for two values that act alike, or None where that cannot be known."""
+    """A hashable value that is equal for objects that behave alike, or None if that is unknown."""
     if isinstance(value, _PLAIN):
         return type(value), value
     if isinstance(value, np.ndarray | np.generic | jax.Array):

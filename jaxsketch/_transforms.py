@@ -1,4 +1,4 @@
-"""How our functions meet `jit`, `vmap`, `grad` and sharding."""
+"""Helpers that control how a function behaves under `jit`, `vmap`, `grad` and sharding."""
 
 import functools
 from collections.abc import Callable
@@ -110,7 +110,7 @@ def batch_of(size: int, batched: list[bool], arrays: tuple[Array, ...]) -> list[
 
 
 def one_run_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
-    """Under `vmap`, loop over the batch."""
+    """Make `vmap` of the function a loop over the batch."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -123,7 +123,7 @@ def one_run_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 
 @custom_vmap
 def in_any_run(flag: Array) -> Array:
-    """One flag for a whole batch, so that a `cond` on it stays a branch under `vmap`."""
+    """Whether the flag is set in any run of a batch. A `cond` on this stays a branch in `vmap`."""
     return flag
 
 
@@ -133,12 +133,12 @@ def _in_any_of_these(size: int, batched: list[bool], flags: Array) -> tuple[Arra
 
 
 def with_tangent(rule: Callable[[Any, Any], T], value: T, known: Any, moving: Any) -> T:
-    """`value`, whose derivative gains `rule(known, the derivative of moving)`."""
+    """Return `value`, and add `rule(known, tangent of moving)` to its tangent."""
     return _with_tangent(rule, value, lax.stop_gradient(known), moving)
 
 
 def unchanged(known: tuple[()], tangent: T) -> T:
-    """The rule for a value that differs from `moving` only by rounding."""
+    """The tangent rule for a value that differs from `moving` only by rounding."""
     return tangent
 
 
@@ -155,7 +155,7 @@ def _add_tangent(rule: Callable[[Any, Any], Any], primals: tuple, tangents: tupl
 
 
 def differentiated_as(plain: Callable[..., T], fast: Callable[..., T], *arguments: Any) -> T:
-    """`fast(*arguments)`. Under a derivative it is `plain`, which differs only by rounding."""
+    """Call `fast`, or under a derivative `plain`, which must differ from it only by rounding."""
     arrays, structure = jax.tree.flatten(Packed.of(arguments))
 
     def call(function: Callable[..., T], *arrays: Any) -> T:
@@ -175,7 +175,7 @@ def differentiated_as(plain: Callable[..., T], fast: Callable[..., T], *argument
 
 
 def no_derivative(what: str, value: T) -> T:
-    """`value`, through which no derivative may be taken."""
+    """Return `value`, and raise a `TypeError` that names `what` if it is differentiated."""
     # The copy costs nothing compiled. `custom_jvp` cannot take a NumPy array that `vmap` has cut.
     return _refused(what, jax.tree.map(jnp.copy, value))
 
@@ -204,7 +204,7 @@ def varying_as(example: Array, tree: T) -> T:
 
 
 def sharded_by_compiler(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`. Over a mesh with explicit axes, XLA shards what is inside.
+    """Call the function, and let XLA shard its intermediate arrays on a mesh with explicit axes.
 
     JAX would otherwise ask how to shard each update of a batched state, in users' policies too.
     """

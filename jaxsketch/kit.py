@@ -1,4 +1,4 @@
-"""What the built-in parts are made with, for writing your own."""
+"""The building blocks of the built-in parts, for writing your own."""
 
 from jaxsketch._clock import Clocked, tick
 from jaxsketch._pytree import pytree, static

@@ -1,4 +1,4 @@
-"""What is believed of the rewards. Each estimator joins any sketch and any way to explore."""
+"""Estimators of the rewards. Each works with any sketch and any way to explore."""
 
 from jaxsketch.estimators.base import Belief, Estimator
 from jaxsketch.estimators.counts import beta_bernoulli, counts, importance_weighted

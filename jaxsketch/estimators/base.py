@@ -1,4 +1,4 @@
-"""What every estimator offers."""
+"""The protocol of an estimator, and the records that it takes and gives."""
 
 import abc
 import math
@@ -18,14 +18,14 @@ SearchSpace = dict[str, tuple[float, ...]]
 
 
 class Belief(NamedTuple):
-    """What an estimator makes of one round's arms. What a rule does not read is never computed.
+    """An estimator's predictions for one round's arms. Fields that are not read are not computed.
 
     Attributes:
         mean: (K,): each arm's estimated reward.
         width: (K,): its uncertainty, in units of the noise.
         draw: `draw(key, distribution)` gives (K,) errors of the means, all from one sampled
             weight vector, with standard deviations `width`.
-        total: (K,): what each arm would have paid in all rounds so far, less a common amount.
+        total: (K,): what each arm would have paid in all rounds so far, up to a common constant.
         sample: `sample(key, distribution, beta)` gives `mean` + beta × `draw`, by one product of
             the arms with a weight vector.
     """
@@ -38,13 +38,14 @@ class Belief(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """A round, as an estimator learns of it.
+    """One round's feedback, as an estimator receives it.
 
     Attributes:
         arms: (K, d), dense or sparse.
         action: (): the arm that was played.
         reward: (): what it paid.
-        weight: (): 1, or 0 for a round that must leave the state as it is. Its arms may hold NaN.
+        weight: (): 1, or 0 for a skipped round, which must leave the state as it is. The arms of
+            a skipped round may hold NaN.
         key: for an estimator that trains at random; it may be None.
     """
 
@@ -56,7 +57,7 @@ class Feedback(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Many rounds. Those of weight 0 have zero rows and rewards.
+    """The feedback of many rounds. Rounds of weight 0 have rows and rewards of zero.
 
     Attributes:
         rows: (n, d): the arms that were played, dense or sparse.
@@ -72,7 +73,10 @@ class Batch(NamedTuple):
 
 
 class Estimator(Clocked[State], Part, abc.ABC):
-    """What is believed of the rewards. A subclass writes `init`, `believe` and `append`.
+    """A model of the rewards. A subclass writes `init`, `believe` and `append`.
+
+    It may also write `age` for a discount, `append_batch` for fast batches, `merge`, and `period`,
+    `pending` and `compact` if it does part of its work in blocks.
 
     Examples:
         >>> class LastReward(js.estimators.Estimator):
@@ -105,22 +109,22 @@ class Estimator(Clocked[State], Part, abc.ABC):
 
     @abc.abstractmethod
     def believe(self, state: State, arms: Arms) -> Belief:
-        """The means, widths and draws of `arms` (K, d). One that is not finite has no such mean."""
+        """The belief about `arms` (K, d). An arm that is not finite must get no finite mean."""
 
     @abc.abstractmethod
     def append(self, state: State, feedback: Feedback) -> State:
-        """Learn from a round. `compact` is due every `period` rounds."""
+        """Learn from a round. The caller runs `compact` every `period` rounds."""
 
     def predict(self, state: State, arms: Arms) -> tuple[Array, Array]:
-        """Means and widths to report, where those of the belief are made for choosing alone."""
+        """The means and widths to report to a user. By default they are those of `believe`."""
         return self.believe(state, arms)[:2]
 
     def append_batch(self, state: State, batch: Batch) -> State:
-        """Learn from many rounds, where `learns_in_batches`. It leaves nothing due."""
+        """Learn from many rounds, and leave no `compact` due. Set `learns_in_batches` with it."""
         raise NotImplementedError
 
     def check_merge(self, a: State, b: State) -> None:
-        """Refuse two states that cannot be merged. One that writes `merge` passes by default."""
+        """Raise a `ValueError` if the states cannot be merged, as when there is no `merge`."""
         if type(self).merge is Estimator.merge:
             raise ValueError(
                 f"Two states of the {type(self).__name__} estimator cannot be merged: each depends "
@@ -129,7 +133,7 @@ class Estimator(Clocked[State], Part, abc.ABC):
             )
 
     def merge(self, a: State, b: State) -> State:
-        """One state from two, which began at `init` and saw different rounds."""
+        """Combine two states that began at `init` and saw different rounds."""
         raise NotImplementedError
 
     def age(self, state: State, rounds: Array) -> State:
@@ -137,15 +141,15 @@ class Estimator(Clocked[State], Part, abc.ABC):
         return state
 
     def share(self, state: State, other: State) -> State:
-        """Under `per_arm`: `state`, with what all models have in common taken from `other`."""
+        """Copy into `state` the part of `other` that all the models of `per_arm` share."""
         return state
 
     def check_arms(self, state: State, arms: Any) -> Arms:
-        """Refuse arms that do not fit the state, and give them its type."""
+        """Refuse arms that do not fit the state, and convert the others to its dtype."""
         return check_arms(arms)
 
     def count(self, state: State) -> ArrayLike:
-        """The rounds so far, as `kit.tick` keeps them: below 0 once the state is spoilt."""
+        """The number of rounds so far, as `kit.tick` keeps it. It is -1 for an invalid state."""
         return state.round if "round" in getattr(state, "_fields", ()) else 0  # type: ignore[attr-defined]
 
     def num_actions(self, state: State) -> int | None:
@@ -157,7 +161,7 @@ class Estimator(Clocked[State], Part, abc.ABC):
         return False
 
     def settings(self) -> dict[str, Any]:
-        """What a sweep records, such as `ridge` and `sketch_size`."""
+        """The settings that a sweep records, such as `ridge` and `sketch_size`."""
         return {}
 
     def search_space(self) -> SearchSpace:

@@ -19,7 +19,7 @@ from jaxsketch._pytree import pytree
 from jaxsketch.arms import Arms, SparseArms, check_arms
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace
 from jaxsketch.estimators.recursive import Recursive, RecursiveState
-from jaxsketch.estimators.sketched import linear_settings, narrowed
+from jaxsketch.estimators.sketched import linear_settings, played_only
 from jaxsketch.sketches.base import Distribution, Sketch
 
 _INTERCEPT_SCALE = 5.0  # The prior's standard deviation, in logits.
@@ -78,7 +78,7 @@ class Logistic(Recursive):
         return Belief(mean, slope * logits.width, draw)
 
     def append(self, state: RecursiveState, feedback: Feedback) -> RecursiveState:
-        feedback = narrowed(feedback)
+        feedback = played_only(feedback)
         arms, reward = self._extend(feedback.arms), feedback.reward
         reward = jnp.where((reward >= 0) & (reward <= 1), reward, jnp.nan)
         return super().append(state, feedback._replace(arms=arms, reward=reward))

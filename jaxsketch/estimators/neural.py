@@ -16,7 +16,7 @@ from jaxsketch._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms, dense
 from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace
-from jaxsketch.estimators.sketched import SketchEstimator, check_sketch, narrowed, played
+from jaxsketch.estimators.sketched import SketchEstimator, check_sketch, played, played_only
 from jaxsketch.sketches import Sketch, frequent_directions
 from jaxsketch.sketches.base import add_row
 
@@ -69,7 +69,7 @@ class Neural(SketchEstimator):
         return self.belief(state, jnp.where(are_finite(arms), outputs, jnp.nan), gradients)
 
     def append(self, state: NeuralState, feedback: Feedback) -> NeuralState:
-        arms, action, reward, weight, key = narrowed(feedback)
+        arms, action, reward, weight, key = played_only(feedback)
         key = jax.random.fold_in(jax.random.key(0), state.round) if key is None else key
         newest, live = state.round % self.replay_size, weight > 0
         rings, entry = (

@@ -1,8 +1,8 @@
 """A sketch as the preconditioner of recursive least squares.
 
 SOFUL divides the exact b by a matrix that has lost mass, so its estimate stays biased. Here each
-round corrects the estimate by its own error instead, as in the sketched online Newton step of
-Luo, Agarwal, Cesa-Bianchi and Langford. What the sketch loses then only slows the learning.
+round corrects the estimate by its own error instead, so that what the sketch loses only slows the
+learning.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -16,7 +16,7 @@ from jaxsketch._linalg import default_dtype
 from jaxsketch._pytree import pytree
 from jaxsketch.arms import Arms, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Feedback
-from jaxsketch.estimators.sketched import LinearEstimator, decay, linear_settings, narrowed
+from jaxsketch.estimators.sketched import LinearEstimator, decay, linear_settings, played_only
 from jaxsketch.sketches.base import Sketch, add_row
 
 
@@ -47,7 +47,7 @@ class Recursive(LinearEstimator):
         return self.by_weights(state, arms, state.weights)
 
     def append(self, state: RecursiveState, feedback: Feedback) -> RecursiveState:
-        arms, action, reward, weight, _ = narrowed(feedback)
+        arms, action, reward, weight, _ = played_only(feedback)
         state = self.age(state, weight)
         mean, width, *_ = Recursive.believe(self, state, arms)  # Before any link.
         step, weight_of_row = self.correction(mean[action], width[action] ** 2, reward, weight)
@@ -81,7 +81,7 @@ class Recursive(LinearEstimator):
         sketch, factor = self.sketch.forget(
             state.sketch, decay(self.discount, rounds, state.weights.dtype)
         )
-        # The ridge does not age. It regains what the rows lose, and pulls towards the prior.
+        # The ridge is not discounted, so it gains weight and moves the estimate towards the prior.
         regained = (1 - factor) * jnp.asarray(self.sketch.ridge, factor.dtype)
         correction = self.sketch.prior_correction(sketch, state.weights - self.prior(state.weights))
         return state._replace(sketch=sketch, weights=state.weights - regained * correction)
@@ -95,12 +95,16 @@ def recursive(
     While the sketch has lost nothing, this is `ridge`. After that it stays unbiased.
 
     Args:
-        sketch: what is remembered of the chosen arms. It holds the ridge.
+        sketch: the sketch of the chosen arms. It holds the ridge.
         discount: the weight that past rounds keep at each new one, or None to forget nothing.
         prior_mean: (d,): where the estimate starts, and where a discount returns it. By default 0.
 
     Returns:
         An estimator, for `compose`.
+
+    References:
+        The idea of a sketch as a preconditioner is from Luo, Agarwal, Cesa-Bianchi and Langford,
+        "Efficient Second Order Online Learning by Sketching", 2016.
 
     Examples:
         >>> estimator = js.estimators.recursive(js.sketches.partly_compensated(4))

@@ -1,4 +1,4 @@
-"""Ridge regression: V⁻¹b, with the exact b and whatever a sketch remembers of V."""
+"""Ridge regression: V⁻¹b, with the exact b and a sketch of V."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,17 +16,17 @@ from jaxsketch.estimators.sketched import (
     decay,
     expected_by,
     linear_settings,
-    narrowed,
     played,
+    played_only,
 )
 from jaxsketch.sketches.base import Sketch, add_row, with_row
 
 
 class LinearState(NamedTuple):
     sketch: Any
-    reward_sum: Array  # (d,): b, the sum of arm × (reward, less what `prior_mean` gave)
-    reward_carry: Array  # (d,): what is still too small for `reward_sum` to register
-    information: Array  # (2,): Σ ln(1 + width²) over the chosen arms, and its carry
+    reward_sum: Array  # (d,): b, the sum of arm × (reward, less the prior's prediction)
+    reward_carry: Array  # (d,): the Kahan compensation of `reward_sum`
+    information: Array  # (2,): Σ ln(1 + width²) over the chosen arms, and its compensation
     round: Array  # (): the updates so far
     horizon: Array  # (): 0 if it was not given
 
@@ -69,7 +69,7 @@ class Ridge(LinearEstimator):
         return self.belief(state, mean, with_row(arms, state.reward_sum))
 
     def append(self, state: LinearState, feedback: Feedback) -> LinearState:
-        arms, action, reward, weight, _ = narrowed(feedback)
+        arms, action, reward, weight, _ = played_only(feedback)
         state, row = self.age(state, weight), played(arms, action, weight)
         term = (reward - expected_by(self.prior_mean, row)) * row
         if len(arms) > 1:  # These are the rows that `believe` whitened, so that work is shared.
@@ -101,7 +101,7 @@ class Ridge(LinearEstimator):
         return state._replace(sketch=sketch, reward_sum=total, reward_carry=carry)
 
     def knowledge(self, state: LinearState) -> dict[str, Any]:
-        """What a radius may depend on."""
+        """The quantities that a confidence radius may depend on."""
         dim = state.reward_sum.size
         return {
             "round": state.round.astype(state.reward_sum.dtype),
@@ -113,7 +113,7 @@ class Ridge(LinearEstimator):
         }
 
     def distance(self, state: LinearState, parameter: Array) -> Array:
-        """From the estimate to `parameter`, in V."""
+        """The distance from the estimate to `parameter`, in the norm of V."""
         offset = parameter - self.prior(state.reward_sum)
         return self.sketch.distance(state.sketch, offset, state.reward_sum)
 
@@ -128,12 +128,17 @@ def ridge(sketch: Sketch, *, discount: Any = None, prior_mean: ArrayLike | None 
     """Ridge regression, which is the estimator of OFUL and SOFUL.
 
     Args:
-        sketch: what is remembered of the chosen arms. It holds the ridge.
+        sketch: the sketch of the chosen arms. It holds the ridge.
         discount: the weight that past rounds keep at each new one, or None to forget nothing.
         prior_mean: (d,): where the estimate starts, and where a discount returns it. By default 0.
 
     Returns:
         An estimator, for `compose`.
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011; and with a sketch, Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits
+        through Matrix Sketching", 2019.
 
     Examples:
         >>> policy = js.compose(js.estimators.ridge(js.sketches.exact(ridge=1.0)), js.optimism())

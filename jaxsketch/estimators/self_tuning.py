@@ -192,14 +192,15 @@ def self_tuning(
     prior_mean: ArrayLike | None = None,
     columns: int | None = None,
 ) -> SelfTuning:
-    """`recursive` with an intercept, at eight ridges that share one sketch. The likeliest plays.
+    """`recursive` with an intercept, run at eight ridges that share one sketch.
 
-    The ridges follow the rows' length, and the widths that a rule gets hold the noise level and a
-    radius. So with `beta=1` it has no units. `predict` gives widths in units of the noise, as for
-    any estimator, and `summarise` gives the `learnt_ridge` and the `learnt_noise`.
+    The marginal likelihood chooses the ridge that plays. The ridges scale with the rows' length,
+    and the widths that a way to explore gets include the noise level and a radius. So with
+    `beta=1`, the units of the data do not matter. `predict` gives widths in units of the noise, as
+    for any estimator, and `summarise` gives the `learnt_ridge` and the `learnt_noise`.
 
     Args:
-        sketch: what is remembered of the chosen arms. Its own ridge is not used.
+        sketch: the sketch of the chosen arms. Its own ridge is not used.
         discount: the weight that past rounds keep at each new one, or None to forget nothing.
         prior_mean: (d,): where the weights start, and where a discount returns them. By default 0.
         columns: the most columns that a `diagonal_low_rank` sketch relates at once. The others

@@ -1,4 +1,4 @@
-"""What the estimators that hold a sketch have in common."""
+"""Base classes of the estimators that hold a sketch."""
 
 from typing import Any
 
@@ -65,7 +65,7 @@ class SketchEstimator(Estimator[Any]):
 
 @pytree
 class LinearEstimator(SketchEstimator):
-    """One whose means are a weight vector's, which starts at `prior_mean`. It writes `weights`."""
+    """An estimator whose means are x'w, where w starts at `prior_mean`."""
 
     discount: Any
     prior_mean: Array | None
@@ -88,7 +88,7 @@ class LinearEstimator(SketchEstimator):
         )
 
     def by_weights(self, state: Any, arms: Arms, weights: Array) -> Belief:
-        """The belief whose means are those of `weights`."""
+        """The belief whose means are the products of the arms with `weights`."""
 
         def sample(key: Array, distribution: Distribution, beta: Array) -> Array:
             error = self.sketch.sample(key, state.sketch, len(weights), None, distribution)
@@ -104,7 +104,7 @@ class LinearEstimator(SketchEstimator):
         return prior_like(self.prior_mean, like)
 
     def discounted(self, state: Any, batch: Batch) -> tuple[Any, Arms, Array]:
-        """The state once a batch has aged it, and the rows and rewards as they then weigh."""
+        """The state discounted by a batch's rounds, and the rows and rewards scaled by age."""
         if self.discount is None:
             return state, batch.rows, batch.rewards
         later = batch.weights.sum() - jnp.cumsum(batch.weights)
@@ -118,8 +118,8 @@ def decay(discount: ArrayLike, rounds: Array, dtype: Any) -> Array:
     return jnp.where(rounds == 1, discount, discount ** jnp.asarray(rounds, dtype))
 
 
-def narrowed(feedback: Feedback) -> Feedback:
-    """The round with its played row alone, unless the compiler can share work with `select`."""
+def played_only(feedback: Feedback) -> Feedback:
+    """Drop the arms that were not played, unless so few that `select` has whitened them all."""
     if are_few(feedback.arms):
         return feedback
     return feedback._replace(arms=dense(feedback.arms[feedback.action])[None], action=jnp.int32(0))
@@ -131,7 +131,7 @@ def played(arms: Arms, action: Array, weight: Array) -> Array:
 
 
 def expected_by(prior_mean: Array | None, arms: Arms) -> ArrayLike:
-    """What the prior makes of the arms."""
+    """The rewards that the prior mean predicts for the arms."""
     return 0 if prior_mean is None else dot(arms, prior_mean.astype(arms.dtype))
 
 

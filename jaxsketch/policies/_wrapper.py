@@ -1,4 +1,4 @@
-"""What the policies that wrap another have in common."""
+"""The base class of the policies that wrap another."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxsketch.policies.choice import Decision
 
 @pytree
 class Wrapper(FullPolicy):
-    """It answers as the wrapped policy does, from its `model` and a `view` of the arms."""
+    """It passes each call on to the wrapped policy, with `model(state)` and `view(state, arms)`."""
 
     policy: Any
 
@@ -36,7 +36,7 @@ class Wrapper(FullPolicy):
         return self.inner.reward_range
 
     def model(self, state: Any) -> Any:
-        """The wrapped policy's state that decides."""
+        """The state of the wrapped policy that makes the decisions."""
         return state
 
     def view(self, state: Any, arms: Arms) -> Arms:
@@ -71,8 +71,8 @@ class Wrapper(FullPolicy):
     ) -> dict[str, Array]:
         return self.inner.diagnose(self.model(state), self.view(state, arms), action)
 
-    def waiting(self, state: Any, weight: Array) -> Array:
-        """`pending`, after a round of this weight."""
+    def pending_after(self, state: Any, weight: Array) -> Array:
+        """The value of `pending` after a round of this weight."""
         return state.pending + jnp.asarray(weight > 0) * bool(self.period(state))
 
 

@@ -1,4 +1,4 @@
-"""Any object with `init`, `select` and `update` as a full policy. What is optional ends here."""
+"""The adapter that turns any object with `init`, `select` and `update` into a `FullPolicy`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ from jaxsketch.policies.choice import Decision, best_arm, best_arm_law
 class Adapter(FullPolicy):
     policy: Any
 
-    is_random = True  # Nothing says that its scores do not depend on the key.
+    is_random = True  # Its scores may depend on the key.
 
     def init(self, dim: int, **known: Any) -> Any:
         return offer(self.policy.init, **known)(dim)
@@ -106,7 +106,7 @@ class Adapter(FullPolicy):
         return self._ask("diagnose", {}, state, arms, action, parameter=parameter)
 
     def _own(self, name: str) -> Callable[..., Any] | None:
-        """The policy's method. A plain attribute that happens to have the name is none."""
+        """The policy's method of this name, or None if it has none or only a plain attribute."""
         found = getattr(self.policy, name, None)
         return found if callable(found) else None
 
@@ -121,7 +121,7 @@ class Adapter(FullPolicy):
 
 
 def adapt(policy: Policy) -> FullPolicy:
-    """Give any policy the methods that ours have.
+    """Give any policy the methods of the built-in ones.
 
     It gains `probabilities`, by sampling; `select_many`, if its `select` takes a mask; and
     `update_batch`, by a scan. `predict` and `merge` have to be its own.
@@ -130,7 +130,7 @@ def adapt(policy: Policy) -> FullPolicy:
         policy: any object with `init`, `select` and `update`.
 
     Returns:
-        The policy itself if it is one of ours, and otherwise one that calls it.
+        The policy itself if it is a `FullPolicy`, and otherwise one that calls it.
 
     Examples:
         >>> class Last:

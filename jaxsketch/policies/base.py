@@ -1,4 +1,4 @@
-"""What a policy is: the least that a user may write, and all that ours offer."""
+"""The protocol of a policy, and the base class that gives the built-in ones their methods."""
 
 import abc
 from typing import Any, NamedTuple, Protocol
@@ -19,7 +19,7 @@ from jaxsketch.policies.choice import Decision
 
 # The standard error of a probability is then at most 0.004.
 DRAWS = 16384
-_SURE = 1 + 1e-5  # A probability of 1, with its rounding.
+_ONE = 1 + 1e-5  # A probability of 1, with its rounding.
 
 
 class Policy(Protocol):
@@ -58,10 +58,10 @@ class Prediction(NamedTuple):
 
 
 class FullPolicy(Clocked[Any], abc.ABC):
-    """What every policy of ours offers. `kit.adapt` makes one of any other.
+    """The methods of every built-in policy. `kit.adapt` gives them to any other.
 
     Arms are (K, d), dense or sparse. Outside `jit`, each call is compiled once for its shapes.
-    A subclass writes `init`, `decide` and `learn`.
+    A subclass writes `init`, `decide`, `learn` and `join`.
 
     Examples:
         >>> policy, key, arms = js.oful(), jax.random.key(0), jnp.eye(3)
@@ -88,13 +88,13 @@ class FullPolicy(Clocked[Any], abc.ABC):
         """The state before any round, for arms of length `dim` that will be `sparse` or not."""
 
     def select(self, key: Array, state: Any, arms: Arms, mask: Array | None = None) -> Array:
-        """The index of an arm that `mask` (K,) allows, and that is finite; -1 if there is none."""
+        """The index of a finite arm that `mask` (K,) allows, or -1 if there is none."""
         return compiled(_select, self, key, state, as_arms(arms), _as_array(mask))
 
     def select_many(
         self, key: Array, state: Any, arms: Arms, k: int, mask: Array | None = None
     ) -> Array:
-        """(k,) different arms, with the choice of `select` first. -1 stands where none is left."""
+        """A slate of k different arms, led by the choice of `select`. -1 fills any empty place."""
         arms, k = as_arms(arms), _checks.count("k", k)
         if k > len(arms):
             raise ValueError(f"k must be at most the {len(arms)} arms, got {k}.")
@@ -103,7 +103,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
     def probabilities(
         self, key: Array, state: Any, arms: Arms, mask: Array | None = None, *, draws: int = DRAWS
     ) -> Array:
-        """(K,): the law of `select`. Where it has no formula, it is a mean over `draws` samples."""
+        """The probability (K,) that `select` gives each arm, from `draws` samples if need be."""
         settings = self, _checks.count("draws", draws)
         return compiled(_probabilities, settings, key, state, as_arms(arms), _as_array(mask))
 
@@ -119,12 +119,13 @@ class FullPolicy(Clocked[Any], abc.ABC):
     ) -> Any:
         """Learn that `arms[action]` paid `reward`. The action -1 changes nothing.
 
-        A reward that is not finite is refused. If it is traced it spoils the state, for which
-        `select` then gives -1. `key` is for a policy that trains at random. `probability` is
-        that with which the arm was drawn, for `exp3`; by default, this state's with no mask.
+        A reward that is not finite is refused. If it is traced, it makes the state invalid, and
+        `select` then gives -1. `key` is for a policy that trains at random. `probability` is that
+        with which the arm was drawn, which `exp3` needs. By default it is computed from this
+        state, with no mask.
         """
-        arms, action, reward = _readable(self, arms, action, reward)
-        probability = _readable_probabilities(probability, action)
+        arms, action, reward = _checked_round(self, arms, action, reward)
+        probability = _checked_probabilities(probability, action)
         return compiled(_update, self, state, arms, action, reward, key, probability)
 
     def append(
@@ -137,7 +138,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         key: Array | None = None,
     ) -> Any:
         """`update`, for a caller that runs `compact` at least every `period` rounds."""
-        return compiled(_append, self, state, *_readable(self, arms, action, reward), key)
+        return compiled(_append, self, state, *_checked_round(self, arms, action, reward), key)
 
     def update_batch(
         self,
@@ -164,19 +165,19 @@ class FullPolicy(Clocked[Any], abc.ABC):
         if not len(rows):
             return state
         if self.weighs_rewards and actions is not None:
-            probabilities = _readable_probabilities(probabilities, actions)
+            probabilities = _checked_probabilities(probabilities, actions)
             return compiled(_update_in_turn, self, state, rows, actions, rewards, probabilities)
         return compiled(_update_batch, self, state, rows, rewards, actions)
 
     def merge(self, a: Any, b: Any) -> Any:
-        """One state from two, which began at `init` and saw different rounds."""
+        """Combine two states that began at `init` and saw different rounds."""
         if jax.tree.map(jnp.shape, a) != jax.tree.map(jnp.shape, b):
             raise ValueError("These states have different shapes, so they are not of one policy.")
         self.check_merge(a, b)
         return compiled(type(self).join, self, a, b)
 
     def settings(self) -> dict[str, Any]:
-        """What a sweep records, such as `sketch_size`, `ridge` and `beta`; see `save_state` too."""
+        """The settings that sweeps and `save_state` record, such as `sketch_size` and `ridge`."""
         return {}
 
     def search_space(self) -> SearchSpace:
@@ -193,15 +194,15 @@ class FullPolicy(Clocked[Any], abc.ABC):
         """Scalars that describe a decision. `parameter` is w*, where it is known."""
         return {}
 
-    # The rest is what wrappers and `simulate` call, with arguments that have been checked.
+    # Wrappers and `simulate` call the methods below, with arguments that have been checked.
 
     @abc.abstractmethod
     def decide(self, state: Any, arms: Arms) -> Decision:
-        """What `select`, `select_many` and `probabilities` are made from."""
+        """The scoring and choosing from which `select` and `probabilities` are derived."""
 
     @abc.abstractmethod
     def learn(self, state: Any, feedback: Feedback) -> Any:
-        """Take in a round. `compact` is the caller's to run."""
+        """Learn from a round. The caller runs `compact`."""
 
     @property
     def reward_range(self) -> tuple[float, float]:
@@ -219,7 +220,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         return False
 
     def learn_batch(self, state: Any, batch: Batch) -> Any:
-        """Take in many rounds, and leave nothing due."""
+        """Learn from many rounds, and leave no `compact` due."""
 
         def one(state: Any, batch: Batch) -> tuple[Any, None]:
             return compact_if_due(self, self.learn(state, self.as_round(state, batch))), None
@@ -227,11 +228,11 @@ class FullPolicy(Clocked[Any], abc.ABC):
         return lax.scan(one, state, batch)[0]
 
     def as_round(self, state: Any, one: Batch) -> Feedback:
-        """A round in which one row of a batch was played."""
+        """The feedback of a round in which one row of a batch was played."""
         return Feedback(one.rows[None], jnp.int32(0), one.rewards, one.weights)
 
     def check_merge(self, a: Any, b: Any) -> None:
-        """Refuse two states that cannot be merged, with the reason."""
+        """Raise a `ValueError` with the reason if the two states cannot be merged."""
 
     @abc.abstractmethod
     def join(self, a: Any, b: Any) -> Any:
@@ -242,7 +243,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         return state
 
     def share(self, state: Any, other: Any) -> Any:
-        """Under `per_arm`: `state`, with what all models have in common taken from `other`."""
+        """Copy into `state` the part of `other` that all the models of `per_arm` share."""
         return state
 
     def count(self, state: Any) -> ArrayLike:
@@ -281,7 +282,7 @@ def importance_weighted(
     if probability is None:
         probability = policy.decide(state, arms).probabilities(jax.random.key(0), mask, 1)[action]
     probability = jnp.where(reward == 0, 1, probability)
-    return reward / jnp.where((probability > 0) & (probability <= _SURE), probability, jnp.nan)
+    return reward / jnp.where((probability > 0) & (probability <= _ONE), probability, jnp.nan)
 
 
 def _select(policy: FullPolicy, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
@@ -309,9 +310,9 @@ def _append(
     key: Any,
     probability: Array | None = None,
 ) -> Any:
-    action, reward, live = _guard(policy, jnp.asarray(action), jnp.asarray(reward), len(arms))
+    action, reward, counts = _guard(policy, jnp.asarray(action), jnp.asarray(reward), len(arms))
     reward = importance_weighted(policy, state, arms, action, reward, probability=probability)
-    return policy.learn(state, Feedback(arms, action, reward, live, key))
+    return policy.learn(state, Feedback(arms, action, reward, counts, key))
 
 
 def _update(policy: FullPolicy, state: Any, *feedback: Any) -> Any:
@@ -319,18 +320,18 @@ def _update(policy: FullPolicy, state: Any, *feedback: Any) -> Any:
 
 
 def _update_batch(policy: FullPolicy, state: Any, rows: Arms, rewards: Array, actions: Any) -> Any:
-    rows, live = check_arms(rows), jnp.ones(len(rows), bool)
+    rows, counts = check_arms(rows), jnp.ones(len(rows), bool)
     rewards = jnp.asarray(rewards, working_dtype(rewards.dtype))
     if actions is not None:
-        actions, rewards, live = _guard(
+        actions, rewards, counts = _guard(
             policy, jnp.asarray(actions), rewards, policy.num_actions(state)
         )
-        rows = blank(rows, live)
-    return policy.learn_batch(state, Batch(rows, rewards, live, actions))
+        rows = blank(rows, counts)
+    return policy.learn_batch(state, Batch(rows, rewards, counts, actions))
 
 
 def _update_in_turn(policy: FullPolicy, state: Any, *rounds: Any) -> Any:
-    """For a policy whose weight for a round may depend on the rounds before it."""
+    """`update_batch` for a policy whose importance weights depend on the earlier rounds."""
 
     def one(state: Any, round_: tuple[Any, ...]) -> tuple[Any, None]:
         row, action, reward, probability = round_
@@ -343,16 +344,18 @@ def _update_in_turn(policy: FullPolicy, state: Any, *rounds: Any) -> Any:
 def _guard(
     policy: FullPolicy, action: Array, reward: Array, num_arms: int | None
 ) -> tuple[Array, Array, Array]:
-    """The action, the reward, and whether they count. One out of range spoils the state."""
+    """The action, the reward, and whether the round counts. A value out of range gives NaN."""
     least, most = policy.reward_range
     reward = reward.astype(working_dtype(reward.dtype))
     action = action.astype(jnp.int32)
-    live, kept = action != -1, jnp.clip(action, 0, num_arms and num_arms - 1)
+    counts, kept = action != -1, jnp.clip(action, 0, num_arms and num_arms - 1)
     reward = jnp.where((action == kept) & (reward >= least) & (reward <= most), reward, jnp.nan)
-    return kept, jnp.where(live, reward, 0), live
+    return kept, jnp.where(counts, reward, 0), counts
 
 
-def _readable(policy: FullPolicy, arms: Any, action: Any, reward: Any) -> tuple[Arms, Any, Any]:
+def _checked_round(
+    policy: FullPolicy, arms: Any, action: Any, reward: Any
+) -> tuple[Arms, Any, Any]:
     arms, action, reward = as_arms(arms), _as_array(action), _as_array(reward)
     if action.ndim or reward.ndim:
         raise ValueError(
@@ -363,14 +366,14 @@ def _readable(policy: FullPolicy, arms: Any, action: Any, reward: Any) -> tuple[
     return arms, action, reward
 
 
-def _readable_probabilities(probabilities: Any, actions: Any) -> Any:
+def _checked_probabilities(probabilities: Any, actions: Any) -> Any:
     if (probabilities := _as_array(probabilities)) is None:
         return None
     if probabilities.shape != actions.shape:
         raise ValueError(f"Give one probability for each action, got shape {probabilities.shape}.")
     if not any(map(_checks.is_traced, (probabilities, actions))):
         given = np.asarray(probabilities, float)[np.asarray(actions) != -1]
-        if wrong := given[~((given > 0) & (given <= _SURE))].tolist():
+        if wrong := given[~((given > 0) & (given <= _ONE))].tolist():
             raise ValueError(f"probability must be above 0 and at most 1, got {wrong[0]}.")
     return probabilities
 
@@ -394,7 +397,7 @@ def _refuse_unusable(policy: FullPolicy, actions: Any, rewards: Any, num_arms: i
 
 
 def _as_array(value: Any) -> Any:
-    """One type for all of a loop's rounds, however each value was written."""
+    """Convert a value to an array, so that a Python number compiles no second program."""
     if value is None or isinstance(value, jax.Array):
         return value
     if any(map(_checks.is_traced, jax.tree.leaves(value))):

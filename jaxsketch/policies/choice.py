@@ -1,4 +1,4 @@
-"""From scores to a choice, a slate or probabilities."""
+"""Choices, slates and probabilities, given the arms' scores."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ _DRAWS_AT_ONCE = 256
 
 
 def usable(scores: Array, mask: Array | None) -> Array:
-    """The arms that `mask` allows, and that have a score.
+    """The arms that `mask` allows and whose score is not NaN.
 
     Args:
         scores: (K,): NaN for an arm that must not be chosen.
@@ -83,7 +83,7 @@ class Decision(NamedTuple):
     """How a policy decides among one round's arms: it scores them, and then chooses."""
 
     num_arms: int
-    score: Callable[[Array], tuple[Array, Any]]  # From a key, the key to choose by and the scores.
+    score: Callable[[Array], tuple[Array, Any]]  # Gives the key for `choose`, and the scores.
     choose: Callable[[Array, Any, Array | None], Array] = best_arm
     law: Callable[[Any, Array | None], Array] | None = best_arm_law  # Of `choose`, if known.
     is_random: bool = False  # Whether the scores depend on the key.

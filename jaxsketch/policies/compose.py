@@ -1,4 +1,4 @@
-"""A policy: an estimator and a way to explore, joined."""
+"""The policy that is made of an estimator and a way to explore."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -24,7 +24,7 @@ Beta: TypeAlias = ArrayLike | Callable[[Knowledge], ArrayLike]
 
 @pytree
 class Composed(FullPolicy):
-    """What its parts have beyond these methods, such as `sketch` or `weights`, it has too."""
+    """It also has the other attributes of its parts, such as `sketch` and `weights`."""
 
     estimator: Any
     exploration: Exploration
@@ -74,7 +74,7 @@ class Composed(FullPolicy):
         return compiled(_predict, self.estimator, state, as_arms(arms))
 
     def scores(self, key: Array, state: Any, arms: Arms) -> Array:
-        """(K,): what the choice is made by, such as upper bounds or one Thompson sample."""
+        """The scores (K,) that decide the choice, such as upper bounds or a Thompson sample."""
         return compiled(_scores, self, key, state, as_arms(arms))
 
     def choose(self, key: Array, scores: Array, mask: Array | None = None) -> Array:
@@ -186,13 +186,13 @@ def _scores(policy: Composed, key: Array, state: Any, arms: Arms) -> Array:
 
 
 def compose(estimator: Estimator, exploration: Exploration, beta: Beta = 1.0) -> Composed:
-    """The policy that believes what `estimator` does, and chooses by `exploration`.
+    """Make a policy from an estimator of the rewards and a way to explore.
 
     Args:
         estimator: one of `estimators`, or your own.
         exploration: `optimism()`, `thompson()`, `inverse_gap()`, `epsilon()`, or your own.
-        beta: how much to explore: a number, which may be traced, or for `estimators.ridge` a
-            radius that is evaluated each round. A rule that has no use for it ignores it.
+        beta: how much to explore. It is a number, which may be traced. For `estimators.ridge` it
+            may be a radius, which is evaluated each round. Rules that use no widths ignore it.
 
     Returns:
         A policy, with the methods of `kit.FullPolicy`, and `predict` and `scores`.

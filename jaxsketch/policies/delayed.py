@@ -28,7 +28,7 @@ class Queued(NamedTuple):
 class DelayedState(NamedTuple):
     learner: Any  # Takes each round as soon as its delay is over, so no round does a batch's work.
     published: Any  # `learner` as of the last whole batch; None where a batch is one round.
-    queue: Queued  # A ring, with a first axis of `delay`.
+    queue: Queued  # A ring buffer, with a first axis of `delay`.
     round: Array
     pending: Array
 
@@ -79,12 +79,12 @@ class Delayed(Wrapper):
             learner=self.inner.learn(state.learner, arrived),
             queue=queue,
             round=self._tick(state.round, weight, reward),
-            pending=self.waiting(state, weight),
+            pending=self.pending_after(state, weight),
         )
         return self._publish(state)
 
     def learn_batch(self, state: DelayedState, batch: Batch) -> DelayedState:
-        """Rounds that the batch's own later ones would push through the queue go straight past."""
+        """Only the last rounds of a batch need the queue. The earlier ones are learnt at once."""
         held = self.delay + self.batch - 1
         if len(batch.rewards) <= held:
             return super().learn_batch(state, batch)
@@ -95,7 +95,7 @@ class Delayed(Wrapper):
         passes = early.weights.any()
         learner = self.inner.learn_batch(self._drain(state, passes), early)
         count = self._tick(state.round, early.weights.sum(dtype=jnp.int32), early.rewards.sum())
-        ahead = self._restart(state._replace(learner=learner, round=count))
+        ahead = self._synchronise(state._replace(learner=learner, round=count))
         # The queue is now empty, which weights of 0 tell the first `delay` rounds that follow.
         return self._refill(choose(passes, ahead, state), late, passes)
 
@@ -123,12 +123,12 @@ class Delayed(Wrapper):
         self.inner.check_merge(a.learner, b.learner)
 
     def join(self, a: DelayedState, b: DelayedState) -> DelayedState:
-        """As if b's rounds came after a's, which are all delivered if any of b's has been."""
+        """Merge as if b's rounds came after a's. If any of b's is delivered, all of a's are."""
         passes = b.round > self.delay
         learner = self.inner.join(self._drain(a, passes), b.learner)
         count = tick_merged(a.round, b.round - jnp.clip(b.round, 0, self.delay))
         state = choose(
-            passes | (b.round < 0), self._restart(a._replace(learner=learner, round=count)), a
+            passes | (b.round < 0), self._synchronise(a._replace(learner=learner, round=count)), a
         )
         return self._refill(state, self._queued(b, True), passes) if self.delay else state
 
@@ -161,17 +161,17 @@ class Delayed(Wrapper):
         times = state.round - self.delay + jnp.arange(self.delay)
         arms, actions, rewards = jax.tree.map(lambda ring: ring[times % self.delay], state.queue)
         rows = arms[jnp.arange(self.delay), jnp.minimum(actions, arms.shape[1] - 1)]
-        live = counts & (times >= 0)
-        return Batch(rows * live[:, None], rewards * live, live, actions)
+        is_used = counts & (times >= 0)
+        return Batch(rows * is_used[:, None], rewards * is_used, is_used, actions)
 
     def _drain(self, state: DelayedState, counts: Array) -> Any:
-        """The learner, once it has been given all that waits."""
+        """The learner after all the queued rounds have been delivered."""
         if not self.delay:
             return state.learner
         return self.inner.learn_batch(state.learner, self._queued(state, counts))
 
-    def _restart(self, state: DelayedState) -> DelayedState:
-        """After the learner has taken many rounds at once."""
+    def _synchronise(self, state: DelayedState) -> DelayedState:
+        """Publish the learner and take its `pending`, after a batch or a merge."""
         pending = jnp.asarray(self.inner.pending(state.learner), jnp.int32)
         return state._replace(published=None if self.batch == 1 else state.learner, pending=pending)
 

@@ -1,4 +1,4 @@
-"""Ways to explore: from an estimator's belief to a choice and its probabilities."""
+"""Ways to explore, which turn an estimator's belief into a choice and its probabilities."""
 
 import abc
 from typing import Any, ClassVar
@@ -31,7 +31,7 @@ class Exploration(Part, abc.ABC):
         [0.5, 0.5]
     """
 
-    name: ClassVar[str] = ""  # What results call it.
+    name: ClassVar[str] = ""  # The name in results.
     uses_beta: ClassVar[bool] = True
     uses_widths: ClassVar[bool] = True
     is_random: ClassVar[bool] = True  # If the scores use no key, probabilities need no sampling.
@@ -98,7 +98,7 @@ class Thompson(Exploration):
 
 
 class ByGaps(Exploration):
-    """An arm's probability depends on its gap to the leader, which has what is left."""
+    """An arm's probability depends on its gap to the best arm, which gets the remainder."""
 
     uses_beta: ClassVar[bool] = False
     uses_widths: ClassVar[bool] = False
@@ -151,10 +151,14 @@ class Epsilon(ByGaps):
 
 
 def optimism() -> Exploration:
-    """Play the arm with the highest mean + β × width: the best that the ellipsoid allows it.
+    """Optimism in the face of uncertainty, which plays the arm with the highest mean + β × width.
 
     Returns:
         A way to explore, for `compose`.
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011.
 
     Examples:
         >>> policy = js.compose(js.estimators.ridge(js.sketches.exact()), js.optimism(), beta=2.0)
@@ -165,7 +169,7 @@ def optimism() -> Exploration:
 
 
 def thompson(distribution: Distribution = jax.random.normal) -> Exploration:
-    """Score the arms by one parameter, drawn around the estimate with covariance β²V⁻¹.
+    """Thompson sampling, which draws weights around the estimate with covariance β²V⁻¹.
 
     Args:
         distribution: `distribution(key, shape, dtype)` draws the noise, which should have mean 0
@@ -173,6 +177,10 @@ def thompson(distribution: Distribution = jax.random.normal) -> Exploration:
 
     Returns:
         A way to explore, for `compose`.
+
+    References:
+        Agrawal and Goyal, "Thompson Sampling for Contextual Bandits with Linear Payoffs", 2013;
+        Abeille and Lazaric, "Linear Thompson Sampling Revisited", 2017.
 
     Examples:
         >>> rule = js.thompson(jax.random.rademacher)
@@ -188,15 +196,18 @@ def thompson(distribution: Distribution = jax.random.normal) -> Exploration:
 
 
 def inverse_gap(gamma: Any = 300.0) -> Exploration:
-    """SquareCB's rule (Foster and Rakhlin): play an arm with probability 1 / (K + γ × its gap).
+    """Inverse gap weighting, which plays an arm with probability 1 / (K + γ × its gap).
 
-    The arm that looks best gets the rest. It has no use for `beta`.
+    The gap is to the highest mean, whose arm gets the remaining probability. `beta` is ignored.
 
     Args:
         gamma: γ ≥ 0; a larger one explores less. It may be traced.
 
     Returns:
         A way to explore, for `compose`.
+
+    References:
+        This is the rule of SquareCB, by Foster and Rakhlin, 2020.
 
     Examples:
         >>> js.inverse_gap(gamma=2.0).law(jnp.array([0.0, 1.0])).tolist()
@@ -208,7 +219,7 @@ def inverse_gap(gamma: Any = 300.0) -> Exploration:
 def epsilon(epsilon: Any = 0.05) -> Exploration:
     """Play the arm that looks best or, with probability ε, any allowed arm.
 
-    It has no use for `beta`.
+    `beta` is ignored.
 
     Args:
         epsilon: ε, from 0 to 1. It may be traced.

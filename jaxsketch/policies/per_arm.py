@@ -1,4 +1,4 @@
-"""One model for each arm, as in the disjoint LinUCB of Li, Chu, Langford and Schapire."""
+"""The wrapper that keeps one model for each arm."""
 
 import dataclasses
 import functools
@@ -36,7 +36,7 @@ class PerArmState(NamedTuple):
 
 @pytree
 class Blocks(Wrapper):
-    """For a policy that gives no scores: one model of K × d features, with a block for each arm."""
+    """One model of K × d features with a block for each arm, for a policy that has no scores."""
 
     num_arms: int | None = static()
 
@@ -70,7 +70,9 @@ class Blocks(Wrapper):
     def learn(self, state: PerArmState, feedback: Feedback) -> PerArmState:
         _, action, reward, weight, _ = feedback
         pulls = state.pulls.at[action].set(tick(state.pulls[action], weight, reward))
-        return PerArmState(self._teach(state, feedback), pulls, self.waiting(state, weight))
+        return PerArmState(
+            self._update_models(state, feedback), pulls, self.pending_after(state, weight)
+        )
 
     def learn_batch(self, state: PerArmState, batch: Batch) -> PerArmState:
         if batch.actions is None:
@@ -78,14 +80,16 @@ class Blocks(Wrapper):
         zeros = jnp.zeros_like(state.pulls)
         counts = zeros.at[batch.actions].add(batch.weights.astype(jnp.int32))
         pulls = tick(state.pulls, counts, batch.rewards.sum())
-        return self._restart(state._replace(models=self._teach_batch(state, batch), pulls=pulls))
+        return self._reset_pending(
+            state._replace(models=self._update_models_by_batch(state, batch), pulls=pulls)
+        )
 
     def check_merge(self, a: PerArmState, b: PerArmState) -> None:
         self.inner.check_merge(self.model(a), self.model(b))
 
     def join(self, a: PerArmState, b: PerArmState) -> PerArmState:
         models = self._each(self.inner.join)(a.models, b.models)
-        return self._restart(a._replace(models=models, pulls=tick_merged(a.pulls, b.pulls)))
+        return self._reset_pending(a._replace(models=models, pulls=tick_merged(a.pulls, b.pulls)))
 
     def compact(self, state: PerArmState) -> PerArmState:
         models = self._each(self.inner.compact)(state.models)
@@ -104,8 +108,8 @@ class Blocks(Wrapper):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"per_arm": True}
 
-    def _restart(self, state: PerArmState) -> PerArmState:
-        """After many rounds at once: the next block is as near as the fullest model makes it."""
+    def _reset_pending(self, state: PerArmState) -> PerArmState:
+        """After a batch or a merge, set `pending` to that of the fullest model."""
         if not self.period(state):
             return state
         return state._replace(pending=jnp.max(self._each(self.inner.pending)(state.models)))
@@ -116,12 +120,12 @@ class Blocks(Wrapper):
     def _init_models(self, init: Callable[[int], Any], dim: int, num_arms: int) -> Any:
         return init(num_arms * dim)
 
-    def _teach(self, state: PerArmState, feedback: Feedback) -> Any:
+    def _update_models(self, state: PerArmState, feedback: Feedback) -> Any:
         return self.inner.learn(
             state.models, feedback._replace(arms=self.view(state, feedback.arms))
         )
 
-    def _teach_batch(self, state: PerArmState, batch: Batch) -> Any:
+    def _update_models_by_batch(self, state: PerArmState, batch: Batch) -> Any:
         rows = _spread(batch.rows, batch.actions, len(state.pulls))
         return self.inner.learn_batch(state.models, batch._replace(rows=rows))
 
@@ -136,7 +140,7 @@ class PerArm(Blocks):
         return _pick(state.models, 0)
 
     def predict(self, state: PerArmState, arms: Arms) -> Prediction:
-        """What each arm's own model makes of it."""
+        """Each arm's mean and width, by its own model."""
         found = jax.vmap(self.inner.predict)(state.models, _check(state, arms)[:, None])
         return jax.tree.map(lambda column: column[:, 0], found)
 
@@ -174,7 +178,7 @@ class PerArm(Blocks):
             )
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_arms, *leaf.shape)), model)
 
-    def _teach(self, state: PerArmState, feedback: Feedback) -> Any:
+    def _update_models(self, state: PerArmState, feedback: Feedback) -> Any:
         models, action = state.models, feedback.action
         if self.age_all:
             idle = (jnp.arange(len(state.pulls)) != action) & (feedback.weight > 0)
@@ -184,15 +188,15 @@ class PerArm(Blocks):
         if not (isinstance(arms, SparseArms) and self.skips_zeros(state)):
             return self._put(models, action, self.inner.learn(_pick(models, action), own))
 
-        def teach(model: Any, is_played: Array) -> Any:
+        def update(model: Any, is_played: Array) -> Any:
             reward, weight = jnp.where(is_played, own.reward, 0), is_played * own.weight
             return self.inner.learn(model, own._replace(reward=reward, weight=weight))
 
         # To take one model out and put it back would cost O(d). The others get a weight of 0.
-        models = jax.vmap(teach)(models, jnp.arange(len(arms)) == action)
+        models = jax.vmap(update)(models, jnp.arange(len(arms)) == action)
         return jax.vmap(self.inner.share, (0, None))(models, _pick(models, action))
 
-    def _teach_batch(self, state: PerArmState, batch: Batch) -> Any:
+    def _update_models_by_batch(self, state: PerArmState, batch: Batch) -> Any:
         if self.age_all:  # A row's age depends on the other arms' rounds too.
             return super(Blocks, self).learn_batch(state, batch).models
         # Each arm's rows are cut into pieces of one size, and a piece goes to its model at once.
@@ -205,20 +209,20 @@ class PerArm(Blocks):
             -(-counts // size),
         )
 
-        def teach(models: Any, piece: Array) -> tuple[Any, None]:
+        def update(models: Any, piece: Array) -> tuple[Any, None]:
             arm = jnp.minimum(jnp.sum(jnp.cumsum(pieces) <= piece), num_arms - 1)
             first = ends[arm] - counts[arm] + (piece - (jnp.cumsum(pieces) - pieces)[arm]) * size
             places = first + jnp.arange(size)
             rows, rewards, weights, _ = jax.tree.map(lambda x: x[order[places % rounds]], batch)
-            live = weights & (places < ends[arm])
-            own = Batch(blank(rows, live), jnp.where(live, rewards, 0), live, None)
+            is_used = weights & (places < ends[arm])
+            own = Batch(blank(rows, is_used), jnp.where(is_used, rewards, 0), is_used, None)
 
             def learn(models: Any) -> Any:
                 return self._put(models, arm, self.inner.learn_batch(_pick(models, arm), own))
 
-            return lax.cond(live.any(), learn, lambda models: models, models), None
+            return lax.cond(is_used.any(), learn, lambda models: models, models), None
 
-        return lax.scan(teach, state.models, jnp.arange(min(rounds // size + num_arms, rounds)))[0]
+        return lax.scan(update, state.models, jnp.arange(min(rounds // size + num_arms, rounds)))[0]
 
     def _put(self, models: Any, index: Array, model: Any) -> Any:
         models = jax.tree.map(lambda all_, one: jnp.asarray(all_).at[index].set(one), models, model)
@@ -267,6 +271,9 @@ def per_arm(
 
     Returns:
         A policy. Its state has the `models`, and each arm's `pulls`.
+
+    References:
+        This is the disjoint LinUCB of Li, Chu, Langford and Schapire, 2010.
 
     Examples:
         >>> policy = js.per_arm(js.oful(), num_arms=3)

@@ -1,4 +1,4 @@
-"""A map of the arms, in front of any policy."""
+"""The wrapper that maps each arm to features before a policy sees it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,8 +23,8 @@ from jaxsketch.policies.base import Policy, Prediction
 
 class FeaturesState(NamedTuple):
     model: Any  # The wrapped policy's state.
-    signature: Array  # (4,): of the map that it was made with; NaN after a merge of two maps
-    no_arms: Array  # (0, d): the length and type of an arm, in no bytes
+    signature: Array  # (4,): identifies the map. It is NaN after a merge of two maps.
+    no_arms: Array  # (0, d): an empty array that records an arm's length and dtype
 
 
 @pytree
@@ -63,7 +63,7 @@ class WithFeatures(Wrapper):
         return compiled(_predict, self, state, as_arms(arms))
 
     def scores(self, key: Array, state: FeaturesState, arms: Arms) -> Array:
-        """(K,): what the choice is made by, such as upper bounds or one Thompson sample."""
+        """The scores (K,) that decide the choice, such as upper bounds or a Thompson sample."""
         return compiled(_scores, self, key, state, as_arms(arms))
 
     def choose(self, key: Array, scores: Array, mask: Array | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""What is remembered of X'X. Each sketch works alone, and under every way to explore."""
+"""Sketches, which are summaries of X'X. Each works alone, and inside any estimator."""
 
 from jaxsketch.sketches.adaptive import adaptive
 from jaxsketch.sketches.base import Sketch

@@ -8,7 +8,7 @@ from jaxsketch._linalg import matmul, squared_norm
 from jaxsketch._transforms import unchanged, with_tangent
 from jaxsketch.sketches._many_arms import project
 
-_DRIFT, _RESIDUAL = 16, 4  # Units of rounding.
+_DRIFT, _RESIDUAL = 16, 4  # Tolerances, in multiples of the machine epsilon.
 
 
 def split(basis: Array, vectors: Array) -> tuple[Array, Array]:
@@ -43,23 +43,23 @@ def orthonormalise(basis: Array) -> Array:
 
 
 def is_empty(eigenvalues: Array, shrinkage: Array) -> Array:
-    """The directions in which all the rows so far, kept or not, have had only rounding."""
+    """The directions along which all rows so far, kept or not, are zero up to rounding."""
     return eigenvalues + shrinkage <= _rounding(eigenvalues.dtype) * jnp.sum(eigenvalues)
 
 
 def only_rounds(inside: Array, outside: Array | int) -> Array:
-    """(k, 1): the rows whose residual, of squared length `outside`, is what taking it rounds."""
+    """(k, 1) flags of the rows whose residual, of squared length `outside`, is only rounding."""
     return outside <= _rounding(inside.dtype, _RESIDUAL) * squared_norm(inside)[:, None]
 
 
 def may_overlook(square: Array, count: ArrayLike, shrinkage: Array, ridge: ArrayLike) -> Array:
-    """Whether, in `count` rows of this squared length, what passes for drift nears the ridge."""
+    """Whether `count` rows of this squared length may hold signal that is taken for drift."""
     unseen = _rounding(square.dtype) * square
     return (shrinkage <= unseen * count) & (4 * unseen > ridge)
 
 
 def only_drifts(rows: Array, empty: Array, outside: Array | int = 0) -> Array:
-    """(k, 1): the rows that leave the span of the others by no more than the basis's own drift.
+    """(k, 1) flags of the rows that leave the others' span by no more than the basis drifts.
 
     Each rotation rounds the basis a little further off the span of low-rank rows. Were that taken
     for data, 1/ridge would blow it up, in a row and in the sum of rewards alike. `rows` are
@@ -70,7 +70,7 @@ def only_drifts(rows: Array, empty: Array, outside: Array | int = 0) -> Array:
 
 
 def find_drift(rows: Array, empty: Array) -> tuple[Array, Array]:
-    """Part the coordinates of new rows into signal and drift."""
+    """Split the coordinates of new rows into signal and drift."""
     is_drift = only_drifts(rows, empty) & empty[None]
     return jnp.where(is_drift, 0, rows), jnp.where(is_drift, rows, 0)
 
@@ -92,7 +92,7 @@ def undo_drift(rotation: Array, signal: Array, drift: Array) -> Array:
 
 
 def stretch(basis: Array) -> Array:
-    """What brings each row back to length 1. A long row's residual would show the difference."""
+    """The factors that restore each row's length to 1, without which long rows get residuals."""
     excess = squared_norm(basis) - 1
     # A settled direction that is scaled in every round rounds the same way, until it has turned.
     return jnp.where(jnp.abs(excess) > 2 * jnp.finfo(basis.dtype).eps, 1 - excess / 2, 1)

@@ -26,7 +26,7 @@ def _by_gram(stack: Array, errors: Array, floor: Array) -> tuple[Array, Array, A
     return values, left, matmul(matmul(matmul(left, errors) / (values + floor), left), stack)
 
 
-# Of a stack A: its squared singular values, its left vectors, and (A'A + floor)⁻¹ A' errors.
+# For a stack A, the squared singular values, the left vectors, and (A'A + floor)⁻¹ A' errors.
 _decompose = decomposition(_by_svd, _by_gram)
 
 

@@ -1,4 +1,4 @@
-"""The state of Frequent Directions, and the questions that it answers.
+"""The state of Frequent Directions, and its widths, solves and samples.
 
 The textbook form, B with Woodbury's identity, cancels in float32. Here a vector is split into its
 coordinates in an orthonormal basis and a residual, and the two are scaled apart.
@@ -25,12 +25,12 @@ class Buffer(NamedTuple):
 
 
 class FrequentDirectionsState(NamedTuple):
-    basis: Array  # (n, d): orthonormal rows, or zero rows that await a direction
+    basis: Array  # (n, d): orthonormal rows, or zero rows that are not yet used
     squared_singular_values: Array  # (n,): s², descending, as of the last shrink
     h_diagonal: Array  # (n,): 1 / (s² + ridge)
-    shrinkage: Array  # (): the total taken off the eigenvalues
+    shrinkage: Array  # (): the total subtracted from the eigenvalues
     size: Array  # (): m
-    pending: Array  # ()
+    pending: Array  # (): the rows since the last `compact`
     buffer: Buffer | None  # None where every row is followed by a shrink
 
     @property
@@ -60,7 +60,7 @@ def spans_everything(state: State) -> bool:
 
 
 def _without_drift(state: State, inside: Array, outside: Array) -> tuple[Array, Array]:
-    """The coordinates, and (k, 1): which residuals are more than drift."""
+    """The coordinates without rounding drift, and (k, 1) flags of the residuals that are real."""
     empty = _basis.is_empty(state.squared_singular_values, state.shrinkage)
     beyond = 0 if spans_everything(state) else squared_norm(outside)[:, None]
     if state.buffer is not None:  # Its basis drifts little, but a long row's residual still rounds.
@@ -70,7 +70,7 @@ def _without_drift(state: State, inside: Array, outside: Array) -> tuple[Array, 
 
 
 def split(state: State, vectors: Array) -> tuple[Array, Array]:
-    """Coordinates and residuals, less what is only the basis's drift."""
+    """Coordinates and residuals, without the parts that come from the drift of the basis."""
     parts = _basis.split(state.basis, vectors)
     inside, outside = lax.stop_gradient(parts)
     inside, counts = _without_drift(state, inside, outside)
@@ -87,13 +87,13 @@ def whiten_linearly(state: State, floor: Array, vectors: Array) -> Array:
 
 
 def products(state: State, floor: Array, vectors: Array, others: slice) -> Array:
-    """x'V⁻¹y, for each of `vectors` with itself or with the last: `whiten`, without its copies."""
+    """x'V⁻¹y for each x of `vectors`, where y is x itself or the last, as `others` selects."""
     return _products(state, floor, *_basis.split(state.basis, vectors), others)
 
 
 def squared_widths(state: State, floor: Array, arms: Arms) -> Array:
     """x'V⁻¹x. Arms that are many or sparse get a residual only if ‖x‖² - ‖Ux‖² cancels."""
-    if are_few(arms[1:]) or spans_everything(state):  # One row may be a reward sum.
+    if are_few(arms[1:]) or spans_everything(state):  # One row may be the sum b.
         return products(state, floor, dense(arms), slice(None))
     inside, lengths = project(state.basis, arms), squared_norm(entries(arms))
     rough = squared_norm(_whiten_inside(state, inside)) + (lengths - squared_norm(inside)) / floor
@@ -141,18 +141,18 @@ def solve(state: State, floor: Array, inside: Array, outside: Array) -> Array:
     return solved if spans_everything(state) else solved + outside / floor
 
 
-def colour(state: State, floor: Array, noise: Array) -> Array:
+def correlate(state: State, floor: Array, noise: Array) -> Array:
     """Give white noise (d,) the covariance V⁻¹."""
     inside, outside = (part[0] for part in _basis.split(state.basis, noise[None]))
     if state.buffer is None:
-        coloured = matmul(inside * jnp.sqrt(state.h_diagonal), state.basis)
+        sample = matmul(inside * jnp.sqrt(state.h_diagonal), state.basis)
     else:
-        coloured = matmul(matmul(state.buffer.factor, inside), state.basis)
-    return coloured if spans_everything(state) else coloured + outside * lax.rsqrt(floor)
+        sample = matmul(matmul(state.buffer.factor, inside), state.basis)
+    return sample if spans_everything(state) else sample + outside * lax.rsqrt(floor)
 
 
 def extend(state: State, inside: Array, outside: Array, weight: ArrayLike) -> tuple[Array, Array]:
-    """Give a free row of the basis to a row's residual. Returns its coordinates and the basis."""
+    """Add a row's residual to the basis. Return the row's coordinates and the new basis."""
     basis = state.basis
     if spans_everything(state):
         return weighted(inside, weight), basis
@@ -169,16 +169,16 @@ def extend(state: State, inside: Array, outside: Array, weight: ArrayLike) -> tu
     return row, lax.dynamic_update_index_in_dim(basis, direction, free, 0)
 
 
-def buffered(state: Any, row: Array, is_live: Array) -> State:
+def buffered(state: Any, row: Array, counts: Array) -> State:
     """The state with these coordinates in its buffer."""
     rows, factor = lax.stop_gradient(state.buffer)
     rows = lax.dynamic_update_index_in_dim(rows, row, state.pending, 0)
-    buffer = Buffer(rows, cut_factor(factor, row))
-    return state._replace(buffer=buffer, pending=state.pending + is_live)
+    buffer = Buffer(rows, _update_factor(factor, row))
+    return state._replace(buffer=buffer, pending=state.pending + counts)
 
 
-def cut_factor(factor: Array, row: Array) -> Array:
-    """The buffer's factor, after one more row."""
+def _update_factor(factor: Array, row: Array) -> Array:
+    """Potter's update of the buffer's factor by one more row."""
     image = matmul(row, factor)
     return factor - jnp.outer(potter_gain(image) * matmul(factor, image), image)
 
@@ -189,6 +189,6 @@ def invert(state: State, floor: Array, *, is_empty: bool) -> State:
     if buffer is not None:
         factor = jnp.diag(jnp.sqrt(h_diagonal))
         if not is_empty:
-            factor, _ = lax.scan(lambda f, row: (cut_factor(f, row), None), factor, buffer.rows)
+            factor, _ = lax.scan(lambda f, row: (_update_factor(f, row), None), factor, buffer.rows)
         buffer = buffer._replace(factor=lax.stop_gradient(factor))
     return state._replace(h_diagonal=h_diagonal, buffer=buffer)

@@ -12,7 +12,7 @@ from jaxsketch.arms import Arms, SparseArms
 
 T = TypeVar("T")
 
-_FEW = 32  # Up to so many arms, one product over all costs no more than a solve and a sample.
+_FEW = 32  # Up to this many arms, whitening them all costs no more than a solve.
 _CHUNK = 256
 MOST_CANCELLED = 64  # A difference may lose six bits.
 
@@ -22,14 +22,14 @@ def are_few(arms: Arms) -> bool:
 
 
 def project(rows: Array, arms: Arms) -> Array:
-    """(K, n), or (n,) for one arm: products with `rows` (n, d). Sparse arms cost their entries."""
+    """The products (K, n) of the arms with `rows` (n, d). Sparse arms cost only their entries."""
     if isinstance(arms, SparseArms):
         return jax.vmap(arms.__matmul__, out_axes=-1)(rows)
     return jnp.inner(arms, rows, precision=lax.Precision.HIGHEST)
 
 
 def in_chunks(function: Callable[[Arms], T], arms: Arms) -> T:
-    """`function(arms)`, which gives one value for each arm, with the scratch memory of a few."""
+    """`function(arms)`, which gives one value for each arm, computed a chunk at a time."""
     total = len(arms)
     count = -(-total // _CHUNK)
     if count <= 1:

@@ -39,11 +39,11 @@ def _products(rough: Array, diagonal: Array, rows: Array, factor: Array, vectors
     return times(vectors[..., :-1, :], weights)
 
 
-# Each takes first what float32 gave, which is its answer on other devices.
+# The first argument of each is the float32 result, which devices without float64 return.
 _wide_coordinates = in_float64_if_any(_coordinates)
 products = in_float64_if_any(_products)
 
 
 def coordinates(rough: Array, basis: Array, vectors: Array) -> Array:
-    # On a GPU, XLA would skip their rounding on the way to `products`. The stored rows have it.
+    # The stored rows were rounded to float32. On a GPU, XLA would skip that rounding here.
     return lax.optimization_barrier(_wide_coordinates(rough, basis, vectors))

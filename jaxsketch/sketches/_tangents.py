@@ -15,13 +15,13 @@ from jaxsketch._linalg import matmul
 from jaxsketch.sketches import _basis, _directions
 from jaxsketch.sketches._directions import State
 
-_TIE = 64  # Units of rounding.
+_TIE = 64  # Eigenvalues within this many machine epsilons count as equal.
 
 
 class Query(NamedTuple):
     state: State
     floor: Array
-    vectors: Array  # (n, d): those that were asked about; for `solved` and `sampled`, the answer
+    vectors: Array  # (n, d): the query's input, or for `solved` and `sampled` its result
 
     def solve(self, vectors: Array) -> Array:
         """V⁻¹x, by projections that are linear in x."""
@@ -66,7 +66,7 @@ def aged(known: tuple[State, Array], tangents: tuple[Array, Array]) -> Array:
 
 class Shrink(NamedTuple):
     sketch: Any
-    state: State  # Before it.
+    state: State  # The state before the shrink.
     eigenvalues: Array  # (n,)
     rotation: Array  # (n, n): the eigenvectors, as rows
 

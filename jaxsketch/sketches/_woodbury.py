@@ -1,4 +1,4 @@
-"""Questions about V = D + B'B, for a diagonal D and a few rows B.
+"""Widths and solves with V = D + B'B, for a diagonal D and a few rows B.
 
 x'V⁻¹x is the least of ‖a‖² + ‖x - B'a‖² in D⁻¹, over a. That sum is used in place of Woodbury's
 difference: it cannot cancel, and an error in a changes it only to second order.
@@ -20,7 +20,7 @@ class Inverse(NamedTuple):
     rows: Array  # (n, d): B
     scales: Array  # (d,): 1 / D
     factor: Array  # (n, n): a lower triangle T, where T'T is the inverse of I + B D⁻¹ B'
-    passes: int  # One is enough while a row's squared length is within some 10³ times D.
+    passes: int  # One pass is enough while a row's squared length is below about 10³ D.
 
     def split(self, vectors: Array) -> tuple[Array, Array]:
         """The best a, (..., n), and the residuals (..., d)."""
@@ -56,7 +56,7 @@ class Inverse(NamedTuple):
         solved, along = outside * self.scales, row * self.scales
         leverage = squared_norm(inside) + matmul(outside, solved)
         border = ((jnp.arange(len(self.rows)) == slot) - inside) * lax.rsqrt(1 + leverage)
-        # Of a row that is well known the residual is mostly rounding, but the leverage is sure.
+        # A well-known row's residual is mostly rounding, so correct it by the accurate leverage.
         length = matmul(along, row)
         missing = (leverage - matmul(solved, row)) / jnp.where(length > 0, length, 1)
         return border, leverage, solved + lax.stop_gradient(missing) * along
@@ -71,7 +71,7 @@ _inverse_root = decomposition(_by_cholesky)
 
 
 def factorise(rows: Array, scales: Array) -> Array:
-    """`Inverse.factor`, afresh."""
+    """Compute `Inverse.factor` from the rows."""
     gram = matmul(rows * scales[None], rows.T)
     # Rounding must not leave two long rows that are alike without a positive pivot.
     margin = len(rows) * jnp.finfo(gram.dtype).eps * jnp.diag(gram)

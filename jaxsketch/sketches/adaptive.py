@@ -17,7 +17,7 @@ from jaxsketch.sketches.frequent_directions import (
 
 @pytree
 class Adaptive(FrequentDirections):
-    """`size` is where it starts. The state's size only grows, so it bounds every past rank."""
+    """`size` is the initial size. The state's size only grows, so it bounds every past rank."""
 
     budget: Any
 
@@ -65,6 +65,10 @@ def adaptive(
 
     Returns:
         A sketch, with the state of `frequent_directions`.
+
+    References:
+        The idea of doubling to meet an error is from Dyadic Block Sketching, by Wen, Yin, Zhang,
+        Zhao, Zhang and Wei, arXiv 2410.10258. Here one sketch grows in place.
 
     Examples:
         >>> sketch = js.sketches.adaptive(budget=0.5, capacity=8, block=1)

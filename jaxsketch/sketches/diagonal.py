@@ -17,7 +17,7 @@ from jaxsketch.sketches.base import Fit, Sketch
 
 class DiagonalState(NamedTuple):
     squares: Array  # (d,): each feature's sum of squares
-    carry: Array  # (d,): what is still too small for `squares` to register
+    carry: Array  # (d,): the Kahan compensation of `squares`
 
 
 @pytree

@@ -1,8 +1,4 @@
-"""A few strong directions, and the diagonal of all the rest.
-
-This is the filter of Chang, Durán-Martín, Shestopaloff, Jones and Murphy (arXiv 2305.19535),
-taken by blocks, and with the directions ranked after the columns are evened out.
-"""
+"""A sketch of a few strong directions, and the diagonal of all the rest."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,7 +18,7 @@ from jaxsketch.sketches._woodbury import Inverse, factorise
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.exact import refuse_if_too_large
 
-_TIE = 64  # Units of rounding.
+_TIE = 64  # Eigenvalues within this many machine epsilons count as equal.
 
 
 class DiagonalLowRankState(NamedTuple):
@@ -129,7 +125,7 @@ class DiagonalLowRank(Sketch[State]):
         return dataclasses.replace(self, ridge=ridge)
 
     def _factor(self, state: State, ridge: Any, count: int | None = None) -> Array:
-        """From the first `count` rows, if no others are in use."""
+        """The factor at this ridge. `count` says that only so many rows are in use."""
         scales = 1 / (state.diagonal + jnp.asarray(ridge, state.diagonal.dtype))
         factor = factorise(state.rows[:count], scales)
         factor = jnp.pad(factor, (0, len(state.rows) - len(factor)))
@@ -178,20 +174,25 @@ def _rotation_tangent(known: tuple[Array, Array], change: Array) -> Array:
 def diagonal_low_rank(
     sketch_size: int | None, ridge: Any = 1.0, block: int | None = None
 ) -> DiagonalLowRank:
-    """ridge × I + diag(u) + B'B, where B keeps the strongest directions, and u the rest's squares.
+    """V = ridge × I + diag(u) + B'B, where B holds the strongest directions.
 
-    Nothing is shrunk, so its diagonal is always that of the whole matrix. It is exact while X has
-    rank m or less, and for one-hot rows. It suits `estimators.recursive` and `self_tuning`. In
-    float32, a row's squared length should stay below 10⁵ times the ridge.
+    The squared entries of the other directions are added to u, so the diagonal of V is always
+    exact. All of V is exact while X has rank m or less, and for one-hot rows. It suits
+    `estimators.recursive` and `self_tuning`. In float32, a row's squared length should stay below
+    10⁵ times the ridge.
 
     Args:
         sketch_size: m, or None to keep every direction.
         ridge: λ > 0. It may be traced.
-        block: the rows appended between two shrinks; each counts at once. By default three
-            quarters of m.
+        block: the rows appended between two shrinks; each affects the answers at once. By default
+            it is three quarters of m.
 
     Returns:
         A sketch, whose state has the `rows` B and the `diagonal` u.
+
+    References:
+        This is the filter of Chang, Durán-Martín, Shestopaloff, Jones and Murphy, arXiv 2305.19535.
+        Here it works in blocks, and scales the columns alike before it ranks the directions.
 
     Examples:
         >>> sketch = js.sketches.diagonal_low_rank(1, block=2)

@@ -19,12 +19,12 @@ from jaxsketch.sketches._many_arms import are_few, in_chunks
 from jaxsketch.sketches._secular import rank_one_eigh
 from jaxsketch.sketches.base import Distribution, Fit, Sketch, with_row
 
-_ROWS_BETWEEN_REPAIRS = 32  # Of the basis, whose orthogonality drifts with each rotation.
+_ROWS_BETWEEN_REPAIRS = 32  # Each rotation makes the basis a little less orthogonal.
 
 
 @pytree
 class FrequentDirections(Sketch[State]):
-    """The steps here see no derivative: `_tangents` has a rule for each."""
+    """Each step is computed with its gradient stopped, and gets its derivative from `_tangents`."""
 
     ridge: Any
     size: Any
@@ -63,27 +63,29 @@ class FrequentDirections(Sketch[State]):
 
     def whiten(self, state: State, vectors: Array) -> Array:
         vectors = jnp.asarray(vectors, state.basis.dtype)
-        whitened = _directions.whiten(*self._still(state), vectors)
-        return self._answer(_tangents.whitened, whitened, state, vectors)
+        whitened = _directions.whiten(*self._detached(state), vectors)
+        return self._with_derivative(_tangents.whitened, whitened, state, vectors)
 
     def products(self, state: State, arms: Arms, vector: Array) -> Array | None:
         # However many the arms are, weights in float32 would undo what `_refined` gains.
         if not (are_few(arms) or _refined.applies(state)):
             return None
         vectors = with_row(arms, vector)
-        (still, floor), fixed = self._still(state), lax.stop_gradient(vectors)
-        found = _directions.products(still, floor, fixed, slice(-1, None))[:-1]
-        if still.buffer is not None and _refined.applies(state):
-            diagonal = still.squared_singular_values + floor
-            found = _refined.products(found, diagonal, *still.buffer, self._split(state, fixed)[0])
+        (detached, floor), constant = self._detached(state), lax.stop_gradient(vectors)
+        found = _directions.products(detached, floor, constant, slice(-1, None))[:-1]
+        if detached.buffer is not None and _refined.applies(state):
+            diagonal = detached.squared_singular_values + floor
+            found = _refined.products(
+                found, diagonal, *detached.buffer, self._split(state, constant)[0]
+            )
         whitened = self.whiten(state, vectors)
         return with_tangent(unchanged, found, (), matmul(whitened[:-1], whitened[-1]))
 
     def widths(self, state: State, arms: Arms, ridge: ArrayLike | None = None) -> Array:
-        sketch, state = self._at(state, ridge)
+        sketch, state = self._at_ridge(state, ridge)
 
         def widths(arms: Arms) -> Array:
-            found = _directions.squared_widths(*sketch._still(state), lax.stop_gradient(arms))
+            found = _directions.squared_widths(*sketch._detached(state), lax.stop_gradient(arms))
             smooth = squared_norm(sketch.whiten(state, dense(arms)))
             return root(with_tangent(unchanged, found, (), smooth))
 
@@ -96,14 +98,14 @@ class FrequentDirections(Sketch[State]):
         index: ArrayLike | None = None,
         ridge: ArrayLike | None = None,
     ) -> Array:
-        sketch, state = self._at(state, ridge)
-        still, floor = sketch._still(state)
+        sketch, state = self._at_ridge(state, ridge)
+        detached, floor = sketch._detached(state)
 
         def solve(inside: Array, outside: Array) -> Array:
-            solved = _directions.solve(still, floor, inside, outside)[None]
-            return sketch._answer(_tangents.solved, solved, state, solved)[0]
+            solved = _directions.solve(detached, floor, inside, outside)[None]
+            return sketch._with_derivative(_tangents.solved, solved, state, solved)[0]
 
-        parts = _directions.split(still, dense(vectors))
+        parts = _directions.split(detached, dense(vectors))
         return jax.vmap(solve)(*parts) if index is None else solve(*(part[index] for part in parts))
 
     def sample(
@@ -114,42 +116,44 @@ class FrequentDirections(Sketch[State]):
         ridge: ArrayLike | None = None,
         distribution: Distribution = jax.random.normal,
     ) -> Array:
-        sketch, state = self._at(state, ridge)
+        sketch, state = self._at_ridge(state, ridge)
         noise = distribution(key, (dim,), state.basis.dtype)
-        sample = _directions.colour(*sketch._still(state), noise)[None]
-        return sketch._answer(_tangents.sampled, sample, state, sample)[0]
+        sample = _directions.correlate(*sketch._detached(state), noise)[None]
+        return sketch._with_derivative(_tangents.sampled, sample, state, sample)[0]
 
     def append(
         self, state: State, vectors: Array, index: ArrayLike, weight: ArrayLike = 1
     ) -> State:
-        still, live = lax.stop_gradient(state), jnp.asarray(weight) > 0
+        detached, counts = lax.stop_gradient(state), jnp.asarray(weight) > 0
         inside, outside = (part[index] for part in self._split(state, vectors))
-        row, basis = _directions.extend(still, inside, outside, lax.stop_gradient(weight))
+        row, basis = _directions.extend(detached, inside, outside, lax.stop_gradient(weight))
         moving = state.basis, weighted(vectors[index].astype(basis.dtype), weight)
         basis = with_tangent(_tangents.appended, basis, row, moving)
-        if still.buffer is not None:
-            state = _directions.buffered(state._replace(basis=basis), row, live)
+        if detached.buffer is not None:
+            state = _directions.buffered(state._replace(basis=basis), row, counts)
             if self.block is None:  # A traced size has no period that a batch of runs could share.
                 return when_due(state.pending >= self.size, self.compact, state)
             return state
 
-        state = state._replace(basis=basis, pending=state.pending + live)
-        values = still.squared_singular_values
-        empty = _basis.is_empty(values, still.shrinkage)
+        state = state._replace(basis=basis, pending=state.pending + counts)
+        values = detached.squared_singular_values
+        empty = _basis.is_empty(values, detached.shrinkage)
         signal, drift = _basis.find_drift(row[None], empty)
         eigenvalues, vectors = rank_one_eigh(values, signal[0])
         # Directions that the row does not touch stay as they are, and so gather no rounding.
-        idle = ~live | (empty & ~(empty & (signal[0] != 0)).any())
+        idle = ~counts | (empty & ~(empty & (signal[0] != 0)).any())
         eigenvalues = jnp.where(idle, values, eigenvalues)
         rotation = jnp.where(
             idle[:, None] | idle[None], jnp.eye(len(idle), dtype=row.dtype), vectors.T
         )
         rotation = _basis.undo_drift(rotation, signal, drift)
-        rotation *= jnp.where(live, _basis.stretch(lax.stop_gradient(basis)), 1)[None]
-        return self._turn(state, eigenvalues, rotation, matmul(rotation, lax.stop_gradient(basis)))
+        rotation *= jnp.where(counts, _basis.stretch(lax.stop_gradient(basis)), 1)[None]
+        return self._rotate_and_shrink(
+            state, eigenvalues, rotation, matmul(rotation, lax.stop_gradient(basis))
+        )
 
     def shrink(self, state: State, eigenvalues: Array) -> State:
-        """Take the m-th largest eigenvalue off all of them."""
+        """Subtract the m-th largest eigenvalue from all of them."""
         cut = nth_largest(eigenvalues, state.size)
         kept = jnp.arange(len(eigenvalues)) < state.size - 1
         return state._replace(
@@ -167,27 +171,27 @@ class FrequentDirections(Sketch[State]):
 
     def compact(self, state: State) -> State:
         state = state._replace(pending=jnp.zeros_like(state.pending))
-        still = lax.stop_gradient(state)
-        if still.buffer is None:
-            basis = _basis.orthonormalise(still.basis)
+        detached = lax.stop_gradient(state)
+        if detached.buffer is None:
+            basis = _basis.orthonormalise(detached.basis)
             return state._replace(basis=with_tangent(unchanged, basis, (), state.basis))
 
-        kept = jnp.diag(jnp.sqrt(still.squared_singular_values))[: self.capacity]
-        empty = _basis.is_empty(still.squared_singular_values, still.shrinkage)
-        signal, drift = _basis.find_drift(still.buffer.rows, empty)
+        kept = jnp.diag(jnp.sqrt(detached.squared_singular_values))[: self.capacity]
+        empty = _basis.is_empty(detached.squared_singular_values, detached.shrinkage)
+        signal, drift = _basis.find_drift(detached.buffer.rows, empty)
         values, rotation = gram_eigh(jnp.concatenate([kept, signal]))
         rotation = _basis.undo_drift(rotation, signal, drift)
         if spans_everything(state):
-            basis = _basis.orthonormalise(matmul(rotation, still.basis))
+            basis = _basis.orthonormalise(matmul(rotation, detached.basis))
         else:
-            basis = matmul(rotation[: self.capacity], still.basis)
-            # A null vector may mix directions with zero rows. It holds nothing, so it goes.
-            after = lax.stop_gradient(self.shrink(still, values)).squared_singular_values
+            basis = matmul(rotation[: self.capacity], detached.basis)
+            # A null vector may mix directions with zero rows. It holds nothing, so drop it.
+            after = lax.stop_gradient(self.shrink(detached, values)).squared_singular_values
             used = (after[: self.capacity] > 0) & (squared_norm(basis) > 0.9999)
             basis = _basis.orthonormalise(basis * used[:, None])
             basis = jnp.pad(basis, ((0, len(state.basis) - self.capacity), (0, 0)))
-        emptied = still.buffer._replace(rows=jnp.zeros_like(still.buffer.rows))
-        return self._turn(state._replace(buffer=emptied), values, rotation, basis)
+        emptied = detached.buffer._replace(rows=jnp.zeros_like(detached.buffer.rows))
+        return self._rotate_and_shrink(state._replace(buffer=emptied), values, rotation, basis)
 
     def fit(self, state: State, rows: Arms, targets: Array, weights: Array) -> Fit:
         # Rows that fill no block wait in the buffer, as they would have if they had come singly.
@@ -220,10 +224,10 @@ class FrequentDirections(Sketch[State]):
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:
         discount = jnp.asarray(discount, state.basis.dtype)
-        still, buffer = lax.stop_gradient(state), state.buffer
+        detached, buffer = lax.stop_gradient(state), state.buffer
         moving = state.basis, discount
         aged = state._replace(
-            basis=with_tangent(_tangents.aged, still.basis, (still, discount), moving),
+            basis=with_tangent(_tangents.aged, detached.basis, (detached, discount), moving),
             squared_singular_values=state.squared_singular_values * discount,
             shrinkage=state.shrinkage * discount,
             buffer=buffer and buffer._replace(rows=buffer.rows * lax.stop_gradient(root(discount))),
@@ -253,14 +257,16 @@ class FrequentDirections(Sketch[State]):
         ridge = jnp.asarray(self.ridge, state.basis.dtype)
         return ridge + state.shrinkage if self.compensate else ridge
 
-    def _turn(self, state: State, eigenvalues: Array, rotation: Array, basis: Array) -> State:
-        """Shrink, and take `basis`, which `rotation` made of the state's."""
-        sketch, still = lax.stop_gradient((self, state))
-        after = sketch.shrink(still, eigenvalues)
+    def _rotate_and_shrink(
+        self, state: State, eigenvalues: Array, rotation: Array, basis: Array
+    ) -> State:
+        """Shrink the eigenvalues, and adopt `basis`, which is `rotation` times the old one."""
+        sketch, detached = lax.stop_gradient((self, state))
+        after = sketch.shrink(detached, eigenvalues)
         basis, values, shrinkage = with_tangent(
             _tangents.shrunk,
             (basis, after.squared_singular_values, after.shrinkage),
-            _tangents.Shrink(sketch, still, eigenvalues, rotation),
+            _tangents.Shrink(sketch, detached, eigenvalues, rotation),
             (state.basis, state.shrinkage),
         )
         after = after._replace(basis=basis, squared_singular_values=values, shrinkage=shrinkage)
@@ -269,7 +275,7 @@ class FrequentDirections(Sketch[State]):
     def _invert(self, state: State) -> State:
         return _directions.invert(state, self.floor(state), is_empty=True)
 
-    def _at(self, state: State, ridge: Any) -> tuple["FrequentDirections", State]:
+    def _at_ridge(self, state: State, ridge: Any) -> tuple["FrequentDirections", State]:
         """The sketch and its state at another ridge. The basis and its products are shared."""
         if ridge is None:
             return self, state
@@ -283,10 +289,10 @@ class FrequentDirections(Sketch[State]):
             inside = _refined.coordinates(inside, basis, vectors)
         return inside, outside
 
-    def _still(self, state: State) -> tuple[State, Array]:
+    def _detached(self, state: State) -> tuple[State, Array]:
         return lax.stop_gradient((state, self.floor(state)))
 
-    def _answer(self, rule: Any, value: Array, state: State, vectors: Array) -> Array:
+    def _with_derivative(self, rule: Any, value: Array, state: State, vectors: Array) -> Array:
         floor = self.floor(state)
         return with_tangent(
             rule, value, _tangents.Query(state, floor, vectors), (state.basis, floor)
@@ -308,7 +314,7 @@ class PartlyCompensated(FrequentDirections):
 
 
 def nth_largest(eigenvalues: Array, n: Array) -> Array:
-    """Counting from 1. Those past the end are zero, as is one that rounding took below."""
+    """The n-th of descending eigenvalues, counted from 1. It is never negative."""
     return jnp.max(jnp.where(jnp.arange(len(eigenvalues)) == n - 1, eigenvalues, 0), initial=0)
 
 
@@ -337,19 +343,26 @@ def frequent_directions(
     capacity: int | None = None,
     compensate: bool = False,
 ) -> FrequentDirections:
-    """A sketch B of X with `sketch_size` rows, which stands for X'X + ridge × I by B'B + ridge × I.
+    """Frequent Directions, which approximates X'X by B'B, where B has `sketch_size` rows.
+
+    New rows are appended to B. A shrink then subtracts the m-th largest eigenvalue of B'B from all
+    of them, which frees a row. The error in any eigenvalue is at most the total `shrinkage`.
 
     Args:
         sketch_size: m. The sketch is exact while X has rank below m. It may be traced, given
             `capacity`.
         ridge: λ > 0. It may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a row,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks. Each row affects the answers at once. A
+            block of 1 costs O(m²d) a row. "size" means m, and costs O(md) a row.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensate: add the total shrinkage to the ridge, so that the matrix never gets smaller.
 
     Returns:
         A sketch, whose state has `matrix`, which is B, and `shrinkage`.
+
+    References:
+        Ghashami, Liberty, Phillips and Woodruff, "Frequent Directions: Simple and Deterministic
+        Matrix Sketching", 2016.
 
     Examples:
         >>> sketch = js.sketches.frequent_directions(2)
@@ -373,7 +386,7 @@ def partly_compensated(
 ) -> FrequentDirections:
     """Frequent Directions with a share of the total shrinkage added to the ridge.
 
-    It suits `estimators.recursive`, for which the whole of it would slow the learning.
+    It suits `estimators.recursive`, which would learn slowly if all the shrinkage were added.
 
     Args:
         sketch_size: m, as in `frequent_directions`.

@@ -1,4 +1,4 @@
-"""The whole matrix, of rows that a fixed random map has made short."""
+"""The exact sketch of rows that a fixed random projection has shortened."""
 
 from typing import Any, NamedTuple
 
@@ -169,10 +169,13 @@ def random_projection(
     Args:
         sketch_size: m.
         ridge: λ > 0. It may be traced.
-        can_forget: as in `exact`; a discount needs it.
+        can_forget: as in `exact`. A discount needs it.
 
     Returns:
         A sketch, whose state has the `projection`.
+
+    References:
+        Yu, Lyu and King, "CBRAP: Contextual Bandits with Random Projection", 2017.
 
     Examples:
         >>> js.sketches.random_projection(4).init(100, key=jax.random.key(0)).projection.shape

@@ -34,9 +34,9 @@ def truncated_svd(
 ) -> TruncatedSVD:
     """Keep the strongest directions whole, and drop the others.
 
-    The cost is that of `frequent_directions`. The "shrinkage" sums the largest eigenvalue dropped
-    at each step. It bounds the error, but nothing bounds it: a direction that comes in small
-    pieces never enters.
+    The cost is that of `frequent_directions`. Its `shrinkage` sums the largest eigenvalue dropped
+    at each step, and bounds the error. That sum has no bound of its own, because a direction that
+    arrives in small pieces never enters the sketch.
 
     Args:
         sketch_size: m. One of the rows is left free for the next.

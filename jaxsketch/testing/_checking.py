@@ -1,4 +1,4 @@
-"""Running checks, and what they assert with.
+"""The runner of the checks, and their assertions.
 
 A check is a function of its subject. Its name is the one that `only` and `skip` take, and its
 docstring is the promise that a failure quotes.
@@ -80,7 +80,7 @@ def expect_equal(found: Any, wanted: Any, otherwise: str) -> None:
 
 
 def expect_same_types(before: Any, after: Any, step: str) -> None:
-    """What `lax.scan` asks of a carry. A Python number may still take the type that it meets."""
+    """Check the shapes and dtypes as `lax.scan` does. A weakly typed number may change dtype."""
     before, after = jax.eval_shape(lambda trees: trees, (before, after))
     structures: list[Any] = [jax.tree.structure(tree) for tree in (before, after)]
     expect(structures[0] == structures[1], "{} turns {} into {}.".format(step, *structures))

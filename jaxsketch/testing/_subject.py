@@ -1,4 +1,4 @@
-"""A policy under test: what it offers, some rounds, and the few programs that the checks share."""
+"""A policy under test, with the rounds and the compiled programs that its checks share."""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -56,7 +56,7 @@ class Subject:
         self._num_arms = None if num_arms is None else _checks.count("num_arms", num_arms, least=2)
         self.key = jax.random.key(0)
 
-        # Innermost, under the wrappers: a promise that it does not make, they cannot keep.
+        # Wrappers cannot keep a promise that the innermost policy does not make.
         self.core = policy
         while isinstance(self.core, Wrapper | Adapter):
             self.core = self.core.policy
@@ -248,7 +248,7 @@ class Subject:
         return list(keys(ROUNDS))
 
     def belief(self, state: Any, arms: Any = None) -> Any:
-        """What two right states agree on: their arrays may differ, as two bases do."""
+        """Predictions or choice frequencies, on which equivalent states agree."""
         arms = self.arms if arms is None else arms
         if self.offers("predict"):
             return np.stack(on_host(self.predict(state, arms)))

@@ -11,7 +11,7 @@ from jaxsketch._advance import Stage
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
-from jaxsketch.testing import _offers, _own_loop, _transformations
+from jaxsketch.testing import _optional_methods, _transformations, _user_loop
 from jaxsketch.testing._checking import (
     Names,
     expect,
@@ -128,8 +128,8 @@ def _loop(subject: Subject, stage: Stage) -> tuple[list[int], Any]:
 
 CHECKS = (
     *(shapes, purity, jit, masks, ties, vmap),
-    *_own_loop.CHECKS,
-    *_offers.CHECKS,
+    *_user_loop.CHECKS,
+    *_optional_methods.CHECKS,
     *_transformations.CHECKS,
 )
 

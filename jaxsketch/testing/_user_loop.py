@@ -38,10 +38,10 @@ def bad_rewards(subject: Subject) -> None:
         try:
             subject.call_update(subject.learnt, subject.arms, 0, reward)
         except ValueError:
-            spoilt = subject.update(subject.learnt, subject.arms, 0, reward)
+            invalid = subject.update(subject.learnt, subject.arms, 0, reward)
         else:
             raise AssertionError(f"update took the reward {reward}.")
-        for state in (spoilt, subject.update(spoilt, subject.arms, 1, 1)):
+        for state in (invalid, subject.update(invalid, subject.arms, 1, 1)):
             expect(
                 subject.select(state, subject.arms) == -1,
                 f"It still chooses after the reward {reward}. Count the state's round by kit.tick.",
