@@ -1,4 +1,7 @@
-"""One small sweep, which many tests and the processes that they start share."""
+"""One small sweep, which many tests and the processes that they start share.
+
+Its policy is the cheapest to compile of those that learn, and it has one shape of chunk.
+"""
 
 import os
 import time
@@ -21,13 +24,14 @@ def env():
 
 
 def run(**changes):
-    settings = {"seeds": 12, "horizon": 2500, "sketch_size": 3, "block": 3, "ridge": [0.5, 2.0]}
-    settings |= {"policies": ["soful"], "env": env(), "chunk_size": 4, "points": 50}
+    """24 runs in 6 chunks, each of three segments."""
+    settings = {"policies": ["diagonal_ucb"], "env": env(), "seeds": 12, "horizon": 2500}
+    settings |= {"ridge": [0.5, 2.0], "chunk_size": 4, "points": 50}
     return js.sweep(**settings | changes)
 
 
 def run_in_slices(out, started):
-    """With a checkpoint after every segment, so that a kill is likely to land in a write."""
+    """Store a checkpoint after every segment, so that a kill is likely to land in a write."""
     from jaxsketch.sweeps import runner
 
     runner._SECONDS_IN_A_SLICE = 0

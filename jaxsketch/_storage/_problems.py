@@ -10,7 +10,7 @@ import xarray as xr
 from jaxsketch._storage._results_file import SEVERAL_VERSION
 
 KEPT, ATTRS = "kept_round", "problem_attrs"
-_MEASURED = ("dim", "num_arms", "horizon")
+SIZES = ("dim", "num_arms", "horizon")
 OWN_NAMES = ("problem", KEPT, ATTRS)
 
 
@@ -22,7 +22,7 @@ def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.
         axes: a value for each problem, by the name of the environment's argument.
     """
     found = list(parts.values())
-    along: dict[Hashable, Any] = {n: np.array([p.attrs[n] for p in found]) for n in _MEASURED}
+    along: dict[Hashable, Any] = {n: np.array([p.attrs[n] for p in found]) for n in SIZES}
     names = dict.fromkeys(name for part in found for name in part.data_vars)
     for name, values in axes.items():
         differs = name in along and not np.array_equal(values, along[name])
@@ -129,7 +129,7 @@ def one(results: xr.Dataset) -> xr.Dataset:
         results = results.isel(component=results["spectrum"].notnull().values)
     # What `join` added is all that is scalar, but for a selection of the user's.
     picked = [dim for dim in ("config", "seed", "round") if dim not in results.dims]
-    unwanted: list[Hashable] = [*OWN_NAMES, *_MEASURED]
+    unwanted: list[Hashable] = [*OWN_NAMES, *SIZES]
     unwanted += [] if "config" in picked else [n for n in results.coords if not results[n].ndim]
     unwanted += [] if results.sizes.get("component") else ["spectrum"]
     results = results.drop_vars([name for name in unwanted if name not in picked], errors="ignore")

@@ -1,10 +1,9 @@
-"""Many runs on one problem: every configuration on every seed."""
+"""A sweep over one problem: check it, play every configuration on every seed, and store it."""
 
 import contextlib
 import dataclasses
 import functools
 import itertools
-import json
 import math
 import os
 import warnings
@@ -17,37 +16,41 @@ import numpy as np
 import xarray as xr
 
 from jaxsketch import _checks
-from jaxsketch._linalg import working_dtype
 from jaxsketch._pytree import size_in_bytes
 from jaxsketch._records import Asked, Diagnostics, read_diagnostics, warn_of_rounding
-from jaxsketch._storage._results_file import check_attrs, storable
-from jaxsketch._version import __version__
+from jaxsketch._storage._results_file import check_storable
 from jaxsketch.envs._float64 import in_float64
-from jaxsketch.envs.base import (
-    Environment,
-    check_horizon,
-    has_same_rounds,
-    probe,
-    reacts,
-    resolve_horizon,
-)
+from jaxsketch.envs.base import Environment, check_horizon, probe, resolve_horizon
 from jaxsketch.simulation import refuse_guessing
 from jaxsketch.stats._runs import imprecise_labels
-from jaxsketch.sweeps import dispatch, grid, groups, identity, limits, plan, results, reuse
-from jaxsketch.sweeps.machines import Machine
+from jaxsketch.sweeps import grid, groups, identity, limits, plan, results
+from jaxsketch.sweeps.dispatch import Dispatcher, open_workers
+from jaxsketch.sweeps.executors import Workers
+from jaxsketch.sweeps.folders import CHUNKS, Folder
+from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.runner import LONGEST_SEGMENT, Job, jax_settings
 from jaxsketch.sweeps.store import Store
-from jaxsketch.sweeps.workers import off_the_devices, open_workers
 
-REPORTED, TUNING = 0, 1  # The first word of a seed's key; the seed is the second.
+REPORTED, TUNING = 0, 1  # The first word of a seed's key. The seed is the second.
 _NAMED_IN_A_REFUSAL = ("scale", "protocol", "target")  # Attributes that say why data differ.
 _TIMED_ROUNDS, _TIMED_SEEDS_ON_CPU = 512, 128  # For a size that was played with padding.
-_COPIES_ON_A_WORKER = 2  # Of the data, beside the one in use: as they came, and as they were read.
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """How a sweep is run and kept. See `sweep`."""
+    """How a sweep is run and stored. The first eight are the arguments of `sweep`.
+
+    Attributes:
+        stream: REPORTED or TUNING, whose seeds never meet.
+        batch_as: cut chunks as for one configuration on this many seeds, so that they share the
+            compiled programs of such a sweep.
+        batch_as_on_accelerator: the same on an accelerator, if it differs.
+        timed: whether sizes that share a capacity are timed alone. If not, their `seconds` is NaN.
+        slice_seconds: the time between two checkpoints, in place of the usual few seconds.
+        results_file: whether results.nc is written.
+        spectrum: whether the results hold the environment's spectrum.
+        held: the bytes of other results that are in memory.
+    """
 
     out: str | os.PathLike[str] | None = None
     executor: Any = None
@@ -58,21 +61,39 @@ class Options:
     progress: Callable[[int, int], None] | None = None
     attrs: Mapping[str, Any] | None = None
     stream: int = REPORTED
+    batch_as: int | None = None
+    batch_as_on_accelerator: int | None = None
+    timed: bool = True
+    slice_seconds: float | None = None
+    results_file: bool = True
+    spectrum: bool = True
+    held: int = 0
 
     @functools.cached_property
     def asked(self) -> Asked:
         return read_diagnostics(self.diagnostics)
 
-    # Cut chunks as for one configuration on so many seeds, to share that sweep's programs.
-    batch_as: int | None = None
-    batch_as_on_accelerator: int | None = None  # If it differs.
-    timed: bool = True  # If not, a padded size's `seconds` is NaN, and it is not compiled again.
-    slice_seconds: float | None = None
-    results_file: bool = True
-    spectrum: bool = True
-    held: int = 0  # The bytes of other problems' results.
-    in_float64: bool = True  # Whether the runs that float32 cannot serve are played again.
-    skipped: np.ndarray | None = None  # (configs, seeds): the runs that are not wanted.
+
+def read_seeds(seeds: int | Iterable[int]) -> Sequence[int]:
+    """Check the seeds. A range stays one, so that it can be refused before it takes memory."""
+    if not isinstance(seeds, Iterable):
+        seeds = range(_checks.count("seeds", seeds))
+    if isinstance(seeds, range) and seeds:
+        ends = [_checks.count("A seed", seed, least=0) for seed in (seeds[0], seeds[-1])]
+        numbers: Sequence[int] = seeds
+    else:
+        numbers = ends = [_checks.count("A seed", s, least=0) for s in grid.as_list("seeds", seeds)]
+        if len(set(numbers)) < len(numbers):
+            raise ValueError("seeds must all differ.")
+    if max(ends) >= 2**31:
+        raise ValueError(f"seeds must be below 2³¹, got {max(ends):,}.")
+    return numbers
+
+
+def kept_rounds(horizon: int, options: Options) -> np.ndarray:
+    """The rounds, counted from 1, at which the curves are kept."""
+    step = _step(horizon, options)
+    return np.append(np.arange(step, horizon, step), horizon)
 
 
 def check_count(configs: int) -> None:
@@ -95,7 +116,7 @@ def configure(
 def known_bounds(
     env: Environment, bounds: Mapping[str, float] | None
 ) -> Callable[[], Mapping[str, float]]:
-    """Found only if they are asked for, since that may take a pass over the data."""
+    """Return the bounds lazily, since finding them may take a pass over the data."""
     return functools.cache(lambda: {**getattr(env, "bounds", {}), **(bounds or {})})
 
 
@@ -109,9 +130,8 @@ def check_size(
     """Refuse a sweep whose data, results and report cannot fit. Returns the bytes left over."""
     horizon = resolve_horizon(env, horizon)
     kept = math.ceil(horizon / _step(horizon, options))
-    curves, count = 2 + len(options.asked), limits.length(read_seeds(seeds))
-    data = size_in_bytes(env) + options.held
-    return limits.Size(configs, count, kept, curves, data).check(options.memory)
+    curves, data = 2 + len(options.asked), size_in_bytes(env) + options.held
+    return limits.Size(configs, len(read_seeds(seeds)), kept, curves, data).check(options.memory)
 
 
 def check(
@@ -121,13 +141,13 @@ def check(
     horizon: int | None,
     options: Options,
 ) -> int:
-    """Refuse what `run` would refuse, before a long preparation for it. Returns the horizon."""
+    """Refuse a bad horizon, size, diagnostic or folder before long work. Returns the horizon."""
     horizon = check_horizon(env, horizon)
     check_size(len(configs), env, seeds, horizon, options)
     if options.asked:
         groups.group(configs, env, options.asked)
     if options.out is not None:
-        Store(Path(options.out), _problem(horizon, options), env)
+        _check_folder(configs, env, horizon, options)
     return horizon
 
 
@@ -135,9 +155,9 @@ def check_fits(configs: Sequence[grid.Config], env: Environment, options: Option
     """Refuse a configuration that can only guess, or of which not one run fits on a worker."""
     spare = max(0, limits.host_memory(options.memory) - size_in_bytes(env))
     with open_workers(options.executor) as workers:
-        machine = _limited(workers.machine(), options, spare, size_in_bytes(env))
+        machine = _available(workers, env, spare, options)
     for group in groups.group(configs, env, {}):
-        refuse_guessing(group.play.template.build(), env)
+        refuse_guessing(group.spec.template.build(), env)
         plan.check_fits(group, plan.Footprint.of(env), machine)
 
 
@@ -148,210 +168,186 @@ def run(
     horizon: int | None,
     options: Options,
 ) -> xr.Dataset:
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(off_the_devices(options.executor))
-        horizon, seeds = check_horizon(env, horizon), read_seeds(seeds)
-        spare = check_size(len(configs), env, seeds, horizon, options)
-        rounds = kept_rounds(horizon, options)
-        recorded = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
-        footprint = plan.Footprint.of(env, recorded)
-        given = options.chunk_size
-        chunk_size = None if given is None else _checks.count("chunk_size", given)
-
-        workers = stack.enter_context(open_workers(options.executor))
-        machine = _limited(workers.machine(), options, spare, size_in_bytes(env))
-        source = identity.rounds_of(env)
-        found = groups.group(configs, env, options.asked, horizon, source)
-        for group in found:
-            refuse_guessing(group.play.template.build(), env)
-            plan.check_fits(group, footprint, machine, chunk_size or 1)
-        by_id = {group.id: group for group in found}
-        job = Job(env, source, by_id, footprint, horizon, rounds, options.stream, jax_settings())
-        job = dataclasses.replace(
-            job, accelerated=machine.accelerated, slice_seconds=options.slice_seconds
-        )
-        attrs = _attrs(job, configs, seeds, machine, options)
-
-        store = None
-        if options.out is not None:
-            check_attrs(attrs)
-            problem = _problem(horizon, options)
-            store = stack.enter_context(Store.open(Path(options.out), problem, env))
-        batch_as = (machine.accelerated and options.batch_as_on_accelerator) or options.batch_as
-        skipped = _skipped(configs, job, seeds, options)
-        chunks = _plan(job, seeds, skipped, machine, chunk_size, batch_as, store)
-        work = dispatch.Dispatch(job, chunks, workers, _fit(job, chunks, machine, spare), store)
-        collector = results.Collector(configs, found, seeds, rounds)
-        for chunk, progress in work.finish(options.progress):
-            collector.add(chunk, progress)
-
-        dataset = collector.dataset(attrs)
-        for place, seconds in _times_alone(configs, job, seeds, options).items():
-            dataset["seconds"][place] = seconds
-        if options.in_float64:
-            if attrs["dtype"] == "float32" and machine.platform != "tpu":
-                _rerun_in_float64(dataset, configs, job, seeds, options)
+    """Play every configuration on every seed. Whatever is refused leaves the folder untouched."""
+    with off_the_devices(options.executor), open_workers(options.executor) as workers:
+        horizon = check_horizon(env, horizon)
+        sweep = _Sweep(configs, env, read_seeds(seeds), horizon, options, workers)
+        folder = None if options.out is None else _check_folder(configs, env, horizon, options)
+        with folder.open() if folder else contextlib.nullcontext():
+            dataset = sweep.play()
+            _measure_without_padding(dataset, sweep)
+            if dataset.attrs["dtype"] == "float32" and workers.machine.platform != "tpu":
+                _replay_in_float64(dataset, sweep)
             if options.stream == REPORTED and (labels := imprecise_labels(dataset)):
-                dtype = "float64" if dataset[results.RERUN].any() else attrs["dtype"]
-                warn_of_rounding(", ".join(labels), dtype, stacklevel=3)
-        if hasattr(env, "spectrum") and options.stream == REPORTED and options.spectrum:
-            dataset["spectrum"] = ("component", env.spectrum())
-        if store and options.results_file:
-            store.write_results(dataset)
+                dtype = "float64" if dataset[results.RERUN].any() else dataset.attrs["dtype"]
+                warn_of_rounding(", ".join(labels), dtype, stacklevel=4)
+            if hasattr(env, "spectrum") and options.stream == REPORTED and options.spectrum:
+                dataset["spectrum"] = ("component", env.spectrum())
+            if folder and options.results_file:
+                folder.write_results(dataset)
         return dataset
 
 
-def _rerun_in_float64(
-    dataset: xr.Dataset,
-    configs: Sequence[grid.Config],
-    job: Job,
-    seeds: Sequence[int],
-    options: Options,
-) -> None:
+class _Sweep:
+    """Runs that have been grouped, and are known to fit in memory."""
+
+    def __init__(
+        self,
+        configs: Sequence[grid.Config],
+        env: Environment,
+        seeds: Sequence[int],
+        horizon: int,
+        options: Options,
+        workers: Workers,
+    ) -> None:
+        self.configs, self.seeds, self.options, self.workers = configs, seeds, options, workers
+        self.spare = check_size(len(configs), env, seeds, horizon, options)
+        self.machine = _available(workers, env, self.spare, options)
+        size = 1 if options.chunk_size is None else _checks.count("chunk_size", options.chunk_size)
+        rounds, env_code = kept_rounds(horizon, options), identity.rounds_of(env)
+        curve_bytes = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
+        found = groups.group(configs, env, options.asked, horizon, env_code)
+        self.job = Job(
+            env=env,
+            env_code=env_code,
+            groups={group.id: group for group in found},
+            footprint=plan.Footprint.of(env, curve_bytes),
+            horizon=horizon,
+            rounds=rounds,
+            stream=options.stream,
+            accelerated=self.machine.accelerated,
+            slice_seconds=options.slice_seconds,
+        )
+        for group in found:
+            refuse_guessing(group.spec.template.build(), env)
+            plan.check_fits(group, self.job.footprint, self.machine, size)
+
+    def play(self, wanted: np.ndarray | None = None) -> xr.Dataset:
+        """Play all the runs, or those that `wanted` (configs, seeds) marks."""
+        job, options = self.job, self.options
+        collector = results.Collector(self.configs, job, self.seeds)
+        runs = {
+            (key, seed)
+            for key, places in collector.places.items()
+            for column, seed in enumerate(self.seeds)
+            if wanted is None or wanted[places[0], column]
+        }
+        store = None
+        if options.out is not None:
+            store = Store(Path(options.out), _folder_settings(job.horizon, options), job.env)
+        chunks = store.reusable(job, runs) if store else []
+        missing = runs.difference(*(chunk.runs for chunk in chunks))
+        batch_as = (job.accelerated and options.batch_as_on_accelerator) or options.batch_as
+        for group in job.groups.values():
+            sizes = options.chunk_size and int(options.chunk_size), batch_as
+            chunks += plan.cut(group, self.seeds, missing, job.footprint, self.machine, *sizes)
+        if store:
+            store.record_plan(job, chunks)
+        chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
+        allowance = plan.allowance(chunks, job.groups, job.footprint, self.machine, self.spare)
+        dispatcher = Dispatcher(job, chunks, self.workers, allowance, store)
+        for chunk, checkpoint in dispatcher.finish(options.progress):
+            collector.add(chunk, checkpoint)
+        return collector.dataset(self.machine.device, options.attrs or {})
+
+    def follow_up(self, subfolder: str, **changes: Any) -> Options:
+        """The options of further runs, which are stored in a folder of their own."""
+        out = self.options.out and Path(self.options.out, CHUNKS, subfolder)
+        return dataclasses.replace(self.options, out=out, **changes)
+
+
+def _replay_in_float64(dataset: xr.Dataset, sweep: _Sweep) -> None:
     """Replace the runs that are marked `imprecise`. Their seeds meet the same rounds again."""
     marked = dataset["imprecise"].values > 0
     if not marked.any():
         return
     rows, columns = np.any(marked, axis=1), np.any(marked, axis=0)
-    configs, seeds = [*itertools.compress(configs, rows)], [*itertools.compress(seeds, columns)]
-    played, progress = marked.size * job.horizon, options.progress
-    again = dataclasses.replace(
-        options,
-        out=options.out and Path(options.out, "chunks", "float64"),
+    configs = list(itertools.compress(sweep.configs, rows))
+    seeds = list(itertools.compress(sweep.seeds, columns))
+    horizon, progress = sweep.job.horizon, sweep.options.progress
+    played = marked.size * horizon
+    options = sweep.follow_up(
+        "float64",
         progress=progress and (lambda done, total: progress(played + done, played + total)),
-        timed=False,
-        results_file=False,
-        held=options.held + dataset.nbytes,
-        in_float64=False,
-        skipped=~marked[np.ix_(rows, columns)],
+        held=sweep.options.held + dataset.nbytes,
     )
-    env = in_float64(job.env)
+    env = in_float64(sweep.job.env)
     try:
         with jax.enable_x64(True), _without_warnings():
-            found = run(configs, env, seeds, job.horizon, again)
+            again = _Sweep(configs, env, seeds, horizon, options, sweep.workers)
+            found = again.play(marked[np.ix_(rows, columns)])
     except (TypeError, _checks.TooLargeError) as error:  # A user's part may insist on float32.
         cause = str(error).partition("\n")[0]
-        warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=4)
+        warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=5)
     else:
         results.replace_runs(dataset, marked, found)
 
 
+def _measure_without_padding(dataset: xr.Dataset, sweep: _Sweep) -> None:
+    """Give each configuration that was padded to a capacity the costs of its own sketch size."""
+    job, rows = sweep.job, {config: row for row, config in enumerate(sweep.configs)}
+    kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
+    for group in job.groups.values():
+        by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
+        for config in itertools.chain(*group.configs.values()):
+            if alone := _unpadded(config):
+                alone = by_size.setdefault(config.arguments["sketch_size"], alone)
+                kinds.setdefault(alone, []).append(rows[config])
+    seconds = np.full(len(kinds), np.nan)
+    if kinds and sweep.options.timed:
+        options = sweep.follow_up("timing", points=1, progress=None, stream=TUNING)
+        seeds = sweep.seeds if job.accelerated else sweep.seeds[:_TIMED_SEEDS_ON_CPU]
+        horizon = min(job.horizon, _TIMED_ROUNDS)
+        with _without_warnings():
+            timing = _Sweep(list(kinds), job.env, seeds, horizon, options, sweep.workers)
+            seconds = timing.play()["seconds"].values
+    for (alone, places), own in zip(kinds.items(), seconds, strict=True):
+        dataset["seconds"][places] = own
+        dataset["state_bytes"][places] = groups.measure(alone, job.env, job.horizon)[0]
+
+
+def _unpadded(config: grid.Config) -> grid.Config | None:
+    """The configuration with no more room than its sketch size needs, if it has more."""
+    size, capacity = config.arguments.get("sketch_size"), config.get("capacity")
+    if not (isinstance(size, int) and isinstance(capacity, int) and size < capacity):
+        return None
+    arguments = {name: value for name, value in config.arguments.items() if name != "capacity"}
+    needs_one = config.defaults["capacity"] is not None
+    alone = config.with_arguments(arguments | {"capacity": size} if needs_one else arguments)
+    try:
+        alone.build()
+    except ValueError:  # A user's constructor may need the room.
+        return None
+    return alone
+
+
 def _without_warnings() -> contextlib.AbstractContextManager[Any]:
-    """For further runs of a sweep, whose first runs have given the same warnings."""
+    """For further runs of a sweep, whose first runs have already given the same warnings."""
     return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
-def _times_alone(
-    configs: Sequence[grid.Config], job: Job, seeds: Sequence[int], options: Options
-) -> dict[int, float]:
-    """What each configuration that was padded to a capacity costs without, by its place."""
-    kinds: dict[tuple[str, int], grid.Config] = {}  # Traced floats do not change the cost.
-    places: dict[int, int] = {}
-    index = {config: place for place, config in enumerate(configs)}
-    for group in job.groups.values():
-        for config in (config for same in group.configs.values() for config in same):
-            if alone := groups.unpadded(config):
-                kind = (group.id, config.arguments["sketch_size"])
-                kinds.setdefault(kind, alone)
-                places[index[config]] = list(kinds).index(kind)
-    if not (kinds and options.timed):
-        return dict.fromkeys(places, math.nan)
-    brief = dataclasses.replace(
-        options,
-        out=options.out and Path(options.out, "chunks", "timing"),
-        points=1,
-        progress=None,
-        stream=TUNING,
-        timed=False,
-        results_file=False,
-        in_float64=False,
-    )
-    seeds = seeds if job.accelerated else seeds[:_TIMED_SEEDS_ON_CPU]
-    with _without_warnings():
-        found = run(list(kinds.values()), job.env, seeds, min(job.horizon, _TIMED_ROUNDS), brief)
-    return {place: found["seconds"].values[kind] for place, kind in places.items()}
-
-
-def kept_rounds(horizon: int, options: Options) -> np.ndarray:
-    step = _step(horizon, options)
-    return np.append(np.arange(step, horizon, step), horizon)
-
-
 def _step(horizon: int, options: Options) -> int:
-    """The rounds between two that are kept."""
+    """The number of rounds between two that are kept."""
     return math.ceil(horizon / _checks.count("points", options.points))
 
 
-def _limited(machine: Machine, options: Options, spare: int, data: int) -> Machine:
-    """`spare` is what the data and the results leave of this host's memory, or of the user's."""
-    memory, host = machine.memory - data, machine.host_memory
-    if options.executor is None:
-        spare //= machine.memories
-        host = host and min(host, spare)
-    elif host is None:
-        memory -= _COPIES_ON_A_WORKER * data
-    else:
-        host = max(host - _COPIES_ON_A_WORKER * data, 0)
-    if options.memory is not None or (options.executor is None and not machine.accelerated):
-        memory = min(memory, spare)
-    return machine._replace(memory=max(memory, 0), host_memory=host)
+def _available(workers: Workers, env: Environment, spare: int, options: Options) -> plan.Machine:
+    is_local, is_capped = options.executor is None, options.memory is not None
+    return plan.available(workers.machine, size_in_bytes(env), spare, is_local, is_capped)
 
 
-def _fit(job: Job, chunks: Sequence[plan.Chunk], machine: Machine, spare: int) -> plan.Fit:
-    """A chunk that was cut for more memory than there is now will be halved."""
-    most = {id_: plan.most_runs(group, job.footprint, machine) for id_, group in job.groups.items()}
-    sizes = {(c.group, min(c.size, most[c.group])) for c in chunks if c.group in most}
-    at_once = min((most[id_] // size for id_, size in sizes), default=1)
-    held = max((size * job.footprint.on_host(job.groups[id_]) for id_, size in sizes), default=1)
-    return plan.Fit(most, at_once, max(1, spare // held))
+def _check_folder(
+    configs: Sequence[grid.Config], env: Environment, horizon: int, options: Options
+) -> Folder:
+    """Refuse a folder that holds something else, and text that could not be stored in it."""
+    columns = {name: ("config", own) for name, own in results.columns(configs).items()}
+    check_storable(xr.Dataset(coords=columns, attrs=options.attrs))
+    folder = Folder(Path(options.out or ""), several=False)
+    Store(folder.path, _folder_settings(horizon, options), env)
+    return folder
 
 
-def _skipped(
-    configs: Sequence[grid.Config], job: Job, seeds: Sequence[int], options: Options
-) -> set[tuple[str, int]]:
-    """The key and the seed of each run that is not wanted."""
-    if options.skipped is None:
-        return set()
-    rows = dict(zip(configs, options.skipped, strict=True))
-    firsts = {key: same[0] for group in job.groups.values() for key, same in group.configs.items()}
-    return {
-        (key, s) for key, first in firsts.items() for s in itertools.compress(seeds, rows[first])
-    }
-
-
-def _plan(
-    job: Job,
-    seeds: Sequence[int],
-    skipped: set[tuple[str, int]],
-    machine: Machine,
-    chunk_size: int | None,
-    batch_as: int | None,
-    store: Store | None,
-) -> list[plan.Chunk]:
-    """The chunks that hold the runs asked for, stored ones first."""
-    wanted = {(c, seed) for group in job.groups.values() for c in group.configs for seed in seeds}
-    wanted -= skipped
-    stored = reuse.recognise(store.plan, job.groups.values(), job.source) if store else None
-
-    def finished(chunk: plan.Chunk) -> bool:
-        progress = store.load(chunk) if store else None
-        return progress is not None and progress.round == job.horizon
-
-    # A chunk that was cut for a program that this sweep does not have is of use only if finished.
-    chunks = [
-        chunk
-        for chunk in (stored.chunks if stored else ())
-        if chunk.group in job.groups or wanted.isdisjoint(chunk.runs) or finished(chunk)
-    ]
-    planned = {run for chunk in chunks for run in chunk.runs} | skipped
-    for group in job.groups.values():
-        chunks += plan.cut(group, seeds, planned, job.footprint, machine, chunk_size, batch_as)
-    if store and stored:
-        store.write_plan(stored._replace(chunks=chunks))
-    return [chunk for chunk in chunks if not wanted.isdisjoint(chunk.runs)]
-
-
-def _problem(horizon: int, options: Options) -> dict[str, Any]:
+def _folder_settings(horizon: int, options: Options) -> dict[str, Any]:
     """What two sweeps must share, beside the environment, for one to extend the other."""
     attrs, settings = options.attrs or {}, jax_settings()
     return {
@@ -363,50 +359,3 @@ def _problem(horizon: int, options: Options) -> dict[str, Any]:
         "jax_threefry_partitionable": settings.get("threefry_partitionable", True),
         "seed stream": options.stream,
     }
-
-
-def _attrs(
-    job: Job,
-    configs: Sequence[grid.Config],
-    seeds: Sequence[int],
-    machine: Machine,
-    options: Options,
-) -> dict[str, Any]:
-    arms = probe(job.env).arms
-    arguments = {
-        "environment": type(job.env).__name__,
-        "seeds": len(seeds),
-        "horizon": job.horizon,
-        "axes": results.other_axes(configs),
-        "wrap": configs[0].wrappers,
-        "configs": [{"policy": config.name, **config.arguments} for config in configs],
-    }
-    return {
-        **{name: storable(value) for name, value in (options.attrs or {}).items()},
-        "jaxsketch_version": __version__,
-        "jax_version": jax.__version__,
-        "device": machine.device,
-        "dtype": str(working_dtype(arms.dtype)),
-        "dim": arms.shape[1],
-        "num_arms": arms.shape[0],
-        "same_rounds": int(has_same_rounds(job.env)),
-        **({"reacts": 1} if reacts(job.env) else {}),
-        "horizon": job.horizon,
-        "arguments": json.dumps(arguments, default=results.as_json),
-    }
-
-
-def read_seeds(seeds: int | Iterable[int]) -> Sequence[int]:
-    """A range stays one, so that its length can be refused before it takes any memory."""
-    if not isinstance(seeds, Iterable):
-        seeds = range(_checks.count("seeds", seeds))
-    if isinstance(seeds, range) and seeds:
-        ends = [_checks.count("A seed", seed, least=0) for seed in (seeds[0], seeds[-1])]
-        numbers: Sequence[int] = seeds
-    else:
-        numbers = ends = [_checks.count("A seed", s, least=0) for s in grid.as_list("seeds", seeds)]
-        if len(set(numbers)) < len(numbers):
-            raise ValueError("seeds must all differ.")
-    if max(ends) >= 2**31:
-        raise ValueError(f"seeds must be below 2³¹, got {max(ends):,}.")
-    return numbers

@@ -19,6 +19,7 @@ from jaxsketch.policies.radii import RADIUS_NAMES, Radius, radius
 from jaxsketch.sweeps import limits
 
 Constructor = Callable[..., Any]
+Wrap = Constructor | Sequence[Constructor]
 Entry: TypeAlias = "str | Constructor | Mapping[str, Any] | Config"
 Policies = str | Sequence[Entry] | Mapping[str, Any]
 
@@ -42,11 +43,23 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Config:
+    """A policy with the values of its arguments: one point of a grid.
+
+    Attributes:
+        name: what the results call the policy.
+        constructor: returns the policy.
+        wrappers: applied to the policy in order.
+        arguments: those that were set, for the constructor and the wrappers alike.
+        tuned: whether a search chose them.
+        per_problem: further arguments for each problem, by its label.
+    """
+
     name: str
     constructor: Constructor
     wrappers: tuple[Constructor, ...]
     arguments: Mapping[str, Any]
     tuned: bool = False
+    per_problem: Mapping[str, Mapping[str, Any]] | None = None
 
     def build(self, **overrides: Any) -> Any:
         arguments = {**self.arguments, **overrides}
@@ -57,7 +70,7 @@ class Config:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """The constructor, then the wrappers. `**settings` takes what none of them names."""
+        """The constructor and then the wrappers. `**keywords` get what none of them names."""
         functions = (self.constructor, *self.wrappers)
         named = [parameters(function, skip=i > 0) for i, function in enumerate(functions)]
         spare = dict.fromkeys(n for n in self.arguments if not any(n in own for own in named))
@@ -78,7 +91,7 @@ class Config:
 
     @functools.cached_property
     def id(self) -> str:
-        """The same for the same point of a grid, while it exists. It is never stored."""
+        """Equal for equal points within this process. It is never stored."""
         return value_id((self.name, self.id_without(())))
 
     def id_without(self, names: Collection[str]) -> str:
@@ -98,7 +111,7 @@ class Config:
 
 
 def value_id(value: Any) -> str:
-    """Plain data is known by its value, and any other object by its address."""
+    """Hash plain data by its value, and any other object by its address."""
 
     def otherwise(value: Any) -> Any:
         if type(value) is functools.partial:
@@ -115,14 +128,14 @@ def radius_fields(value: Radius) -> dict[str, Any]:
 def expand(
     policies: Policies,
     axes: Mapping[str, Any],
-    wrap: Constructor | Sequence[Constructor],
+    wrap: Wrap,
     dim: int,
     bounds: Callable[[], Mapping[str, float]],
     check_count: Callable[[int], object],
 ) -> list[Config]:
     """Cross each policy with the axes that it takes. Every point is built, and so checked."""
     entries = read_entries(policies, wrap)
-    if any(PER_PROBLEM in entry.arguments for entry in entries):
+    if any(entry.per_problem is not None for entry in entries):
         raise ValueError(
             f"A configuration with {PER_PROBLEM} needs problems that have names: give the "
             "environments as they were tuned, or as {name: env}."
@@ -138,7 +151,7 @@ def expand_entries(
     check_count: Callable[[int], object],
 ) -> list[Config]:
     configs: dict[str, Config] = {}
-    read = functools.partial(_read, dim=dim, bounds=bounds)
+    read = functools.partial(read_value, dim=dim, bounds=bounds)
     for config in cross(entries, axes, dim, check_count, read):
         _check(config)
         configs.setdefault(config.id, config)
@@ -152,7 +165,7 @@ def cross(
     check_count: Callable[[int], object],
     read: Callable[[str, Any], Any] = lambda name, value: value,
 ) -> Iterator[Config]:
-    """The points of the grid, whose values are as they were given unless `read` resolves them."""
+    """Yield the grid's points. Values stay as they were given, unless `read` resolves them."""
     given = {name: as_list(name, values) for name, values in axes.items()}
     if _is_one_prior(given.get("prior_mean"), entries, dim):
         given["prior_mean"] = [given["prior_mean"]]
@@ -179,7 +192,7 @@ def cross(
 
 
 def _is_one_prior(values: list[Any] | None, entries: Sequence[Config], dim: int) -> bool:
-    """Numbers make one vector, unless they can only be an axis for a user's own policy."""
+    """Whether a list of numbers is one vector, and not an axis of a user's own policy."""
     if values is None or not all(isinstance(value, numbers.Real) for value in values):
         return False
     ours = (entry for entry in entries if entry.constructor in NAMED.values())
@@ -202,9 +215,23 @@ def _check(config: Config) -> None:
         raise ValueError(f"{config.name} did not give a policy. {error}") from None
 
 
-def read_entries(policies: Policies, wrap: Constructor | Sequence[Constructor]) -> list[Config]:
-    """The policies as given, before any axis."""
-    wrappers = (wrap,) if callable(wrap) else tuple(wrap)
+def unique(configs: Sequence[Config]) -> tuple[list[Config], list[int]]:
+    """Return each configuration once, and the place in that list of each of `configs`."""
+    first = {config.id: config for config in reversed(configs)}
+    places = {id_: place for place, id_ in enumerate(dict.fromkeys(c.id for c in configs))}
+    return [first[id_] for id_ in places], [places[config.id] for config in configs]
+
+
+def as_wrappers(wrap: Wrap | Mapping[str, Wrap]) -> tuple[Constructor, ...]:
+    """Wrappers that are given by problem are pooled, so that each one's arguments can be axes."""
+    if isinstance(wrap, Mapping):
+        return tuple(dict.fromkeys(itertools.chain(*map(as_wrappers, wrap.values()))))
+    return (wrap,) if callable(wrap) else tuple(wrap)
+
+
+def read_entries(policies: Policies, wrap: Wrap | Mapping[str, Wrap]) -> list[Config]:
+    """Read the policies as they were given, before any axis is applied."""
+    wrappers = as_wrappers(wrap)
     if isinstance(policies, Mapping):
         policies = _by_name(policies)
     entries = []
@@ -223,13 +250,24 @@ def read_entries(policies: Policies, wrap: Constructor | Sequence[Constructor]) 
             raise ValueError(f"Unknown policy {policy!r}. There are: {', '.join(NAMED)}.")
         if not isinstance(name, str):
             raise ValueError("Give this policy a name, as in sweep({'mine': policy}, ...).")
-        entry = Config(name, policy, wrappers, arguments, isinstance(given, Tuned))
-        if unknown := set(arguments) - {*entry.defaults, PER_PROBLEM}:
-            raise ValueError(f"The policy {name} takes no {unknown.pop()!r}.")
+        per_problem = arguments.pop(PER_PROBLEM, None)
+        entry = Config(name, policy, wrappers, arguments, isinstance(given, Tuned), per_problem)
+        names = [*arguments, *_per_problem_names(per_problem)]
+        if unknown := [argument for argument in names if not entry.takes(argument)]:
+            raise ValueError(f"The policy {name} takes no {unknown[0]!r}.")
         entries.append(entry)
     if not entries:
         raise ValueError("policies is empty; give at least one value.")
     return entries
+
+
+def _per_problem_names(settings: Any) -> list[str]:
+    if settings is None:
+        return []
+    each = settings.values() if isinstance(settings, Mapping) else [None]
+    if not all(isinstance(own, Mapping) for own in each):
+        raise ValueError(f"{PER_PROBLEM} must be like {{'problem': {{'ridge': 0.1}}}}.")
+    return [name for own in settings.values() for name in own]
 
 
 def _unfold(given: Entry) -> Sequence[Entry]:
@@ -254,6 +292,7 @@ def _by_name(policies: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def as_list(name: str, values: Any) -> list[Any]:
+    """The values of an axis, which may be one value or any iterable of them."""
     if hasattr(values, "tolist") and not np.ndim(values):
         values = values.tolist()
     values = [values] if is_one_value(values) else limits.listed(name, values)
@@ -279,7 +318,8 @@ def sketch_rows(size: Any, dim: int) -> int:
     return _checks.count("sketch_size", size)
 
 
-def _read(name: str, value: Any, dim: int, bounds: Callable[[], Mapping[str, float]]) -> Any:
+def read_value(name: str, value: Any, dim: int, bounds: Callable[[], Mapping[str, float]]) -> Any:
+    """Check the value of an argument, and resolve it for a problem of this dimension."""
     if isinstance(value, np.generic):
         value = value.item()
     if name == "sketch_size" and value is not None:
@@ -326,5 +366,6 @@ def parameters(function: Constructor, skip: bool = False) -> dict[str, Any]:
 
 
 def is_open(function: Constructor) -> bool:
+    """Whether the function takes `**keywords`."""
     found = inspect.signature(function).parameters.values()
     return any(parameter.kind is parameter.VAR_KEYWORD for parameter in found)

@@ -1,4 +1,4 @@
-"""Configurations that one compiled program can run together."""
+"""Grouping the configurations that one compiled program can run together."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -15,21 +15,34 @@ from jaxsketch.simulation import first_state, offered_diagnostics
 from jaxsketch.sweeps import identity, program, traces
 from jaxsketch.sweeps.grid import Config
 
-# What Python raises when it is handed a tracer in place of a number.
+# What Python raises when it is given a tracer in place of a number.
 _NEEDS_A_NUMBER = (TypeError, IndexError, ValueError)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Group:
-    """A run's key is the same wherever and whenever the run must give the same results."""
+    """Configurations that differ only in arguments that are traced.
+
+    Attributes:
+        id: identifies the program together with the environment.
+        code: identifies the program alone.
+        spec: what is compiled.
+        state_bytes: the size of one run's state.
+        skips_zeros: whether a round of sparse arms costs the same at any d.
+        configs: the configurations, by their keys. Those that must give the same results have the
+            same key in every sweep, and are run once.
+    """
 
     id: str
-    code: str  # Names the program, whatever the environment's data.
-    play: program.Play
-    configs: dict[str, list[Config]]  # By key. Points that compute the same are run once.
+    code: str
+    spec: program.Spec
     state_bytes: int
-    own_bytes: dict[str, int]  # By key: of a state, were it not padded.
-    skips_zeros: bool = False  # A round of sparse arms would cost the same at any d.
+    skips_zeros: bool
+    configs: dict[str, list[Config]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.spec.template.name
 
 
 def group(
@@ -37,33 +50,33 @@ def group(
     env: Environment,
     diagnostics: Asked,
     horizon: int = 1,
-    rounds: identity.Rounds | None = None,
+    env_code: identity.EnvironmentCode | None = None,
 ) -> list[Group]:
-    """Floats are traced, and so are sketch sizes that are given a capacity."""
-    rounds = rounds or identity.rounds_of(env)
+    """Group configurations. Floats are traced, and so are sketch sizes that have a capacity."""
+    env_code = env_code or identity.rounds_of(env)
     alike: dict[Any, list[Config]] = {}
     for config in configs:
         traced = _traceable(config)
         alike.setdefault((traced, config.id_without(traced)), []).append(config)
 
     groups: dict[str, Group] = {}
-    diagnostics = dict(diagnostics)
-    offered = {name for name, own in diagnostics.items() if own}
+    offered = {name for name, function in diagnostics.items() if function}
     for (traced, _), members in alike.items():
-        built_in = identity.recipe_id(members[0]) is not None and not any(diagnostics.values())
-        own_rounds = rounds.code if rounds.revision is None else None
-        with traces.only_for(own_rounds) if built_in else traces.afresh():
+        spec = program.Spec(members[0], traced, diagnostics, None)
+        with traces.cached_for(env_code.cache_tag) if spec.is_built_in else traces.uncached():
             names = offered_diagnostics(members[0].build(), env) if diagnostics else ()
             offered |= set(names)
             kept = {name: own for name, own in diagnostics.items() if own or name in names}
-            fixed = None if built_in or _takes_any_horizon(members[0], env) else horizon
-            play = program.Play(members[0], traced, kept, fixed)
-            for found in _programs(play, members, env, rounds, horizon):
-                first = groups.setdefault(found.id, found)
-                if first is not found:
-                    first.own_bytes.update(found.own_bytes)
-                    for key, same in found.configs.items():
-                        first.configs.setdefault(key, []).extend(same)
+            fixed = None if spec.is_built_in or _takes_any_horizon(members[0], env) else horizon
+            spec = spec._replace(diagnostics=kept, horizon=fixed)
+            for own, code, batch in _programs(spec, members, env):
+                id_ = digest((code, env_code.id))
+                if id_ not in groups:
+                    groups[id_] = Group(id_, code, own, *measure(own.template, env, horizon))
+                for config in batch:
+                    values = [config.get(name) for name in own.traced]
+                    known = identity.built_in_id(config) if own.is_built_in else (code, values)
+                    groups[id_].configs.setdefault(digest((known, env_code.id)), []).append(config)
     if unknown := [name for name in diagnostics if name not in offered]:
         raise ValueError(
             f"No policy here has the diagnostic {unknown[0]!r}; there are: "
@@ -72,53 +85,15 @@ def group(
     return list(groups.values())
 
 
-def code_of(play: program.Play, env: Environment) -> str:
-    recipe = play.recipe_id(play.template, without=play.traced)
-    return program.trace_id(play, env) if recipe is None else digest((recipe, play.traced))
+def code_of(spec: program.Spec, env: Environment) -> str:
+    """Identify a program: by its names if it is built in, and otherwise by its trace."""
+    if spec.is_built_in:
+        return digest((identity.built_in_id(spec.template, without=spec.traced), spec.traced))
+    return program.trace_id(spec, env)
 
 
-def _programs(
-    play: program.Play,
-    members: Sequence[Config],
-    env: Environment,
-    rounds: identity.Rounds,
-    horizon: int,
-) -> Iterator[Group]:
-    """One for all, or else one each: a user's constructor may branch on a float."""
-    try:
-        batches = [(play, code_of(play, env), members)]
-    except _NEEDS_A_NUMBER:
-        plays = [play._replace(template=member, traced=()) for member in members]
-        batches = [(one, code_of(one, env), [one.template]) for one in plays]
-    for one, code, batch in batches:
-        size, *traits = _measure(one.template, env, horizon)
-        found = Group(digest((code, rounds.id)), code, one, {}, size, {}, *traits)
-        for config in batch:
-            values = [config.get(name) for name in one.traced]
-            key = digest((one.recipe_id(config) or (code, values), rounds.id))
-            found.configs.setdefault(key, []).append(config)
-            alone = unpadded(config)
-            found.own_bytes[key] = _measure(alone, env, horizon)[0] if alone else size
-        yield found
-
-
-def unpadded(config: Config) -> Config | None:
-    """The configuration with no more room than its sketch size needs, if it has more."""
-    size, capacity = config.arguments.get("sketch_size"), config.get("capacity")
-    if not (isinstance(size, int) and isinstance(capacity, int) and size < capacity):
-        return None
-    arguments = {name: value for name, value in config.arguments.items() if name != "capacity"}
-    needs_one = config.defaults["capacity"] is not None
-    alone = config.with_arguments(arguments | {"capacity": size} if needs_one else arguments)
-    try:
-        alone.build()
-    except ValueError:  # A user's constructor may need the room.
-        return None
-    return alone
-
-
-def _measure(config: Config, env: Environment, horizon: Any) -> tuple[Any, ...]:
-    """The bytes of a state, and what a `Group` calls `skips_zeros`."""
+def measure(config: Config, env: Environment, horizon: int) -> tuple[int, bool]:
+    """The bytes of a run's state, and whether its rounds skip the zeros of sparse arms."""
     found = []
 
     def trace() -> None:
@@ -128,6 +103,20 @@ def _measure(config: Config, env: Environment, horizon: Any) -> tuple[Any, ...]:
 
     jax.eval_shape(trace)
     return found[0]
+
+
+def _programs(
+    spec: program.Spec, members: Sequence[Config], env: Environment
+) -> Iterator[tuple[program.Spec, str, Sequence[Config]]]:
+    """Yield one program for all members, or one each if their constructor branches on a float."""
+    try:
+        code = code_of(spec, env)
+    except _NEEDS_A_NUMBER:
+        for member in members:
+            alone = spec._replace(template=member, traced=())
+            yield alone, code_of(alone, env), [member]
+    else:
+        yield spec, code, members
 
 
 def _first_state(config: Config, env: Environment, horizon: Any) -> Any:
@@ -150,8 +139,7 @@ def _traceable(config: Config) -> tuple[str, ...]:
 
     names = [name for name in config.defaults if is_one_float(name)]
     padded = "capacity" in config.defaults and config.get("capacity")
-    # Sizes that each set their own block cannot share a clock.
-    shares_clock = config.get("block") != "size"
-    if padded and shares_clock and config.arguments.get("sketch_size"):
+    # A block of "size" rounds differs between sizes, and a batch must compact in step.
+    if padded and config.get("block") != "size" and config.arguments.get("sketch_size"):
         names.append("sketch_size")
     return tuple(sorted(names))

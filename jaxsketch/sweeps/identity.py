@@ -1,7 +1,7 @@
-"""What makes two runs the same, in any process and any release.
+"""The ids by which a folder knows that two runs are the same, in any process and any release.
 
-Built-in parts are known by their names, revisions and resolved arguments, so a refactor changes
-nothing. Whatever holds a user's code is known by its trace.
+There are two ways to be known. A built-in part is known by its name, its revision and its resolved
+arguments, so a refactor changes no id. Anything that holds a user's code is known by its trace.
 """
 
 from collections.abc import Collection
@@ -21,18 +21,32 @@ from jaxsketch.sweeps import traces
 from jaxsketch.sweeps.grid import Config, radius_fields
 
 
-class Rounds(NamedTuple):
-    """What makes an environment's rounds, beyond what its folder already fixes."""
+class EnvironmentCode(NamedTuple):
+    """What an environment computes, beyond what `environment_id` says of it."""
 
-    code: str  # Free of the values in its arrays.
-    id: str
-    revision: int | None  # None for a user's environment.
+    program: str  # It does not depend on the values in the environment's arrays.
+    id: str  # For a user's environment, this does.
+    is_built_in: bool
+
+    @property
+    def cache_tag(self) -> str | None:
+        """Keeps JAX from reusing its trace of a user's environment after an edit."""
+        return None if self.is_built_in else self.program
 
 
-def rounds_of(env: Environment) -> Rounds:
+def environment_id(env: Environment) -> str:
+    """The id that a folder must match. Users' environments share one, so that edits are allowed."""
+    recipe = environments.recipe(env)
+    if recipe is None:
+        return "the user's own"
+    return digest((recipe.name, sorted(recipe.arguments.items())), str)
+
+
+def rounds_of(env: Environment) -> EnvironmentCode:
+    """Identify the code that makes an environment's rounds."""
     if name := environments.name_of(env):
         code = digest((name, environments.REVISIONS[name]))
-        return Rounds(code, code, environments.REVISIONS[name])
+        return EnvironmentCode(code, code, True)
 
     def draw(packed: Packed, init_key: Array, key: Array, t: Array) -> tuple[Any, ...]:
         env = packed.unpack()
@@ -44,15 +58,18 @@ def rounds_of(env: Environment) -> Rounds:
         return *round_, jax.tree.leaves(next_world(env, world, round_, t))
 
     packed, key = Packed.of(env), jax.random.key(0, impl="threefry2x32")
-    with traces.afresh():
+    with traces.uncached():
         code = traces.trace_id(draw, packed, key, key, jax.ShapeDtypeStruct((), jnp.int32))
-    if not traces.is_unseen(code):
+    if not traces.is_opaque(code):
         code = digest((code, bool(getattr(env, "finite", False))))
-    return Rounds(code, digest((code, packed.arrays)), None)
+    return EnvironmentCode(code, digest((code, packed.arrays)), False)
 
 
-def recipe_id(config: Config, without: Collection[str] = ()) -> str | None:
-    """None if any of it is the user's own: the constructor, a wrapper, or an argument."""
+def built_in_id(config: Config, without: Collection[str] = ()) -> str | None:
+    """Identify a configuration by its names and arguments, leaving out those in `without`.
+
+    Returns None if the constructor, a wrapper or an argument is the user's own code.
+    """
     parts = []
     for part in config.parts:
         name = policies.name_of(part.function)
@@ -72,7 +89,7 @@ def recipe_id(config: Config, without: Collection[str] = ()) -> str | None:
 
 
 def lineage(config: Config) -> str:
-    """What stays the same when a configuration's code is corrected or edited."""
+    """An id that survives an edit to the code. It serves only to say why runs are made again."""
 
     def loosely(value: Any) -> Any:
         return radius_fields(value) if type(value) is Radius else None

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._storage._results_file import storable
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sweeps.grid import COMMON_AXES, Config, radius_fields, value_id
 
@@ -15,7 +14,7 @@ _LONGEST_TEXT = 60
 
 
 def labels(configs: Sequence[Config]) -> list[str]:
-    """The name and size, and whatever else differs among configurations of that name and size."""
+    """Label each by name, size, and whatever tells it from others of that name and size."""
     families = collections.defaultdict(list)
     for config in configs:
         families[config.name, value_id(config.get("sketch_size"))].append(config)
@@ -33,15 +32,15 @@ def labels(configs: Sequence[Config]) -> list[str]:
 
 
 def column(values: Sequence[Any]) -> np.ndarray:
-    """An axis as a coordinate: floats, with NaN for None; or else text."""
+    """Turn an axis into a coordinate of floats, with NaN for None, or else one of text."""
     if all(value is None or isinstance(value, int | float) for value in values):
         return np.array([np.nan if value is None else value for value in values], float)
     shown = zip(values, texts(values), strict=True)
-    return np.array(["" if value is None else storable(text) for value, text in shown])
+    return np.array(["" if value is None else text for value, text in shown])
 
 
 def texts(values: Sequence[Any]) -> list[str]:
-    """A text for each value, the same only where the values are."""
+    """Give each value a text. Two texts are the same only if their values are."""
     ids = [value_id(value) for value in values]
     distinct = dict(zip(ids, values, strict=True))
     radii = collections.defaultdict(list)
@@ -80,7 +79,7 @@ def text(value: Any) -> str:
 
 
 def _numbered(words: Sequence[str]) -> list[str]:
-    """Number those that occur more than once."""
+    """Append #1, #2 and so on to the words that occur more than once."""
     totals, seen = collections.Counter(words), collections.Counter[str]()
     found = []
     for word in words:

@@ -1,8 +1,8 @@
-"""What a sweep holds on the host, counted before any of it is made."""
+"""The memory that a sweep's data and results need on the host, counted before they are made."""
 
 import itertools
 import re
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from jaxsketch import _memory
@@ -16,6 +16,8 @@ _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 class Size(NamedTuple):
+    """The dimensions of a sweep's results, and the bytes of its data."""
+
     configs: int
     seeds: int = 1
     rounds: int = 1  # Those that are kept.
@@ -23,7 +25,7 @@ class Size(NamedTuple):
     data_bytes: int = 0
 
     def check(self, memory: float | str | None) -> int:
-        """The bytes that are left for the running chunks. What cannot fit is refused."""
+        """Return the bytes that are left for running chunks, or refuse a sweep that cannot fit."""
         runs = self.configs * self.seeds
         curves = 8 * self.rounds * (runs * self.curves + 1)
         rest = runs * _BYTES_A_RUN + self.configs * _BYTES_A_CONFIG
@@ -47,28 +49,20 @@ def host_memory(memory: float | str | None) -> int:
 
 
 def listed(name: str, values: Iterable[Any]) -> list[Any]:
-    """The seeds or the values of an axis, unless they are too many. They may even be endless."""
+    """List the values of an axis, unless they are too many. They may even be endless."""
     most = host_memory(None) // _BYTES_A_CONFIG
-    if length(values) <= most:
-        values = values.tolist() if hasattr(values, "tolist") else values
-        found = list(itertools.islice(values, most + 1))
-        if len(found) <= most:
-            return found
-    raise TooLargeError(
-        f"{name} has more than {most:,} values, whose results cannot fit in memory. Use fewer.",
-        _BYTES_A_CONFIG * max(most + 1, length(values)),
-    )
-
-
-def length(values: Iterable[Any]) -> int:
-    """0 where it is not known."""
-    if isinstance(values, range):  # `len` overflows on a long one.
-        return max(0, -((values.start - values.stop) // values.step))
-    return len(values) if isinstance(values, Sized) else 0
+    values = values.tolist() if hasattr(values, "tolist") else values
+    found = list(itertools.islice(values, most + 1))
+    if len(found) > most:
+        raise TooLargeError(
+            f"{name} has more than {most:,} values, whose results cannot fit in memory. Use fewer.",
+            _BYTES_A_CONFIG * len(found),
+        )
+    return found
 
 
 def parse_bytes(size: float | str) -> int:
-    """From a number of bytes, or text such as "2GB" or "512MiB"."""
+    """Read a number of bytes, or text such as "2GB" or "512MiB"."""
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *([kmgt]i?)?b?", str(size).strip().lower())
     if not match or not float(match[1]):
         raise ValueError(f"memory must be a size such as 2GB or 500MB, got {size!r}.")

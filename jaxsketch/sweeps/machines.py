@@ -1,9 +1,11 @@
-"""What a sweep's workers have: their devices and their memory."""
+"""The devices and the memory that a sweep's workers have."""
 
 import collections
+import contextlib
 import math
 import os
 import socket
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,16 +18,15 @@ _VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_CUDA_VISIBLE_DE
 
 
 class Machine(NamedTuple):
-    """What chunks are cut for: `workers` run at once, and share `memories` evenly."""
+    """All the workers together. `workers` slices run at once, spread evenly over `memories`."""
 
     platform: str
     device: str
     memory: int  # The usable bytes of each of the memories.
     workers: int
-    memories: int = 1  # Accelerators, or the processes of a cluster. Cores share one.
-    host_memory: int | None = None  # Beside each accelerator, for checkpoints and records.
-    remedy: str = "allow more with --memory"
-    remote: bool = False  # Checkpoints travel to another process, and back.
+    memories: int = 1  # One for each accelerator or process. The cores of a process share one.
+    host_memory: int | None = None  # Beside each accelerator, for checkpoints and curves.
+    remote: bool = False  # Whether checkpoints travel to other processes and back.
 
     @property
     def accelerated(self) -> bool:
@@ -33,24 +34,24 @@ class Machine(NamedTuple):
 
 
 class Host(NamedTuple):
-    """What one process sees."""
+    """The hardware as one process sees it."""
 
     name: str
     platform: str
     device: str
     devices: int
-    visible: str  # Tells one set of a host's devices from another.
+    visible: str  # Which of the host's devices this process may use.
     device_memory: int
     memory: _memory.Limit
     cores: int
 
 
 class Process(NamedTuple):
-    """A worker of a cluster."""
+    """One worker process of a pool or a cluster."""
 
     host: Host
-    threads: int
-    limit: int | None  # Of its memory, as the cluster enforces it.
+    threads: int | None
+    limit: int | None = None  # On its memory, if the cluster sets one.
 
 
 def cores() -> int:
@@ -58,12 +59,24 @@ def cores() -> int:
 
 
 def local_devices() -> list[Any]:
-    """All that are of the default device's kind."""
+    """All the devices that are of the default device's kind."""
     return jax.local_devices(backend=_checks.default_device().platform)
 
 
-def visible() -> str:
+def visible_devices() -> str:
     return ";".join(os.environ.get(name, "") for name in _VISIBLE)
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return contextlib.nullcontext()
+
+
+def off_the_devices(executor: Any) -> contextlib.AbstractContextManager[Any]:
+    """With an executor, keep new arrays on the CPU. The first on a GPU would reserve 75% of it."""
+    return contextlib.nullcontext() if executor is None else on_the_cpu()
 
 
 def this_host() -> Host:
@@ -73,7 +86,7 @@ def this_host() -> Host:
         platform=devices[0].platform,
         device=devices[0].device_kind,
         devices=len(devices),
-        visible=visible(),
+        visible=visible_devices(),
         device_memory=_checks.device_memory(),
         memory=_memory.limit(),
         cores=cores(),
@@ -84,19 +97,19 @@ def this_machine() -> Machine:
     return of_host(this_host())
 
 
-def of_host(host: Host, workers: int | None = None, processes: int = 1) -> Machine:
-    """By default with a worker for each core or device."""
-    others = (processes - 1) * _memory.RUNTIME_BYTES
-    memory = _memory.usable(max(host.memory.size - others, host.memory.size // processes))
+def of_host(host: Host, threads: int | None = None) -> Machine:
+    """The machine that one process makes, by default with a thread for each core or device."""
+    memory = _memory.usable(host.memory.size)
     if host.platform == "cpu":
-        return Machine("cpu", host.device, memory, workers or max(host.cores, host.devices))
-    used = min(workers or host.devices, host.devices)
-    each = int(_USABLE_ON_DEVICE * host.device_memory) // math.ceil(processes / host.devices)
+        return Machine("cpu", host.device, memory, threads or max(host.cores, host.devices))
+    used = min(threads or host.devices, host.devices)
+    each = int(_USABLE_ON_DEVICE * host.device_memory)
     return Machine(host.platform, host.device, each, used, used, memory // used)
 
 
 def of_cluster(processes: Sequence[Process]) -> Machine:
-    """As many workers as there are in all, each as small as the smallest."""
+    """The machine that other processes make. Each counts as no larger than the smallest."""
+    _warn_of_sharing([process.host for process in processes])
     in_memory = collections.Counter((p.host.name, p.host.memory.owner) for p in processes)
     on_devices = collections.Counter((p.host.name, p.host.visible) for p in processes)
     parts = []
@@ -117,6 +130,29 @@ def of_cluster(processes: Sequence[Process]) -> Machine:
         workers=sum(part.workers for part in parts),
         memories=sum(part.memories for part in parts),
         host_memory=min(hosts, default=None),
-        remedy="give each worker more memory, as with Dask's --memory-limit",
         remote=True,
     )
+
+
+def _warn_of_sharing(hosts: list[Host]) -> None:
+    if len({host.device for host in hosts}) > 1:
+        warnings.warn("The workers' devices differ, so times cannot be compared.", stacklevel=2)
+    cards = [(host.name, host.visible, host.devices) for host in hosts if host.platform != "cpu"]
+    if any(cards.count(own) > own[-1] for own in set(cards)):
+        warnings.warn(
+            "Several workers share a device, so the times include their waiting for each other. "
+            "Start one worker for each device.",
+            stacklevel=2,
+        )
+    if any(name == socket.gethostname() for name, *_ in cards) and _holds_a_device():
+        warnings.warn(
+            "This process has put arrays on a device, so JAX may hold most of its memory, "
+            "which a worker on this host then lacks. Before you make any array or environment, "
+            "call jax.config.update('jax_platforms', 'cpu') in this process alone.",
+            stacklevel=2,
+        )
+
+
+def _holds_a_device() -> bool:
+    stats = (device.memory_stats() or {} for device in jax.local_devices())
+    return any(own.get("peak_bytes_in_use") for own in stats)

@@ -1,6 +1,7 @@
-"""Cutting the runs of a sweep into chunks that suit the device."""
+"""Cutting the runs of a sweep into chunks that suit the device and fit in its memory."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,20 +17,22 @@ from jaxsketch.envs.base import Environment, probe, reacts
 from jaxsketch.sweeps.groups import Group
 from jaxsketch.sweeps.machines import Machine
 
-_CACHE_BYTES = 2**21  # A chunk's hot data on a CPU: about what a core's own cache holds.
+_CACHE_BYTES = 2**21  # A chunk's working set on a CPU is about what a core's own cache holds.
 _MOST_ON_CPU = 128
 _MOST_ON_ACCELERATOR = 2**12  # More would only wait for the host, which sums their curves.
-_STATE_ON_ACCELERATOR = 2**28  # A chunk's bytes: what can be stored every few seconds.
-_COPIES_IN_TRANSIT = 3  # Of a state: in the task, and in its result and that one's pickle.
-_MOST_SHARING = 16  # Configurations that ride on one seed's rounds.
+_STATE_ON_ACCELERATOR = 2**28  # The bytes of a chunk that can be stored every few seconds.
+_COPIES_IN_TRANSIT = 3  # Of a state: in the task, in its result, and in the result's pickle.
+_COPIES_ON_A_WORKER = 2  # Of the data, beside the one in use: as they came, and as they were read.
+_MOST_SHARING = 16  # Configurations that share one seed's rounds.
 _LANES = 32  # Two vectors. With fewer runs than this, XLA vectorises the wrong loop.
+_REMOTE_REMEDY = "start fewer workers on a host, or give each more, as with Dask's --memory-limit"
 
 Row = tuple[int, tuple[str, ...]]  # A seed, and the keys of the runs that share its rounds.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chunk:
-    """Runs that advance as one batch. Rounding depends on the batch, so a plan is kept."""
+    """Runs that advance as one batch. Rounding depends on the batch, so a folder records it."""
 
     id: str
     group: str
@@ -40,11 +43,12 @@ class Chunk:
 
     @property
     def size(self) -> int:
-        """Its runs, with the padding."""
+        """The number of runs, counting the padding."""
         return math.prod(self.shape)
 
-    @property
+    @functools.cached_property
     def runs(self) -> list[tuple[str, int]]:
+        """The key and the seed of each run."""
         return [(config, seed) for seed, configs in self.rows for config in configs]
 
 
@@ -53,7 +57,7 @@ class Footprint(NamedTuple):
 
     round_bytes: int
     record_bytes: int
-    world_bytes: int = 0  # Of worlds that react: the run's own, and that of uniform play.
+    world_bytes: int = 0  # If the environment reacts: the run's world, and that of uniform play.
     stage_bytes: int = 0  # Of the world that its seed begins with.
     sparse_bytes: int = 0  # Of a round that keeps its arms sparse; 0 if it cannot.
 
@@ -71,9 +75,11 @@ class Footprint(NamedTuple):
         return self.sparse_bytes if self.skips_zeros(group) else self.round_bytes
 
     def carried(self, group: Group) -> int:
+        """The bytes that a checkpoint holds."""
         return group.state_bytes + self.world_bytes
 
     def hot(self, group: Group) -> int:
+        """The bytes that every round touches."""
         return self.carried(group) + 3 * self.round(group)
 
     def peak(self, group: Group) -> int:
@@ -82,29 +88,33 @@ class Footprint(NamedTuple):
         return 5 * self.carried(group) + rounds + self.record_bytes + self.stage_bytes
 
     def on_host(self, group: Group) -> int:
-        """Beside an accelerator or a cluster: two checkpoints, and the file of one."""
+        """The bytes on the host of an accelerator or a cluster: two checkpoints and one file."""
         return 3 * self.carried(group) + self.record_bytes
 
 
-class Fit(NamedTuple):
+class Allowance(NamedTuple):
     """What the memory allows."""
 
     runs: Mapping[str, int]  # In one chunk, by group.
-    at_once: int  # Chunks, in one of the machine's memories.
-    in_flight: int  # Chunks in all, whose checkpoints this process holds.
+    at_once: int  # Chunks in one of the machine's memories.
+    in_flight: int  # Chunks in all, since this process holds a checkpoint of each.
 
 
 def cut(
     group: Group,
     seeds: Sequence[int],
-    planned: Collection[tuple[str, int]],
+    runs: Collection[tuple[str, int]],
     footprint: Footprint,
     machine: Machine,
     batch: int | None,
     batch_as: int | None = None,
 ) -> list[Chunk]:
-    """Chunks of one shape, so of one compilation, for the runs that are not yet `planned`."""
-    missing = {s: [c for c in group.configs if (c, s) not in planned] for s in seeds}
+    """Cut those of `runs` that belong to this group into chunks of one shape.
+
+    One shape needs only one compilation. `batch` fixes the number of runs in a chunk, and
+    `batch_as` asks for the shape that one configuration would get on that many seeds.
+    """
+    missing = {seed: [key for key in group.configs if (key, seed) in runs] for seed in seeds}
     missing = {seed: configs for seed, configs in missing.items() if configs}
     if not missing:
         return []
@@ -128,7 +138,7 @@ def cut(
 
 
 def halves(chunk: Chunk) -> Iterator[tuple[Chunk, Any]]:
-    """Two of one shape, or one if the rest is padding, each with its index in the whole."""
+    """Yield each half with its index into the whole. A half that is all padding is left out."""
     height, width = chunk.shape
     shape = (math.ceil(height / 2), width) if height > 1 else (1, math.ceil(width / 2))
     for top in range(0, height, shape[0]):
@@ -159,7 +169,7 @@ def _chunk(
 
 def _values(group: Group, rows: Sequence[Row]) -> dict[str, dict[str, float]]:
     keys = dict.fromkeys(key for _, keys in rows for key in keys)
-    return {key: {n: group.configs[key][0].get(n) for n in group.play.traced} for key in keys}
+    return {key: {n: group.configs[key][0].get(n) for n in group.spec.traced} for key in keys}
 
 
 def _best_batch(group: Group, footprint: Footprint, machine: Machine) -> int:
@@ -178,7 +188,7 @@ def _even_share(total: int, most: int) -> int:
 
 
 def _height(rows: int, most: int, width: int, machine: Machine) -> int:
-    """Give every worker a share; on a CPU, in whole vectors where that pads little."""
+    """Give every worker a share of the rows. On a CPU, fill whole vectors if that pads little."""
     waves = math.ceil(rows / (most * machine.workers))
     height = math.ceil(rows / (waves * machine.workers))
     step = 1 if machine.accelerated else _LANES // math.gcd(_LANES, width)
@@ -196,7 +206,7 @@ def _demands(group: Group, footprint: Footprint, machine: Machine) -> list[tuple
 
 
 def most_runs(group: Group, footprint: Footprint, machine: Machine) -> int:
-    """In one of the machine's memories."""
+    """How many runs fit in one of the machine's memories."""
     return min(there // max(one, 1) for one, there, _ in _demands(group, footprint, machine))
 
 
@@ -204,11 +214,50 @@ def check_fits(group: Group, footprint: Footprint, machine: Machine, runs: int =
     for one, memory, where in _demands(group, footprint, machine):
         if (needed := runs * one) > memory:
             worlds = footprint.world_bytes and f", worlds of {format_bytes(footprint.world_bytes)}"
+            remedy = _REMOTE_REMEDY if machine.remote else "allow more with --memory"
             what = "One run" if runs == 1 else f"A planned batch of {runs} runs"
             raise TooLargeError(
-                f"{what} of {group.play.template.name} needs {needed:,} bytes{where} "
+                f"{what} of {group.name} needs {needed:,} bytes{where} "
                 f"({format_bytes(needed)}, for a state of {format_bytes(group.state_bytes)}"
                 f"{worlds or ''} and rounds of {format_bytes(footprint.round(group))}), and there "
-                f"are {format_bytes(memory)}. Use a sketch, or a smaller one, or {machine.remedy}.",
+                f"are {format_bytes(memory)}. Use a sketch, or a smaller one, or {remedy}.",
                 needed,
             )
+
+
+def available(machine: Machine, data: int, spare: int, is_local: bool, is_capped: bool) -> Machine:
+    """The machine with only the memory that is left for chunks.
+
+    Args:
+        machine: the workers.
+        data: the bytes of the environment.
+        spare: what the data and the results leave of this host's memory, or of `memory=`.
+        is_local: whether there is no executor.
+        is_capped: whether the user gave `memory=`.
+    """
+    memory, host = machine.memory - data, machine.host_memory
+    if is_local:
+        spare //= machine.memories
+        host = host and min(host, spare)
+    elif host is None:
+        memory -= _COPIES_ON_A_WORKER * data
+    else:
+        host = max(host - _COPIES_ON_A_WORKER * data, 0)
+    if is_capped or (is_local and not machine.accelerated):
+        memory = min(memory, spare)
+    return machine._replace(memory=max(memory, 0), host_memory=host)
+
+
+def allowance(
+    chunks: Sequence[Chunk],
+    groups: Mapping[str, Group],
+    footprint: Footprint,
+    machine: Machine,
+    spare: int,
+) -> Allowance:
+    """A chunk that was cut for more memory than there is now counts as if it were halved to fit."""
+    most = {id_: most_runs(group, footprint, machine) for id_, group in groups.items()}
+    sizes = {(c.group, min(c.size, most[c.group])) for c in chunks if c.group in most}
+    at_once = min((most[id_] // size for id_, size in sizes), default=1)
+    held = max((size * footprint.on_host(groups[id_]) for id_, size in sizes), default=1)
+    return Allowance(most, at_once, max(1, spare // held))

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch._storage._results_file import storable
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import grid, labels, limits
@@ -26,7 +25,7 @@ _PREFIX = "env_"  # Marks an axis as the environment's alone.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """An environment that is made only when it is needed."""
+    """An environment with a label. If it has a constructor, it is built only when needed."""
 
     label: str
     source: Any  # The environment, or its constructor.
@@ -34,15 +33,15 @@ class Problem:
     point: dict[str, Any]  # The same, by the names of the axes.
 
     @property
-    def is_made(self) -> bool:
+    def is_constructed(self) -> bool:
         return is_constructor(self.source)
 
     def build(self) -> Environment:
-        return self.source(**self.arguments) if self.is_made else self.source
+        return self.source(**self.arguments) if self.is_constructed else self.source
 
     @contextlib.contextmanager
     def named(self) -> Iterator[None]:
-        """Say which problem a refusal or a warning is about."""
+        """Add this problem's label to any error or warning."""
         with warnings.catch_warnings():
             show = warnings.showwarning
 
@@ -61,14 +60,24 @@ class Problem:
 
 
 class Problems(NamedTuple):
+    """The problems of a sweep.
+
+    Attributes:
+        problems: at least one.
+        several: whether the results have the dimension `problem`. It follows from the form of the
+            call, so a list of one environment has it too.
+        policy_axes: the axes that are left for the policies.
+        shared_axes: the environments' axes that some policy also requires.
+    """
+
     problems: list[Problem]
-    several: bool  # By the form of the call, so that a list of one has the shape of any list.
+    several: bool
     policy_axes: dict[str, Any]
-    told: list[str]  # The environment's axes that some policy cannot do without.
+    shared_axes: list[str]
 
     def informed(self, entries: Sequence[grid.Config]) -> list[grid.Config]:
         """The policies of a sweep over one problem, with what they need of its arguments."""
-        told = {name: self.problems[0].point[name] for name in self.told}
+        told = {name: self.problems[0].point[name] for name in self.shared_axes}
         return [
             entry.with_arguments(
                 {n: v for n, v in told.items() if n in entry.defaults} | dict(entry.arguments)
@@ -76,7 +85,28 @@ class Problems(NamedTuple):
             for entry in entries
         ]
 
+    def naming(self, problem: Problem) -> contextlib.AbstractContextManager[None]:
+        """Name the problem in errors and warnings, unless the user gave just one environment."""
+        return problem.named() if self.several else contextlib.nullcontext()
+
+    def pick(self, name: str, values: Any, problem: Problem) -> Any:
+        """Return one value that serves all problems, or this problem's from a mapping by label."""
+        if not isinstance(values, Mapping):
+            return values
+        if not self.several:
+            raise ValueError(
+                f"{name} is given by problem, so it needs problems that have names: give the "
+                "environments as {name: env}."
+            )
+        if problem.label not in values:
+            raise ValueError(
+                f"{name} has nothing for the problem {problem.label!r}; it has: "
+                f"{', '.join(map(repr, values)) or 'nothing'}."
+            )
+        return values[problem.label]
+
     def columns(self) -> dict[str, np.ndarray]:
+        """The coordinates along `problem`: each argument that was set."""
         names = dict.fromkeys(name for problem in self.problems for name in problem.point)
         values = {name: [problem.point.get(name) for problem in self.problems] for name in names}
         return {
@@ -86,7 +116,7 @@ class Problems(NamedTuple):
 
 
 def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Config]) -> Problems:
-    """Share the axes out, and cross each constructor with those that it takes."""
+    """Divide the axes between environments and policies, and list every problem."""
     listed = isinstance(env, Mapping | list | tuple) and not _is_record(env)
     sources = _sources(env) if listed else [(None, env)]
     named = {name for entry in entries for name in entry.defaults} | set(grid.COMMON_AXES)
@@ -96,29 +126,29 @@ def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Conf
     policy_axes = {n: v for n, v in axes.items() if n not in given}
     if any(is_constructor(source) for _, source in sources):
         _check_taken(policy_axes, entries, [source for _, source in sources])
-    told = _told(list(given), entries)
+    shared = _shared_axes(list(given), entries)
     limits.Size(sum(math.prod(len(given[axis]) for axis in own) for own in taken)).check(None)
 
     words = {axis: labels.texts(given[axis]) for axis in given}
     problems, seen = [], collections.Counter[str]()
     for (name, source), own in zip(sources, taken, strict=True):
-        # Without repeats, which have the same text.
+        # Repeated values have the same text, so this drops them.
         choices = (dict(zip(words[axis], given[axis], strict=True)).items() for axis in own)
         for chosen in itertools.product(*choices):
             point = {axis: value for axis, (_, value) in zip(own, chosen, strict=True)}
             shown = [f"{a}={word}" for a, (word, _) in zip(own, chosen, strict=True) if a in varied]
             lead = [name or _name(source)] if listed or not shown else []
-            label = storable(" ".join(lead + shown))
+            label = " ".join(lead + shown)
             seen[label] += 1
             label += f"#{seen[label]}" if seen[label] > 1 else ""
             problems.append(Problem(label, source, {own[a]: v for a, v in point.items()}, point))
     if len({problem.label for problem in problems}) < len(problems):
         raise ValueError("Two problems have the same name. Give each its own, as in {name: env}.")
-    return Problems(problems, listed or bool(varied), policy_axes, told)
+    return Problems(problems, listed or bool(varied), policy_axes, shared)
 
 
 def _is_record(env: Any) -> bool:
-    """A NamedTuple is one environment, even if it lacks a method."""
+    """A NamedTuple is one environment and not a list, even if it lacks a method."""
     return hasattr(env, "_fields") or hasattr(env, "draw")
 
 
@@ -145,7 +175,7 @@ def _name(source: Any) -> str:
 
 
 def _taken(source: Any, axes: Mapping[str, Any], named: set[str]) -> dict[str, str]:
-    """The argument that each of its axes sets. `**keywords` takes what no policy names."""
+    """Map each axis that a constructor takes to its argument. `named` are the policies' own."""
     if not is_constructor(source):
         return {}
     defaults, is_open = grid.parameters(source), grid.is_open(source)
@@ -186,9 +216,9 @@ def _check_taken(axes: Mapping[str, Any], entries: Sequence[grid.Config], source
             )
 
 
-def _told(axes: Sequence[str], entries: Sequence[grid.Config]) -> list[str]:
-    """A policy is never handed the truth about its problem in place of a default of its own."""
-    told = []
+def _shared_axes(axes: Sequence[str], entries: Sequence[grid.Config]) -> list[str]:
+    """The environment's axes that a policy requires. They never replace a policy's default."""
+    shared = []
     for axis, entry in itertools.product(axes, entries):
         if axis in entry.defaults and axis not in entry.arguments:
             if entry.defaults[axis] is not inspect.Parameter.empty:
@@ -196,5 +226,5 @@ def _told(axes: Sequence[str], entries: Sequence[grid.Config]) -> list[str]:
                     f"Both the environment and the policy {entry.name} take {axis!r}. Write "
                     f"{_PREFIX}{axis} for the environment's; {axis} is then the policies' alone."
                 )
-            told.append(axis)
-    return told
+            shared.append(axis)
+    return shared

@@ -18,7 +18,11 @@ def record(
     played: range,
     ends_segment: bool,
 ) -> None:
-    """Curves wait in `sums` for their segment's end, so that no total depends on the clock."""
+    """Add the outputs of one call to a checkpoint's `values` and `sums`, in place.
+
+    Where a call ends depends on its speed. So curves are held in `sums` until their segment ends,
+    and are summed only then, which gives the same bits every time.
+    """
     curves = {}
     for name, recorded in outputs.curves.items():
         curve, held = np.asarray(recorded)[..., : len(played)], sums.pop(_HELD + name, None)
@@ -38,7 +42,7 @@ def _add_segment(
     rounds: np.ndarray,
     stop: int,
 ) -> None:
-    """Totals are float64: in float32 they would stop growing."""
+    """Totals are kept in float64, because in float32 they would stop growing."""
     curves = {name: curve.astype(np.float64) for name, curve in recorded.items()}
     start = stop - curves["reward"].shape[-1]
     first, last = np.searchsorted(rounds, (start, stop), side="right")

@@ -1,21 +1,25 @@
 """The Dataset that a sweep returns."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
+from jaxsketch._linalg import working_dtype
 from jaxsketch._pytree import is_array
-from jaxsketch._storage._results_file import FORMAT_VERSION, storable
+from jaxsketch._storage._results_file import FORMAT_VERSION
+from jaxsketch._version import __version__
+from jaxsketch.envs.base import has_same_rounds, probe, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sweeps import labels
 from jaxsketch.sweeps.grid import COMMON_AXES, Config, radius_fields
-from jaxsketch.sweeps.groups import Group
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Progress
+from jaxsketch.sweeps.runner import Checkpoint, Job
 
 RERUN = "rerun_in_float64"
 _MOST_SPACING = 1e-4  # Between two floats near the rewards, as a share of the rewards' spread.
@@ -24,57 +28,57 @@ _RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 
 
 class Collector:
-    """Puts each finished chunk's runs in their places."""
+    """Gathers the runs of finished chunks into one Dataset.
 
-    def __init__(
-        self,
-        configs: Sequence[Config],
-        groups: Sequence[Group],
-        seeds: Sequence[int],
-        rounds: np.ndarray,
-    ) -> None:
-        self._configs, self._seeds, self._rounds = configs, seeds, rounds
+    Attributes:
+        places: for each key, the rows of the configurations that it stands for.
+    """
+
+    def __init__(self, configs: Sequence[Config], job: Job, seeds: Sequence[int]) -> None:
+        self._configs, self._job, self._seeds = configs, job, seeds
         self._columns = columns(configs)
-        self._places: dict[str, list[int]] = {}  # The configurations that each key stands for.
+        self.places: dict[str, list[int]] = {}
         self._state_bytes = np.zeros(len(configs), np.int64)
         index = {config: place for place, config in enumerate(configs)}
-        for group in groups:
+        for group in job.groups.values():
             for key, same in group.configs.items():
                 places = [index[config] for config in same]
-                self._places.setdefault(key, []).extend(places)
-                self._state_bytes[places] = group.own_bytes[key]
+                self.places.setdefault(key, []).extend(places)
+                self._state_bytes[places] = group.state_bytes
         self._seed_index = {seed: index for index, seed in enumerate(seeds)}
         self._values: dict[str, np.ndarray] = {}
         self._seconds, self._runs, self._compiling = np.zeros((3, len(configs)))
 
-    def add(self, chunk: Chunk, progress: Progress) -> None:
+    def add(self, chunk: Chunk, checkpoint: Checkpoint) -> None:
         places = [
             (row, slot, config, self._seed_index[seed])
             for row, (seed, keys) in enumerate(chunk.rows)
             if seed in self._seed_index
             for slot, key in enumerate(keys)
-            for config in self._places.get(key, ())
+            for config in self.places.get(key, ())
         ]
         if not places:  # Half of a stored chunk may hold nothing that is asked for.
             return
         rows, slots, configs, seeds = np.array(places).T
-        for name, value in progress.values.items():
+        for name, value in checkpoint.values.items():
             if name not in self._values:
                 shape = (len(self._configs), len(self._seeds), *value.shape[2:])
                 self._values[name] = np.full(shape, np.nan)
             self._values[name][configs, seeds] = value[rows, slots]
-        np.add.at(self._seconds, configs, progress.seconds / chunk.size)
+        np.add.at(self._seconds, configs, checkpoint.seconds / chunk.size)
         np.add.at(self._runs, configs, 1)
-        self._compiling[np.unique(configs)] += progress.compile_seconds
+        self._compiling[np.unique(configs)] += checkpoint.compile_seconds
 
     def _mark_offsets(self, dtype: str) -> None:
-        """An estimate loses the rewards' differences long before their own rounding does."""
+        """Mark as imprecise the runs whose rewards have an offset that swamps their spread."""
         squares, deviations = (self._values[f"total_reward_{n}"] for n in ("squares", "deviations"))
         varies = deviations > _CONSTANT**2 * squares
         coarse = np.finfo(dtype).eps ** 2 * squares > _MOST_SPACING**2 * deviations
         self._values.setdefault("imprecise", np.full(squares.shape, np.nan))[varies & coarse] = 1
 
-    def dataset(self, attrs: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, device: str, attrs: Mapping[str, Any]) -> xr.Dataset:
+        """Return the results, with the user's `attrs` beside ours. Call it once."""
+        attrs = {"format_version": FORMAT_VERSION, **attrs, **self._attrs(device)}
         failed = self._values.pop("failed").astype(bool)
         uniform = self._values.pop("total_uniform_reward")[0]
         self._mark_offsets(attrs["dtype"])
@@ -88,23 +92,47 @@ class Collector:
             "failed": (("config", "seed"), failed),
             RERUN: (("config", "seed"), np.zeros_like(failed)),
             "uniform_reward": ("seed", uniform),
-            "seconds": ("config", self._seconds / self._runs / self._rounds[-1]),
+            "seconds": ("config", self._seconds / self._runs / self._job.horizon),
             "compile_seconds": ("config", self._compiling),
             "state_bytes": ("config", self._state_bytes),
         }
         coords: dict[str, Any] = {
             "config": np.arange(len(self._configs)),
             "seed": np.array(self._seeds, np.int64),
-            "round": self._rounds,
+            "round": self._job.rounds,
         }
         for name, column in self._columns.items():
             clash = name in variables or name in coords
             coords[f"{name}_argument" if clash else name] = ("config", column)
-        return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION, **attrs})
+        return xr.Dataset(variables, coords, attrs)
+
+    def _attrs(self, device: str) -> dict[str, Any]:
+        env, configs = self._job.env, self._configs
+        arms = probe(env).arms
+        arguments = {
+            "environment": type(env).__name__,
+            "seeds": len(self._seeds),
+            "horizon": self._job.horizon,
+            "axes": other_axes(configs),
+            "wrap": configs[0].wrappers,
+            "configs": [{"policy": config.name, **config.arguments} for config in configs],
+        }
+        return {
+            "jaxsketch_version": __version__,
+            "jax_version": jax.__version__,
+            "device": device,
+            "dtype": str(working_dtype(arms.dtype)),
+            "dim": arms.shape[1],
+            "num_arms": arms.shape[0],
+            "same_rounds": int(has_same_rounds(env)),
+            **({"reacts": 1} if reacts(env) else {}),
+            "horizon": self._job.horizon,
+            "arguments": json.dumps(arguments, default=_as_json),
+        }
 
 
 def replace_runs(results: xr.Dataset, marked: np.ndarray, found: xr.Dataset) -> None:
-    """`found` has a row for each configuration with a `marked` run, and a column for each seed."""
+    """Copy in the `marked` runs from `found`, which has only their rows and columns."""
     own = marked[np.ix_(marked.any(axis=1), marked.any(axis=0))]
     for name, variable in results.data_vars.items():
         if variable.dims[:2] == ("config", "seed") and name in found:
@@ -113,28 +141,29 @@ def replace_runs(results: xr.Dataset, marked: np.ndarray, found: xr.Dataset) -> 
 
 
 def other_axes(configs: Sequence[Config]) -> list[str]:
+    """The arguments that were set, and that do not always have a coordinate."""
     names = dict.fromkeys(name for config in configs for name in config.arguments)
     return [name for name in names if name not in COMMON_AXES]
 
 
 def columns(configs: Sequence[Config]) -> dict[str, np.ndarray]:
-    """What tells the configurations apart."""
+    """The coordinates along `config`: each configuration's label and settings."""
     rows = [_describe(config) for config in configs]
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    found["label"] = np.array([storable(label) for label in labels.labels(configs)])
+    found["label"] = np.array(labels.labels(configs))
     for name in other_axes(configs):
         column = labels.column([config.get(name) for config in configs])
         found[f"{name}_argument" if name in found else name] = column
     return found
 
 
-def as_json(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
     """What stands for an argument that JSON cannot hold."""
     return radius_fields(value) if isinstance(value, Radius) else labels.text(value)
 
 
 def _describe(config: Config) -> dict[str, Any]:
-    """What the policy says of itself, or else what its constructor was given."""
+    """The settings that the policy reports, or else those that its constructor was given."""
     said = adapt(config.build()).settings()
     exact, beta = bool(said.get("exact")), said.get("beta", config.get("beta"))
     size = _number(said.get("sketch_size") or config.get("sketch_size"), 0)
@@ -142,12 +171,12 @@ def _describe(config: Config) -> dict[str, Any]:
     constant = _number(beta, math.nan)
     radius = "" if beta is None else labels.text(beta) if math.isnan(constant) else "constant"
     return {
-        "policy": storable(config.name),
+        "policy": config.name,
         "sketch_size": int(size),
         "block": 0 if exact else int(size if block == "size" else _number(block, 0)),
         "ridge": _number(said.get("ridge", config.get("ridge")), math.nan),
         "beta": constant,
-        "radius": storable(radius),
+        "radius": radius,
         "exact": exact,
         "exploration": said.get("exploration", ""),
         "tuned": config.tuned or bool(said.get("tunes_itself")),

@@ -1,4 +1,8 @@
-"""Running one chunk, in slices that can be stored and taken up again anywhere."""
+"""Playing one slice of a chunk: from one checkpoint to the next, a few seconds later.
+
+A slice is several calls to the compiled program. No call crosses the end of a segment, which is a
+fixed number of rounds whose curves are summed together.
+"""
 
 import contextlib
 import copy
@@ -6,6 +10,7 @@ import dataclasses
 import functools
 import math
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,8 +28,8 @@ _SHORTEST_SEGMENT = 128
 _BYTE_ROUNDS_IN_A_SEGMENT = 2**28
 _SECONDS_IN_A_SLICE = 3.0
 _STORED_BYTES_A_SECOND = 50e6  # A large state gets a longer slice, so that storing it costs little.
-_SEEDS_STAGED_TOGETHER = 64  # On an accelerator, where each call and copy is slow to start,
-_LARGEST_STAGED_TOGETHER = 2**20  # if a world has no more bytes than this.
+# On an accelerator each call is slow to start, so small worlds are made many at a time.
+_WORLDS_AT_ONCE, _SMALL_WORLD_BYTES = 64, 2**20
 _SETTINGS = (
     "enable_x64",
     "threefry_partitionable",
@@ -34,25 +39,29 @@ _SETTINGS = (
 
 
 def jax_settings() -> dict[str, Any]:
-    """Those that change numbers. Other threads and processes do not see the caller's."""
+    """The JAX settings that change numbers. Other threads and processes do not inherit them."""
     return {name: getattr(jax, name).value for name in _SETTINGS if hasattr(jax, name)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs, for every chunk of a sweep."""
+    """Everything that a worker needs to play any chunk of one sweep."""
 
     env: Environment
-    source: identity.Rounds
+    env_code: identity.EnvironmentCode
     groups: dict[str, Group]
     footprint: Footprint
     horizon: int
     rounds: np.ndarray  # Those that are kept, counted from 1.
     stream: int
-    settings: dict[str, Any]
-    accelerated: bool = False
-    slice_seconds: float | None = None  # In place of the usual few.
+    accelerated: bool
+    slice_seconds: float | None
+    settings: dict[str, Any] = dataclasses.field(default_factory=jax_settings)
+    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
     placed: dict[Any, Packed] = dataclasses.field(default_factory=dict)  # `env`, by device.
+
+    def is_built_in(self, group: Group) -> bool:
+        return self.env_code.is_built_in and group.spec.is_built_in
 
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
@@ -62,8 +71,8 @@ class Job:
             yield
 
 
-class Progress(NamedTuple):
-    """How far a chunk has come. Arrays lead with the chunk's shape."""
+class Checkpoint(NamedTuple):
+    """How far a chunk has come. The first two axes of each array are the chunk's shape."""
 
     round: int
     seconds: float
@@ -72,76 +81,104 @@ class Progress(NamedTuple):
     sums: dict[str, np.ndarray]  # The running total behind each summed curve.
     state: list[np.ndarray]  # Empty before the first round and after the last.
 
-    def part(self, index: Any, share: float) -> "Progress":
-        """That of some of the chunk's runs."""
+    def part(self, index: Any, share: float) -> "Checkpoint":
+        """The checkpoint of the runs at `index`, which get this share of the times."""
         values, sums, state = jax.tree.map(lambda x: x[index], (self.values, self.sums, self.state))
         seconds, compiling = share * self.seconds, share * self.compile_seconds
-        return Progress(self.round, seconds, compiling, values, sums, state)
+        return Checkpoint(self.round, seconds, compiling, values, sums, state)
 
 
 def run_slice(
     job: Job,
     chunk: Chunk,
-    progress: Progress | None,
+    checkpoint: Checkpoint | None,
     device: Any,
-    on_segment: Callable[[int], bool] = lambda _: True,
-) -> Progress:
-    """Advance for a few seconds, or until `on_segment(round)` returns False."""
+    should_go_on: Callable[[int], bool] = lambda _: True,
+) -> Checkpoint:
+    """Advance a chunk for a few seconds, or until `should_go_on(round)` returns False."""
     with job.configured(), jax.default_device(device):
-        group, inputs = job.groups[chunk.group], _inputs(job, chunk, device)
-        is_quick = job.accelerated or job.footprint.skips_zeros(group)
-        length = _segment_length(chunk.size * job.footprint.hot(group), is_quick)
-        code = (group.code, job.source.code, *job.settings.items())
-        own = job.source.revision is None or group.play.recipe_id(group.play.template) is None
-        ready, compiling = program.compiled(
-            group.play, code, chunk.shape[1], length, inputs, device, own
-        )
-        if progress is None or not _fits(progress.state, ready.state):
-            progress = Progress(0, 0.0, 0.0, {}, {}, [])
-        t, seconds, compiled_before, values, sums, saved = progress
-        values, sums = copy.deepcopy((values, sums))
-        state: Any = None
-
-        def play(start: int, stop: int) -> program.Outputs:
-            nonlocal state
-            outputs = ready.step(inputs, state, np.int32(start), np.int32(stop))
-            state = outputs.state
-            return jax.block_until_ready(outputs)
-
-        if job.accelerated and ready.repeatable and ready.pace.seconds is None:
-            # A first call loads kernels and libraries, which is no part of a round's time.
-            began, state = time.perf_counter(), _restored([], ready.state, device)
-            play(0, min(ready.pace.block, length, job.horizon))
-            compiling, state = compiling + time.perf_counter() - began, None
-        state = _restored(saved, ready.state, device)
+        batch = _Batch(job, chunk, device)
+        compiled, compiling = batch.program, batch.compile_seconds
+        if checkpoint is None or not _fits(checkpoint.state, compiled.state):
+            checkpoint = Checkpoint(0, 0.0, 0.0, {}, {}, [])
+        t, seconds = checkpoint.round, checkpoint.seconds
+        values, sums = copy.deepcopy((checkpoint.values, checkpoint.sums))
+        if job.accelerated and compiled.repeatable and compiled.pace.seconds is None:
+            compiling += batch.warm_up()
+        batch.restore(checkpoint.state)
         deadline = time.perf_counter() + _slice_seconds(job, chunk)
         while t < job.horizon:
-            end = min((t // length + 1) * length, job.horizon)
-            stop, called = ready.pace.stop(t, end), time.perf_counter()
-            outputs = play(t, stop)
+            end = min((t // batch.length + 1) * batch.length, job.horizon)
+            stop, called = compiled.pace.stop(t, end), time.perf_counter()
+            outputs = batch.play(t, stop)
             took = time.perf_counter() - called
-            ready.pace.note(stop - t, took)
+            compiled.pace.note(stop - t, took)
             recording.record(values, sums, outputs, job.rounds, range(t, stop), stop == end)
             t, seconds = stop, seconds + took
-            if not on_segment(t) or time.perf_counter() > deadline:
+            if not should_go_on(t) or time.perf_counter() > deadline:
                 break
-        kept, ended = _saved(state), t == job.horizon
-        values["imprecise"] = (
-            np.array(ready.check(inputs, state)) if ended else np.zeros(chunk.shape, bool)
-        )
-        for leaf in kept[: len(jax.tree.leaves(state.policy))]:  # A world may hold infinity.
+        state = _saved(batch.state)
+        # Only the policy's leaves are checked, since a world may rightly hold infinity.
+        for leaf in state[: len(jax.tree.leaves(batch.state.policy))]:
             values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
-        if ended:
-            kept, first = [], min(t, length)
-            if seconds < timing.BRIEF_SECONDS and ready.repeatable:
-                if first not in ready.rates:
-                    # A user's environment, or a state sized by the horizon, may have no more.
-                    ends = job.source.revision is None or group.play.horizon
-                    most = first if ends else min(length, getattr(job.env, "limit", length))
-                    again = functools.partial(play, 0)
-                    ready.rates[first] = timing.seconds_a_round(again, first, most, length)
-                seconds = ready.rates[first] * t
-        return Progress(t, seconds, compiled_before + compiling, values, sums, kept)
+        values["imprecise"] = np.zeros(chunk.shape, bool)
+        if t == job.horizon:
+            state, values["imprecise"] = [], np.array(compiled.check(batch.inputs, batch.state))
+            if seconds < timing.BRIEF_SECONDS and compiled.repeatable:
+                seconds = t * batch.seconds_a_round()
+        return Checkpoint(t, seconds, checkpoint.compile_seconds + compiling, values, sums, state)
+
+
+class _Batch:
+    """A chunk's compiled program, inputs and state, on one device."""
+
+    def __init__(self, job: Job, chunk: Chunk, device: Any) -> None:
+        self._job, self._group, self._device = job, job.groups[chunk.group], device
+        is_quick = job.accelerated or job.footprint.skips_zeros(self._group)
+        self.length = _segment_length(chunk.size * job.footprint.hot(self._group), is_quick)
+        self.inputs = _inputs(job, chunk, device)
+        code = (self._group.code, job.env_code.program, *job.settings.items())
+        own = not job.is_built_in(self._group)
+        self.program, self.compile_seconds = program.compiled(
+            self._group.spec, code, chunk.shape[1], self.length, self.inputs, device, own
+        )
+        self.state: Any = None
+
+    def restore(self, saved: list[np.ndarray]) -> None:
+        """Put a saved state on the device, or zeros if there is none."""
+        leaves, structure = jax.tree.flatten(self.program.state)
+        arrays = saved or [np.zeros(bare.shape, bare.dtype) for bare in map(_bare, leaves)]
+
+        def place(array: np.ndarray, leaf: Any) -> Any:
+            placed = jax.device_put(array.view(_bare(leaf).dtype), self._device, may_alias=False)
+            return wrap_keys(placed, leaf.dtype) if is_key(leaf) else placed
+
+        self.state = None  # So that the device never holds two states.
+        self.state = jax.tree.unflatten(structure, map(place, arrays, leaves))
+
+    def play(self, start: int, stop: int) -> program.Outputs:
+        outputs = self.program.step(self.inputs, self.state, np.int32(start), np.int32(stop))
+        self.state = outputs.state
+        return jax.block_until_ready(outputs)
+
+    def warm_up(self) -> float:
+        """Time a first call, which loads kernels and so must not count towards a round's time."""
+        began = time.perf_counter()
+        self.restore([])
+        self.play(0, min(self.program.pace.block, self.length, self._job.horizon))
+        return time.perf_counter() - began
+
+    def seconds_a_round(self) -> float:
+        """Time the program apart from the cost of a call. This overwrites the state."""
+        job, rates = self._job, self.program.rates
+        first = min(job.horizon, self.length)
+        if first not in rates:
+            # A user's environment, or a state sized by the horizon, may have no more rounds.
+            may_end = not job.env_code.is_built_in or self._group.spec.horizon
+            most = first if may_end else min(self.length, getattr(job.env, "limit", self.length))
+            replay = functools.partial(self.play, 0)
+            rates[first] = timing.seconds_a_round(replay, first, most, self.length)
+        return rates[first]
 
 
 def _slice_seconds(job: Job, chunk: Chunk) -> float:
@@ -162,27 +199,17 @@ def _saved(state: Any) -> list[np.ndarray]:
 
 
 def _fits(saved: list[np.ndarray], shapes: Any) -> bool:
-    """An earlier release may have kept another state. NumPy's files know bfloat16 only as bytes."""
+    """Whether a saved state has these shapes, which one from an earlier release may not."""
     wanted = [_bare(leaf) for leaf in jax.tree.leaves(shapes)]
+    # Types are compared by their codes, since NumPy's files know bfloat16 only as bytes.
     return len(saved) == len(wanted) and all(
         (array.shape, array.dtype.str[1:]) == (leaf.shape, leaf.dtype.str[1:])
         for array, leaf in zip(saved, wanted, strict=True)
     )
 
 
-def _restored(saved: list[np.ndarray], shapes: Any, device: Any) -> Any:
-    leaves, structure = jax.tree.flatten(shapes)
-    arrays = saved or [np.zeros(bare.shape, bare.dtype) for bare in map(_bare, leaves)]
-
-    def place(array: np.ndarray, leaf: Any) -> Any:
-        placed = jax.device_put(array.view(_bare(leaf).dtype), device, may_alias=False)
-        return wrap_keys(placed, leaf.dtype) if is_key(leaf) else placed
-
-    return jax.tree.unflatten(structure, map(place, arrays, leaves))
-
-
 def _segment_length(hot_bytes: int, is_quick: bool) -> int:
-    """The most rounds in a call. Free of the horizon, so that all horizons share a program."""
+    """The most rounds in a call. It ignores the horizon, so that all horizons share a program."""
     if is_quick:
         return LONGEST_SEGMENT
     length = min(max(_BYTE_ROUNDS_IN_A_SEGMENT // hot_bytes, _SHORTEST_SEGMENT), LONGEST_SEGMENT)
@@ -195,14 +222,13 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
     slots = [[*ids, *[ids[-1]] * (width - len(ids))] for _, ids in rows]
     values = {
         name: np.array([[chunk.values[config][name] for config in row] for row in slots])
-        for name in group.play.traced
+        for name in group.spec.traced
     }
     if device not in job.placed:
         job.placed.setdefault(device, jax.device_put(Packed.of(job.env), device))
-    code = job.source.code if job.source.revision is None else None
-    batched = job.accelerated and job.footprint.stage_bytes <= _LARGEST_STAGED_TOGETHER
-    batched &= not traces.is_unseen(job.source.code)  # A callback may refuse a batch.
-    seeds, together = [seed for seed, _ in rows], _SEEDS_STAGED_TOGETHER if batched else 1
-    stages = program.stages(job.placed[device], code, job.stream, seeds, together)
+    batched = job.accelerated and job.footprint.stage_bytes <= _SMALL_WORLD_BYTES
+    batched &= not traces.is_opaque(job.env_code.program)  # A callback may refuse a batch.
+    seeds, together = [seed for seed, _ in rows], _WORLDS_AT_ONCE if batched else 1
+    stages = program.stages(job.placed[device], job.env_code.cache_tag, job.stream, seeds, together)
     small = jax.device_put((stages, values, np.int32(job.horizon)), device)
     return program.Inputs(job.placed[device], *small)

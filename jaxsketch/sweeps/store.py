@@ -1,154 +1,132 @@
-"""A sweep's folder: its plan, its chunks and its results."""
+"""The cache of one problem's runs: the plan of its chunks, and each chunk's last checkpoint."""
 
-import contextlib
 import dataclasses
 import io
 import json
+import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import filelock
 import numpy as np
-import xarray as xr
 
 from jaxsketch._digest import digest
-from jaxsketch._files import TEMPORARY, write_atomically
+from jaxsketch._files import write_atomically
+from jaxsketch._migrations import folders as format_1
 from jaxsketch.envs.base import Environment
-from jaxsketch.sweeps import earlier, folders, format1
+from jaxsketch.sweeps import folders, identity, traces
+from jaxsketch.sweeps.folders import FORMAT_VERSION
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Progress
+from jaxsketch.sweeps.runner import Checkpoint, Job
 
-FORMAT_VERSION = 2
-RESULTS = "results.nc"
-OUTPUTS = (RESULTS, "summary.csv", "regret.png", "report.html", *folders.PLANS)
-_PLAN_BEGINS = json.dumps({"format": folders.FORMAT}).encode()[:-1]
-
-
-class Plan(NamedTuple):
-    version: int  # Of the file that it was read from.
-    prefix: str  # Of the names of the chunks' files.
-    chunks: list[Chunk]
-    lineages: dict[str, str]  # For each key that has been planned; see `identity.lineage`.
+_FIRST_FORMAT = "The first release stored this folder, so the runs of {} are made again."
+_CORRECTED = "This release of jaxsketch has corrected {}, so those stored runs are made again."
+_CHANGED = "The code behind {} has changed, or JAX has, so those stored runs are made again."
+_OPAQUE = (
+    "The code behind {} calls back to Python, where a change cannot be seen. "
+    "So its runs are never reused or resumed."
+)
 
 
 class Store:
-    """Use `Store.open`, which holds the folder's lock."""
+    """Reads and writes one problem's plan and chunks. Hold the folder's lock to write.
 
-    def __init__(self, folder: Path, problem: Mapping[str, Any], env: Environment) -> None:
-        self.folder, self._env = folder, env
-        self.problem = {"environment": folders.environment_id(env), **problem}
-        self.plan = self._read_plan()
-        self._stored_runs = 0
+    Args:
+        folder: the problem's folder, which need not exist.
+        settings: what two sweeps must share, beside the environment, to use the same folder.
+        env: the environment.
 
-    @classmethod
-    @contextlib.contextmanager
-    def open(cls, folder: Path, problem: Mapping[str, Any], env: Environment) -> Iterator["Store"]:
-        store = cls(folder, problem, env)  # What is refused is refused before it is touched.
-        with locked(folder / "chunks", folder):
-            store.plan = store._read_plan()  # Another sweep may have ended in the meantime.
-            store._stored_runs = count_runs(folder)
-            for place in (folder, folder / "chunks"):
-                for leftover in place.glob(f".*{TEMPORARY}"):
-                    leftover.unlink(missing_ok=True)
-            yield store
+    Raises:
+        ValueError: if the folder holds a sweep with other settings or data, or of a newer format.
+    """
 
-    def _read_plan(self) -> Plan:
-        """The chunks planned so far, once it is clear that they are for this problem."""
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"{self.folder} is a file; the results need a folder.")
-        stored = folders.read_plan(self.folder)
-        if stored is None:
-            plan = Plan(FORMAT_VERSION, digest(sorted(self.problem.items()))[:8], [], {})
-            self._check_unplanned(plan.prefix)
-        else:
-            plan = self._parse(stored)
-        for path in (self.folder / name for name in folders.PLANS):
-            unreadable = path.exists() and not folders.read_plan_file(path)
-            if unreadable and not earlier.is_torn(path, _PLAN_BEGINS):
-                raise earlier.not_ours(path)
-        earlier.check_replaceable(self.folder / RESULTS)
-        return plan
-
-    def _parse(self, stored: dict[str, Any]) -> Plan:
-        version = stored["format_version"]
+    def __init__(self, folder: Path, settings: Mapping[str, Any], env: Environment) -> None:
+        self._folder = folder
+        self._problem = {"environment": identity.environment_id(env), **settings}
+        plan = folders.read_plan(folder) or {}
+        version = plan.get("format_version", FORMAT_VERSION)
         if version > FORMAT_VERSION:
-            raise ValueError(f"{self.folder} was written by a newer jaxsketch. Upgrade to use it.")
-        if version == 1:
-            stored = format1.upgrade_plan(stored)
-            if folders.holds(self.folder, self._env):
-                stored["problem"]["environment"] = self.problem["environment"]
-        if differences := _differences(stored["problem"], self.problem):
+            raise ValueError(f"{folder} was written by a newer jaxsketch. Upgrade to use it.")
+        self._was_upgraded = version == 1
+        if self._was_upgraded:
+            known = self._problem["environment"] if folders.holds(folder, env) else None
+            plan = format_1.upgrade_plan(plan, known)
+        if plan and (differences := _differences(plan["problem"], self._problem)):
             raise ValueError(
-                f"{self.folder} holds a sweep of another problem: {'; '.join(differences)}. "
+                f"{folder} holds a sweep of another problem: {'; '.join(differences)}. "
                 "It was left as it is; choose another folder."
             )
-        chunks = [Chunk(**chunk | {"shape": tuple(chunk["shape"])}) for chunk in stored["chunks"]]
-        return Plan(version, stored["prefix"], chunks, stored["lineages"])
+        self._prefix = plan.get("prefix") or digest(sorted(self._problem.items()))[:8]
+        self._lineages: dict[str, str] = plan.get("lineages", {})  # By each run's key.
+        self._chunks = [Chunk(**c | {"shape": tuple(c["shape"])}) for c in plan.get("chunks", ())]
 
-    def _check_unplanned(self, prefix: str) -> None:
-        if folders.holds_several(self.folder):
-            raise ValueError(
-                f"{self.folder} holds a sweep over several problems. To add to it, give the "
-                "environment in a list or by a name; or choose another folder."
-            )
-        chunks = [p.name for p in self.folder.glob("chunks/*.npz")]
-        ours = bool(chunks) and all(name.startswith(prefix) for name in chunks)
-        taken = [name for name in OUTPUTS if (self.folder / name).exists()]
-        if taken and not ours:
-            raise earlier.not_ours(self.folder / taken[0])
+    def reusable(self, job: Job, wanted: set[tuple[str, int]]) -> list[Chunk]:
+        """The planned chunks, less any that holds a wanted run and that this job cannot finish."""
 
-    def write_plan(self, plan: Plan) -> None:
-        fields = [field.name for field in dataclasses.fields(Chunk)]
-        stored = {
-            "format": folders.FORMAT,
-            "format_version": FORMAT_VERSION,
-            "problem": self.problem,
-            "prefix": plan.prefix,
-            "lineages": plan.lineages,
-            "chunks": [{name: getattr(chunk, name) for name in fields} for chunk in plan.chunks],
-        }
-        for name in folders.PLANS:
-            write_atomically(self.folder / name, json.dumps(stored).encode())
-        self.plan = plan
+        def is_finished(chunk: Chunk) -> bool:
+            checkpoint = self.load(chunk)
+            return checkpoint is not None and checkpoint.round == job.horizon
 
-    def replace(self, chunk: Chunk, parts: Mapping[Chunk, Progress | None]) -> None:
-        """In an order that leaves the work so far in the folder, wherever it is cut short."""
-        for part, progress in parts.items():
-            if progress:
-                self.save(part, progress)
-        others = [other for other in self.plan.chunks if other.id != chunk.id]
-        self.write_plan(self.plan._replace(chunks=[*others, *parts]))
+        return [
+            chunk
+            for chunk in self._chunks
+            if chunk.group in job.groups or wanted.isdisjoint(chunk.runs) or is_finished(chunk)
+        ]
+
+    def record_plan(self, job: Job, chunks: Sequence[Chunk]) -> None:
+        """Store a job's plan, and warn of each policy whose stored runs no longer count."""
+        stored = {key for chunk in self._chunks for key, _ in chunk.runs}
+        wanted = {key for group in job.groups.values() for key in group.configs}
+        outdated = {lineage for key, lineage in self._lineages.items() if key not in wanted}
+        names: dict[str, dict[str, None]] = {}  # Of the policies that each warning is about.
+        for group in job.groups.values():
+            for key, config in ((key, c) for key, same in group.configs.items() for c in same):
+                self._lineages[key] = identity.lineage(config)
+                if traces.is_opaque(group.code) or traces.is_opaque(job.env_code.program):
+                    warning = _OPAQUE
+                elif self._was_upgraded:
+                    warning = _FIRST_FORMAT
+                elif self._lineages[key] in outdated and key not in stored:
+                    warning = _CORRECTED if job.is_built_in(group) else _CHANGED
+                else:
+                    continue
+                names.setdefault(warning, {})[config.name] = None
+        for warning, policies in names.items():
+            warnings.warn(warning.format(", ".join(policies)), stacklevel=6)
+        self._write_plan(chunks)
+
+    def replace(self, chunk: Chunk, parts: Mapping[Chunk, Checkpoint | None]) -> None:
+        """Replace a chunk by its parts, in an order that loses no work if it is interrupted."""
+        for part, checkpoint in parts.items():
+            if checkpoint:
+                self.save(part, checkpoint)
+        self._write_plan([*(other for other in self._chunks if other.id != chunk.id), *parts])
         self._path(chunk).unlink(missing_ok=True)
 
-    def write_results(self, results: xr.Dataset) -> None:
-        earlier.write_keeping(results, self.folder / RESULTS, self._stored_runs)
-
-    def save(self, chunk: Chunk, progress: Progress) -> None:
+    def save(self, chunk: Chunk, checkpoint: Checkpoint) -> None:
         arrays: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "id": chunk.id,
-            "round": progress.round,
-            "seconds": (progress.seconds, progress.compile_seconds),
-            **{f"values/{name}": value for name, value in progress.values.items()},
-            **{f"sums/{name}": value for name, value in progress.sums.items()},
-            **{f"state/{index}": leaf for index, leaf in enumerate(progress.state)},
+            "round": checkpoint.round,
+            "seconds": (checkpoint.seconds, checkpoint.compile_seconds),
+            **{f"values/{name}": value for name, value in checkpoint.values.items()},
+            **{f"sums/{name}": value for name, value in checkpoint.sums.items()},
+            **{f"state/{index}": leaf for index, leaf in enumerate(checkpoint.state)},
         }
         buffer = io.BytesIO()
         np.savez(buffer, count=len(arrays), **arrays)
         write_atomically(self._path(chunk), buffer.getbuffer())
 
-    def load(self, chunk: Chunk) -> Progress | None:
-        """None if the file is missing or fails its checksums: the chunk is then run again."""
+    def load(self, chunk: Chunk) -> Checkpoint | None:
+        """Return None if the file is missing, damaged or of another format."""
         try:
             with self._path(chunk).open("rb") as file, np.load(file) as archive:
                 arrays = dict(archive)
-            if arrays.pop("count") != len(arrays) or arrays["id"] != chunk.id:
-                return None
+            found = (arrays.pop("count"), arrays["id"], arrays["format_version"])
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
             return None
-        if arrays["format_version"] == 1 and not format1.upgrade_chunk(arrays):
+        if found != (len(arrays), chunk.id, FORMAT_VERSION):
             return None
 
         def under(prefix: str) -> dict[str, np.ndarray]:
@@ -156,40 +134,27 @@ class Store:
 
         seconds, compiling = arrays["seconds"]
         state = list(under("state/").values())
-        return Progress(
+        return Checkpoint(
             int(arrays["round"]), seconds, compiling, under("values/"), under("sums/"), state
         )
 
+    def _write_plan(self, chunks: Sequence[Chunk]) -> None:
+        fields = [field.name for field in dataclasses.fields(Chunk)]
+        plan = {
+            "format": folders.FORMAT,
+            "format_version": FORMAT_VERSION,
+            "problem": self._problem,
+            "prefix": self._prefix,
+            "lineages": self._lineages,
+            "chunks": [{name: getattr(chunk, name) for name in fields} for chunk in chunks],
+        }
+        (self._folder / folders.CHUNKS).mkdir(parents=True, exist_ok=True)
+        for name in folders.PLANS:
+            write_atomically(self._folder / name, json.dumps(plan).encode())
+        self._chunks = list(chunks)
+
     def _path(self, chunk: Chunk) -> Path:
-        return _chunk_path(self.folder, self.plan.prefix, chunk.id)
-
-
-def locked(place: Path, folder: Path) -> contextlib.AbstractContextManager[Any]:
-    """Take the lock that is kept in `place`, for a sweep that writes to `folder`."""
-    place.mkdir(parents=True, exist_ok=True)
-    try:
-        return filelock.FileLock(place / folders.LOCK).acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another sweep is writing to {folder}. Wait for it, or choose another folder."
-        ) from None
-
-
-def count_runs(folder: Path) -> int:
-    """The runs whose chunks are in a folder, for any of its problems."""
-    count = 0
-    for place in (folder, *folder.glob(f"{folders.PROBLEMS}/*")):
-        plan = folders.read_plan(place)
-        if plan and plan["format_version"] <= FORMAT_VERSION:
-            plan = format1.upgrade_plan(plan) if plan["format_version"] == 1 else plan
-            for chunk in plan["chunks"]:
-                if _chunk_path(place, plan["prefix"], chunk["id"]).exists():
-                    count += sum(len(keys) for _, keys in chunk["rows"])
-    return count
-
-
-def _chunk_path(folder: Path, prefix: str, id_: str) -> Path:
-    return folder / "chunks" / f"{prefix}-{id_}.npz"
+        return folders.chunk_path(self._folder, self._prefix, chunk.id)
 
 
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The sweep as users call it, over one problem or several."""
+"""The public function `sweep`."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxsketch._records import Diagnostics
 from jaxsketch.sweeps import driver, grid, problems, several
-from jaxsketch.sweeps.workers import off_the_devices
+from jaxsketch.sweeps.machines import off_the_devices
+from jaxsketch.sweeps.problem_grid import ProblemGrid
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,7 +22,7 @@ def sweep(
     seeds: int | Iterable[int] = 100,
     horizon: int | Mapping[str, int | None] | None = None,
     *,
-    wrap: several.Wrap | Mapping[str, several.Wrap] = (),
+    wrap: grid.Wrap | Mapping[str, grid.Wrap] = (),
     bounds: Mapping[str, float] | None = None,
     diagnostics: Diagnostics = (),
     points: int = 2000,
@@ -36,25 +37,25 @@ def sweep(
     """Run every policy, at every point of the axes that it takes, on every seed.
 
     Args:
-        policies: names; or `{name: constructor}`; or a list of configurations such as
-            `{"policy": "soful", "sketch_size": 8}`, whose own arguments override the axes.
+        policies: a list of names, a mapping `{name: constructor}`, or a list of configurations
+            such as `{"policy": "soful", "sketch_size": 8}`, whose own arguments override the axes.
         env: the environment. Or several problems: a list of environments, `{name: env}`, or a
             constructor, whose arguments can be axes. A constructor may also stand in the list or
             the mapping. `horizon`, `wrap` and each of `attrs` may then be `{problem: value}`.
-        seeds: how many, counted from 0, or which. Seed s has the key `jax.random.key(s)`.
+        seeds: the number of seeds, or the seeds themselves. Seed s is `jax.random.key(s)`.
         horizon: the number of rounds; by default, the environment's natural length.
         wrap: functions from policy to policy, such as `per_arm`. Their arguments can be axes.
         bounds: keywords of `theory.radius`, for `beta="theory"`, beyond what `env` knows.
         diagnostics: what else to record along the rounds, such as "width" or "shrinkage", or
             your own functions, as in `simulate`.
         points: the most rounds to keep of each curve.
-        out: a folder in which work is stored as it is done, and taken up again. Runs whose code
-            has changed are made again, and no earlier results are lost.
+        out: a folder in which work is stored as it is done, so that a later call resumes it. Runs
+            whose code has changed are made again, and no earlier results are lost.
         executor: a `concurrent.futures.Executor`, a Dask client, or a scheduler's address.
         memory: the most that the data, the results, their report and the running chunks may use,
             such as "2GB". What cannot fit is refused before anything runs.
         chunk_size: the runs in a chunk, in place of the number that suits the device.
-        progress: called with the run-rounds played and their total.
+        progress: called with the rounds played so far, summed over runs, and their total.
         attrs: text or numbers, added to the attributes of the results.
         **axes: values for any argument of the constructors. A sketch size may be a share of d,
             such as "20%". A constructor that takes `**keywords` is given every axis. Where an
@@ -78,19 +79,6 @@ def sweep(
         out, executor, memory, chunk_size, diagnostics, points, progress, attrs
     )
     with off_the_devices(executor):
-        seeds, entries = driver.read_seeds(seeds), several.read_entries(policies, wrap)
-        found = problems.read(env, axes, entries)
-        if found.several:
-            return several.run(
-                several.Lineup(entries, found, wrap, bounds), seeds, horizon, options
-            )
-        one, rounds = found.problems[0].build(), several.for_one("horizon", horizon)
-        configs = driver.configure(
-            found.informed(entries),
-            one,
-            found.policy_axes,
-            several.for_one("wrap", wrap),
-            bounds,
-            lambda count: driver.check_size(count, one, seeds, rounds, options),
-        )
-        return driver.run(configs, one, seeds, rounds, options)
+        seeds, entries = driver.read_seeds(seeds), grid.read_entries(policies, wrap)
+        points = ProblemGrid(entries, problems.read(env, axes, entries), wrap, bounds)
+        return several.run(points, seeds, horizon, options)

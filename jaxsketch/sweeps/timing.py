@@ -1,14 +1,14 @@
-"""The cost of a round: to pace the calls, and for a run whose time is mostly that of a call."""
+"""Measuring the time of a round: to pace the calls, and to report the cost of a brief run."""
 
 import threading
 import time
 from collections.abc import Callable
 
-BRIEF_SECONDS = 0.25
+BRIEF_SECONDS = 0.25  # The time of a shorter run is mostly the cost of calling the program.
 
 _SECONDS_IN_A_CALL = 1.0
 _REPEATS = 5
-_ENOUGH_SECONDS = 0.03  # Of repeats.
+_ENOUGH_SECONDS = 0.03  # Repeating stops once it has taken this long.
 _CLEAR_SECONDS = 0.005  # What the rounds must add to a call, to stand out from its noise.
 # Held while tracing, and while timing. A thread that traces keeps the GIL from one that has
 # finished a call, for far longer than a brief call takes.
@@ -40,8 +40,8 @@ def seconds_a_round(play: Callable[[int], object], rounds: int, most: int, lengt
         while full - empty < _CLEAR_SECONDS and rounds < most:
             rounds = min(8 * rounds, most)
             full = _fastest(play, rounds)
-    # An empty call pays for the set-up and for idling through all its room. Of that, a long run
-    # too would pay the share that these rounds fill.
+    # An empty call pays for the set-up and for all `length` slots of its outputs. A long run
+    # would pay for the slots that these rounds fill, so that share is not subtracted.
     return (full - min(empty, full) * (1 - rounds / length)) / rounds
 
 

@@ -1,4 +1,4 @@
-"""A user's code, known by what it computes: its traced program and that program's constants."""
+"""Identifying a user's code by what it computes: its traced program, with its constants."""
 
 import contextlib
 import dataclasses
@@ -14,49 +14,51 @@ from jax.extend import core
 
 from jaxsketch._digest import digest
 
-_UNSEEN = "unseen-"
+_OPAQUE = "opaque-"
 
-# Its value is part of the key of each of JAX's caches.
-_occasion = jax.make_user_context()
+_cache_tag = jax.make_user_context()  # Its value is part of the key of each of JAX's caches.
 
 
-class _HiddenError(Exception):
+class _OpaqueError(Exception):
     """A program's outputs depend on something that its trace does not show."""
 
 
-def afresh(needed: bool = True) -> contextlib.AbstractContextManager[Any]:
-    """Pass by JAX's caches, which keep a function's old trace after a global of it has changed."""
-    return only_for(uuid.uuid4().hex if needed else None)
+def uncached(needed: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Bypass JAX's caches, which keep a function's old trace after a global of it has changed."""
+    return cached_for(uuid.uuid4().hex if needed else None)
 
 
-def only_for(code: str | None) -> contextlib.AbstractContextManager[Any]:
-    """Use only what JAX has cached for the code of this id."""
-    return contextlib.nullcontext() if code is None else _occasion(code)
+def cached_for(code: str | None) -> contextlib.AbstractContextManager[Any]:
+    """Use only what JAX has cached under this id of a user's code. None changes nothing."""
+    return contextlib.nullcontext() if code is None else _cache_tag(code)
 
 
 def trace_id(function: Callable[..., Any], *arguments: Any) -> str:
-    """The same in every process. A program that calls back to Python gets a new one each time."""
+    """Hash a function's trace, alike in every process.
+
+    A function that calls back to Python is opaque, and gets a new id each time.
+    """
     program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     try:
-        return digest((_Reader().program(program), str(jax.tree.structure(outputs))))
-    except _HiddenError:
-        return _UNSEEN + uuid.uuid4().hex
+        return digest((_Hasher().program(program), str(jax.tree.structure(outputs))))
+    except _OpaqueError:
+        return _OPAQUE + uuid.uuid4().hex
 
 
-def is_unseen(id_: str) -> bool:
-    return id_.startswith(_UNSEEN)
+def is_opaque(id_: str) -> bool:
+    return id_.startswith(_OPAQUE)
 
 
-class _Reader:
-    """Leaves out what does not change a number: names, addresses and places in the source."""
+class _Hasher:
+    """Hashes jaxprs, leaving out what changes no number: names, addresses and source lines."""
 
     def __init__(self) -> None:
-        self._read: dict[int, tuple[Any, str]] = {}
+        self._hashes: dict[int, tuple[Any, str]] = {}
 
     def program(self, program: Any) -> str:
-        if id(program) not in self._read:  # Many calls share one body.
-            self._read[id(program)] = program, digest(self._text(program), self._parameter)
-        return self._read[id(program)][1]
+        if id(program) not in self._hashes:  # Many calls share one body.
+            self._hashes[id(program)] = program, digest(self._text(program), self._parameter)
+        return self._hashes[id(program)][1]
 
     def _text(self, program: Any) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -75,7 +77,7 @@ class _Reader:
         text.append([define(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)])
         for step in jaxpr.eqns:
             if "callback" in step.primitive.name and step.outvars:
-                raise _HiddenError
+                raise _OpaqueError
             parameters = [item for item in sorted(step.params.items()) if item[0] != "name"]
             inputs = [use(atom) for atom in step.invars]
             text.append((step.primitive.name, parameters, inputs, [*map(define, step.outvars)]))
@@ -108,5 +110,5 @@ def _is_rule(value: Any) -> bool:
 
 def _constant(value: Any) -> Any:
     if isinstance(value, jax.Ref):  # It may be written to while the sweep runs.
-        raise _HiddenError
+        raise _OpaqueError
     return value if isinstance(value, jax.Array) else np.asarray(value)

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import jaxsketch as js
-from jaxsketch.sweeps.folders import environment_id
+from jaxsketch.sweeps.identity import environment_id
 
 KEYS = jax.vmap(jax.random.key)(np.arange(12))
 RNG = np.random.default_rng(0)

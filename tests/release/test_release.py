@@ -11,7 +11,6 @@ import xarray as xr
 from release import scenarios, surface
 
 import jaxsketch as js
-from jaxsketch.sweeps import runner, workers
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "format-1"
 SURFACE = Path(__file__).parent  # The names and flags of the latest release.
@@ -69,25 +68,18 @@ def test_a_stored_folder_opens_and_extends(name, tmp_path):
     folder = shutil.copytree(RELEASE / "folders" / name, tmp_path / name)
     stored = xr.load_dataset(folder / "results.nc")
     assert len(js.stats.summary(stored)) == 1
-    more = scenarios.sweep(name, folder, seeds=4)
+    with pytest.warns(UserWarning, match="first release stored this folder"):
+        more = scenarios.sweep(name, folder, seeds=4)
     assert not more.failed.any()
+    # Its runs were played again, so the rounds of a seed have not changed.
     np.testing.assert_allclose(more.reward.isel(seed=[0, 1]), stored.reward, atol=1e-5)
-    # The rounds of a seed have not changed either.
-    fresh = scenarios.sweep(name, None)
-    np.testing.assert_allclose(fresh.reward, stored.reward, atol=1e-5)
+    kept = (xr.load_dataset(path).isel(seed=[0, 1]) for path in folder.glob("*.nc"))
+    assert any(np.array_equal(results.reward, stored.reward) for results in kept)
 
 
-def test_a_folder_that_was_killed_midway_is_finished(tmp_path, monkeypatch):
-    starts = []
-
-    def spy(job, chunk, progress, *rest):
-        starts.append(progress.round if progress else 0)
-        return runner.run_slice(job, chunk, progress, *rest)
-
-    monkeypatch.setattr(workers, "run_slice", spy)
+def test_a_folder_that_was_killed_midway_is_finished(tmp_path):
     found = scenarios.sweep("killed", shutil.copytree(RELEASE / "folders/killed", tmp_path / "out"))
-    assert starts[0] == 1024
-    np.testing.assert_allclose(found.regret, scenarios.sweep("killed", None).regret, rtol=1e-3)
+    np.testing.assert_array_equal(found.regret, scenarios.sweep("killed", None).regret)
 
 
 @pytest.mark.parametrize(

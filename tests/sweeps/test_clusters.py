@@ -17,7 +17,7 @@ from small_sweep import assert_same, run
 import jaxsketch as js
 from jaxsketch import _memory
 from jaxsketch.cli import main
-from jaxsketch.sweeps import cluster, plan, runner, seats, workers
+from jaxsketch.sweeps import cluster, device_locks, plan, runner, workers
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -56,7 +56,7 @@ def work(monkeypatch):
         return after._replace(seconds=100.0, compile_seconds=1.0)  # As if it were a long sweep.
 
     monkeypatch.setattr(workers, "run_slice", run_slice)
-    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.01)
+    monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.01)
     return played
 
 
@@ -116,8 +116,8 @@ def test_dasks_limit_refuses_at_once(client, slices, tmp_path, monkeypatch):
 
 
 def test_a_task_that_outlives_no_worker_ends_the_sweep(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_MOST_LOSSES", 1)
-    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.01)
+    monkeypatch.setattr(cluster, "_MOST_DEATHS", 1)
+    monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.01)
     busy, over = [], threading.Event()
 
     def hang(*_):
@@ -152,7 +152,7 @@ def filling(client, held, work, short_slices, monkeypatch):
 
         monkeypatch.setattr(workers, "run_slice", run_slice)
 
-    monkeypatch.setattr(cluster, "_SECONDS_STALLED", 1)
+    monkeypatch.setattr(cluster, "_STALLED_SECONDS", 1)
     return fill
 
 
@@ -174,7 +174,6 @@ def test_a_sweep_whose_workers_all_pause_stops_with_the_cause(client, filling, t
     assert list(tmp_path.glob("chunks/*.npz"))
 
 
-@pytest.mark.slow
 @pytest.mark.timeout(200)
 def test_a_real_worker_that_jax_alone_makes_pause_stops_the_sweep():
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -212,14 +211,13 @@ def test_a_client_makes_its_data_on_the_cpu(call):
     assert raised.value.args == (jax.devices("cpu")[0],)
 
 
-def test_seats_go_round_the_devices_and_are_freed(tmp_path):
-    taken = [seats._first_free(tmp_path, ["a", "b", "c"]) for _ in range(4)]
+def test_locks_go_round_the_devices_and_are_freed(tmp_path):
+    taken = [device_locks._claim(tmp_path, ["a", "b", "c"]) for _ in range(4)]
     assert [device for device, _ in taken] == ["a", "b", "c", "a"]
     taken[1][1].release()
-    assert seats._first_free(tmp_path, ["a", "b", "c"])[0] == "b"
+    assert device_locks._claim(tmp_path, ["a", "b", "c"])[0] == "b"
 
 
-@pytest.mark.slow
 def test_a_process_pool_spreads_over_the_devices(unbroken, monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     monkeypatch.setenv("TMPDIR", str(tmp_path))

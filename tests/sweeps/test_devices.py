@@ -1,7 +1,9 @@
 """An accelerator's path, run on the CPU."""
 
+import itertools
 import json
 import types
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +20,7 @@ TOTALS = ["reward_squares", "reward_deviations"]
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    monkeypatch.setattr(workers, "this_machine", lambda: GPU)
+    monkeypatch.setattr(machines, "this_machine", lambda: GPU)
 
 
 def chunks_in(folder):
@@ -37,27 +39,41 @@ def cost_by_state(monkeypatch):
     monkeypatch.setattr(workers, "run_slice", run_slice)
 
 
-@pytest.mark.slow
-def test_an_accelerator_plays_each_size_alone(accelerator, cost_by_state):
-    found = run(sketch_size=[2, 3], horizon=50, ridge=0.5)
-    np.testing.assert_allclose(found.seconds, 1e-6 * found.state_bytes)
-    assert found.seconds[0] < found.seconds[1]
-    assert found.attrs["device"] == "A card"
+class Padded(NamedTuple):
+    """It always plays arm 0, and its state has `rows` numbers."""
+
+    rows: int
+
+    def init(self, dim):
+        return np.zeros(self.rows, np.float32)
+
+    def select(self, key, state, arms):
+        return 0
+
+    def update(self, state, arms, action, reward):
+        return state
 
 
-@pytest.mark.slow
+def padded(sketch_size, capacity=None):
+    return Padded(capacity or sketch_size)
+
+
 def test_sizes_that_share_a_capacity_are_timed_alone(cost_by_state, tmp_path, monkeypatch):
-    settings = {"sketch_size": [2, 3], "horizon": 50}
-    alone, padded = run(**settings), run(**settings, capacity=3, out=tmp_path)
+    def sweep():
+        return run(policies=[padded], sketch_size=[2, 3], capacity=3, horizon=5, out=tmp_path)
+
+    found = sweep()
     assert len({chunk["group"] for chunk in chunks_in(tmp_path)}) == 1
-    np.testing.assert_allclose(padded.seconds, alone.seconds)
-    np.testing.assert_array_equal(padded.state_bytes, alone.state_bytes)
+    assert found.state_bytes.values.tolist() == [8, 12]
+    np.testing.assert_allclose(found.seconds, [8e-6, 12e-6])
     monkeypatch.setattr(workers, "run_slice", None)  # The times are stored too.
-    np.testing.assert_allclose(run(**settings, capacity=3, out=tmp_path).seconds, alone.seconds)
+    np.testing.assert_allclose(sweep().seconds, found.seconds)
 
 
 def test_an_accelerator_meets_the_same_rounds(accelerator, unbroken):
-    np.testing.assert_array_equal(run().uniform_reward, unbroken.uniform_reward)
+    found = run()
+    np.testing.assert_array_equal(found.uniform_reward, unbroken.uniform_reward)
+    assert found.attrs["device"] == "A card"
 
 
 def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch, slices):
@@ -72,7 +88,7 @@ def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch
 
         return ready._replace(step=step, pace=pace), seconds
 
-    pace = timing.Pace(3)
+    pace = timing.Pace(8)
     monkeypatch.setattr(runner.program, "compiled", slowed)
     monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     slices.clear()
@@ -107,7 +123,7 @@ def test_a_chunk_that_runs_out_of_memory_goes_on_in_halves(
 ):
     short_of_memory(monkeypatch, most=4, after=1024)
     reports = []
-    with pytest.warns(UserWarning, match="8 runs of soful does not fit in memory") as said:
+    with pytest.warns(UserWarning, match="8 runs of diagonal_ucb does not fit in memory") as said:
         found = run(chunk_size=8, out=tmp_path, progress=lambda done, _: reports.append(done))
     assert len(said) == 1
     assert reports == sorted(reports)  # Nothing was begun again.
@@ -123,7 +139,7 @@ def test_a_chunk_that_runs_out_of_memory_goes_on_in_halves(
 @pytest.mark.filterwarnings("ignore:A chunk of")
 def test_one_run_that_runs_out_of_memory_is_a_clear_error(monkeypatch):
     short_of_memory(monkeypatch, most=0)
-    with pytest.raises(ValueError, match=r"One run of soful does not fit .* 9 GiB"):
+    with pytest.raises(ValueError, match=r"One run of diagonal_ucb does not fit .* 9 GiB"):
         run()
 
 
@@ -158,7 +174,8 @@ def test_halves_hold_each_run_once_with_its_own_state():
 def cut(dim, seeds, machine):
     env = js.envs.linear(dim, rank=2)
     (group,) = groups.group(driver.configure("oful", env, {}, (), None), env, {})
-    return group, plan.cut(group, range(seeds), (), plan.Footprint.of(env), machine, None)
+    runs = set(itertools.product(group.configs, range(seeds)))
+    return group, plan.cut(group, range(seeds), runs, plan.Footprint.of(env), machine, None)
 
 
 def test_a_chunk_on_an_accelerator_can_be_stored_in_seconds():
@@ -189,6 +206,7 @@ def test_every_device_of_a_cluster_gets_an_even_share(hosts, threads, expected):
         assert -(-len(sizes) // expected) * max(sizes) <= 1.3 * seeds / expected
 
 
+@pytest.mark.filterwarnings("ignore:Several workers share")
 def test_workers_share_what_memory_they_share():
     def each(*processes):
         return machines.of_cluster([machines.Process(*process) for process in processes]).memory

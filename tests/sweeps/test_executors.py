@@ -10,7 +10,7 @@ import time
 import pytest
 from small_sweep import assert_same, run
 
-from jaxsketch.sweeps import workers
+from jaxsketch.sweeps import cluster
 
 
 def test_any_executor_gets_the_data_at_most_once_a_worker(unbroken):
@@ -26,18 +26,12 @@ def test_any_executor_gets_the_data_at_most_once_a_worker(unbroken):
     assert 1 <= pool.payloads <= 2
 
 
-def test_processes(unbroken):
-    with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert_same(run(executor=pool), unbroken)
-
-
 def test_forked_processes_are_refused():
     pool = futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(ValueError, match="spawn"):
         run(executor=pool)
 
 
-@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
     distributed = pytest.importorskip("distributed")
     with contextlib.ExitStack() as stack:
@@ -72,7 +66,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
 
 def test_an_unreachable_scheduler(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

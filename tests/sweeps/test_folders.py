@@ -13,6 +13,7 @@ import jaxsketch as js
 from jaxsketch.envs.base import has_same_rounds
 from jaxsketch.envs.catalogue import REVISIONS
 from jaxsketch.sweeps import folders
+from jaxsketch.sweeps.identity import environment_id
 
 FOLDERS = Path(__file__).parents[1] / "fixtures" / "format-1" / "folders"
 HALVES = np.full(60, 0.5)
@@ -83,13 +84,13 @@ def test_every_argument_of_an_environment_tells_folders_apart(name):
     make, changes = getattr(js.envs, name), CHANGES[name]
     assert changes.keys() == inspect.signature(make).parameters.keys() - {"counts"}
     first = {argument: values[0] for argument, values in changes.items()}
-    ids = [folders.environment_id(make(**first | {n: v[1]})) for n, v in changes.items()]
-    assert len({folders.environment_id(make(**first)), *ids}) == len(changes) + 1
+    ids = [environment_id(make(**first | {n: v[1]})) for n, v in changes.items()]
+    assert len({environment_id(make(**first)), *ids}) == len(changes) + 1
 
 
 def test_so_do_the_counts_of_a_logs_arms():
     logs = (js.envs.replay(ROWS[:5], [0, 1], [0, 1], 0.5, counts=c) for c in ([2, 3], [3, 2]))
-    assert len(set(map(folders.environment_id, logs))) == 2
+    assert len(set(map(environment_id, logs))) == 2
 
 
 def test_a_format_1_folder_holds_its_own_environment_and_no_other(tmp_path):

@@ -1,10 +1,10 @@
 """In a sweep's folder, no results are lost and no one else's file is replaced."""
 
-import os
 import shutil
 import warnings
 
 import pytest
+import small_sweep
 import xarray as xr
 from click.testing import CliRunner
 
@@ -12,11 +12,9 @@ import jaxsketch as js
 from jaxsketch._files import TEMPORARY
 from jaxsketch.cli import main
 
-ENV = js.envs.fixed([[1.0, 0.0], [0.6, 0.8]], [0.2, 0.9])
-
 
 def run(out, seeds=4, ridge=(1, 2), **more):
-    return js.sweep("greedy", ENV, seeds, 6, ridge=ridge, out=out, chunk_size=2, **more)
+    return small_sweep.run(seeds=seeds, horizon=6, ridge=ridge, out=out, **more)
 
 
 def files(folder):
@@ -87,14 +85,16 @@ def test_a_resume_removes_what_a_kill_left(tmp_path):
     assert not list(tmp_path.rglob(f"*{TEMPORARY}"))
 
 
-def test_a_name_in_latin_1_is_stored(tmp_path):
-    name = b"caf\xe9.csv".decode(errors="surrogateescape")
-    out = tmp_path / os.fsdecode(b"caf\xe9")
-    for _ in range(2):
-        js.sweep({name: js.greedy}, ENV, 2, 6, out=out, chunk_size=2, attrs={"data": name})
-    stored = xr.load_dataset(out / "results.nc", engine="h5netcdf")
-    assert stored.attrs["data"] == stored.label.item() == r"caf\xe9.csv"
-    assert len(list(out.glob("*.nc"))) == 1
+@pytest.mark.parametrize("name", [b"caf\xe9".decode(errors="surrogateescape"), "a\0b"])
+def test_a_name_that_cannot_be_stored_is_refused_before_the_runs(name, tmp_path, slices):
+    for policies, env in (
+        ({name: js.greedy}, small_sweep.env()),
+        ("greedy", {name: small_sweep.env}),
+    ):
+        with pytest.raises(ValueError, match="must hold UTF-8 text"):
+            js.sweep(policies, env, 2, 6, out=tmp_path / "out")
+    assert not slices
+    assert not (tmp_path / "out").exists()
 
 
 def test_attributes_that_cannot_be_stored_are_refused_before_the_runs(tmp_path, slices):

@@ -60,7 +60,7 @@ def total(results):
 
 
 def key_of(policy, env=PAYS, wrap=(), **axes):
-    (group,) = groups.group(driver.configure({"it": policy}, env, axes, wrap, None), env, ())
+    (group,) = groups.group(driver.configure({"it": policy}, env, axes, wrap, None), env, {})
     (key,) = group.configs
     return key
 
@@ -174,7 +174,7 @@ def nested(constant):
 )
 def test_a_trace_sees_every_constant_and_nothing_else(make, first, second):
     def id_of(value):
-        with traces.afresh():
+        with traces.uncached():
             return traces.trace_id(make(value), jnp.ones(2000))
 
     assert id_of(first) == id_of(first) != id_of(second)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from slow import spare
 
 import jaxsketch as js
 from jaxsketch.envs._float64 import in_float64
@@ -124,9 +123,9 @@ TABLE, LABELS = np.random.default_rng(0).normal(size=(30, 4)), np.arange(30) % 3
     "make",
     [
         lambda: js.envs.fatigue(js.envs.linear(4, 3, fixed_arms=True)),
-        spare(lambda: js.envs.classification(TABLE, LABELS), id="classification"),
-        spare(lambda: js.envs.embeddings(TABLE, 3), id="embeddings"),
-        spare(lambda: js.envs.replay(TABLE, LABELS, TABLE[:, 0], np.full(30, 1 / 3)), id="replay"),
+        lambda: js.envs.classification(TABLE, LABELS),
+        lambda: js.envs.embeddings(TABLE, 3),
+        lambda: js.envs.replay(TABLE, LABELS, TABLE[:, 0], np.full(30, 1 / 3)),
     ],
 )
 def test_a_key_gives_the_same_rounds_in_float64(make):

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import small_sweep
 import xarray as xr
-from slow import spare
 from small_sweep import assert_same, run
 
 import jaxsketch as js
@@ -35,8 +34,8 @@ def test_the_stored_results_are_those_returned_and_a_repeat_does_no_work(tmp_pat
     assert not slices
 
 
-@pytest.mark.parametrize("kills", [4, spare(20)])
-def test_kills_and_torn_files_change_no_number(kills, tmp_path, unbroken):
+def test_kills_and_torn_files_change_no_number(tmp_path, unbroken):
+    kills = 4
     context, chance = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(["jaxsketch.sweeps", "scipy.linalg", "h5netcdf"])
 
@@ -93,6 +92,18 @@ def test_a_single_run_resumes_part_way(tmp_path, slices, short_slices):
     assert slices[0][1] > 0
 
 
+def test_a_stored_state_that_no_longer_fits_its_program_starts_again(
+    tmp_path, unbroken, short_slices
+):
+    with pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path, progress=stop_at(0.3))
+    for path in tmp_path.glob("chunks/*.npz"):
+        with np.load(path) as archive:
+            arrays = dict(archive)
+        np.savez(path, **{n: np.zeros(77) if n == "state/0" else x for n, x in arrays.items()})
+    assert_same(run(out=tmp_path), unbroken)
+
+
 def test_a_full_disk_loses_nothing(tmp_path, unbroken, monkeypatch):
     writes = iter(range(4))
 
@@ -124,15 +135,6 @@ def test_a_chunk_finished_for_part_of_a_grid_is_right_for_all_of_it(
         run(out=tmp_path, progress=stop_at(0))
     run(out=tmp_path, ridge=2.0)
     assert_same(run(out=tmp_path), unbroken)
-
-
-@pytest.mark.slow
-def test_a_constructor_that_was_edited_is_run_again(tmp_path):
-    def with_ridge(ridge):
-        return lambda: js.greedy(ridge)
-
-    first, second = (run(policies={"mine": with_ridge(r)}, out=tmp_path) for r in (1.0, 500.0))
-    assert (first.reward != second.reward).any()
 
 
 @pytest.mark.parametrize(

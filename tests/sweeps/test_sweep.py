@@ -117,7 +117,6 @@ def test_a_run_that_meets_a_nan_is_flagged_and_the_rest_stand():
     assert np.isfinite(summary["reward"]).all()
 
 
-@pytest.mark.slow
 def test_a_total_still_grows_after_ten_million_rounds():
     class Steady(NamedTuple):
         def init(self, key):
@@ -171,21 +170,20 @@ def test_chunks_cover_each_run_once_in_one_shape_within_the_memory(platform):
     configs = driver.configure(
         "soful", env, {"sketch_size": [4, 8], "ridge": range(1, 8)}, (), None
     )
-    found = groups.group(configs, env, ())
+    found = groups.group(configs, env, {})
     assert len(found) == 2
     group, footprint = found[0], plan.Footprint(10_000, 1000)
     for _ in range(50):
         seeds = range(random.integers(1, 300))
         machine = plan.Machine(platform, "", 10 ** random.integers(7, 11), random.integers(1, 9))
         runs = [(config, seed) for config in group.configs for seed in seeds]
-        planned = {run for run in runs[1:] if random.random() < 0.2}
-        chunks = plan.cut(group, seeds, planned, footprint, machine, None)
-        assert sorted([*planned, *(run for c in chunks for run in c.runs)]) == sorted(runs)
+        missing = {runs[0], *(run for run in runs if random.random() < 0.8)}
+        chunks = plan.cut(group, seeds, missing, footprint, machine, None)
+        assert sorted(run for chunk in chunks for run in chunk.runs) == sorted(missing)
         (shape,) = {chunk.shape for chunk in chunks}
         assert np.prod(shape) * footprint.peak(group) * machine.workers <= machine.memory
 
 
-@pytest.mark.slow
 def test_several_devices_share_the_work_and_do_not_hang(unbroken):
     script = (
         "import small_sweep; from jaxsketch.sweeps import program; found = small_sweep.run();"
