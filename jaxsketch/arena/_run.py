@@ -20,8 +20,8 @@ from jaxsketch.arena._real_data import AbsentError
 from jaxsketch.arena._task import Task, search_on
 from jaxsketch.arena.suite import PROBLEMS, VERSION, Problem
 from jaxsketch.sweeps import driver, grid
+from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.tuning import TotalProgress
-from jaxsketch.sweeps.workers import off_the_devices
 
 _SEEDS, _QUICK_SEEDS = 16, 8
 _SETS: dict[str, Callable[[Problem], bool]] = {

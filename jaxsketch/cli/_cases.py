@@ -12,6 +12,7 @@ from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
 from jaxsketch.experiment.loading import LoadedProblem, load_problem
 from jaxsketch.sweeps import folders, grid, labels, problems
+from jaxsketch.sweeps.identity import environment_id
 
 _RESULTS = Path("results")
 _ENDLESS_HORIZON = 1000
@@ -47,7 +48,7 @@ def of_data(
     found = problems.read(make, varied, [])._replace(policy_axes=axes)
     if "noise" in varied and source != "synthetic":
         first = found.problems[0].arguments
-        if len({folders.environment_id(make(**first | {"noise": x})) for x in varied["noise"]}) < 2:
+        if len({environment_id(make(**first | {"noise": x})) for x in varied["noise"]}) < 2:
             raise ValueError("--noise does not shape this problem, so give it one value.")
     return Cases(found, lambda case: read(**case.arguments), (source, _given(fixed), list(varied)))
 

@@ -13,8 +13,9 @@ from jaxsketch.cli._cases import Cases
 from jaxsketch.envs.base import probe
 from jaxsketch.experiment.loading import LoadedProblem, with_log_checks
 from jaxsketch.sizing._search import run_size_search
-from jaxsketch.sweeps import driver, grid, problems, several, tuning
-from jaxsketch.sweeps.shelf import Shelf
+from jaxsketch.sweeps import driver, grid, problem_list, problems, tuning
+from jaxsketch.sweeps.folders import Folder
+from jaxsketch.sweeps.problem_grid import ProblemGrid
 
 _SEARCHED = ("ridge", "beta")
 
@@ -153,15 +154,17 @@ class Run:
         largest = self.cases.read(max(dims, key=dims.__getitem__))
         wrap = _lineup.wrappers(largest, self._axes)
         entries = self._entries(largest, wrap, min(dims.values()))
-        lineup = several.Lineup(entries, found, wrap, self.bounds)
+        shared_grid = ProblemGrid(entries, found, wrap, self.bounds)
         if self._tuning()[1] is not None:
-            checked, *_ = several.check(lineup, seeds, horizons, self._options(out, attrs))
+            checked, *_ = problem_list.check(
+                shared_grid, seeds, horizons, self._options(out, attrs)
+            )
             rounds = {label: own.horizon for label, own in zip(horizons, checked, strict=True)}
             entries = grid.read_entries(self._tuned(entries, found, rounds, wrap, out), wrap)
-            lineup = several.Lineup(entries, found._replace(policy_axes={}), wrap, self.bounds)
+            shared_grid = ProblemGrid(entries, found._replace(policy_axes={}), wrap, self.bounds)
         with self._bar("Running", out) as bar:
             options = dataclasses.replace(self._options(out, attrs), progress=bar)
-            results = several.run(lineup, seeds, horizons, options)
+            results = problem_list.run(shared_grid, seeds, horizons, options)
         self.record(out)
         _terminal.print_report(results, out, self.keep)
 
@@ -188,15 +191,15 @@ class Run:
 
     def _search_each(self, out: Path) -> None:
         """Each problem tries its own sizes on its own seeds, so each has its own results."""
-        found, shelf = self.cases.found, Shelf(out)
+        found, top = self.cases.found, Folder(out)
         for case in found.problems:  # What is refused is refused before the first search.
-            with several.quietly(case):
+            with found.naming(case, quiet=True):
                 case.build()
         for case in found.problems:
             with case.named():
                 problem = with_log_checks(self.cases.read(case))
                 _text.say(problem.attrs["description"])
-                folder = shelf.place(case, problem.env)
+                folder = top.place(case, problem.env)
                 results = self._search(found._replace(problems=[case]), problem, folder, out)
             self.record(out)
             _text.show(f"\nProblem: {case.label}")

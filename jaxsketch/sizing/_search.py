@@ -21,8 +21,8 @@ from jaxsketch.sizing._record import ATTRIBUTE, SearchRecord
 from jaxsketch.sizing._steps import FIRST_FRESH_SEED, Sample, Step, search_steps, seed_counts
 from jaxsketch.stats._runs import Runs, is_replay
 from jaxsketch.sweeps import driver, grid, tuning
+from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.search import Space
-from jaxsketch.sweeps.workers import off_the_devices
 
 _SEED_FACTOR = 8  # By default, a test may use so many times the seeds that it starts with.
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxsketch import _memory
 from jaxsketch._checks import format_bytes
-from jaxsketch.sweeps import machines, shipping, workers
+from jaxsketch.sweeps import machines, serialisation, workers
 from jaxsketch.sweeps.executors import WORKERS_DIED, Workers
 from jaxsketch.sweeps.machines import Machine, Process
 from jaxsketch.sweeps.runner import Job
@@ -89,7 +89,7 @@ class DaskWorkers(Workers):
         with warnings.catch_warnings():  # Its advice is for those who write the tasks.
             warnings.filterwarnings("ignore", "Sending large graph")
             if job.token not in self._payloads:
-                payload = self._executor.submit(bytes, shipping.dumps(job), key=job.token)
+                payload = self._executor.submit(bytes, serialisation.dumps(job), key=job.token)
                 self._payloads = {job.token: payload}
             return self._send_to(min(self._slots, key=load), name, call, self._payloads[job.token])
 

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxsketch.sweeps import machines, shipping, workers
+from jaxsketch.sweeps import machines, serialisation, workers
 from jaxsketch.sweeps.machines import Machine, Process
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Checkpoint, Job
@@ -53,7 +53,7 @@ class Workers:
 
     def _send(self, job: Job, call: Any, name: tuple[str, str, int]) -> futures.Future[Outcome]:
         if job.token not in self._payloads:
-            self._payloads = {job.token: shipping.dumps(job)}
+            self._payloads = {job.token: serialisation.dumps(job)}
         # A slice is submitted a second time only if its worker did not have the job.
         payload = self._payloads[job.token] if name in self._tried else None
         self._tried.add(name)

@@ -85,9 +85,18 @@ class Problems(NamedTuple):
             for entry in entries
         ]
 
-    def naming(self, problem: Problem) -> contextlib.AbstractContextManager[None]:
-        """Name the problem in errors and warnings, unless the user gave just one environment."""
-        return problem.named() if self.several else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def naming(self, problem: Problem, quiet: bool = False) -> Iterator[None]:
+        """Name the problem in errors and warnings, unless the user gave just one environment.
+
+        `quiet` drops the warnings. It is for a check, since the run will give the same ones.
+        """
+        with contextlib.ExitStack() as stack:
+            if self.several:
+                stack.enter_context(problem.named())
+            if quiet:
+                stack.enter_context(warnings.catch_warnings(action="ignore", category=UserWarning))
+            yield
 
     def pick(self, name: str, values: Any, problem: Problem) -> Any:
         """Return one value that serves all problems, or this problem's from a mapping by label."""

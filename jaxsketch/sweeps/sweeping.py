@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from jaxsketch._records import Diagnostics
-from jaxsketch.sweeps import driver, grid, problems, several
+from jaxsketch.sweeps import driver, grid, problem_list, problems
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.problem_grid import ProblemGrid
 
@@ -80,5 +80,5 @@ def sweep(
     )
     with off_the_devices(executor):
         seeds, entries = driver.read_seeds(seeds), grid.read_entries(policies, wrap)
-        points = ProblemGrid(entries, problems.read(env, axes, entries), wrap, bounds)
-        return several.run(points, seeds, horizon, options)
+        shared_grid = ProblemGrid(entries, problems.read(env, axes, entries), wrap, bounds)
+        return problem_list.run(shared_grid, seeds, horizon, options)

@@ -16,11 +16,12 @@ from jaxsketch import _checks
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
-from jaxsketch.sweeps import driver, grid, problems, results, several
+from jaxsketch.sweeps import driver, grid, problems, results
+from jaxsketch.sweeps.folders import Folder
+from jaxsketch.sweeps.machines import off_the_devices
+from jaxsketch.sweeps.problem_grid import ProblemGrid
 from jaxsketch.sweeps.search import Search, Space, run_searches
 from jaxsketch.sweeps.search_rules import BetterThanDefaults
-from jaxsketch.sweeps.shelf import Shelf
-from jaxsketch.sweeps.workers import off_the_devices
 
 BUDGET = 10_000_000
 _DEFAULT_HORIZON = 1000  # For an environment with no natural length.
@@ -60,7 +61,7 @@ def tune(
     *,
     over: Over = None,
     budget: int = BUDGET,
-    wrap: several.Wrap | Mapping[str, several.Wrap] = (),
+    wrap: grid.Wrap | Mapping[str, grid.Wrap] = (),
     bounds: Mapping[str, float] | None = None,
     out: str | os.PathLike[str] | None = None,
     executor: Any = None,
@@ -147,7 +148,7 @@ def run_tuning(
     options: driver.Options,
     *,
     over: Over = None,
-    wrap: several.Wrap | Mapping[str, several.Wrap] = (),
+    wrap: grid.Wrap | Mapping[str, grid.Wrap] = (),
     bounds: Mapping[str, float] | None = None,
 ) -> Tuning:
     """Check every problem, and then search on each. The arguments are those of `tune`.
@@ -155,37 +156,31 @@ def run_tuning(
     If `env` is a list of problems that has been read already, `axes` are the policies' alone.
     """
     with off_the_devices(options.executor), contextlib.ExitStack() as stack:
-        entries = several.read_entries(policies, wrap)
+        entries = grid.read_entries(policies, wrap)
         if isinstance(env, problems.Problems):
             found = env._replace(policy_axes=dict(axes))
         else:
             found = problems.read(env, axes, entries)
-        if not found.several:
-            wrap, horizon = several.for_one("wrap", wrap), several.for_one("horizon", horizon)
-        lineup = several.Lineup(entries, found, wrap, bounds)
-        shelf = Shelf(Path(options.out)) if options.out and found.several else None
-
-        def named(problem: problems.Problem) -> contextlib.AbstractContextManager[Any]:
-            return problem.named() if found.several else warnings.catch_warnings()
+        shared_grid = ProblemGrid(entries, found, wrap, bounds)
+        top = Folder(Path(options.out)) if options.out and found.several else None
 
         tasks = []
         for problem in found.problems:
-            with named(problem):
-                warnings.simplefilter("ignore", UserWarning)  # The runs give the same warnings.
+            with found.naming(problem, quiet=True):
                 built = problem.build()
-                folder = shelf.place(problem, built) if shelf else options.out
+                folder = top.place(problem, built) if top else options.out
                 own = dataclasses.replace(options, out=folder, points=1, stream=driver.TUNING)
-                bases = lineup.resolve(problem, built)
-                searches = _searches(several.unique(bases)[0], built, over, bounds)
-                given = several.of_problem("horizon", horizon, problem)
+                bases = shared_grid.resolve(problem, built)
+                searches = _searches(grid.unique(bases)[0], built, over, bounds)
+                given = found.pick("horizon", horizon, problem)
                 rounds, notes = _horizon(searches, built, given, effort, folder)
                 driver.check(bases, built, effort.seeds, rounds, own)
                 driver.check_fits(bases, built, own)
                 del built  # No two environments are held at once.
             tasks.append(_Task(bases, searches, rounds, own, notes))
 
-        if shelf:
-            stack.enter_context(shelf.open())
+        if top:
+            stack.enter_context(top.open())
         shares = [
             t.horizon * len(effort.seeds) * sum(len(s.first_grid) for s in t.searches)
             for t in tasks
@@ -193,7 +188,7 @@ def run_tuning(
         tried, progress = {}, TotalProgress(options.progress)
         for place, (problem, task) in enumerate(zip(found.problems, tasks, strict=True)):
             progress.to_come = shares[place] // 2 + sum(shares[place + 1 :])
-            with named(problem):
+            with found.naming(problem):
                 tried[problem.label] = _search(task, problem.build(), effort, progress)
         progress.to_come = 0
         progress(0, 0)
@@ -203,7 +198,7 @@ def run_tuning(
         ((label, task),) = by_problem.items()
         return Tuning(list(map(_chosen, task.searches)), task.notes, tried[label])
     notes = [f"{label}: {note}" for label, task in by_problem.items() for note in task.notes]
-    return Tuning(_per_problem(lineup, by_problem), notes, tried)
+    return Tuning(_per_problem(shared_grid, by_problem), notes, tried)
 
 
 def play_searches(
@@ -221,7 +216,7 @@ def play_searches(
     )
 
     def play(batch: list[grid.Config], seeds: Sequence[int]) -> list[xr.Dataset]:
-        configs, places = several.unique(batch)
+        configs, places = grid.unique(batch)
         with warnings.catch_warnings():
             if any(search.scores for search in searches):  # The first batch gave the warnings.
                 warnings.simplefilter("ignore", UserWarning)
@@ -311,7 +306,7 @@ def _search(
             return xr.Dataset()
         if doubt := next(filter(None, (search.doubt() for search in searches)), None):
             warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
-        tried = several.unique([c for search in searches for c in search.configs.values()])[0]
+        tried = grid.unique([c for search in searches for c in search.configs.values()])[0]
         return driver.run(tried, env, seeds, task.horizon, options)
 
 
@@ -342,12 +337,12 @@ def _chosen(search: BetterThanDefaults) -> dict[str, Any]:
     return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
 
 
-def _per_problem(lineup: several.Lineup, tasks: Mapping[str, _Task]) -> list[dict[str, Any]]:
+def _per_problem(shared_grid: ProblemGrid, tasks: Mapping[str, _Task]) -> list[dict[str, Any]]:
     """The configurations as they were given, each with what every problem chose for it."""
     configs = []
-    for place in lineup.distinct([task.bases for task in tasks.values()]):
-        point, settings = lineup.points[place], {}
-        shared = lineup.shared(point)
+    for place in shared_grid.distinct([task.bases for task in tasks.values()]):
+        point, settings = shared_grid.points[place], {}
+        shared = shared_grid.shared(point)
         for label, task in tasks.items():
             best = _chosen(next(s for s in task.searches if s.base.id == task.bases[place].id))
             own = {n: v for n, v in best.items() if n not in ("policy", "name", *shared)}

@@ -12,8 +12,7 @@ import jax
 import threadpoolctl
 
 from jaxsketch._checks import TooLargeError
-from jaxsketch.sweeps import device_locks, groups, identity, machines, shipping, traces
-from jaxsketch.sweeps.machines import off_the_devices as off_the_devices
+from jaxsketch.sweeps import device_locks, groups, identity, machines, serialisation, traces
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Checkpoint, Job, run_slice
 
@@ -89,7 +88,7 @@ def _set_up(client: str) -> None:
 def _load(payload: bytes) -> Job:
     """Unpickle a job, and refuse it if a module that came by name alone is stale here."""
     with jax.enable_x64(True):  # Otherwise float64 tables would be rounded as they arrive.
-        job: Job = shipping.loads(payload)
+        job: Job = serialisation.loads(payload)
     with job.configured():
         codes = [("the environment", job.env_code.program, identity.rounds_of(job.env).program)]
         with traces.uncached():

@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxsketch as js
 from jaxsketch.cli import _own_code, _running, main
-from jaxsketch.sweeps import shipping, workers
+from jaxsketch.sweeps import serialisation, workers
 
 PAYS = js.envs.from_arrays(np.ones((5, 4, 2)), np.tile([0.0, 1.0, 3.0, 7.0], (5, 1)))
 
@@ -186,7 +186,7 @@ def test_a_worker_needs_none_of_the_files(command):
 
     class Bare(futures.ProcessPoolExecutor):
         def submit(self, function, *arguments):
-            if function is workers._run_remotely:
+            if function is not workers.describe_host:
                 shutil.rmtree("code", ignore_errors=True)
             return super().submit(function, *arguments)
 
@@ -199,4 +199,4 @@ def test_a_worker_needs_none_of_the_files(command):
 def test_what_cannot_be_sent_is_refused(command):
     write({"mine.py": "import threading\nLOCK = threading.Lock()\ndef f(): return LOCK"})
     with click.Context(main), pytest.raises(ValueError, match=r"cannot be sent.*lock"):
-        shipping.dumps(_own_code.policies(["mine:f"]))
+        serialisation.dumps(_own_code.policies(["mine:f"]))

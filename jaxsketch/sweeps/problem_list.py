@@ -6,10 +6,9 @@ One environment is a list of one problem, whose results lose the dimension `prob
 import contextlib
 import dataclasses
 import json
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,26 +19,10 @@ from jaxsketch._storage._results_file import check_storable
 from jaxsketch.envs.base import resolve_horizon
 from jaxsketch.sweeps import driver, grid, limits
 from jaxsketch.sweeps.folders import Folder
-from jaxsketch.sweeps.grid import Wrap as Wrap
-from jaxsketch.sweeps.grid import read_entries as read_entries
-from jaxsketch.sweeps.grid import unique as unique
 from jaxsketch.sweeps.problem_grid import ProblemGrid
 from jaxsketch.sweeps.problems import Problem
 
-Lineup = ProblemGrid
 Horizon = int | Mapping[str, int | None] | None
-
-
-def of_problem(name: str, values: Any, problem: Problem) -> Any:
-    from jaxsketch.sweeps.problems import Problems
-
-    return Problems([problem], True, {}, []).pick(name, values, problem)
-
-
-def for_one(name: str, value: Any) -> Any:
-    if isinstance(value, Mapping):
-        raise ValueError(f"{name} is given by problem, so give the environments as {{name: env}}.")
-    return value
 
 
 class Task(NamedTuple):
@@ -53,7 +36,7 @@ class Task(NamedTuple):
 
 
 def check(
-    points: ProblemGrid,
+    shared_grid: ProblemGrid,
     seeds: Sequence[int],
     horizon: Horizon,
     options: driver.Options,
@@ -64,7 +47,7 @@ def check(
     Returns:
         Each problem's task, the places of the distinct points, and the folder of a list.
     """
-    found, folder = points.found, None
+    found, folder = shared_grid.found, None
     if found.several:
         if taken := set(options.asked) & {*_problems.OWN_NAMES, *_problems.SIZES}:
             raise ValueError(f"The name {taken.pop()!r} is taken; give the diagnostic another.")
@@ -77,12 +60,12 @@ def check(
         attrs = dict(options.attrs or {})
         if found.several:
             attrs = {n: found.pick(f"attrs[{n!r}]", value, problem) for n, value in attrs.items()}
-        with found.naming(problem), warnings.catch_warnings():
-            if len(found.problems) == 1:  # It is the only one in memory, so it is built only once.
+        if len(found.problems) == 1:  # It is the only one in memory, so it is built only once.
+            with found.naming(problem):
                 problem = dataclasses.replace(problem, source=problem.build())
-            warnings.simplefilter("ignore", UserWarning)  # Its run will give the same warnings.
+        with found.naming(problem, quiet=True):
             env, own = problem.build(), dataclasses.replace(options, attrs=attrs)
-            configs = points.resolve(
+            configs = shared_grid.resolve(
                 problem, env, lambda count: driver.check_size(count, env, seeds, rounds, options)
             )
             if folder:
@@ -93,19 +76,19 @@ def check(
             return Task(problem, configs, resolve_horizon(env, rounds), size_in_bytes(env), own)
 
     tasks = [task(problem) for problem in found.problems]
-    distinct = points.distinct([task.configs for task in tasks])
+    distinct = shared_grid.distinct([task.configs for task in tasks])
     _check_size(tasks, len(distinct), len(seeds), options)
     return tasks, distinct, folder
 
 
 def run(
-    points: ProblemGrid, seeds: Sequence[int], horizon: Horizon, options: driver.Options
+    shared_grid: ProblemGrid, seeds: Sequence[int], horizon: Horizon, options: driver.Options
 ) -> xr.Dataset:
     """Check every problem, and then run each. No two constructed environments are held at once."""
-    found = points.found
+    found = shared_grid.found
     # The run of a problem checks it again, which is soon enough if it is the only one.
     thorough = len(found.problems) > 1 or (found.several and options.out is not None)
-    tasks, distinct, folder = check(points, seeds, horizon, options, thorough)
+    tasks, distinct, folder = check(shared_grid, seeds, horizon, options, thorough)
     shares = [len(grid.unique(task.configs)[0]) * len(seeds) * task.horizon for task in tasks]
     parts: dict[str, xr.Dataset] = {}
     with folder.open() if folder else contextlib.nullcontext():
@@ -113,14 +96,14 @@ def run(
             configs, rows = grid.unique([task.configs[i] for i in distinct])
             own = dataclasses.replace(
                 task.options,
-                progress=in_shares(options.progress, shares, place),
+                progress=_as_share(options.progress, shares, place),
                 held=sum(part.nbytes for part in parts.values()),
             )
             with found.naming(task.problem):
                 part = driver.run(configs, task.problem.build(), seeds, task.horizon, own)
             if not found.several:
                 return part
-            parts[task.problem.label] = _with_every_row(part, rows, points.labels(distinct))
+            parts[task.problem.label] = _with_every_row(part, rows, shared_grid.labels(distinct))
         results = _problems.join(parts, found.columns())
         parts.clear()
         if folder and options.results_file:
@@ -128,15 +111,7 @@ def run(
     return results
 
 
-@contextlib.contextmanager
-def quietly(problem: Problem) -> Iterator[None]:
-    """For a check of a problem, whose run will give the same warnings."""
-    with problem.named():
-        warnings.simplefilter("ignore", UserWarning)
-        yield
-
-
-def in_shares(
+def _as_share(
     progress: Callable[[int, int], None] | None, shares: Sequence[int], place: int
 ) -> Callable[[int, int], None] | None:
     """Report one problem's progress as a part of the progress of all."""

@@ -1,3 +1,0 @@
-from jaxsketch.sweeps.folders import Folder as Shelf
-
-__all__ = ["Shelf"]
