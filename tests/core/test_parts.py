@@ -144,7 +144,7 @@ class Log(NamedTuple):
 
 
 class Recording(sketches.Sketch):
-    """Blocks of 2 rows up to round 4, of 4 up to round 16, and then of 8."""
+    """It records after which rows it was compacted."""
 
     ridge = 1.0
 

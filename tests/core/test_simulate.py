@@ -150,10 +150,10 @@ def test_a_nan_fails_its_own_run_and_the_others_stand(block):
     )
     clean = run(arms, rewards)
     rewards[1, 4], arms[2, 7, 1, 5], arms[3, 19, 0, 0] = np.nan, np.nan, np.inf
-    spoilt = run(arms, rewards)
+    broken = run(arms, rewards)
     assert clean.failed.tolist() == [False] * 4
-    assert spoilt.failed.tolist() == [False, True, True, True]
-    np.testing.assert_array_equal(spoilt.action[0], clean.action[0])
+    assert broken.failed.tolist() == [False, True, True, True]
+    np.testing.assert_array_equal(broken.action[0], clean.action[0])
 
 
 def test_the_reward_sum_still_grows_after_ten_million_rounds():
