@@ -32,7 +32,7 @@ def main(folder: Path) -> None:
 
 
 def _ranked(scores: pd.DataFrame) -> list[str]:
-    """The policies as they come, best first."""
+    """The untuned policies, best first."""
     names = scores.query("set == 'all'").sort_values("regret_ratio")["policy"]
     return [name for name in names if name != NAME and not name.endswith(_TUNED)]
 
