@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch import _clock, _records
-from jaxsketch._records import Asked, Record
-from jaxsketch._trace import Trace, with_world
+from jaxsketch import _clock
+from jaxsketch._simulation import _records
+from jaxsketch._simulation._records import Asked, Record
+from jaxsketch._simulation._trace import Trace, with_world
 from jaxsketch._transforms import varying_as, when
 from jaxsketch.arms import blank
 from jaxsketch.envs._rows import with_sparse_arms

@@ -1,4 +1,4 @@
-"""A hash of plain data, which is the same in every process. Stored folders rest on it."""
+"""A hash of plain data that is the same in every process. Stored files depend on its values."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ def refuse(value: Any) -> Any:
 
 
 def digest(value: Any, otherwise: Callable[[Any], Any] = refuse) -> str:
-    """Sixteen hex digits. `otherwise` gives what stands for a value that is not plain data."""
+    """Return 16 hex digits. `otherwise` turns a value that is not plain data into one that is."""
     found = hashlib.sha256()
     for part in _parts(value, otherwise):
         found.update(part.encode() + b"\0" if isinstance(part, str) else part)

@@ -24,12 +24,12 @@ def limit() -> Limit:
 
 
 def usable(total: int) -> int:
-    """What the arrays of a process may take of `total` bytes."""
+    """The bytes that a process's arrays may take, if it has `total` bytes."""
     return int(min(_USABLE * total, max(_FATAL * total - RUNTIME_BYTES, total / 20)))
 
 
 def before_pause(limit: int) -> int:
-    """The total whose `usable` part a Dask worker with this limit can fill, and not pause."""
+    """Scale a Dask worker's limit down, so that filling its `usable` part does not pause it."""
     return int(limit * _PAUSE / _FATAL)
 
 
@@ -45,7 +45,7 @@ def _group_limits() -> list[Limit]:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Those of our group and its ancestors: SLURM and systemd put the limit on one of these."""
+    """The limit files of our control group and its ancestors, where SLURM and systemd write."""
     try:
         lines = _MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
     except OSError:

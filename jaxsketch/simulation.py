@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks, _clock, _records
+from jaxsketch import _checks, _clock
 from jaxsketch._advance import Stage, advance, suited
 from jaxsketch._lapack import unbatched
 from jaxsketch._linalg import working_dtype
 from jaxsketch._optional import offer
 from jaxsketch._pytree import Packed
-from jaxsketch._records import Diagnostics
-from jaxsketch._trace import Trace
+from jaxsketch._simulation import _precision, _records
+from jaxsketch._simulation._records import Diagnostics
+from jaxsketch._simulation._trace import Trace
 from jaxsketch._transforms import sharded_by_compiler, varying_as
 from jaxsketch.arms import SparseArms
 from jaxsketch.envs._rows import with_sparse_arms
@@ -88,7 +89,7 @@ def simulate(
     )
     trace, imprecise = sharded_by_compiler(run, *given)
     if is_read and not _checks.is_traced(imprecise) and imprecise:
-        _records.warn_of_rounding("this policy", trace.reward.dtype, stacklevel=2)
+        _precision.warn_of_rounding("this policy", trace.reward.dtype, stacklevel=2)
     return trace
 
 
@@ -116,7 +117,7 @@ def _play(
     else:
         state = _clock.align_blocks(adapt(policy), state, start)
     trace = advance(stage, policy, env, state, start, None, horizon, diagnostics)
-    trace = trace._replace(failed=trace.failed | ~_records.is_finite(trace.state))
+    trace = trace._replace(failed=trace.failed | ~_precision.is_finite(trace.state))
     if not is_read:
         return trace, None
     stage = stage._replace(world=trace.world) if reacts(env) else stage
@@ -164,13 +165,13 @@ def is_imprecise(stage: Stage, policy: Policy, env: Environment, state: Any, pla
     t = jnp.asarray(played - 1, jnp.int32)
     round_ = suited(env, policy).draw(jax.random.fold_in(stage.streams[0], t), stage.world, t)
     # One row gives `auto` no unit yet, so that a last bit passes for a new direction.
-    error = jnp.where(played > 1, _records.rounding(policy, state, round_.arms), 0)
+    error = jnp.where(played > 1, _precision.rounding(policy, state, round_.arms), 0)
     if "block" in settings and settings.get("discount") is None:
         # Each shrink rounds the singular values, which in the end no longer feel a block's rows.
         shrinks = full.count(state) / settings["block"]
         error = jnp.maximum(error, shrinks * jnp.finfo(error.dtype).eps / 4)
     if "block" in settings and "features" not in settings:  # A map would change the arms' lengths.
-        error = jnp.maximum(error, _records.overlooks(full, state, round_.arms))
+        error = jnp.maximum(error, _precision.overlooks(full, state, round_.arms))
     return error > _MOST_ROUNDING
 
 

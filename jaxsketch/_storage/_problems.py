@@ -1,4 +1,4 @@
-"""Results over several problems: joining each problem's own, and taking them apart again."""
+"""Joining the results of several problems into one Dataset, and splitting them again."""
 
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ OWN_NAMES = ("problem", KEPT, ATTRS)
 
 
 def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """One Dataset of the results of the same configurations and seeds on each problem.
+    """Join results that have the same configurations and seeds, along a new dimension `problem`.
 
     Args:
         parts: each problem's results, by its label.
@@ -58,13 +58,13 @@ def _columns(results: xr.Dataset) -> list[Hashable]:
 
 
 def _fixed_columns(results: xr.Dataset) -> list[Hashable]:
-    """Those that are not a policy's further arguments."""
+    """The coordinates that every sweep has, whatever its axes."""
     arguments = json.loads(results.attrs.get("arguments", "{}")).get("axes", ())
     return [name for name in _columns(results) if name not in arguments]
 
 
 def _stack(parts: Sequence[xr.Dataset], name: Hashable, rounds: np.ndarray) -> tuple[Any, Any]:
-    """NaN stands where a problem lacks the variable, a round or a component."""
+    """Stack a variable, with NaN where a problem lacks it, a round or a component."""
     given = [part[name] for part in parts if name in part]
     dims = given[0].dims
     sizes = [len(rounds) if dim == "round" else max(x.sizes[dim] for x in given) for dim in dims]
@@ -100,7 +100,7 @@ def is_several(results: xr.Dataset) -> bool:
 
 
 def split(results: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each problem's label and results. Those of a sweep over one environment are as they are."""
+    """Yield each problem's label and results. A sweep over one environment yields one pair."""
     if not is_several(results):
         label = results["problem"].item() if ATTRS in results.coords else results.attrs.get("data")
         yield str(label or ""), one(results)
@@ -110,7 +110,7 @@ def split(results: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def one(results: xr.Dataset) -> xr.Dataset:
-    """The results of one problem, in the shape of a sweep over it alone. Several are refused."""
+    """Give one problem's results the shape of a sweep over it alone, or refuse several."""
     if is_several(results):
         if results.sizes["problem"] != 1:
             labels = [str(label) for label in results["problem"].values[:1]]
@@ -127,7 +127,7 @@ def one(results: xr.Dataset) -> xr.Dataset:
         results = results.isel(round=kept)
     if "spectrum" in results:
         results = results.isel(component=results["spectrum"].notnull().values)
-    # What `join` added is all that is scalar, but for a selection of the user's.
+    # Every scalar coordinate came from `join`, except those that the user's `sel` made.
     picked = [dim for dim in ("config", "seed", "round") if dim not in results.dims]
     unwanted: list[Hashable] = [*OWN_NAMES, *SIZES]
     unwanted += [] if "config" in picked else [n for n in results.coords if not results[n].ndim]

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from jaxsketch import _own_modules
+from jaxsketch.sweeps import own_modules
 
 _KEY = "jaxsketch.own_code"
 
@@ -92,7 +92,7 @@ def load(spec: CodeName, folder: Path | None = None) -> Any:
     root = click.get_current_context().find_root()
     if _KEY not in root.meta:
         root.meta[_KEY] = []
-        root.with_resource(_own_modules.scope())
+        root.with_resource(own_modules.scope())
     module = _import(spec, [path.resolve() for path in (folder, Path()) if path])
     try:
         found = functools.reduce(getattr, spec.attribute.split("."), module)
@@ -103,7 +103,7 @@ def load(spec: CodeName, folder: Path | None = None) -> Any:
         raise ValueError(f"{spec.place} has no {spec.attribute!r}.{hint}") from None
     if not (callable(found) or hasattr(found, "init")):
         raise ValueError(f"{spec} must be a function or a class, but is {type(found).__name__}.")
-    if _own_modules.is_own(module):
+    if own_modules.is_own(module):
         root.meta[_KEY].append(f"{spec.attribute} ({_definition(found, module)})")
     return found
 
@@ -127,7 +127,7 @@ def explain(error: BaseException, context: click.Context) -> str | None:
 def places(error: BaseException) -> list[str]:
     """Return the last lines of an error's traceback that are in the user's code."""
     every = traceback.extract_tb(error.__traceback__)
-    frames = [frame for frame in every if _own_modules.is_own_file(frame.filename)][-5:]
+    frames = [frame for frame in every if own_modules.is_own_file(frame.filename)][-5:]
     found = [(frame.filename, f"{frame.lineno}, in {frame.name}", frame.line) for frame in frames]
     if isinstance(error, SyntaxError) and error.filename:
         found.append((error.filename, str(error.lineno), (error.text or "").strip()))
@@ -155,9 +155,9 @@ def _import(spec: CodeName, folders: list[Path]) -> ModuleType:
             raise ValueError(
                 f"There is no module {spec.place!r} in {folders[0]}, and none is installed."
             ) from None
-    home = _own_modules.home(module)
+    home = own_modules.home(module)
     if home and not _is_installed(home) and spec.place.partition(".")[0] != "jaxsketch":
-        _own_modules.add(home, spec.place.partition(".")[0])
+        own_modules.add(home, spec.place.partition(".")[0])
     return module
 
 
@@ -188,10 +188,10 @@ def _import_file(file: Path, folders: list[Path]) -> ModuleType:
 @contextlib.contextmanager
 def _on_import_path(folders: list[Path]) -> Iterator[None]:
     """Put folders first on the import path. Afterwards they go last, so they hide no library."""
-    for name, module in _own_modules.loaded().items():
+    for name, module in own_modules.loaded().items():
         top = name.partition(".")[0]
         hidden = (folders[0] / f"{top}.py").exists() or (folders[0] / top / "__init__.py").exists()
-        if hidden and _own_modules.home(module) != folders[0]:  # Another folder's namesake.
+        if hidden and own_modules.home(module) != folders[0]:  # Another folder's namesake.
             del sys.modules[name]
     before, bytecode = sys.path[:], sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # Cached bytecode would miss an edit within the same second.
@@ -204,7 +204,7 @@ def _on_import_path(folders: list[Path]) -> Iterator[None]:
         sys.path[:], sys.dont_write_bytecode = [*before, *added], bytecode
         for folder in (*folders, *(Path(entry).resolve() for entry in added)):
             if not _is_installed(folder):
-                _own_modules.add(folder)
+                own_modules.add(folder)
 
 
 def _is_installed(folder: Path) -> bool:

@@ -1,6 +1,6 @@
 """Expand a grid, cut it into chunks, place them, store and resume them, and tune."""
 
-from jaxsketch.sweeps.sweeping import sweep
-from jaxsketch.sweeps.tuning import Tuning, tune
+import lazy_loader
 
-__all__ = ["Tuning", "sweep", "tune"]
+# The names in __init__.pyi load on first use, so that the command can start without JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -17,7 +17,8 @@ import xarray as xr
 
 from jaxsketch import _checks
 from jaxsketch._pytree import size_in_bytes
-from jaxsketch._records import Asked, Diagnostics, read_diagnostics, warn_of_rounding
+from jaxsketch._simulation._precision import warn_of_rounding
+from jaxsketch._simulation._records import Asked, Diagnostics, read_diagnostics
 from jaxsketch._storage._results_file import check_storable
 from jaxsketch.envs._float64 import in_float64
 from jaxsketch.envs.base import Environment, check_horizon, probe, resolve_horizon

@@ -250,7 +250,7 @@ def read_entries(policies: Policies, wrap: Wrap | Mapping[str, Wrap]) -> list[Co
             raise ValueError(f"Unknown policy {policy!r}. There are: {', '.join(NAMED)}.")
         if not isinstance(name, str):
             raise ValueError("Give this policy a name, as in sweep({'mine': policy}, ...).")
-        per_problem = arguments.pop(PER_PROBLEM, None)
+        per_problem: Any = arguments.pop(PER_PROBLEM, None)
         entry = Config(name, policy, wrappers, arguments, isinstance(given, Tuned), per_problem)
         names = [*arguments, *_per_problem_names(per_problem)]
         if unknown := [argument for argument in names if not entry.takes(argument)]:

@@ -8,7 +8,7 @@ import jax
 
 from jaxsketch._digest import digest
 from jaxsketch._pytree import size_in_bytes
-from jaxsketch._records import Asked
+from jaxsketch._simulation._records import Asked
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.simulation import first_state, offered_diagnostics

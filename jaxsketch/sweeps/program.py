@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxsketch._advance import Stage, advance, block_of
 from jaxsketch._lapack import unbatched
 from jaxsketch._pytree import Packed, is_key
-from jaxsketch._records import TOTALS, Asked
+from jaxsketch._simulation._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.choice import best_arm

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import jax
 
-from jaxsketch import _own_modules
+from jaxsketch.sweeps import own_modules
 
 _OF_THIS_PROCESS = ("__builtins__", "__loader__", "__spec__")
 
 
 def dumps(job: Any) -> bytes:
-    """The job, and then what a worker must set up for the code that came with it."""
-    modules, file = _own_modules.loaded(), io.BytesIO()
+    """Pickle a job with the user's modules, and with the pytree classes that those register."""
+    modules, file = own_modules.loaded(), io.BytesIO()
     with contextlib.ExitStack() as stack:
         for name in modules.keys() - cloudpickle.list_registry_pickle_by_value():
             if modules[name].__name__ == name:
@@ -51,17 +51,17 @@ def loads(payload: bytes) -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Notes what a copy of a class or a function would lack."""
+    """Copies the user's modules, and notes what a worker must set up for the copies."""
 
     def __init__(self, file: io.BytesIO, modules: dict[str, types.ModuleType]) -> None:
         super().__init__(file)
         self._modules = modules
-        self.nodes: list[type] = []  # JAX knows the original as a pytree, but not its copy.
-        self.imports_late = False  # A function imports one of `modules` as it runs.
+        self.nodes: list[type] = []  # Pytree classes, whose copies must be registered again.
+        self.imports_late = False  # Whether a function imports one of `modules` as it runs.
 
     def reducer_override(self, obj: Any) -> Any:
-        if isinstance(obj, types.ModuleType) and _own_modules.is_own(obj):
-            # Filled after it is made, since two modules may import each other.
+        if isinstance(obj, types.ModuleType) and own_modules.is_own(obj):
+            # It is filled after it is made, since two modules may import each other.
             names = {n: v for n, v in vars(obj).items() if n not in _OF_THIS_PROCESS}
             names |= {"__path__": []} if "__path__" in names else {}
             return types.ModuleType, (obj.__name__,), names
@@ -81,7 +81,7 @@ def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callabl
 
 
 def _imports(function: types.FunctionType) -> Iterator[str]:
-    """The modules that its import statements may mean."""
+    """The names of the modules that the function's import statements may refer to."""
     codes, package = [function.__code__], function.__globals__.get("__package__")
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
@@ -95,7 +95,7 @@ class _Field(NamedTuple):
 
 
 def _registration(cls: type) -> Callable[[type], Any]:
-    """What makes a copy of `cls` a pytree. JAX does not tell how a class was registered."""
+    """A function that registers a copy of `cls`. JAX does not tell how `cls` was registered."""
     if hasattr(cls, "tree_unflatten"):
         with_keys = hasattr(cls, "tree_flatten_with_keys")
         util = jax.tree_util
@@ -103,16 +103,16 @@ def _registration(cls: type) -> Callable[[type], Any]:
             util.register_pytree_with_keys_class if with_keys else util.register_pytree_node_class
         )
     if dataclasses.is_dataclass(cls):
-        # Flatten one whose fields hold their own names, and see where they go.
+        # Flatten an instance whose fields hold their own names, and see where they go.
         probe: Any = object.__new__(cls)
         for field in dataclasses.fields(cls):
             object.__setattr__(probe, field.name, _Field(field.name))
-        with contextlib.suppress(Exception):  # Their flattening may compute with the fields.
+        with contextlib.suppress(Exception):  # The user's flattening may compute with the fields.
             leaves, structure = jax.tree.flatten(probe, lambda node: type(node) is _Field)
             if all(type(leaf) is _Field for leaf in leaves):
                 fixed = structure.node_data()[1] or ()  # type: ignore[attr-defined]
                 return functools.partial(_register_fields, children=leaves, fixed=tuple(fixed))
-    return _refuse if cls.__module__ in _own_modules.loaded() else id
+    return _refuse if cls.__module__ in own_modules.loaded() else id
 
 
 def _register_fields(cls: type, children: list[_Field], fixed: tuple[Any, ...]) -> None:

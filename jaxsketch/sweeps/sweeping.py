@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from jaxsketch._records import Diagnostics
+from jaxsketch._simulation._records import Diagnostics
 from jaxsketch.sweeps import driver, grid, problem_list, problems
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.problem_grid import ProblemGrid

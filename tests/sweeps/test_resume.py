@@ -37,7 +37,7 @@ def test_the_stored_results_are_those_returned_and_a_repeat_does_no_work(tmp_pat
 def test_kills_and_torn_files_change_no_number(tmp_path, unbroken):
     kills = 4
     context, chance = multiprocessing.get_context("forkserver"), random.Random(0)
-    context.set_forkserver_preload(["jaxsketch.sweeps", "scipy.linalg", "h5netcdf"])
+    context.set_forkserver_preload(["jaxsketch.sweeps.sweeping", "scipy.linalg", "h5netcdf"])
 
     def start(out):
         receiver, sender = context.Pipe(duplex=False)

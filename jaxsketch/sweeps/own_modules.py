@@ -1,4 +1,7 @@
-"""Which modules are the user's own: those that a worker cannot be expected to have."""
+"""Which modules are the user's own, and must therefore be sent to workers whole.
+
+The command adds each folder from which it imports the user's code.
+"""
 
 import contextlib
 import os
@@ -7,13 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-# A folder on the import path, and the one package in it that is meant, or None for all.
+# Each is a folder on the import path, with the user's package in it, or None if all are theirs.
 _places: set[tuple[Path, str | None]] = set()
 
 
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
-    """Forget at the end what was added and imported, so that the next command sees an edit."""
+    """At the end, forget the folders and their modules, so that the next command sees an edit."""
     path, modules = sys.path[:], set(sys.modules)
     try:
         yield
@@ -29,6 +32,7 @@ def add(folder: Path, package: str | None = None) -> None:
 
 
 def loaded() -> dict[str, ModuleType]:
+    """The user's modules that have been imported, by name."""
     modules = sys.modules.copy() if _places else {}
     return {name: module for name, module in modules.items() if is_own(module)}
 
@@ -41,14 +45,14 @@ def is_own(module: ModuleType) -> bool:
 
 
 def is_own_file(file: str) -> bool:
-    """Also true of a module that failed to import, and so is not loaded."""
+    """Whether a source file is the user's, even if its module failed to import."""
     path = Path(file)
     for folder, package in _places:
         if path.is_relative_to(folder) and path != folder:
             *parents, _ = parts = path.relative_to(folder).with_suffix("").parts
-            # A virtual environment within the folder has a part that is no name: site-packages.
+            # This leaves out a virtual environment, since site-packages is no identifier.
             importable = all(part.isidentifier() for part in parents)
-            ours = path.is_relative_to(Path(__file__).parent)
+            ours = path.is_relative_to(Path(__file__).parents[1])
             if importable and not ours and package in (None, parts[0]):
                 return True
     return False
@@ -56,7 +60,7 @@ def is_own_file(file: str) -> bool:
 
 def home(module: ModuleType) -> Path | None:
     """The folder on the import path in which a module of Python source was found."""
-    # Not by `getattr`, which would wake a module that loads lazily.
+    # `getattr` would make a lazy module load.
     names = object.__getattribute__(module, "__dict__") if isinstance(module, ModuleType) else {}
     file = names.get("__file__")
     if file is None and type(names.get("__path__")).__name__ == "_NamespacePath":

@@ -1,30 +1,37 @@
-"""What a run notes down: each round's outcome, its diagnostics, and whether it can be trusted."""
+"""What a run records of each round: its outcome, and the diagnostics that were asked for."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _hashing
-from jaxsketch._linalg import squared_norm, working_dtype
+from jaxsketch._linalg import working_dtype
 from jaxsketch._optional import offer
 from jaxsketch._pytree import pytree, static
-from jaxsketch.arms import Arms, SparseArms, are_finite, dense, entries
+from jaxsketch.arms import are_finite, dense
 from jaxsketch.envs.base import Round
-from jaxsketch.sketches._basis import may_overlook
 
 Diagnostic: TypeAlias = Callable[..., Array]
 Diagnostics: TypeAlias = str | Diagnostic | Iterable[str | Diagnostic] | Mapping[str, Diagnostic]
 Asked: TypeAlias = Mapping[str, Diagnostic | None]  # None for one that the run or policy offers.
 
 ALWAYS = ("action", "reward", "regret", "failed")
-TOTALS = ("uniform_reward", "observed")  # Of these, a sweep keeps only the sum.
+TOTALS = ("uniform_reward", "observed")  # A sweep keeps only the sums of these.
+_RESERVED = (
+    *ALWAYS,
+    *TOTALS,
+    "imprecise",
+    "rerun_in_float64",
+    "seconds",
+    "round",
+    "seed",
+    "config",
+)
 
 
 def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
+    """Map each diagnostic's name to the user's function, or to None if it is built in."""
     given: Any = (
         [diagnostics] if isinstance(diagnostics, str) or callable(diagnostics) else diagnostics
     )
@@ -39,28 +46,19 @@ def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
                 "A diagnostic is a name, or a function that has one: give a lambda as "
                 f"{{'name': function}}. Got {function!r}."
             )
-        taken = (
-            *ALWAYS,
-            *TOTALS,
-            "imprecise",
-            "rerun_in_float64",
-            "seconds",
-            "round",
-            "seed",
-            "config",
-        )
-        if asked.setdefault(name, function) is not function or (function and name in taken):
+        if asked.setdefault(name, function) is not function or (function and name in _RESERVED):
             raise ValueError(f"The name {name!r} is taken; give the diagnostic another.")
     return asked
 
 
 def outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array]:
+    """The reward and regret of an action. `finite_arms` says that the arms need no check."""
     dtype = working_dtype(round_.arms.dtype)
     allowed = jnp.ones(len(round_.arms), bool) if round_.mask is None else round_.mask
     chosen = allowed & (jnp.arange(len(allowed)) == action)
     shown = chosen if round_.observed is None else chosen & round_.observed
     reward = jnp.sum(jnp.where(shown, round_.rewards, 0), dtype=dtype)
-    sound = jnp.isfinite(reward) & (chosen.any() | ~allowed.any())
+    is_valid = jnp.isfinite(reward) & (chosen.any() | ~allowed.any())
     if round_.expected is None:
         regret = uniform = jnp.full_like(reward, jnp.nan)
     else:
@@ -68,14 +66,14 @@ def outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array]
         best = jnp.max(jnp.where(allowed, expected, -jnp.inf))
         regret = jnp.sum(jnp.where(chosen, best - expected, 0), dtype=dtype)
         uniform = jnp.sum(jnp.where(allowed, expected, 0)) / jnp.maximum(allowed.sum(), 1)
-        sound &= jnp.isfinite(regret)
+        is_valid &= jnp.isfinite(regret)
     if not finite_arms:
-        sound &= (are_finite(round_.arms) | ~allowed).all()
+        is_valid &= (are_finite(round_.arms) | ~allowed).all()
     return {
         "action": jnp.asarray(action, jnp.int32),
         "reward": reward,
         "regret": regret,
-        "failed": ~sound,
+        "failed": ~is_valid,
         "observed": shown.any(),
         "uniform_reward": uniform,
     }
@@ -84,7 +82,7 @@ def outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array]
 def select(
     record: dict[str, Array], asked: Asked, policy: Any, state: Any, round_: Round
 ) -> "Record":
-    """The outcome and the diagnostics asked for. The others are never computed."""
+    """Keep the outcome and the diagnostics that were asked for. No others are computed."""
     action = record["action"]
     if any(name not in record and own is None for name, own in asked.items()):
         record = policy.diagnose(state, round_.arms, action, round_.parameter) | record
@@ -108,7 +106,7 @@ def select(
 
 @pytree
 class Record:
-    """Those that every sweep keeps share one array, since each array is several more kernels."""
+    """A round's values. The usual ones share an array, since each array costs several kernels."""
 
     packed: Array
     others: dict[str, Array]
@@ -125,49 +123,3 @@ def _pack(record: dict[str, Array]) -> Record:
 def unpack(records: Record) -> dict[str, Array]:
     columns = enumerate(records.kinds)
     return records.others | {name: records.packed[:, i].astype(kind) for i, (name, kind) in columns}
-
-
-def is_finite(state: Any) -> Array:
-    floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in floats]))
-
-
-def rounding(policy: Any, state: Any, arms: Arms) -> Array:
-    """How far a policy's means and widths move, relatively, if the arms change in their last bit.
-
-    Where that is large, so is the error of any method in this precision.
-    """
-    arms = arms.astype(working_dtype(arms.dtype))
-    columns = arms.indices if isinstance(arms, SparseArms) else jnp.arange(arms.shape[1])[None]
-    signs = (_hashing.mix(jnp.uint32(1), columns) >> 31).astype(arms.dtype) * 2 - 1
-    moved = entries(arms) * (1 + jnp.finfo(arms.dtype).eps * signs)
-    other = SparseArms(columns, moved, arms.dim) if isinstance(arms, SparseArms) else moved
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), arms, other)
-    means, widths = jnp.nan_to_num(jnp.stack(jax.vmap(policy.predict, (None, 0))(state, both)))
-    # Means count against their differences, which is what a choice turns on.
-    scale = jnp.ptp(means[0]) + widths[0].max() + 1e-4 * jnp.abs(means[0]).max()
-    tiny = jnp.finfo(arms.dtype).tiny
-    errors = (
-        jnp.abs(means[1] - means[0]) / (scale + tiny),
-        jnp.abs(widths[1] - widths[0]) / (widths[0] + tiny),
-    )
-    return jnp.maximum(*errors).max()
-
-
-def overlooks(policy: Any, state: Any, arms: Arms) -> Array | bool:
-    """Whether the arms are so long that a sketch may take their small features for rounding."""
-    shrinkage, ridge = policy.summarise(state).get("shrinkage"), policy.settings().get("ridge")
-    if shrinkage is None or ridge is None:
-        return False
-    squares = jnp.nan_to_num(squared_norm(entries(arms).astype(shrinkage.dtype)), posinf=0)
-    return may_overlook(squares.max(), policy.count(state), shrinkage, ridge)
-
-
-def warn_of_rounding(who: str, dtype: Any, stacklevel: int) -> None:
-    wider = "" if dtype == "float64" else " Or enable float64 (JAX_ENABLE_X64=1)."
-    warnings.warn(
-        f"In {dtype}, rounding decides the choices of {who}: it can move the estimate by over a "
-        "tenth. Scale the features, raise the ridge, or give a sketch a larger block if it runs "
-        f"for millions of rounds.{wider}",
-        stacklevel=stacklevel + 1,
-    )

@@ -7,7 +7,7 @@ from jax import Array
 
 
 class Trace(NamedTuple):
-    """One run.
+    """The outcome of one run.
 
     Attributes:
         action: (horizon,): -1 where the mask allowed no arm.
@@ -33,12 +33,12 @@ class Trace(NamedTuple):
 
     @property
     def world(self) -> Any:
-        """The world of the next round, if the environment reacts. It is not one of the tuple."""
+        """The world of the next round, if the environment reacts. It is no field of the tuple."""
         return None
 
 
-class _Reacted(Trace):
-    """A trace that unpacks as any other, and whose world still passes through `jit` and `vmap`."""
+class _TraceWithWorld(Trace):
+    """It unpacks like any `Trace`, and yet its world passes through `jit` and `vmap`."""
 
     world: Any = None
 
@@ -46,14 +46,14 @@ class _Reacted(Trace):
         return with_world(super()._replace(**fields), self.world)
 
 
-def with_world(trace: Trace, world: Any) -> _Reacted:
-    reacted = _Reacted(*trace)
-    reacted.world = world
-    return reacted
+def with_world(trace: Trace, world: Any) -> _TraceWithWorld:
+    extended = _TraceWithWorld(*trace)
+    extended.world = world
+    return extended
 
 
 jax.tree_util.register_pytree_with_keys(
-    _Reacted,
+    _TraceWithWorld,
     lambda trace: (
         [(jax.tree_util.GetAttrKey(n), getattr(trace, n)) for n in (*Trace._fields, "world")],
         None,

@@ -1,0 +1,3 @@
+from .sweeping import sweep as sweep
+from .tuning import Tuning as Tuning
+from .tuning import tune as tune
