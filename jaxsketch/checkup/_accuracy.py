@@ -1,4 +1,4 @@
-"""Each family of policy, as a batch in float32 on the default device, against float64."""
+"""Comparing each family of policy, as a float32 batch on the default device, with float64."""
 
 import functools
 from collections.abc import Callable
@@ -49,9 +49,9 @@ OTHERS: dict[str, Callable[[], Any]] = {
 
 
 class _Streams(NamedTuple):
-    """Each array leads with the runs."""
+    """The rounds that the policies learn from. The first axis of each array is the run."""
 
-    arms: Any  # (rounds, K, d). The actions are given, so that no choice hangs on rounding.
+    arms: Any  # (rounds, K, d). The actions are fixed, so rounding cannot change a choice.
     rewards: Any
     probes: Any  # (K, d): the arms to predict at the end.
 
@@ -59,7 +59,7 @@ class _Streams(NamedTuple):
     def drawn(cls, raw: bool = False) -> "_Streams":
         random = np.random.default_rng(0)
         arms = random.normal(size=(_RUNS, _ROUNDS + 1, _ARMS, _DIM))
-        if raw:  # Whole entries in the hundreds, of rank 3: what lies off their span is rounding.
+        if raw:  # Integers in the hundreds, of rank 3, so anything off their span is rounding.
             arms = np.round(10 * arms[..., :3]) @ random.integers(-15, 16, (3, _DIM))
         else:
             arms = arms / np.arange(1, _DIM + 1) @ np.linalg.qr(random.normal(size=(_DIM, _DIM)))[0]
@@ -77,6 +77,7 @@ class _Streams(NamedTuple):
 
 
 def against_formula(name: str, raw: bool) -> float:
+    """The error of a policy against `_reference`, on scaled rows or on `raw` ones."""
     make, sketch = FORMULAS[name]
     streams, ridge = _Streams.drawn(raw), _SMALL_RIDGE if raw else 1.0
     policy = make(ridge=ridge)
@@ -85,11 +86,12 @@ def against_formula(name: str, raw: bool) -> float:
 
 
 def against_itself(name: str) -> float:
+    """The error of a policy against single runs of itself, in float64 on the CPU."""
     policy, streams = OTHERS[name](), _Streams.drawn()
     state = _first_state(policy)
     found = np.asarray(_predictions(policy, state, streams))
     with jax.enable_x64(True), on_the_cpu():
-        # From the same start, which random draws in float64 would not give.
+        # The first state is converted, since random draws in float64 would give another.
         wide = jax.eval_shape(functools.partial(_init, dtype=jnp.float64), policy)
         state = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), state, wide)
         wider = (array.astype(np.float64) for array in streams)
@@ -124,7 +126,7 @@ def _widths(policy: Any, played: Array, rows: Array) -> Array:
 
 
 def _compiled_quickly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """For what is not under test, since compiling is nearly all of a check's time."""
+    """Compile without optimising. This is for code that is not under test, to save time."""
     name = "xla_backend_optimization_level"
     options: dict[str, Any] = {name: 0} if name in cpu_options() else {}
     return jax.jit(function).lower(*arguments).compile(options)
@@ -162,6 +164,6 @@ def _draws(policy: Any, state: Any, stream: _Streams) -> Array:
 
 
 def _error(found: Any, expected: np.ndarray) -> float:
-    """The worst relative error of any run's means, or of its widths. NaN counts."""
+    """The worst relative error of any run's means, or of its widths. NaN propagates."""
     off, size = (np.linalg.norm(x, axis=-1) for x in (np.asarray(found) - expected, expected))
     return float(np.max(off / np.maximum(size, np.finfo(float).tiny)))

@@ -1,4 +1,4 @@
-"""The list of checks, and what is said of each."""
+"""The list of checks, and the line that is printed for each."""
 
 import concurrent.futures as futures
 import functools
@@ -24,6 +24,8 @@ _Check = Callable[[], tuple[bool, str]]
 
 
 class Finding(NamedTuple):
+    """The outcome of one check."""
+
     section: str
     name: str
     passed: bool
@@ -31,7 +33,7 @@ class Finding(NamedTuple):
 
 
 def describe() -> list[str]:
-    """The software and the device, and nothing that names the user or the host."""
+    """Describe the software and the device, without naming the user or the host."""
     host = machines.this_host()
     versions = ", ".join(f"{n} {importlib.metadata.version(n)}" for n in ("jax", "jaxlib", "numpy"))
     device = f"{host.devices} × {host.device}, {format_bytes(host.device_memory)} usable by JAX"
@@ -47,13 +49,15 @@ def describe() -> list[str]:
 
 
 def findings() -> Iterator[Finding]:
-    """In order, as they are made. The times are taken last, with nothing beside them."""
+    """Run the checks and yield their outcomes in order. Timings come last, and run alone."""
     with futures.ThreadPoolExecutor(min(machines.cores(), _MOST_THREADS)) as pool:
-        yield from pool.map(lambda check: _made(*check), _checks())  # XLA compiles without the GIL.
-    yield from (_made(*check) for check in _sweep_checks())
+        yield from pool.map(
+            lambda check: _run_check(*check), _checks()
+        )  # XLA compiles without the GIL.
+    yield from (_run_check(*check) for check in _sweep_checks())
 
 
-def _made(section: str, name: str, check: _Check) -> Finding:
+def _run_check(section: str, name: str, check: _Check) -> Finding:
     """A check that raises has failed, and the others go on."""
     try:
         with jax.enable_x64(False):
@@ -82,8 +86,8 @@ def _checks() -> Iterator[tuple[str, str, _Check]]:
 
 def _sweep_checks() -> Iterator[tuple[str, str, _Check]]:
     section = "Sweeps"
-    yield section, "a batch against single runs", lambda: _none(*_sweeps.runs_that_differ())
-    yield section, "a resume, bit for bit", lambda: _none(*_sweeps.runs_changed_by_a_resume())
+    yield section, "a batch against single runs", lambda: _all_agree(*_sweeps.runs_that_differ())
+    yield section, "a resume, bit for bit", lambda: _all_agree(*_sweeps.runs_changed_by_a_resume())
 
     section = f"Time of a run-round, at d = {_sweeps.TIMED_DIM} and m = {_sweeps.TIMED_SIZE}"
     times: dict[str, float] = {}
@@ -96,7 +100,7 @@ def _within(limit: float, measure: Callable[[], float]) -> tuple[bool, str]:
     return error <= limit, f"{error:.1e} (at most {limit:.0e})"
 
 
-def _none(differing: int, runs: int) -> tuple[bool, str]:
+def _all_agree(differing: int, runs: int) -> tuple[bool, str]:
     return not differing, f"{differing} of {runs} runs differ"
 
 

@@ -1,4 +1,4 @@
-"""Whole runs: a batch against single runs, a resume, and the time of a round."""
+"""Checks of whole sweeps: a batch against single runs, a resume, and the time of a round."""
 
 import tempfile
 from pathlib import Path
@@ -40,26 +40,29 @@ def _run(**options: Any) -> xr.Dataset:
     return driver.run(configs, env, _SEEDS, _HORIZON, driver.Options(spectrum=False, **options))
 
 
-def _lead(state: Any, arms: Array, action: Array, policy: Any) -> Array:
+def _margin(state: Any, arms: Array, action: Array, policy: Any) -> Array:
+    """How far the best score is ahead of the second."""
     mean, width = policy.predict(state, arms)
     scores = jnp.sort(mean + policy.beta * width)
     return scores[-1] - scores[-2]
 
 
 def runs_that_differ() -> tuple[int, int]:
-    """Those of a sweep that `simulate` plays otherwise, except after a near tie; and all."""
+    """Count the runs that `simulate` plays otherwise, except after a near tie, and all runs."""
     env, batch, differing = _env(), np.diff(_run()["reward"].values, prepend=0), 0
     for config, seed in np.ndindex(batch.shape[:2]):
         policy = policies.soful(**_SKETCH, beta=_BETAS[config])
-        trace = simulate(jax.random.key(seed), policy, env, _COMPARED, diagnostics={"lead": _lead})
+        trace = simulate(
+            jax.random.key(seed), policy, env, _COMPARED, diagnostics={"margin": _margin}
+        )
         same = np.abs(batch[config, seed, :_COMPARED] - np.asarray(trace.reward)) < _NEAR_TIE
-        excused = np.asarray(trace.diagnostics["lead"])[same.argmin()] < _NEAR_TIE
+        excused = np.asarray(trace.diagnostics["margin"])[same.argmin()] < _NEAR_TIE
         differing += not (same.all() or excused)
     return differing, _SEEDS * len(_BETAS)
 
 
 def runs_changed_by_a_resume() -> tuple[int, int]:
-    """Those that differ in any bit after a stop at the first checkpoint; and all."""
+    """Count the runs that a stop at the first checkpoint changes in any bit, and all runs."""
     with tempfile.TemporaryDirectory() as folder:
 
         def stop(done: int, total: int) -> None:
@@ -78,7 +81,7 @@ def runs_changed_by_a_resume() -> tuple[int, int]:
 
 
 def seconds_a_round(name: str) -> tuple[float, int]:
-    """A worker's time for a run-round, and the seeds of the sweep."""
+    """A worker's time for a run-round, and the number of seeds that were timed."""
     machine = machines.this_machine()
     each = _TIMED_SEEDS_ON_ACCELERATOR if machine.accelerated else _TIMED_SEEDS
     env, seeds = envs.linear(TIMED_DIM, rank=TIMED_SIZE), each * machine.memories

@@ -175,7 +175,8 @@ def test_a_sweep_whose_workers_all_pause_stops_with_the_cause(client, filling, t
 
 
 @pytest.mark.timeout(200)
-def test_a_real_worker_that_jax_alone_makes_pause_stops_the_sweep():
+def test_a_real_worker_that_jax_alone_makes_pause_stops_the_sweep(monkeypatch):
+    monkeypatch.setattr(cluster, "_STALLED_SECONDS", 1)
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.worker.memory.terminate": False}),

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 import types
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -191,7 +190,7 @@ def test_several_devices_share_the_work_and_do_not_hang(unbroken):
     )
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",
-        "PYTHONPATH": str(Path(small_sweep.__file__).parent),
+        "PYTHONPATH": os.pathsep.join(sys.path),
     }
     done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, timeout=600)
     assert done.stdout.decode().split() == ["2", str(unbroken.reward.sum().item())], done.stderr
