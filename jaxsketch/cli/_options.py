@@ -52,19 +52,15 @@ class Setting(Values):
         return name.strip().replace("-", "_"), super().convert(values, param, ctx)
 
 
-class Several(list[Any]):
-    """The values of a flag that usually has one."""
-
-
 class Each(Values):
-    """A flag with one value, or with `Several`, each of which makes a problem."""
+    """A flag with one value, or with a list of several, each of which makes a problem."""
 
     def __init__(self, kind: click.ParamType) -> None:
         super().__init__(kind)
         self.name = kind.name
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        values = Several(dict.fromkeys(super().convert(value, param, ctx)))
+        values = list(dict.fromkeys(super().convert(value, param, ctx)))
         return values if len(values) > 1 else values[0]
 
 

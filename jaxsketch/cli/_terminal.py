@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import click
 from rich import box, progress
 from rich.console import Console
 from rich.table import Column
@@ -24,6 +25,13 @@ if TYPE_CHECKING:
     from jaxsketch.report._document import Table
 
 _SECONDS_BETWEEN_LINES = 10
+
+
+def set_up(scheduler: str | None = None) -> "Notes":
+    """Prepare JAX for the running command, and print its warnings as notes until it ends."""
+    leave_devices_to(scheduler)
+    keep_compilations()
+    return click.get_current_context().with_resource(plain_warnings())
 
 
 def keep_compilations() -> None:
@@ -143,7 +151,7 @@ def print_report(
 
 
 def _print_search(results: "xr.Dataset", keep: float) -> None:
-    """The tests of a search for a size, if these are its results."""
+    """Print the steps of a search for a size, if these are its results."""
     from jaxsketch.report._size_search import table
     from jaxsketch.sizing._record import read_record
 

@@ -98,8 +98,7 @@ def evaluate(
     from jaxsketch.cli import _terminal
     from jaxsketch.report import _evaluation
 
-    notes = click.get_current_context().with_resource(_terminal.plain_warnings())
-    _terminal.keep_compilations()
+    notes = _terminal.set_up()
     axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings)
     if taken := axes.keys() & inspect.signature(offline.evaluate).parameters:
         raise ValueError(f"--set is for the policies' arguments, and cannot set {taken.pop()}.")

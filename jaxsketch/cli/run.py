@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxsketch.cli import _experiment_file, _options, _own_code, _problem_flags
+from jaxsketch.cli import _experiment_file, _options, _own_code, _problem_flags, _text
 from jaxsketch.cli._options import Values
 
 _AXES = ("sketch_size", "block", "ridge", "beta")
@@ -99,34 +99,42 @@ def run(
     A flag that shapes the problem takes a list, as in --dim 64,1024, and each point is then a
     problem of its own.
     """
-    from jaxsketch.cli import _cases, _lineup, _running, _terminal
+    from jaxsketch.cli import _terminal
+    from jaxsketch.experiment import policies, problems, running
     from jaxsketch.sweeps import driver
 
-    context = click.get_current_context()
-    notes = context.with_resource(_terminal.plain_warnings())
-    _terminal.leave_devices_to(scheduler)
-    _terminal.keep_compilations()
+    notes = _terminal.set_up(scheduler)
     axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings + tune_over)
     bounds = {name: flags.pop(name) for name in _BOUNDS} | {"noise": flags["noise"]}
     bounds = {name: value for name, value in bounds.items() if isinstance(value, float)}
     named = _own_code.policies(policy or (), import_from)
     if env is None:
-        cases = _cases.of_data(source, horizon, flags, axes)
+        found = problems.from_data(source, horizon, flags, axes)
     elif source is None:
-        cases = _cases.of_code(env, import_from, flags, axes, _lineup.candidates(named, axes))
+        code, possible = _own_code.CodeName.of(env), policies.possible_policies(named, axes)
+        own = _own_code.load(code, import_from)
+        found = problems.from_code(own, code.short, code.name or code.short, flags, axes, possible)
     else:
         raise ValueError("Give DATA or --env, not both.")
-    _running.Run(
-        cases=cases,
-        named=named,
+
+    write_file = functools.partial(_experiment_file.write, click.get_current_context())
+    command = _text.command_line()
+    experiment = running.Experiment(
+        problems=found,
+        policies=named,
         bounds=bounds,
         seeds=seeds,
         max_seeds=max_seeds,
         horizon=horizon,
         tune=True if tune_over and tune is None else tune,
-        over=[name for name, _ in tune_over],
+        tune_over=[name for name, _ in tune_over],
         keep=keep or 0.95,
-        options=driver.Options(out, scheduler, memory, None, diagnostics or (), points),
-        notes=notes,
-        record=functools.partial(_experiment_file.write, context),
-    ).start()
+        options=driver.Options(
+            out, scheduler, memory, diagnostics=diagnostics or (), points=points
+        ),
+        observer=running.Observer(_text.say, _terminal.progress_bar, write_file, notes, command),
+    )
+    for problem, results, folder in experiment.run():
+        if problem:
+            _text.show(f"\nProblem: {problem}")
+        _terminal.print_report(results, folder, experiment.keep)

@@ -12,6 +12,7 @@ from jaxsketch.experiment import ratings
 from jaxsketch.offline import _findings
 from jaxsketch.offline._log import read_log
 
+_DEFAULT_HORIZON = 1000
 _LAYOUT = ("missing", "format", "separator", "decimal", "encoding", "header", "skip_rows", "sheet")
 _READING = ("label", "scale", "intercept", "drop", "categorical", "feature", "categories", *_LAYOUT)
 _OF_PROTOCOL = {
@@ -42,6 +43,12 @@ class LoadedProblem(NamedTuple):
     attrs: dict[str, Any]
     without_intercept: Callable[[], "LoadedProblem"] | None = None
     feature_names: tuple[str, ...] = ()
+
+    def horizon(self, given: int | None) -> int | None:
+        """Return the rounds to play, or None for the environment's own length."""
+        if given is not None or getattr(self.env, "horizon", None):
+            return given
+        return min(getattr(self.env, "limit", None) or _DEFAULT_HORIZON, _DEFAULT_HORIZON)
 
 
 def load_problem(

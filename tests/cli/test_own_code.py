@@ -13,7 +13,8 @@ import pytest
 import xarray as xr
 
 import jaxsketch as js
-from jaxsketch.cli import _own_code, _running, main
+from jaxsketch.cli import _own_code, main
+from jaxsketch.experiment.running import Experiment
 from jaxsketch.sweeps import serialisation, workers
 
 PAYS = js.envs.from_arrays(np.ones((5, 4, 2)), np.tile([0.0, 1.0, 3.0, 7.0], (5, 1)))
@@ -134,11 +135,13 @@ def test_own_code_is_tuned_for_each_problem_and_run_again_after_an_edit(
 def test_flags_and_axes_shape_the_same_problems(command, monkeypatch):
     seen = []
 
-    def start(run):
-        envs = {case.label: run.cases.read(case).env for case in run.cases.found.problems}
+    def run(experiment):
+        found = experiment.problems
+        envs = {problem.label: found.load(problem).env for problem in found.grid.problems}
         seen.append({label: (env.dim, env.num_arms, env.noise) for label, env in envs.items()})
+        return []
 
-    monkeypatch.setattr(_running.Run, "start", start)
+    monkeypatch.setattr(Experiment, "run", run)
     command("run synthetic --dim 2 --arms 3 --noise 0.1,1")
     command("run --env jaxsketch.envs:linear --set dim=2 --arms 3 --set noise=0.1,1")
     assert seen == [{"noise=0.1": (2, 3, 0.1), "noise=1": (2, 3, 1)}] * 2

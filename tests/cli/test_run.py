@@ -4,6 +4,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 
-from jaxsketch.cli import _lineup, main
+from jaxsketch.cli import main
+from jaxsketch.experiment import policies
 from jaxsketch.experiment.loading import load_problem
 from jaxsketch.sweeps import driver, folders, workers
 
@@ -94,8 +96,8 @@ def test_tuning_with_one_model_an_arm(command):
 
 def test_the_default_policies_are_tuned_once(command, monkeypatch):
     rules = runpy.run_path("rule.py")
-    policies = [{"policy": rules["exact"]}, {"policy": rules["sketch"], "sketch_size": 2}]
-    monkeypatch.setattr(_lineup, "lineup", lambda *arguments: (policies, []))
+    defaults = [{"policy": rules["exact"]}, {"policy": rules["sketch"], "sketch_size": 2}]
+    monkeypatch.setattr(policies, "default_policies", lambda *arguments: defaults)
     line = "run [red]$x^$.csv --target =1+1 --seeds 10 --out"
     tuned = command(line, "tuned")
     assert "untuned" not in tuned.stdout
@@ -241,10 +243,14 @@ def test_synthetic_data_knows_its_own_bounds(command):
 def test_the_default_policies_and_which_are_left_out_when_exact_does_not_fit():
     def labels(dim, memory=None, **axes):
         problem = load_problem("synthetic", None, dim=dim, rank=2)
-        policies, notes = _lineup.lineup(
-            None, problem, axes, driver.Options(memory=memory), (), None
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            chosen = policies.choose_policies(
+                [], problem, dim, axes, driver.Options(memory=memory), {}
+            )
+        configs, notes = (
+            driver.configure(chosen, problem.env, axes, (), None),
+            [str(n.message) for n in notes],
         )
-        configs = driver.configure(policies, problem.env, axes, (), None)
         assert len(configs) < 10  # With uniform play on a log, the plot still names them all.
         return {(config.name, config.get("block")) for config in configs}, notes
 

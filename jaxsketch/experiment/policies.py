@@ -1,0 +1,93 @@
+"""The policies that `jaxsketch run` compares, with their wrappers and default sizes."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jaxsketch import _checks
+from jaxsketch.experiment.loading import LoadedProblem
+from jaxsketch.policies import delayed, per_arm
+from jaxsketch.sweeps import driver, grid
+
+_EXACT = ("oful", "linear_ts")
+_BLOCKS = {"soful": 1, "sketched_ts": "size"}  # A block of 1 is the paper's, and "size" is faster.
+_DEFAULTS: list[Any] = [*_EXACT, *_BLOCKS, "sketched_ucb", "auto"]
+
+
+def wrappers(axes: dict[str, Any], one_model_per_arm: bool = False) -> list[Callable[..., Any]]:
+    """Return the wrappers that the protocol and the axes call for."""
+    found: list[Callable[..., Any]] = [per_arm] if one_model_per_arm else []
+    return [*found, delayed] if {"delay", "batch"} & axes.keys() else found
+
+
+def possible_policies(named: list[dict[str, Any]], axes: dict[str, Any]) -> list[grid.Config]:
+    """Return the policies that may be run, as far as is known before a problem is loaded."""
+    return grid.read_entries(named or _DEFAULTS, wrappers(axes))
+
+
+def choose_policies(
+    named: list[dict[str, Any]],
+    problem: LoadedProblem,
+    dim: int,
+    axes: dict[str, Any],
+    options: driver.Options,
+    bounds: dict[str, float],
+) -> list[grid.Config]:
+    """Return the policies to run, with default sketch sizes where they need some.
+
+    Args:
+        named: those of `--policy`. If it is empty, the default policies are run.
+        problem: the largest problem, on which the default policies must fit.
+        dim: the dimension of the smallest problem, which sets the default sizes.
+        axes: the policies' axes.
+        options: where the runs are made, and in how much memory.
+        bounds: as in `sweep`.
+    """
+    wrap = wrappers(axes, problem.per_arm)
+    policies = named or default_policies(problem, axes, options, bounds)
+    if problem.attrs["protocol"] == "logged" and {"policy": "uniform"} not in policies:
+        policies = [*policies, {"policy": "uniform"}]  # A log does not say what it would earn.
+    if "sketch_size" not in axes:
+        sizes = [8, 32] if dim >= 48 else ["20%", "60%"]
+        policies = [
+            {**policy, "sketch_size": size} if size else policy
+            for policy, entry in zip(policies, grid.read_entries(policies, wrap), strict=True)
+            for size in (sizes if _gets_default_sizes(entry, bool(named)) else [None])
+        ]
+    return grid.read_entries(policies, wrap)
+
+
+def default_policies(
+    problem: LoadedProblem, axes: dict[str, Any], options: driver.Options, bounds: dict[str, float]
+) -> list[dict[str, Any]]:
+    """Return the default policies that can run on a problem, and warn of those that cannot."""
+    env, wrap = problem.env, wrappers(axes, problem.per_arm)
+
+    def checked(names: list[str], axes: dict[str, Any]) -> list[dict[str, Any]]:
+        driver.check_fits(driver.configure(names, env, axes, wrap, bounds), env, options)
+        return [{"policy": name} for name in names]
+
+    policies = []
+    try:
+        policies += checked(list(_EXACT), {})
+    except _checks.TooLargeError as error:
+        needed = _checks.format_bytes(error.needed)
+        warnings.warn(f"Exact policies are left out: one run would need {needed}.", stacklevel=1)
+    for name, block in _BLOCKS.items():
+        policies.append({"policy": name} if "block" in axes else {"policy": name, "block": block})
+    if not any(isinstance(beta, str) for beta in axes.get("beta", ())):
+        policies.append({"policy": "sketched_ucb"})  # It takes no radius by name, as in "theory".
+    try:
+        policies += checked(["auto"], {name: axes[name] for name in axes.keys() & {"discount"}})
+    except ValueError as error:
+        warnings.warn(f"auto is left out. {error}", stacklevel=1)
+    return policies
+
+
+def _gets_default_sizes(entry: grid.Config, is_named: bool) -> bool:
+    if "sketch_size" not in entry.defaults:
+        return False
+    # With one size of sketched_ucb, a plot of the default policies can name every curve.
+    keeps_own_default = is_named or entry.name == "sketched_ucb"
+    return not keeps_own_default or entry.defaults["sketch_size"] is inspect.Parameter.empty
