@@ -126,7 +126,8 @@ def fill_missing(raw: Raw, columns: np.ndarray) -> tuple[dict[int, float], list[
     Returns:
         The value that filled each column, and the columns that have no value at all.
     """
-    fills, empty = {}, []
+    empty = []
+    fills: dict[int, float] = {}
     by_mean: dict[int, int] = {}
     by_category: dict[int, int] = {}
     for _, column in among(columns, raw.columns_where(np.isnan)):

@@ -74,7 +74,7 @@ def test_rare_and_new_categories_share_a_feature():
     assert logged(column, feature="town").encoding.dim == 34
 
 
-def test_wild_values_are_held_before_gaps_are_filled():
+def test_outliers_are_clipped_before_gaps_are_filled():
     ages = np.r_[19850412, np.nan, -999, AGES[3:]]
     log = logged({"age": ages}, missing=[-999])
     assert np.corrcoef(log.contexts[3:, 1], AGES[3:])[0, 1] == pytest.approx(1)
@@ -85,7 +85,12 @@ def test_wild_values_are_held_before_gaps_are_filled():
     assert logged({"age": ages}, feature="age").contexts[3:, 1].std() < 1e-4
 
 
-def test_a_common_marker_is_held_too():
+@pytest.mark.parametrize("gap", [np.nan, -999])
+def test_row_numbers_with_a_missing_value_are_left_out(gap):
+    assert logged({"n": np.where(COUNT % 50 == 7, gap, COUNT)}, missing=[-999]).encoding.dim == 2
+
+
+def test_a_common_marker_is_clipped_too():
     ages = np.where(COUNT % 8 == 0, -99999, AGES)
     assert logged({"age": ages}).contexts[ages > 0, 1].std() > 0.4
 
@@ -108,7 +113,7 @@ def test_a_column_that_is_mostly_zero_keeps_its_other_values():
     assert np.corrcoef(logged({"spend": spend}).contexts[:, 1], spend)[0, 1] == pytest.approx(1)
 
 
-def test_a_tables_encoding_holds_a_request_where_its_transform_does_not():
+def test_a_tables_encoding_clips_a_request_where_its_transform_does_not():
     table = load(pd.DataFrame({"age": [20, 40] * 10}), labelled=False, scale="standard")
     assert table.transform({"age": 1030}).item() == pytest.approx(100)
     assert Encoding.from_table(table, "ab").contexts({"age": 1030}).item() == pytest.approx(3)
