@@ -1,4 +1,4 @@
-"""A stateful face on any policy, for a service."""
+"""`Agent`: any policy as a stateful object, for use in a service."""
 
 from jaxsketch.agent._agent import Agent
 from jaxsketch.agent._choice import Choice, Choices

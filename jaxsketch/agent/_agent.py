@@ -1,5 +1,6 @@
-"""The agent: it owns a state, and takes calls one at a time."""
+"""The `Agent` class. It holds the lock, and leaves the work to the other modules."""
 
+import functools
 import os
 import secrets
 import threading
@@ -11,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxsketch import _checks
 from jaxsketch._process import check_process
-from jaxsketch.agent import _file, _lessons, _memory, _records, _requests
+from jaxsketch.agent import _choosing, _feedback, _file, _records
+from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._choice import Action, Choice, Choices, flat
-from jaxsketch.agent._choosing import answer
-from jaxsketch.agent._drawing import Dice
-from jaxsketch.agent._lineage import new_stream
-from jaxsketch.agent._roster import Roster
-from jaxsketch.agent._setup import check_alike, check_seed, set_up
-from jaxsketch.agent._waiting import Waiting
+from jaxsketch.agent._choosing import RandomState
+from jaxsketch.agent._file import Checkpoint
+from jaxsketch.agent._history import new_stream
+from jaxsketch.agent._learner import Learner, is_safe
+from jaxsketch.agent._pending import PendingChoices
+from jaxsketch.agent._requests import read_requests
+from jaxsketch.agent._setup import check_seed, set_up
 from jaxsketch.policies.base import Policy
 
 if TYPE_CHECKING:
@@ -26,23 +29,23 @@ if TYPE_CHECKING:
 
 
 class Agent:
-    """A policy with its state and its random numbers: NumPy in and out, and no `jit` to think of.
+    """A policy together with its state and its random numbers. It takes and returns NumPy values.
 
-    A call that raises leaves the agent as it was. Threads may share one.
+    A call that raises leaves the agent as it was. Threads may share an agent.
 
     Args:
         policy: any policy.
-        dim: the length of an arm or a context. An `encoding` has its own.
-        actions: names, each text or a whole number. Each gets a model of its own, as under
-            `per_arm`, and a request is then a context.
+        dim: the length of an arm or a context. It is not needed with an `encoding`.
+        actions: the actions' names, as text or whole numbers. Each gets a model of its own, as
+            under `per_arm`, and a request is then a context.
         encoding: how raw rows become features: a `data.Table`, or a `data.Encoding`.
         state: a state of the policy to go on from. It is copied.
         floor: each of the K actions on offer has a probability of at least `floor` / K, so that
             the agent's log can judge other policies. 0 leaves the policy's own probabilities.
-        draws: the samples from which a random policy's probabilities are estimated.
-        seed: decides every draw.
-        horizon: for a policy whose `init` needs it.
-        dtype: of the state; by default JAX's.
+        draws: the number of samples from which a random policy's probabilities are estimated.
+        seed: the seed of all its random draws.
+        horizon: the number of rounds, for a policy whose `init` needs it.
+        dtype: the state's floating-point type. By default it is JAX's.
 
     Examples:
         >>> agent = js.Agent(js.oful(), dim=3)
@@ -70,22 +73,24 @@ class Agent:
     ) -> None:
         check_process()
         settings = {"floor": floor, "draws": draws, "horizon": horizon, "dtype": dtype}
-        setup, roster = set_up(policy, dim, actions, encoding, seed=seed, **settings)
-        memory = _memory.first(setup, roster, state)
+        setup, index = set_up(policy, dim, actions, encoding, seed=seed, **settings)
         unplayed = setup.encoding.unplayed if setup.encoding else ()
-        waiting = Waiting(trials=dict.fromkeys(map(str, unplayed), 0))
-        self.__setstate__(((setup, memory, Dice(setup.seed), waiting), {}))
+        pending = PendingChoices(trials=dict.fromkeys(map(str, unplayed), 0))
+        learner = Learner.create(setup, index, state)
+        self.__setstate__((Checkpoint(learner, RandomState(setup.seed), pending), frozenset()))
 
     def __repr__(self) -> str:
         actions = f", {len(self.actions)} actions" if self.actions else ""
         return f"<Agent: {self.dim} features{actions}>"
 
-    def __getstate__(self) -> tuple[_file.Parts, _file.Seen]:
+    def __getstate__(self) -> tuple[Checkpoint, frozenset[str]]:
         with self._lock:
-            return (self._setup, self._memory.copy(), self._dice, self._waiting), self._seen
+            return Checkpoint(self._learner.copy(), self._random, self._pending), self._files
 
-    def __setstate__(self, state: tuple[_file.Parts, _file.Seen]) -> None:
-        (self._setup, self._memory, self._dice, self._waiting), self._seen = state
+    def __setstate__(self, state: tuple[Checkpoint, frozenset[str]]) -> None:
+        # `_files` holds the real path of each file that this agent has read or written.
+        (self._learner, self._random, self._pending), self._files = state
+        self._setup = self._learner.setup
         self._stream, self._mutex = new_stream(), threading.Lock()
 
     @property
@@ -95,14 +100,14 @@ class Agent:
 
     @property
     def policy(self) -> Any:
-        """The policy, under `per_arm` if `actions` called for that."""
+        """The policy, wrapped in `per_arm` if named `actions` made that necessary."""
         return self._setup.policy
 
     @property
     def state(self) -> Any:
         """A copy of the policy's state."""
         with self._lock:
-            return self._memory.model.copy().state
+            return self._learner.model.copy().state
 
     @property
     def dim(self) -> int:
@@ -112,8 +117,8 @@ class Agent:
     @property
     def actions(self) -> tuple[Action, ...] | None:
         """The actions' names, or None if each request brings its own arms."""
-        roster = self._memory.roster
-        return roster.names if roster else None
+        actions = self._learner.actions
+        return actions.names if actions else None
 
     def choose(self, request: Any, k: int | None = None, *, offered: Any = None) -> Any:
         """Draw an action for a request, or for each of a batch.
@@ -121,7 +126,7 @@ class Agent:
         Args:
             request: arms (K, d), dense or sparse, or a mapping from names to arms; a batch is a
                 list of them, or (n, K, d). With `actions`, a context (d,), or a batch (n, d).
-                With an `encoding`, raw rows stand for these.
+                With an `encoding`, raw rows take the place of these.
             k: draw a slate of so many different actions, the best first.
             offered: the actions that may be drawn, as a list or a mask; by default all. A batch
                 takes one for all, or a list with one for each request.
@@ -129,42 +134,37 @@ class Agent:
         Returns:
             A `Choice`; or `Choices`, for a slate or a batch.
         """
-        setup, k = self._setup, None if k is None else _checks.count("k", k)
+        k = None if k is None else _checks.count("k", k)
         with self._lock:
-            model, _, _, roster = self._memory
-            offers, is_batch = _requests.read_offers(setup, roster, request)
-            requests = _requests.as_requests(setup, roster, model.slots, offers, offered, is_batch)
-            answers, waiting = answer(setup, self._memory, self._dice, self._waiting, requests, k)
-            self._dice, self._waiting = self._dice.after(len(requests)), waiting
+            learner, random = self._learner, self._random
+            requests, is_batch = read_requests(learner, request, offered)
+            answers, pending = _choosing.choose(learner, random, self._pending, requests, k)
+            self._random, self._pending = random.after(len(requests)), pending
         return Choices(answers) if is_batch else answers[0]
 
     def learn(self, choice: Choice | Iterable[Any], reward: ArrayLike) -> None:
-        """Take in what choices paid, in any order and however late. Give each once.
+        """Learn the rewards of choices, in any order and however late. Give each choice once.
 
         Args:
             choice: what `choose` returned, or a list of that. It may be from before a `save`, or
                 from a fork. Feedback on an action that has been removed is dropped.
             reward: a number for each choice, and in a slate for each slot.
         """
-        setup = self._setup
         choice = list(choice) if isinstance(choice, Iterator) else choice
         with self._lock:
-            memory = self._memory
-            lesson = _lessons.from_feedback(
-                setup, memory.roster, memory.model.slots, choice, reward
-            )
-            if lesson and _memory.is_ordinary(lesson):
-                self._memory = memory.counting(lesson, self._stream)
-                memory.teach(lesson)
-            elif lesson:
-                self._memory = _memory.taught_with_care(setup, memory, [lesson], self._stream)
-            if self._waiting.tags or self._waiting.trials:
-                self._waiting = self._waiting.minus(flat(choice))
+            if (feedback := _feedback.from_choices(self._learner, choice, reward)) is None:
+                return
+            if is_safe(feedback):
+                self._learner.learn(feedback, self._stream)
+            else:
+                self._learner = self._learner.after_learning([feedback], self._stream)
+            if self._pending.tags or self._pending.trials:
+                self._pending = self._pending.minus(flat(choice))
 
     def records(
         self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike
     ) -> list[dict[str, Any]]:
-        """The lines of a log that `jaxsketch evaluate` reads: one for each choice or slot.
+        """Make the lines of a log that `jaxsketch evaluate` reads, one for each choice or slot.
 
         Args:
             request: what `choose` was given.
@@ -176,7 +176,7 @@ class Agent:
             `reward`, `propensity` and `offered`. For any other request, events in Vowpal Wabbit's
             DSJSON, to write as a line of JSON each.
         """
-        return _records.records(self._setup, self._memory.roster, request, choice, reward)
+        return _records.records(self._learner, request, choice, reward)
 
     def fit(
         self,
@@ -189,52 +189,50 @@ class Agent:
         """Learn from a log, on top of what the agent knows.
 
         Args:
-            log: what `envs.replay` or `data.load_log` makes, which holds the other arguments too.
-                Or n rows: the played arms or the contexts, dense, sparse or raw; or (n, K, d).
-            rewards: (n,).
-            actions: (n,), where a row alone does not say what was played.
-            probabilities: (n,): the logger's. Only `exp3` needs them.
+            log: a log from `envs.replay` or `data.load_log`, which needs no other argument. Or the
+                n played arms or contexts, dense, sparse or raw. Or all the arms, (n, K, d).
+            rewards: the reward of each of the n rows.
+            actions: the action of each row, if the row alone does not say what was played.
+            probabilities: the logger's probability of each action. Only `exp3` needs them.
 
         Returns:
             This agent.
         """
-        setup, columns = self._setup, (log, rewards, actions, probabilities)
         with self._lock:
-            memory = self._memory
-            lessons = _lessons.from_log(setup, memory.roster, memory.model.slots, *columns)
-            self._memory = _memory.taught_with_care(setup, memory, lessons, self._stream)
+            batches = _feedback.from_log(self._learner, log, rewards, actions, probabilities)
+            self._learner = self._learner.after_learning(batches, self._stream)
         return self
 
     def add_actions(self, *names: Action) -> None:
-        """Give each name a model that has learnt nothing."""
+        """Add actions, each with a model that has learnt nothing."""
         with self._lock:
-            self._memory = _memory.with_roster(self._setup, self._memory, self._own().plus(names))
+            self._learner = self._learner.with_actions(self._named_actions().plus(names))
 
     def remove_actions(self, *names: Action) -> None:
-        """Forget these actions and their models. To rest one for a while, use `offered`."""
+        """Forget these actions and their models. To pause one for a while, use `offered`."""
         with self._lock:
-            self._memory = _memory.with_roster(self._setup, self._memory, self._own().minus(names))
+            self._learner = self._learner.with_actions(self._named_actions().minus(names))
 
     def fork(self, seed: int | None = None) -> Self:
-        """A copy for one server. It also keeps what it learns from now on, for `merge`.
+        """Make a copy for one server, which also keeps its new rounds apart, for `merge`.
 
         Args:
-            seed: decides its draws. By default the system gives one, so that no two forks agree.
+            seed: the seed of its draws. By default it is random, so that no two forks draw alike.
 
         Returns:
             The fork. Its state and its `learn` cost twice as much.
         """
-        dice = Dice(secrets.randbits(64) if seed is None else check_seed(seed))
-        (setup, memory, _, waiting), seen = self.__getstate__()
-        waiting = Waiting(trials=waiting.trials)
-        return self._of((setup, _memory.forked(setup, memory), dice, waiting), seen)
+        random = RandomState(secrets.randbits(64) if seed is None else check_seed(seed))
+        (learner, _, pending), files = self.__getstate__()
+        pending = PendingChoices(trials=pending.trials)
+        return self._restored(Checkpoint(learner.forked(), random, pending), files)
 
     def merge(self, *others: "Agent") -> Self:
-        """Take in what other agents have learnt, and count no round twice. They stay as they are.
+        """Add what other agents have learnt, counting no round twice. They stay as they are.
 
         Args:
-            *others: forks of this agent or of the one that it is a fork of; that one itself; or
-                agents of the same policy that share no round with this one.
+            *others: forks of this agent, the agent that it was forked from, other forks of that
+                one, or agents of the same policy that share no round with this one.
 
         Returns:
             This agent.
@@ -245,13 +243,11 @@ class Agent:
         """
         if odd := [other for other in others if not isinstance(other, Agent)]:
             raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {odd[0]!r:.60}.")
-        copies = [other.__getstate__()[0] for other in others]  # So that no two locks are held.
+        # Copy the others first, so that no two locks are ever held at once.
+        copies = [other.__getstate__()[0].learner for other in others]
         with self._lock:
-            memory = self._memory
-            for setup, theirs, *_ in copies:
-                check_alike(self._setup, setup)
-                memory = _memory.merged(self._setup, memory, theirs)
-            self._memory, self._stream = memory, new_stream()
+            merged = functools.reduce(Learner.merged, copies, self._learner)
+            self._learner, self._stream = merged, new_stream()
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -267,9 +263,9 @@ class Agent:
                 what it learnt would be lost.
         """
         with self._lock:
-            memory = self._memory.compacted()
-            parts = self._setup, memory, self._dice, self._waiting
-            self._seen, self._memory = _file.write(path, parts, self._seen), memory
+            learner, file = self._learner.compacted(), os.path.realpath(path)
+            _file.write(path, Checkpoint(learner, self._random, self._pending), file in self._files)
+            self._learner, self._files = learner, self._files | {file}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> Self:
@@ -284,18 +280,18 @@ class Agent:
             The agent.
         """
         check_process()
-        return cls._of(*_file.read(path, policy))
+        return cls._restored(_file.read(path, policy), frozenset({os.path.realpath(path)}))
 
     @classmethod
-    def _of(cls, parts: _file.Parts, seen: _file.Seen) -> Self:
+    def _restored(cls, checkpoint: Checkpoint, files: frozenset[str]) -> Self:
         agent = cls.__new__(cls)
-        agent.__setstate__((parts, seen))
+        agent.__setstate__((checkpoint, files))
         return agent
 
-    def _own(self) -> Roster:
-        if not self._setup.takes_contexts or self._memory.roster is None:
+    def _named_actions(self) -> ActionIndex:
+        if not self._setup.takes_contexts or self._learner.actions is None:
             raise ValueError(
-                "Only an agent with a model for each of its named actions= can gain and lose "
-                "them. Any other is told in each request which arms there are, or are offered=."
+                "Only an agent with a model for each of its named actions= can add and remove "
+                "them. For any other, give the arms or offered= with each request."
             )
-        return self._memory.roster
+        return self._learner.actions

@@ -1,4 +1,4 @@
-"""What an agent answers with. A choice carries all that its feedback needs."""
+"""The results of `Agent.choose`. A choice carries everything that `Agent.learn` needs."""
 
 import dataclasses
 import json
@@ -20,8 +20,9 @@ class Choice:
     """An action that an agent drew. It holds its own arm, so keep it for `learn`.
 
     Attributes:
-        action: the action's name, or else the arm's index.
-        probability: that with which it was drawn; in a slate, given the slots before it.
+        action: the action's name, or the arm's index if actions have no names.
+        probability: the probability with which it was drawn. In a slate, that is conditional on
+            the earlier slots.
 
     Examples:
         >>> choice = js.Agent(js.uniform(), dim=1, actions=["mail", "call"]).choose([1.0])
@@ -31,11 +32,11 @@ class Choice:
 
     action: Action
     probability: float
-    _row: _rows.Rows  # (1, d): the arm that was chosen
-    _actions: Sequence[Action]  # All of the request's, on offer or not.
-    _offered: Sequence[int]  # The places in `_actions` of those that could be drawn.
-    _law: Sequence[float]  # Over `_offered`.
-    _tag: int | None = None  # If the agent counts it as waiting.
+    _arm: _rows.Rows  # (1, d): the arm that was chosen
+    _actions: Sequence[Action]  # All of the request's actions, on offer or not.
+    _offered: Sequence[int]  # The indices in `_actions` of those that could be drawn.
+    _probabilities: Sequence[float]  # One for each of `_offered`.
+    _tag: int | None = None  # Set if the agent counts this choice as pending.
 
     def __repr__(self) -> str:
         return f"Choice(action={self.action!r}, probability={self.probability!r})"
@@ -43,22 +44,22 @@ class Choice:
     @property
     def probabilities(self) -> dict[Action, float]:
         """The probability of each action that was on offer."""
-        actions = (self._actions[place] for place in self._offered)
-        return dict(zip(actions, self._law, strict=True))
+        actions = (self._actions[index] for index in self._offered)
+        return dict(zip(actions, self._probabilities, strict=True))
 
     def to_json(self) -> str:
-        """Text that `from_json` turns into the same choice, in any process."""
-        arm = {"dim": self._row.shape[1], "values": _rows.values(self._row)[0].tolist()}
-        if isinstance(self._row, SparseArms):
-            arm["indices"] = self._row.indices[0].tolist()
+        """Serialise the choice, so that `from_json` can restore it in any process."""
+        arm = {"dim": self._arm.shape[1], "values": _rows.values(self._arm)[0].tolist()}
+        if isinstance(self._arm, SparseArms):
+            arm["indices"] = self._arm.indices[0].tolist()
         draw = {"action": self.action, "probability": self.probability, "arm": arm}
-        law = {"offered": list(self._offered), "probabilities": list(self._law)}
+        offer = {"offered": list(self._offered), "probabilities": list(self._probabilities)}
         actions = {"actions": list(self._actions), "tag": self._tag}
-        return json.dumps({"format_version": _FORMAT_VERSION} | draw | actions | law)
+        return json.dumps({"format_version": _FORMAT_VERSION} | draw | actions | offer)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Choice":
-        """The choice that `to_json` described."""
+        """Restore a choice from the text of `to_json`."""
         try:
             found = json.loads(text)
             if (version := found["format_version"]) != _FORMAT_VERSION:
@@ -73,9 +74,9 @@ class Choice:
             action, probability = actions[actions.index(found["action"])], found["probability"]
             if row.ndim != 2 or not 0 < probability <= 1:
                 raise ValueError("its arm or its probability is impossible")
-            _rows.check_finite(row, "row")
-            law = list(map(int, found["offered"])), list(map(float, found["probabilities"]))
-            return cls(action, probability, row, actions, *law, found.get("tag"))
+            _rows.check_finite(row)
+            offer = list(map(int, found["offered"])), list(map(float, found["probabilities"]))
+            return cls(action, probability, row, actions, *offer, found.get("tag"))
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"This is not the JSON of a choice: {error}.") from None
 
@@ -93,13 +94,13 @@ class Choices(tuple[Any, ...]):
 
     @property
     def action(self) -> np.ndarray:
-        """(k,) for a slate, (n,) for a batch, and (n, k) for a batch of slates."""
+        """The actions: (k,) for a slate, (n,) for a batch, and (n, k) for a batch of slates."""
         are_numbers = all(isinstance(choice.action, int) for choice in flat(self))
         return np.array([choice.action for choice in self], int if are_numbers else object)
 
     @property
     def probability(self) -> np.ndarray:
-        """In the shape of `action`."""
+        """The probabilities of the actions, in the same shape."""
         return np.array([choice.probability for choice in self])
 
     def __getitem__(self, index: Any) -> Any:
@@ -108,6 +109,7 @@ class Choices(tuple[Any, ...]):
 
 
 def flat(choices: Any) -> Iterator[Choice]:
+    """Yield the single choices in a choice, a slate, a batch, or lists of these."""
     if isinstance(choices, Choice):
         yield choices
     elif np.iterable(choices) and not isinstance(choices, str | bytes):

@@ -1,95 +1,146 @@
-"""From requests to choices: the device gives the policy's law, and the host draws from it."""
+"""Turns requests into choices.
+
+The device computes the policy's probabilities. The host then draws in float64, from exactly the
+numbers that the choice reports. It uses lists, since NumPy is slower for a request's few numbers.
+"""
 
 import array
+import bisect
 import collections
-from collections.abc import Iterator
-from typing import Any
+import hashlib
+import itertools
+import struct
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsketch.agent import _rows
 from jaxsketch.agent._choice import Choice, Choices
-from jaxsketch.agent._drawing import Dice, draw, with_floor
-from jaxsketch.agent._memory import Memory
+from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._model import Model
+from jaxsketch.agent._pending import PendingChoices, tag_of
 from jaxsketch.agent._requests import Request
-from jaxsketch.agent._setup import Setup
-from jaxsketch.agent._waiting import Waiting, tag_of
 
-_BATCH_SIZES = (8, 64)  # The only ones that are compiled.
+_BATCH_SIZES = (8, 64)  # Batches are padded to these sizes, so that no others are compiled.
 
 
-def answer(
-    setup: Setup,
-    memory: Memory,
-    dice: Dice,
-    waiting: Waiting,
+class RandomState(NamedTuple):
+    """A counter-based generator, so a request's draws are the same in any batch and any release."""
+
+    seed: int
+    requests: int = 0  # The number of requests that have been answered.
+
+    def after(self, requests: int) -> "RandomState":
+        return RandomState(self.seed, self.requests + requests)
+
+    def key(self) -> np.ndarray:
+        """The bits of the JAX key of the next request."""
+        return np.frombuffer(self._bits(-1), "<u4")
+
+    def uniform(self, slot: int) -> float:
+        """A number in [0, 1) for one slot of the next request's slate."""
+        return (int.from_bytes(self._bits(slot), "little") >> 11) * 2.0**-53
+
+    def _bits(self, slot: int) -> bytes:
+        message = struct.pack("<QQq", self.seed, self.requests, slot)
+        return hashlib.blake2b(message, digest_size=8).digest()
+
+
+def choose(
+    learner: Learner,
+    random: RandomState,
+    pending: PendingChoices,
     requests: list[Request],
     k: int | None,
-) -> tuple[list, Waiting]:
-    """A `Choice` for each request, or with `k` a slate; and the choices that then wait."""
-    answers, model = [], memory.model
-    has_learnt = bool(memory.lineage.start or memory.lineage.news)
-    firsts = _first_laws(setup, model, dice, requests, (k or 1) > 1)
-    for index, first, scores in sorted(firsts, key=lambda found: found[0]):
-        request, slate, time = requests[index], [], dice.requests + index
-        if k is not None and k > len(request.offered):
-            raise ValueError(f"k must be at most the {len(request.offered)} on offer, got {k}.")
-
-        def law_among(request: Request, index: int = index, scores: Any = scores) -> list[float]:
-            asked = request.arms, request.mask(setup), dice.key(index)
-            found = model.law(*asked)[0] if scores is None else model.next_law(*asked, scores)
-            return np.atleast_2d(found)[0].tolist()
-
-        (law, widths), waiting = np.asarray(first).tolist(), waiting.at(time)
-        for slot in range(k or 1):
-            law = law_among(request) if slot else law
-            unknown = waiting.little_known(request, widths) if has_learnt else {}
-            even = (1 + 1e-3) / len(request.offered)
-            if any(law[place] > even for place in unknown):
-                held = waiting.held_back(request, unknown)
-                if any(law[place] > even for place in held):
-                    law = law_among(_without(request, held))
-            chances = with_floor([law[place] for place in request.offered], setup.floor)
-            drawn = draw(chances, dice.uniform(index, slot))
-            place = request.offered[drawn]
-            tag = tag_of(request, place) if place in unknown else None
-            waiting = waiting if tag is None else waiting.plus(tag, time)
-            row = _rows.copy_of_row(request.arms, min(place, len(request.arms) - 1))
-            kept = row, request.actions, request.offered, array.array("d", chances), tag
-            slate.append(Choice(request.actions[place], min(chances[drawn], 1.0), *kept))
-            request = request if k is None else _without(request, {place})
+) -> tuple[list[Any], PendingChoices]:
+    """Return a `Choice` for each request, or with `k` a slate, and the new pending choices."""
+    answers, scored = [], _score(learner.model, random, requests, keep_scores=(k or 1) > 1)
+    for i, request in enumerate(requests):
+        slate, pending = _draw_slate(learner, random.after(i), pending, request, scored[i], k or 1)
         answers.append(slate[0] if k is None else Choices(slate))
-    return answers, waiting
+    return answers, pending
 
 
-def _without(request: Request, places: set[int]) -> Request:
-    return request._replace(offered=[place for place in request.offered if place not in places])
+def _draw_slate(
+    learner: Learner,
+    random: RandomState,
+    pending: PendingChoices,
+    request: Request,
+    scored: tuple[Any, Any],
+    k: int,
+) -> tuple[list[Choice], PendingChoices]:
+    if k > len(request.offered):
+        raise ValueError(f"k must be at most the {len(request.offered)} on offer, got {k}.")
+    (probabilities, widths), scores = np.asarray(scored[0]).tolist(), scored[1]
+    slate, pending = [], pending.at(random.requests)
+    has_learnt = bool(learner.history.base or learner.history.delta)
+
+    def among(request: Request) -> list[float]:
+        found = learner.model.probabilities(request.arms, request.mask(), random.key(), scores)
+        return np.asarray(found).tolist()
+
+    for slot in range(k):
+        little_known = pending.little_known(request, widths) if has_learnt else {}
+        above_even = (1 + 1e-3) / len(request.offered)
+        if any(probabilities[index] > above_even for index in little_known):
+            held_back = pending.held_back(request, little_known)
+            if any(probabilities[index] > above_even for index in held_back):
+                probabilities = among(request.without(held_back))
+        served = with_floor([probabilities[i] for i in request.offered], learner.setup.floor)
+        drawn = draw(served, random.uniform(slot))
+        index, tag = request.offered[drawn], None
+        if index in little_known:
+            pending = pending.plus(tag := tag_of(request, index), random.requests)
+        arm = _rows.take(request.arms, [min(index, len(request.arms) - 1)])
+        details = arm, request.actions, request.offered, array.array("d", served), tag
+        slate.append(Choice(request.actions[index], min(served[drawn], 1.0), *details))
+        if slot + 1 < k:
+            probabilities = among(request := request.without({index}))
+    return slate, pending
 
 
-def _first_laws(
-    setup: Setup, model: Model, dice: Dice, requests: list[Request], with_scores: bool
-) -> Iterator[tuple[int, Any, Any]]:
-    """Each request's index, law with widths, and scores. Those of one shape share a dispatch."""
+def with_floor(probabilities: list[float], floor: float) -> list[float]:
+    """Mix in as little uniform play as gives each of the K actions `floor` / K."""
+    total, even = sum(probabilities), 1 / len(probabilities)
+    if not total > 0:
+        raise ValueError(
+            "The policy can score none of these arms. Either they are too large for its type, or "
+            "its state has diverged; scale the features and rewards, or lower its learning rate."
+        )
+    least = min(probabilities) / total
+    share = 0.0 if least >= floor * even else (floor * even - least) / (even - least)
+    return [p / total * (1 - share) + share * even for p in probabilities]
+
+
+def draw(probabilities: list[float], uniform: float) -> int:
+    """Draw an index by inverting the cumulative distribution at `uniform`."""
+    ends = list(itertools.accumulate(probabilities))
+    return bisect.bisect_right(ends, uniform * ends[-1])
+
+
+def _score(
+    model: Model, random: RandomState, requests: list[Request], keep_scores: bool
+) -> dict[int, tuple[Any, Any]]:
+    """Apply `Model.score` to each request. Requests of one shape share a call to the device."""
+    masks = [request.mask() for request in requests]
     if len(requests) == 1:
-        (request,) = requests
-        law, scores = model.law(request.arms, request.mask(setup), dice.key(0))
-        yield 0, law, scores if with_scores else None
-        return
-    masks, groups = [request.mask(setup) for request in requests], collections.defaultdict(list)
-    for index, (arms, size, *_) in enumerate(requests):
-        groups[len(arms), size, _rows.is_sparse(arms), masks[index] is None].append(index)
+        table, scores = model.score(requests[0].arms, masks[0], random.key())
+        return {0: (table, scores if keep_scores else None)}
+    groups, scored = collections.defaultdict(list), {}
+    for i, (arms, size, *_) in enumerate(requests):
+        groups[len(arms), size, _rows.is_sparse(arms), masks[i] is None].append(i)
     for (*_, has_no_mask), group in groups.items():
         for start in range(0, len(group), _BATCH_SIZES[-1]):
-            own = group[start : start + _BATCH_SIZES[-1]]
-            size = next(size for size in _BATCH_SIZES if size >= len(own))
-            filled = own + own[-1:] * (size - len(own))
-            laws, scores = model.laws(
-                _rows.joined([requests[i].arms for i in filled], np.stack),
-                None if has_no_mask else np.stack([masks[i] for i in filled]),
-                np.stack([dice.key(i) for i in filled]),
+            batch = group[start : start + _BATCH_SIZES[-1]]
+            size = next(size for size in _BATCH_SIZES if size >= len(batch))
+            padded = batch + batch[-1:] * (size - len(batch))
+            tables, scores = model.score_batch(
+                _rows.joined([requests[i].arms for i in padded], np.stack),
+                None if has_no_mask else np.stack([masks[i] for i in padded]),
+                np.stack([random.after(i).key() for i in padded]),
             )
-            laws, scores = jax.device_get((laws, scores if with_scores else None))
-            for place, index in enumerate(own):
-                yield index, laws[place], jax.tree.map(lambda x, i=place: x[i], scores)
+            found = jax.device_get((tables, scores if keep_scores else None))
+            for position, i in enumerate(batch):
+                scored[i] = _rows.take(found, position)
+    return scored

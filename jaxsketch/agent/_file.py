@@ -1,171 +1,146 @@
-"""An agent on disk: one archive of arrays, with its settings as JSON and no pickle."""
+"""An agent's file: one archive of arrays, with the settings as JSON and no pickle."""
 
 import contextlib
-import io
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsketch import states
-from jaxsketch._digest import digest
-from jaxsketch._files import one_writer, write_privately
-from jaxsketch.agent import _recipes
-from jaxsketch.agent._drawing import Dice
-from jaxsketch.agent._lineage import Lineage
-from jaxsketch.agent._memory import Memory
+from jaxsketch._archive import read_versioned, under_prefix, with_prefix, write_archive
+from jaxsketch._files import one_writer
+from jaxsketch._migrations.agents import upgrade_settings
+from jaxsketch.agent._actions import ActionIndex
+from jaxsketch.agent._choosing import RandomState
+from jaxsketch.agent._history import History
+from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._model import Model
-from jaxsketch.agent._roster import Roster
+from jaxsketch.agent._pending import PendingChoices
+from jaxsketch.agent._policy_json import build_policy, describe_policy
 from jaxsketch.agent._setup import Setup, check_seed
-from jaxsketch.agent._waiting import Waiting
 from jaxsketch.policies.greedy_form import is_greedy, without_bonus
 
 FORMAT_VERSION = 2
-_VERSION_KEY, _SETTINGS_KEY = "jaxsketch_agent_version", "jaxsketch_agent_settings"
-_PLAIN = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
-_UNREADABLE = (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
+_SETUP_KEYS = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
 
 
-Parts = tuple[Setup, Memory, Dice, Waiting]
-Seen = dict[str, str]  # For each file that an agent has read or written, a digest of what it held.
+class Checkpoint(NamedTuple):
+    """Everything that an agent's file holds."""
+
+    learner: Learner
+    random: RandomState
+    pending: PendingChoices
 
 
-def write(path: str | os.PathLike[str], parts: Parts, seen: Seen) -> Seen:
-    setup, memory, dice, waiting = parts
-    encoding, encoded = setup.encoding.stored() if setup.encoding else (None, {})
-    roster, lineage = memory.roster, memory.lineage
-    settings = {name: getattr(setup, name) for name in _PLAIN} | {
+def write(path: str | os.PathLike[str], checkpoint: Checkpoint, is_shared: bool) -> None:
+    """Save an agent. `is_shared` says that it has read or written this file before."""
+    learner, random, pending = checkpoint
+    setup, actions = learner.setup, learner.actions
+    encoding, encoding_arrays = setup.encoding.stored() if setup.encoding else (None, {})
+    settings = {name: getattr(setup, name) for name in _SETUP_KEYS} | {
         "dtype": setup.dtype.name,
-        "policy": _recipes.recipe_of(setup.policy),
+        "policy": describe_policy(setup.policy),
         "greedy": is_greedy(setup.policy),
         "meaning": states.meaning_of(setup.policy),
         "encoding": encoding,
-        "actions": roster and roster.names,
-        "removed": roster.removals if roster else {},
-        "slots": memory.model.slots,
-        "dice": {"seed": dice.seed, "requests": dice.requests},
-        "waiting": waiting,
-        "start": lineage.start,
-        "news": lineage.news,
+        "actions": actions and actions.names,
+        "removed": actions.removals if actions else {},
+        "slots": learner.model.capacity,
+        "dice": random._asdict(),
+        "waiting": pending,
+        "start": learner.history.base,
+        "news": learner.history.delta,
     }
-    arrays = {_VERSION_KEY: FORMAT_VERSION, _SETTINGS_KEY: np.bytes_(json.dumps(settings))}
-    arrays |= states.to_arrays(path, memory.model.state)
-    if memory.news:
-        arrays |= {f"news/{k}": x for k, x in states.to_arrays(path, memory.news.state).items()}
-    arrays |= {f"encoding/{name}": array for name, array in encoded.items()}
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    arrays = {
+        "jaxsketch_agent_version": FORMAT_VERSION,
+        "jaxsketch_agent_settings": np.bytes_(json.dumps(settings)),
+        **states.to_arrays(path, learner.model.state),
+        **with_prefix("news/", states.to_arrays(path, learner.delta and learner.delta.state)),
+        **with_prefix("encoding/", encoding_arrays),
+    }
     with one_writer(Path(os.path.realpath(path)).parent):
-        _refuse_to_lose(path, memory, seen)
-        write_privately(Path(path), buffer.getbuffer())
-    return seen | _seen(path, settings)
+        if is_shared and _has_more(path, learner):
+            raise ValueError(
+                f"Another agent has saved to {path} since this one read or wrote it, and what it "
+                "learnt would be lost. Save this one to another file. To keep what several "
+                "processes learn, give each a fork() and a file of its own, and merge those."
+            )
+        write_archive(path, arrays, private=True)
 
 
-def _seen(path: str | os.PathLike[str], settings: dict[str, Any]) -> Seen:
-    held = json.dumps([settings["start"], settings["news"], settings["actions"]])
-    return {os.path.realpath(path): digest(held)}
+def _has_more(path: str | os.PathLike[str], learner: Learner) -> bool:
+    """Whether the file holds a round or an action that the learner has never had."""
+    if os.path.isfile(path):
+        with contextlib.suppress(ValueError):  # A file that cannot be read has nothing to lose.
+            settings, actions = _open(path)[0], learner.actions
+            known = actions.indices.keys() | actions.removals.keys() if actions else set()
+            has_new_action = not known.issuperset(map(str, settings["actions"] or ()))
+            return has_new_action or not learner.history.includes(_history(settings))
+    return False
 
 
-def _refuse_to_lose(path: str | os.PathLike[str], memory: Memory, seen: Seen) -> None:
-    """Another agent may have saved to this file since this one read or wrote it."""
-    if os.path.realpath(path) not in seen or not os.path.isfile(path):
-        return
-    loses = False
-    with contextlib.suppress(ValueError):  # What cannot be read cannot be lost.
-        settings, roster = _open(path, with_arrays=False)[0], memory.roster
-        known = roster.places.keys() | roster.retired if roster else set()
-        is_held = memory.lineage.holds(_lineage(settings)) and known >= {
-            *map(str, settings["actions"] or ())
-        }
-        loses = not (is_held or _seen(path, settings).items() <= seen.items())
-    if loses:
-        raise ValueError(
-            f"Another agent has saved to {path} since this one read or wrote it, and what it "
-            "learnt would be lost. Save this one to another file. To keep what several processes "
-            "learn, give each a fork() and a file of its own, and merge those."
-        )
-
-
-def read(path: str | os.PathLike[str], policy: Any) -> tuple[Parts, Seen]:
-    settings, arrays = _open(path)
+def read(path: str | os.PathLike[str], policy: Any) -> Checkpoint:
+    """Load an agent. A `policy` that is not None replaces the stored one."""
     try:
-        return _restore(path, settings, arrays, policy), _seen(path, settings)
+        return _restore(path, *_open(path), policy)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         if policy is not None and not isinstance(error, KeyError):
             raise  # It may be the user's own code that failed.
         raise ValueError(f"{path} is damaged: its settings do not fit ({error!r}).") from None
 
 
-def _open(
-    path: str | os.PathLike[str], with_arrays: bool = True
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with Path(path).open("rb") as file:
-        try:
-            with np.load(file) as archive:
-                names = archive if with_arrays else (_VERSION_KEY, _SETTINGS_KEY)
-                arrays = {name: archive[name] for name in names}
-            version = int(arrays.pop(_VERSION_KEY))
-            if version <= FORMAT_VERSION:
-                settings = dict(json.loads(arrays.pop(_SETTINGS_KEY).item()))
-                return _from_format_1(settings) if version == 1 else settings, arrays
-        except (*_UNREADABLE, AttributeError, RuntimeError):
-            raise ValueError(f"{path} is not a saved agent, or it is damaged.") from None
-    raise ValueError(f"{path} has format {version}, from a newer jaxsketch. Upgrade to read it.")
-
-
-def _from_format_1(settings: dict[str, Any]) -> dict[str, Any]:
-    removed = dict.fromkeys(settings["removed"], 1)
-    return settings | {"removed": removed, "waiting": [[], [], {}], "greedy": False}
+def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    version, settings, arrays = read_versioned(path, "agent", FORMAT_VERSION)
+    if not isinstance(settings, dict):
+        raise ValueError(f"{path} is not a saved agent, or it is damaged.")
+    return upgrade_settings(version, settings), arrays
 
 
 def _restore(
     path: object, settings: dict[str, Any], arrays: dict[str, np.ndarray], policy: Any
-) -> Parts:
+) -> Checkpoint:
     if settings["dtype"] == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(f"{path} holds an agent in float64; enable that (JAX_ENABLE_X64=1).")
-    if settings["policy"] is None and settings["greedy"]:  # As `evaluate` judged a user's optimist.
-        policy = without_bonus(policy)
     setup = Setup(
-        _stored_policy(path, settings["policy"]) if policy is None else policy,
-        encoding=_encoding(settings["encoding"], _under("encoding/", arrays)),
+        _policy(path, settings, policy),
+        encoding=_encoding(settings["encoding"], under_prefix("encoding/", arrays)),
         dtype=settings["dtype"],
-        **{name: settings[name] for name in _PLAIN},
+        **{name: settings[name] for name in _SETUP_KEYS},
     )
     if odd := states.differences(settings["meaning"], states.meaning_of(setup.policy)):
         raise ValueError(f"{path} was saved with another policy: {'; '.join(odd)}.")
-    roster = Roster(settings["actions"], settings["removed"]) if settings["actions"] else None
-    num_arms: Any = settings["slots"] or (len(roster) if roster else None)
-    has_names = len(roster) <= num_arms if roster else not (num_arms or setup.takes_contexts)
-    if not has_names or (setup.encoding or setup).dim != setup.dim:
+    actions = ActionIndex(settings["actions"], settings["removed"]) if settings["actions"] else None
+    num_arms: Any = settings["slots"] or (len(actions) if actions else None)
+    names_fit = len(actions) <= num_arms if actions else not (num_arms or setup.takes_contexts)
+    if not names_fit or (setup.encoding or setup).dim != setup.dim:
         raise ValueError(f"{path} is damaged: its actions or its encoding do not fit its state.")
     like = jax.eval_shape(lambda: setup.init(num_arms, resized=True))
     state = {name: array for name, array in arrays.items() if name.startswith("state")}
-    news = _under("news/", arrays)
-    memory = Memory(
-        Model(setup, states.from_arrays(path, state, like)),
-        Model(setup, states.from_arrays(path, news, like)) if news else None,
-        _lineage(settings),
-        roster,
+    learner = Learner(
+        setup, actions, _history(settings), Model(setup, states.from_arrays(path, state, like))
     )
-    dice = Dice(check_seed(settings["dice"]["seed"]), check_seed(settings["dice"]["requests"]))
+    if delta := under_prefix("news/", arrays):
+        learner.delta = Model(setup, states.from_arrays(path, delta, like))
+    random = RandomState(*(check_seed(settings["dice"][name]) for name in RandomState._fields))
     tags, times, trials = settings["waiting"]
-    return setup, memory, dice, Waiting(tuple(tags), tuple(times), dict(trials))
+    return Checkpoint(learner, random, PendingChoices(tuple(tags), tuple(times), dict(trials)))
 
 
-def _stored_policy(path: object, recipe: Any) -> Any:
-    if recipe is None:
+def _policy(path: object, settings: Mapping[str, Any], given: Any) -> Any:
+    if given is not None:
+        # `evaluate` stores a user's optimistic policy without its bonus, as it was judged.
+        return without_bonus(given) if settings["policy"] is None and settings["greedy"] else given
+    if settings["policy"] is None:
         raise ValueError(
-            f"{path} was saved with a policy that holds your own code, which no file does. "
+            f"{path} was saved with a policy that holds your own code, which a file cannot store. "
             "Give it again: Agent.load(path, policy=...)."
         )
     try:
-        return _recipes.made_from(recipe)
+        return build_policy(settings["policy"])
     except ValueError as error:
         raise ValueError(f"The policy in {path} cannot be made: {error}") from None
 
@@ -178,13 +153,8 @@ def _encoding(settings: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return Encoding.restore(settings, arrays)
 
 
-def _lineage(settings: Mapping[str, Any]) -> Lineage:
-    return Lineage(_rounds(settings["start"]), settings["news"] and _rounds(settings["news"]))
+def _history(settings: Mapping[str, Any]) -> History:
+    def versions(stored: Mapping[str, Any]) -> dict[str, int]:
+        return {stream: int(count) for stream, count in stored.items()}
 
-
-def _rounds(stored: Mapping[str, Any]) -> dict[str, int]:
-    return {stream: int(count) for stream, count in stored.items()}
-
-
-def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+    return History(versions(settings["start"]), settings["news"] and versions(settings["news"]))

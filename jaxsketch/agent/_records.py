@@ -8,24 +8,22 @@ import numpy as np
 
 from jaxsketch.agent import _rows
 from jaxsketch.agent._choice import Choice, flat
-from jaxsketch.agent._lessons import paired
+from jaxsketch.agent._feedback import pair_with_rewards
+from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._requests import Offer, read_offers
-from jaxsketch.agent._roster import Roster
 from jaxsketch.agent._setup import Setup
 
 Record = dict[str, Any]
 
 
-def records(
-    setup: Setup, roster: Roster | None, request: Any, choice: Any, reward: Any
-) -> list[Record]:
-    offers, is_batch = read_offers(setup, roster, request)
+def records(learner: Learner, request: Any, choice: Any, reward: Any) -> list[Record]:
+    setup, (offers, is_batch) = learner.setup, read_offers(learner, request)
     answers = [
         list(flat(one)) for one in (choice if is_batch and np.iterable(choice) else [choice])
     ]
     if len(answers) != len(offers):
         raise ValueError(f"There are {len(offers)} requests, but {len(answers)} answers.")
-    rewards = iter(paired(setup, answers if is_batch else answers[0], reward)[1])
+    rewards = iter(pair_with_rewards(setup, answers if is_batch else answers[0], reward)[1])
     rows = _table_rows(setup, request, offers)
     line: Any = _event if rows is None else _row
     described = _events(setup, request, offers) if rows is None else rows
@@ -37,7 +35,7 @@ def records(
 
 
 def _table_rows(setup: Setup, request: Any, offers: list[Offer]) -> list[Record] | None:
-    """Each request's columns, where it has a fixed few, and the actions have none."""
+    """Return each request's columns, or None if a row of a CSV file cannot describe a request."""
     encoding = setup.encoding
     if encoding and encoding.table and (setup.takes_contexts or encoding.actions):
         if not encoding.table.sparse:
@@ -52,7 +50,7 @@ def _is_dense_context(offer: Offer) -> bool:
 
 
 def _raw_rows(table: Any, request: Any) -> list[Record]:
-    """Only the columns that make features: another might give the reward away."""
+    """Keep only the columns that make features, since another might give the reward away."""
     import pandas as pd
 
     from jaxsketch.data._rows import inputs
@@ -72,7 +70,7 @@ def _row(context: Record, choice: Choice, reward: float) -> Record:
 
 
 def _events(setup: Setup, request: Any, offers: list[Offer]) -> list[tuple[Record, Record | None]]:
-    """The features of each request's context, and of its actions by name if they have any."""
+    """Return the named features of each request's context, and those of its actions if any."""
     encoding = setup.encoding
     if encoding is None or encoding.table is not None:
         return [_of_arms(*offer) for offer in offers]
@@ -102,21 +100,21 @@ def _summed(pairs: Iterable[tuple[str, float]]) -> Record:
 
 
 def _event(features: tuple[Record, Record | None], choice: Choice, reward: float) -> Record:
-    """In Vowpal Wabbit's DSJSON, which lists the chosen action first, and counts them from 1."""
-    (shared, arms), law = features, choice.probabilities
-    if arms is not None and not arms.keys() >= set(map(str, law)):
+    """Write Vowpal Wabbit's DSJSON, which lists the chosen action first and counts from 1."""
+    (shared, arms), offered = features, choice.probabilities
+    if arms is not None and not arms.keys() >= set(map(str, offered)):
         raise ValueError(f"{choice} was not made for this request, which lacks some of its arms.")
     listed = [
         {"_tag": str(name), **({"action": str(name)} if arms is None else arms[str(name)])}
-        for name in law
+        for name in offered
     ]
-    place, probabilities = list(law).index(choice.action), list(law.values())
-    order = [place, *(other for other in range(len(law)) if other != place)]
+    index, probabilities = list(offered).index(choice.action), list(offered.values())
+    order = [index, *(other for other in range(len(offered)) if other != index)]
     return {
         "_label_cost": 0 - reward,
         "_label_probability": choice.probability,
-        "_label_Action": place + 1,
-        "_labelIndex": place,
+        "_label_Action": index + 1,
+        "_labelIndex": index,
         "a": [other + 1 for other in order],
         "c": shared | {"_multi": listed},
         "p": [probabilities[other] for other in order],

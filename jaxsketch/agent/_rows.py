@@ -1,9 +1,10 @@
-"""Rows of features on the host, dense or sparse, in a few padded sizes."""
+"""Rows of features on the host, dense or sparse, padded so that few shapes are compiled."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxsketch.arms import SparseArms
@@ -14,7 +15,7 @@ _SMALLEST = 8
 
 
 def padded(count: int) -> int:
-    """The size that a program is compiled for."""
+    """Round a size up to 8, 16, 32 and so on."""
     return max(_SMALLEST, 1 << (count - 1).bit_length())
 
 
@@ -35,7 +36,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
 
 
 def as_rows(value: Any, dim: int, dtype: np.dtype) -> Rows:
-    """(n, d), from that or (d,). An array may share the caller's memory."""
+    """Convert (n, d) or (d,) features to rows. The result may share the caller's memory."""
     if type(value) is np.ndarray and value.dtype == dtype and value.shape[1:] == (dim,):
         return value
     rows = value if is_sparse(value) else as_numbers("The features", value)
@@ -54,7 +55,7 @@ def as_rows(value: Any, dim: int, dtype: np.dtype) -> Rows:
     filled = np.arange(padded(int(lengths.max(initial=1)))) < lengths[:, None]
     indices, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
     indices[filled], values[filled] = matrix.indices, cast(as_numbers("arms", matrix.data), dtype)
-    return _sparse(indices, values, dim)
+    return SparseArms(indices, values, dim)
 
 
 def cast(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -70,60 +71,52 @@ def values(rows: Rows) -> np.ndarray:
 
 @functools.cache
 def largest(dtype: np.dtype) -> float:
-    """Of a feature or a reward. Sums of squares then stay finite over any number of rounds."""
+    """The largest feature or reward for which sums of squares stay finite over any run."""
     return float(np.finfo(dtype).max) ** (1 / 3)
 
 
-def check_finite(rows: Rows, what: str, first: int = 0) -> None:
+def check_finite(rows: Rows, first: int = 0) -> None:
+    """Refuse features that are not finite or too large. `first` is the number of the first row."""
     entries = values(rows)
     limit = largest(entries.dtype)
-    if float(np.vdot(entries, entries)) < limit**2 or (sound := abs(entries) <= limit).all():
+    if float(np.vdot(entries, entries)) < limit**2 or (valid := abs(entries) <= limit).all():
         return
-    row, column = np.argwhere(~sound)[0]
+    row, column = np.argwhere(~valid)[0]
     raise ValueError(
         f"Features must be finite, and within ±{limit:.0e}; "
-        f"but {what} {first + row} (from 0) holds {entries[row, column]:g}."
+        f"but row {first + row} (from 0) holds {entries[row, column]:g}."
     )
 
 
 def take(rows: Rows, index: Any) -> Rows:
-    if isinstance(rows, SparseArms):
-        return _sparse(rows.indices[index], rows.values[index], rows.dim)
-    return rows[index]
+    """Index the rows on the host. `SparseArms.__getitem__` would move them to the device."""
+    if isinstance(rows, np.ndarray) or hasattr(rows, "tocsr"):
+        return rows[index]
+    return jax.tree.map(lambda array: array[index], rows)
 
 
-def copy_of_row(rows: Rows, index: int) -> Rows:
-    """(1, d), which keeps no other row alive."""
-    if not isinstance(rows, SparseArms):
-        return rows[index : index + 1].copy()
-    return take(rows, [index])
-
-
-def blank(rows: Rows, kept: np.ndarray) -> Rows:
+def zeroed_except(rows: Rows, kept: np.ndarray) -> Rows:
     entries = np.where(kept[:, None], values(rows), 0)
-    return _sparse(rows.indices, entries, rows.dim) if isinstance(rows, SparseArms) else entries
+    return SparseArms(rows.indices, entries, rows.dim) if isinstance(rows, SparseArms) else entries
 
 
 def lengthened(rows: Rows, count: int) -> Rows:
-    """With rows of zeros, up to `count`."""
+    """Append rows of zeros, up to `count` rows."""
     if isinstance(rows, SparseArms):
-        return _sparse(lengthened(rows.indices, count), lengthened(rows.values, count), rows.dim)
-    if len(rows) == count:
-        return rows
-    longer = np.zeros((count, rows.shape[1]), rows.dtype)
-    longer[: len(rows)] = rows
-    return longer
+        return jax.tree.map(lambda array: lengthened(array, count), rows)
+    zeros = np.zeros((count - len(rows), rows.shape[1]), rows.dtype)
+    return np.concatenate([rows, zeros]) if len(zeros) else rows
 
 
 def joined(parts: Sequence[Rows], join: Any = np.concatenate) -> Rows:
-    """Sparse, if any part is."""
+    """Concatenate or stack rows. The result is sparse if any part is."""
     if not any(isinstance(part, SparseArms) for part in parts):
         return join(parts)
     parts = [part if isinstance(part, SparseArms) else _compressed(part) for part in parts]
     width = max(part.values.shape[1] for part in parts)
     parts = [_widened(part.indices, part.values, part.dim, width) for part in parts]
     indices, entries = zip(*((part.indices, part.values) for part in parts), strict=True)
-    return _sparse(join(indices), join(entries), parts[0].dim)
+    return SparseArms(join(indices), join(entries), parts[0].dim)
 
 
 def _compressed(rows: np.ndarray) -> Rows:
@@ -134,8 +127,4 @@ def _compressed(rows: np.ndarray) -> Rows:
 
 def _widened(indices: Any, entries: Any, dim: int, width: int) -> Rows:
     more = ((0, 0), (0, width - entries.shape[1]))
-    return _sparse(np.pad(indices, more).astype(np.int32), np.pad(entries, more), dim)
-
-
-def _sparse(indices: Any, entries: Any, dim: int) -> Rows:
-    return SparseArms(indices, entries, dim)
+    return SparseArms(np.pad(indices, more).astype(np.int32), np.pad(entries, more), dim)

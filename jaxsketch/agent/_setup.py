@@ -1,4 +1,4 @@
-"""What stays the same all through an agent's life, and in its forks."""
+"""The settings that stay the same throughout an agent's life, and in its forks."""
 
 import dataclasses
 import functools
@@ -11,8 +11,9 @@ import numpy as np
 from jaxsketch import _checks, states
 from jaxsketch._digest import digest
 from jaxsketch._linalg import default_dtype
-from jaxsketch.agent._roster import Roster
-from jaxsketch.agent._slots import for_any_number
+from jaxsketch._pytree import Packed
+from jaxsketch.agent._actions import ActionIndex
+from jaxsketch.agent._resize import without_num_arms
 from jaxsketch.policies._wrapper import Wrapper
 from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import FullPolicy
@@ -21,7 +22,8 @@ from jaxsketch.policies.per_arm import PerArm, per_arm
 if TYPE_CHECKING:
     from jaxsketch.data import Encoding
 
-_ARGUMENTS = {
+# A policy's errors advise a call of `init`. An agent's user needs these calls instead.
+_ADVICE = {
     "init(dim, num_arms=K)": "Agent(policy, dim, actions=names)",
     "init(dim, horizon=T)": "Agent(policy, dim, horizon=T)",
 }
@@ -37,7 +39,7 @@ class Setup:
     draws: int
     horizon: int | None
     dtype: np.dtype
-    seed: int  # Of `init`. Forks share it, since a random projection merges only with itself.
+    seed: int  # For `init`. Forks share it, since only equal random projections can be merged.
 
     def __post_init__(self) -> None:
         floor = _checks.number("floor", self.floor, "from 0 to 1", lambda x: 0 <= x <= 1)
@@ -55,36 +57,46 @@ class Setup:
         vars(self).update(checked)
 
     @functools.cached_property
-    def full(self) -> FullPolicy:
+    def adapted(self) -> FullPolicy:
         return adapt(self.policy)
 
     @functools.cached_property
-    def is_plain(self) -> bool:
-        """Whether a user's bare object sees the arms. It may count them, so they get no padding."""
+    def packed(self) -> Packed:
+        """The policy as an argument of `jit`, with its arrays on the device."""
+        return jax.device_put(Packed.of(self.policy))
+
+    @functools.cached_property
+    def is_user_object(self) -> bool:
+        """Whether a user's own policy object sees the arms, which must then have no padding."""
         policy = self.policy
         while isinstance(policy, Wrapper) and not isinstance(policy, PerArm):
             policy = policy.policy
         return not isinstance(policy, FullPolicy) or isinstance(policy, Adapter)
 
     def init(self, num_arms: int | None, *, resized: bool = False) -> Any:
-        """The state before any round. If `resized`, the policy's own number of arms gives way."""
-        policy = adapt(for_any_number(self.policy)) if resized else self.full
-        if not (self.is_plain or tells_arms_apart(policy)):
+        """Make the initial state. If `resized`, `num_arms` overrides the policy's own number."""
+        policy = adapt(without_num_arms(self.policy)) if resized else self.adapted
+        if not (self.is_user_object or tells_arms_apart(policy)):
             num_arms = None
         key = jax.random.key(self.seed % 2**32, impl="threefry2x32")
         init = functools.partial(policy.init, key=key, horizon=self.horizon, dtype=self.dtype)
         is_hashed = bool(self.encoding and self.encoding.hash_dim)
         try:
             return init(self.dim, num_arms=num_arms, sparse=is_hashed)
-        except ValueError as error:  # A policy's advice is for those who call `init` themselves.
-            for argument, ours in _ARGUMENTS.items():
+        except ValueError as error:
+            for argument, ours in _ADVICE.items():
                 if argument in str(error):
                     raise ValueError(str(error).replace(argument, ours)) from None
             raise
 
+    def check_alike(self, other: "Setup") -> None:
+        """Refuse to merge with an agent whose state means something else."""
+        if odd := states.differences(_meaning(other), _meaning(self)):
+            raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(odd)}.")
+
 
 def tells_arms_apart(policy: Any) -> bool:
-    """Whether it goes by an arm's place, and so needs no features of the arm's own."""
+    """Whether the policy knows an arm by its index, so that arms need no features of their own."""
     return bool(adapt(policy).settings().get("per_arm"))
 
 
@@ -94,15 +106,8 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def check_alike(ours: Setup, theirs: Setup) -> None:
-    """Refuse two agents whose states mean different things."""
-    odd = states.differences(*(_meaning(setup) for setup in (theirs, ours)))
-    if odd:
-        raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(odd)}.")
-
-
 def encoding_id(encoding: "Encoding") -> str:
-    """The same for two encodings that make the same arms."""
+    """A digest that is equal for two encodings that make the same arms."""
     settings, arrays = encoding.stored()
     del settings["unplayed"]
     settings |= {"actions": None} if encoding.per_arm else {}
@@ -116,33 +121,35 @@ def _meaning(setup: Setup) -> dict[str, Any]:
 
 
 def set_up(
-    policy: Any, dim: int | None, actions: Any, encoding: Any, **settings: Any
-) -> tuple[Setup, Roster | None]:
-    """From the arguments of `Agent`."""
-    roster = None if actions is None else Roster(actions)
+    policy: Any, dim: int | None, names: Any, encoding: Any, **settings: Any
+) -> tuple[Setup, ActionIndex | None]:
+    """Check the arguments of `Agent`, and return its setup and its named actions."""
+    actions = None if names is None else ActionIndex(names)
     if encoding is not None:
-        encoding, roster = _encoding(encoding, roster, policy)
+        encoding, actions = _encoding(encoding, actions, policy)
         if dim not in (None, encoding.dim):
             raise ValueError(f"dim is {dim}, but this encoding makes {encoding.dim} features.")
         dim = encoding.dim
     elif dim is None:
         raise ValueError("An agent needs dim, the length of an arm; or an encoding of raw rows.")
     adapt(policy)
-    takes_contexts = roster is not None and (encoding is None or encoding.per_arm)
-    return Setup(policy, dim, encoding, takes_contexts, **settings), roster
+    takes_contexts = actions is not None and (encoding is None or encoding.per_arm)
+    return Setup(policy, dim, encoding, takes_contexts, **settings), actions
 
 
-def _encoding(given: Any, roster: Roster | None, policy: Any) -> tuple["Encoding", Roster | None]:
+def _encoding(
+    given: Any, actions: ActionIndex | None, policy: Any
+) -> tuple["Encoding", ActionIndex | None]:
     from jaxsketch.data import Encoding, Table
 
     if isinstance(given, Table):
-        if roster is None and given.classes and tells_arms_apart(policy):
-            roster = Roster(given.classes)
-        return dataclasses.replace(Encoding.from_table(given, [0]), actions=()), roster
+        if actions is None and given.classes and tells_arms_apart(policy):
+            actions = ActionIndex(given.classes)
+        return dataclasses.replace(Encoding.from_table(given, [0]), actions=()), actions
     if not isinstance(given, Encoding):
         raise ValueError(f"encoding must be a data.Table or a data.Encoding, got {given!r:.60}.")
-    if roster is None:
-        return given, Roster(given.actions) if given.actions else None
-    if given.actions and not given.per_arm and roster.names != given.actions:
+    if actions is None:
+        return given, ActionIndex(given.actions) if given.actions else None
+    if given.actions and not given.per_arm and actions.names != given.actions:
         raise ValueError("This encoding has features for its own actions; leave out actions=.")
-    return given, roster
+    return given, actions

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxsketch import _checks
 from jaxsketch._pytree import size_in_bytes
-from jaxsketch.agent._floor import with_floor
 from jaxsketch.offline import _findings
 from jaxsketch.offline._candidates import (
     LOGGER,
@@ -220,7 +219,11 @@ def _played_items(log: LogData, fold: Fold) -> np.ndarray | None:
 def _as_served(
     probabilities: RowFunction, log: LogData, floor: float, rows: np.ndarray
 ) -> np.ndarray:
-    return with_floor(probabilities(rows), log.uniform_probabilities(rows), floor)
+    """Apply the floor to a table of probabilities, as an agent does to each request's."""
+    table, uniform = probabilities(rows), log.uniform_probabilities(rows)
+    least = np.divide(table, uniform, out=np.ones_like(table), where=uniform > 0).min(axis=1)
+    share = np.divide(floor - least, 1 - least, out=np.zeros_like(least), where=least < floor)
+    return table + share[:, None] * (uniform - table)
 
 
 def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:

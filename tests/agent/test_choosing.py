@@ -9,7 +9,7 @@ from agent_support import DIM, NAMES, WEIGHTS, arms, named, play, shared, solved
 from scipy import sparse, stats
 
 import jaxsketch as js
-from jaxsketch.agent._drawing import draw, with_floor
+from jaxsketch.agent._choosing import draw, with_floor
 from jaxsketch.policies.catalogue import NAMED
 
 

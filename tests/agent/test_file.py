@@ -11,7 +11,7 @@ import pytest
 from agent_support import DIM, NAMES, arms, named, play, shared
 
 import jaxsketch as js
-from jaxsketch.agent import _recipes
+from jaxsketch.agent._policy_json import _CONSTRUCTORS, build_policy, describe_policy
 from jaxsketch.policies.catalogue import NAMED
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "agent-1"
@@ -61,15 +61,15 @@ def built_in():
 
 def test_every_built_in_policy_is_stored_by_its_settings():
     for policy in built_in():
-        recipe = json.loads(json.dumps(_recipes.recipe_of(policy)))
-        assert recipe is not None, policy
-        assert repr(_recipes.made_from(recipe)) == repr(policy)
+        description = json.loads(json.dumps(describe_policy(policy)))
+        assert description is not None, policy
+        assert repr(build_policy(description)) == repr(policy)
 
 
 def test_every_public_sketch_and_estimator_has_a_stored_name():
     public = {f"{m}.{name}" for m in ("sketches", "estimators") for name in getattr(js, m).__all__}
     parts = {name for name in public if name.islower()} - {"estimators.neural"}
-    assert parts <= _recipes._MAKERS.keys()
+    assert parts <= _CONSTRUCTORS.keys()
 
 
 def test_a_policy_with_a_users_code_is_not_taken_for_a_built_in_one():
@@ -83,7 +83,7 @@ def test_a_policy_with_a_users_code_is_not_taken_for_a_built_in_one():
         js.neural_ucb(lambda w, x: w @ x, np.zeros(2)),
         js.neural_ucb(lambda w, x: 0.0, js.mlp_ucb().estimator.make_params),
     )
-    assert [_recipes.recipe_of(policy) for policy in own] == [None] * len(own)
+    assert [describe_policy(policy) for policy in own] == [None] * len(own)
 
 
 def test_load_takes_another_way_to_explore_but_no_other_ridge(tmp_path):

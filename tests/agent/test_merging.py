@@ -5,7 +5,7 @@ import pytest
 from agent_support import DIM, arms, named, play, shared, solved, weights
 
 import jaxsketch as js
-from jaxsketch.agent._lineage import Lineage
+from jaxsketch.agent._history import History
 
 
 def assert_knows(agent, *histories):
@@ -64,32 +64,32 @@ def test_a_shared_start_that_cannot_be_told_apart_is_refused():
 @pytest.mark.parametrize("seed", range(30))
 def test_no_order_of_forks_and_merges_counts_a_round_twice_or_loses_one(seed):
     """Lists of rounds stand for states."""
-    random, agents = np.random.default_rng(seed), [([], None, Lineage({}), "first")]
+    random, agents = np.random.default_rng(seed), [([], None, History({}), "first")]
     for step in range(80):
         i, j = random.integers(len(agents), size=2)
-        (state, news, lineage, stream), deed = agents[i], random.integers(6)
-        if deed == 0:  # A fork, or a file that is loaded.
-            kept = ([], lineage.forked()) if step % 3 else (news, lineage)
+        (state, delta, history, stream), operation = agents[i], random.integers(6)
+        if operation == 0:  # A fork, or a file that is loaded.
+            kept = ([], History(history.rounds, {})) if step % 3 else (delta, history)
             agents.append((state, *kept, str(step)))
-        elif deed < 3:
-            news = None if news is None else [*news, step]
-            agents[i] = [*state, step], news, lineage.after(stream, 1), stream
+        elif operation < 3:
+            delta = None if delta is None else [*delta, step]
+            agents[i] = [*state, step], delta, history.after(stream, 1), stream
         else:
-            theirs, their_news, other, _ = agents[j]
+            theirs, their_delta, other, _ = agents[j]
             try:
-                way, lineage = lineage.merged(other)
+                plan, history = history.merged(other)
             except ValueError:
                 assert set(state) & set(theirs)
                 continue
-            if way == "take":
-                joined, news = theirs, None if news is None else []
-            elif way == "add our news":
-                joined = theirs + news
+            if plan == "take":
+                joined, delta = theirs, None if delta is None else []
+            elif plan == "add our delta":
+                joined = theirs + delta
             else:
-                added = {"keep": [], "add all": theirs, "add their news": their_news}[way]
-                joined, news = state + added, None if news is None else news + added
+                added = {"keep": [], "add all": theirs, "add their delta": their_delta}[plan]
+                joined, delta = state + added, None if delta is None else delta + added
             assert sorted(joined) == sorted({*state, *theirs})
-            agents[i] = joined, news, lineage, str(step)
+            agents[i] = joined, delta, history, str(step)
 
 
 def test_actions_are_merged_by_name():
@@ -102,6 +102,12 @@ def test_actions_are_merged_by_name():
     assert hub.merge(server).actions == ("mail", "call", "post")
     found = [weights(hub, action) for action in hub.actions]
     np.testing.assert_allclose(found, [[0, 0, 0], [2, 0, 0], [0, 3, 0]], atol=1e-5)
+
+
+def test_an_agent_that_takes_anothers_state_keeps_its_own_way_to_explore():
+    other = js.Agent(js.oful(beta=100.0), DIM).fit([[1, 0, 0]], [9])
+    assert other.choose(np.eye(DIM)).probabilities[0] < 0.01
+    assert shared(floor=0).merge(other).choose(np.eye(DIM)).action == 0
 
 
 def test_forks_draw_apart_unless_they_are_seeded_alike():

@@ -6,7 +6,7 @@ from agent_support import DIM, NAMES, WEIGHTS, arms, named, shared
 from slow import spare
 
 import jaxsketch as js
-from jaxsketch.agent._waiting import WINDOW, Waiting
+from jaxsketch.agent._pending import WINDOW, PendingChoices
 from jaxsketch.policies.greedy_form import without_bonus
 
 ROWS = np.c_[arms(0, 900)[:, :-1], np.ones(900)]
@@ -72,13 +72,13 @@ def test_feedback_and_time_both_free_an_action():
     agent = with_a_new_action()
     first = [js.agent.Choice.from_json(choice.to_json()) for choice in agent.choose(ROWS[:30])]
     agent.learn(first, [float(choice.action == "post") for choice in first])
-    assert not agent._waiting.tags
+    assert not agent._pending.tags
     assert np.mean(agent.choose(ROWS[:30]).action == "post") > 0.9
 
 
 def test_the_count_is_bounded():
-    waiting = Waiting()
+    pending = PendingChoices()
     for tag in range(3 * WINDOW):
-        waiting = waiting.plus(tag, time=0)
-    assert waiting.tags == tuple(range(2 * WINDOW, 3 * WINDOW))
-    assert waiting.at(WINDOW) == Waiting()
+        pending = pending.plus(tag, time=0)
+    assert pending.tags == tuple(range(2 * WINDOW, 3 * WINDOW))
+    assert pending.at(WINDOW) == PendingChoices()

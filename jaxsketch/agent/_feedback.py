@@ -1,50 +1,44 @@
-"""Feedback and logs, checked on the host and put in the form that the programs take."""
+"""Checks what `learn` and `fit` are given, and converts it to batches of feedback."""
 
 import functools
 from collections.abc import Callable, Iterator, Sized
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsketch.agent import _rows
+from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._choice import Choice, flat
-from jaxsketch.agent._roster import Roster
-from jaxsketch.agent._rows import Rows
+from jaxsketch.agent._learner import Learner
+from jaxsketch.agent._model import BATCH, FeedbackBatch
 from jaxsketch.agent._setup import Setup, encoding_id
 
-BATCH = 256  # The rounds of one `update_batch`. Fewer are learnt one by one.
 _READ_AT_ONCE = 16 * BATCH
 
 
-class Lesson(NamedTuple):
-    rows: Rows  # (n, d): the arms that were played
-    outcomes: np.ndarray  # (n, 3): each one's place, or -1 for none; its reward; its probability
-    num_arms: list[int]  # (n,): how many arms the policy's `update` is shown
-
-
-def from_feedback(
-    setup: Setup, roster: Roster | None, slots: int | None, choices: Any, rewards: Any
-) -> Lesson | None:
-    listed, rewards = paired(setup, choices, rewards)
+def from_choices(learner: Learner, choices: Any, rewards: Any) -> FeedbackBatch | None:
+    """Convert the arguments of `learn`, or return None if there are no choices."""
+    setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
+    listed, rewards = pair_with_rewards(setup, choices, rewards)
     if not listed:
         return None
-    rows = [_rows.as_rows(choice._row, setup.dim, setup.dtype) for choice in listed]
+    rows = [_rows.as_rows(choice._arm, setup.dim, setup.dtype) for choice in listed]
     outcomes, num_arms = [], []
     for choice, reward in zip(listed, rewards, strict=True):
-        place, count = 0, 1
-        if slots and roster:
-            place, count = roster.place_to_learn(choice.action), slots
-        elif setup.is_plain:
-            place, count = choice._actions.index(choice.action), len(choice._actions)
-        outcomes.append((place, reward, choice.probability))
+        index, count = 0, 1
+        if capacity and known:
+            index, count = known.index_for_feedback(choice.action), capacity
+        elif setup.is_user_object:
+            index, count = choice._actions.index(choice.action), len(choice._actions)
+        outcomes.append((index, reward, choice.probability))
         num_arms.append(count)
     played = rows[0] if len(rows) == 1 else _rows.joined(rows)
-    return Lesson(played, np.array(outcomes, setup.dtype), num_arms)
+    return FeedbackBatch(played, np.array(outcomes, setup.dtype), num_arms)
 
 
-def paired(setup: Setup, choices: Any, rewards: Any) -> tuple[list[Choice], list[float]]:
-    """Each single choice, and its reward."""
+def pair_with_rewards(setup: Setup, choices: Any, rewards: Any) -> tuple[list[Choice], list[float]]:
+    """List the single choices, and check that each has a valid reward."""
     if isinstance(choices, Choice):
         return [choices], _rewards(setup, rewards, 1, "choice")
     listed = list(flat(choices))
@@ -57,15 +51,10 @@ def paired(setup: Setup, choices: Any, rewards: Any) -> tuple[list[Choice], list
 
 
 def from_log(
-    setup: Setup,
-    roster: Roster | None,
-    slots: int | None,
-    log: Any,
-    rewards: Any,
-    actions: Any,
-    probabilities: Any,
-) -> Iterator[Lesson]:
-    """A long log comes in pieces, so that no copy of it is made whole."""
+    learner: Learner, log: Any, rewards: Any, actions: Any, probabilities: Any
+) -> Iterator[FeedbackBatch]:
+    """Convert the arguments of `fit`, in batches, so that a long log is never copied whole."""
+    setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
     if hasattr(log, "propensities") and not hasattr(log, "columns"):
         if any(column is not None for column in (rewards, actions, probabilities)):
             raise ValueError("A log has its own rewards, actions and probabilities.")
@@ -75,26 +64,26 @@ def from_log(
         raise ValueError("fit needs a log, such as envs.replay makes; or rows and their rewards.")
     else:
         actions = None if actions is None else _listed(actions)
-        rows, count = _played_among(setup, roster, log, actions)
+        rows, count = _played_among(setup, known, log, actions)
         played, length = functools.partial(_rows.take, rows), rows.shape[0]
     outcomes = np.ones((length, 3), setup.dtype)
-    outcomes[:, 0] = _places(setup, roster, slots, actions, length)
+    outcomes[:, 0] = _indices(learner, actions, length)
     outcomes[:, 1] = _rewards(setup, rewards, length, "row")
     if probabilities is not None:
         outcomes[:, 2] = _probabilities(probabilities, length)
-    elif setup.full.weighs_rewards:
+    elif setup.adapted.weighs_rewards:
         raise ValueError("This policy divides each reward by its probability: give probabilities=.")
-    if setup.is_plain and not slots:
-        slots = len(roster) if roster else max(count, int(outcomes[:, 0].max(initial=0)) + 1)
+    if setup.is_user_object and not capacity:
+        capacity = len(known) if known else max(count, int(outcomes[:, 0].max(initial=0)) + 1)
     for start in range(0, length, _READ_AT_ONCE):
-        piece = slice(start, start + _READ_AT_ONCE)
-        rows = _rows.as_rows(played(piece), setup.dim, setup.dtype)
-        _rows.check_finite(rows, "row", start)
-        yield Lesson(rows, outcomes[piece], [slots or 1] * len(rows))
+        batch = slice(start, start + _READ_AT_ONCE)
+        rows = _rows.as_rows(played(batch), setup.dim, setup.dtype)
+        _rows.check_finite(rows, start)
+        yield FeedbackBatch(rows, outcomes[batch], [capacity or 1] * len(rows))
 
 
 def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any], int]:
-    """A way to get the played rows, their actions' names, and K."""
+    """Return a function that gives a slice of the played arms, the actions' names, and K."""
     codes = np.asarray(log.actions)
     if hasattr(log, "encoding"):
         if setup.encoding and encoding_id(setup.encoding) != encoding_id(log.encoding):
@@ -108,8 +97,8 @@ def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any]
     return played, [names[code] for code in codes.tolist()], len(names)
 
 
-def _replayed(log: Any, rows: np.ndarray, piece: slice) -> Any:
-    return jax.device_get(_features(log, rows[piece]))
+def _replayed(log: Any, rows: np.ndarray, batch: slice) -> Any:
+    return jax.device_get(_features(log, rows[batch]))
 
 
 @jax.jit
@@ -118,8 +107,9 @@ def _features(log: Any, rows: jax.Array) -> Any:
 
 
 def _played_among(
-    setup: Setup, roster: Roster | None, rows: Any, actions: list[Any] | None
+    setup: Setup, known: ActionIndex | None, rows: Any, actions: list[Any] | None
 ) -> tuple[Any, int]:
+    """Return the played arms among the rows, and how many arms each round is known to have had."""
     if (encoding := setup.encoding) is not None:
         if encoding.per_arm:
             return encoding.contexts(rows), 1
@@ -137,26 +127,26 @@ def _played_among(
             f"fit takes the played rows (n, {setup.dim}), or all arms (n, K, {setup.dim}) with "
             f"their actions (n,); got shape {rows.shape}."
         )
-    known = roster or Roster(range(rows.shape[1]))
+    known = known or ActionIndex(range(rows.shape[1]))
     if len(known) != rows.shape[1]:
         raise ValueError(f"This agent has {len(known)} actions, got {rows.shape[1]} arms a round.")
-    places = np.array([known.place(action) for action in actions], int)
-    return _rows.take(rows, (np.arange(len(rows)), places)), rows.shape[1]
+    indices = np.array([known.index(action) for action in actions], int)
+    return _rows.take(rows, (np.arange(len(rows)), indices)), rows.shape[1]
 
 
-def _places(
-    setup: Setup, roster: Roster | None, slots: int | None, actions: list[Any] | None, length: int
-) -> Any:
+def _indices(learner: Learner, actions: list[Any] | None, length: int) -> Any:
+    """Find the index of each row's action, or 0 if the policy ignores it."""
+    setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
     if actions is None:
-        if slots:
+        if capacity:
             raise ValueError("This agent keeps a model for each action, so fit needs actions=.")
         return 0
     if len(actions) != length:
         raise ValueError(f"There are {length} rows, but {len(actions)} actions.")
-    if roster and (slots or setup.is_plain):
-        return [roster.place_to_learn(action) for action in actions]
-    are_places = setup.is_plain and all(isinstance(a, int) and a >= 0 for a in actions)
-    return actions if are_places else 0
+    if known and (capacity or setup.is_user_object):
+        return [known.index_for_feedback(action) for action in actions]
+    are_indices = setup.is_user_object and all(isinstance(a, int) and a >= 0 for a in actions)
+    return actions if are_indices else 0
 
 
 def _listed(actions: Any) -> list[Any]:
@@ -170,7 +160,7 @@ def _rewards(setup: Setup, given: Any, count: int, each: str) -> list[float]:
     rewards = [float(given)] if is_number else _rows.as_numbers("Rewards", given).ravel().tolist()
     if len(rewards) != count:
         raise ValueError(f"Give one reward for each {each}: {count}, not {len(rewards)}.")
-    (least, most), limit = setup.full.reward_range, _rows.largest(setup.dtype)
+    (least, most), limit = setup.adapted.reward_range, _rows.largest(setup.dtype)
     least, most = max(least, -limit), min(most, limit)
     for index, reward in enumerate(rewards):
         if not least <= reward <= most:
