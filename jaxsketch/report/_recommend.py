@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from jaxsketch import stats
+from jaxsketch._migrations.results import with_tuned
 from jaxsketch._storage import _problems
+from jaxsketch.report._caveats import caveats
 from jaxsketch.report._size_search import sentences
 from jaxsketch.report._units import (
     counted,
@@ -22,7 +23,7 @@ from jaxsketch.report._units import (
 )
 from jaxsketch.sizing._keep_test import AMPLE_SEEDS, LEAST_SEEDS, RISK, KeepTest, check_keep
 from jaxsketch.sizing._record import SearchRecord, read_record
-from jaxsketch.stats._runs import Runs, arguments, imprecise_labels, is_one_sample, is_replay
+from jaxsketch.stats._runs import Runs, is_one_sample, is_replay
 
 Verdict = Literal[
     "found",
@@ -47,9 +48,10 @@ class Recommendation:
         verdict: "found", "none_good_enough", "too_few_seeds", "no_gain", "one_sample",
             "unfit_log" or "nothing_to_compare".
         config: the cheapest sketch that is shown to be good enough.
-        reference: what it is measured against.
-        good_enough: every sketch that is shown to be.
-        exact_is_faster: than every good sketch, or than every sketch if none is good.
+        reference: the configuration that it is measured against.
+        good_enough: every sketch that is shown to be good enough.
+        exact_is_faster: whether the exact reference is faster than every sketch that passed, or
+            than every sketch if none did.
 
     Examples:
         >>> answer = js.report.recommend(results)
@@ -94,32 +96,23 @@ def recommend(results: xr.Dataset, keep: float = 0.95) -> Recommendation | Recom
         >>> js.report.recommend(results, keep=0.9).reference
         0
     """
-    if _problems.is_several(results):
-        parts = _problems.split(results)
-        return Recommendations({label: recommend_one(own, keep) for label, own in parts})
-    return recommend_one(results, keep)
-
-
-def recommend_one(results: xr.Dataset, keep: float) -> Recommendation:
     check_keep(keep)
-    comparison = _Comparison(_problems.one(results), keep)
-    search = read_record(comparison.results, keep)
+    answers = {label: _recommend(own, keep) for label, own in _problems.split(results)}
+    return Recommendations(answers) if _problems.is_several(results) else answers.popitem()[1]
+
+
+def _recommend(results: xr.Dataset, keep: float) -> Recommendation:
+    """The answer for one problem, followed by its caveats."""
+    comparison, record = _Comparison(results, keep), read_record(results, keep)
     answer = comparison.unfit_log()
-    answer = answer or (comparison.after_search(search) if search else comparison.answer())
-    return dataclasses.replace(answer, sentence=" ".join([answer.sentence, *comparison.caveats()]))
-
-
-def _untuned(results: xr.Dataset) -> np.ndarray:
-    """For each configuration, whether it is known that no search chose its settings."""
-    if "tuned" in results.coords:
-        return ~results["tuned"].values.astype(bool)
-    # Format 1 does not say. Its tuner always set ridge and beta, where a policy had them.
-    command, configs = results.attrs.get("command"), arguments(results).get("configs")
-    if command is not None:
-        untuned = "--tune" not in command.split() and "sketch_percentages" not in results.attrs
-        return np.full(results.sizes["config"], untuned)
-    at_default = [not {"ridge", "beta"} <= config.keys() for config in configs or ()]
-    return np.isin(results["config"].values, np.flatnonzero(at_default))
+    answer = answer or (comparison.after_search(record) if record else comparison.answer())
+    references, sketches = comparison.references, comparison.sketches
+    more = list(
+        caveats(with_tuned(results), references + sketches if references and sketches else [])
+    )
+    if comparison.left_out and sketches:
+        more.append("A sketch with a failed run is not considered.")
+    return dataclasses.replace(answer, sentence=" ".join([answer.sentence, *more]))
 
 
 class _Comparison:
@@ -146,7 +139,8 @@ class _Comparison:
             self.test = KeepTest(self.runs, self.references, keep)
             self.references, self.reference = self.test.references, self.test.best
         self.sketches = [s for s in np.flatnonzero(usable).tolist() if s not in self.references]
-        self.tried_sketches, self.left_out = bool(sketch.any()), bool((sketch & ~usable).any())
+        self.tried_sketches = bool(sketch.any())
+        self.left_out = bool(sketch[results["failed"].any("seed").values].any())
 
     def unfit_log(self) -> Recommendation | None:
         """The answer where the command's checks of a log leave nothing to conclude."""
@@ -163,6 +157,7 @@ class _Comparison:
         )
 
     def answer(self) -> Recommendation:
+        """The answer that these results give by themselves."""
         if not self.references or not self.sketches:
             return Recommendation(self._nothing_to_compare(), "nothing_to_compare")
         best = max(self.sketches, key=self.means.__getitem__)
@@ -213,40 +208,8 @@ class _Comparison:
         sentence = " ".join([answer.sentence, *sentences(search.steps)])
         return dataclasses.replace(answer, sentence=sentence)
 
-    def caveats(self) -> Iterator[str]:
-        if "logger_reward" in (attrs := self.results.attrs):
-            error = math.sqrt(attrs["logger_variance"] / attrs["log_rows"])
-            earned = with_error(attrs["logger_reward"], error)
-            yield f"The logger itself earned {earned} a round."
-        if self.one_sample:
-            yield (
-                "Every seed met the same rounds, so they are one sample: these figures describe "
-                "those rounds, and not the problem behind them."
-            )
-        compared = _untuned(self.results)[self.references + self.sketches]
-        if self.references and self.sketches and compared.any():
-            yield (
-                f"{'The' if compared.all() else 'Some'} policies are untuned, so a gap may come "
-                "from their settings and not from a sketch: see --tune, or js.tune in Python."
-            )
-        if (rerun := self.results.get("rerun_in_float64")) is not None and rerun.any():
-            who = ", ".join(self.results["label"].values[rerun.any("seed").values])
-            yield (
-                f"{counted(int(rerun.sum()), 'run')} of {who} needed more precision than float32 "
-                "has, so the results of those come from float64. All times and sizes are float32's."
-            )
-        if labels := imprecise_labels(self.results):
-            yield (
-                f"Rounding decided the choices of {', '.join(labels)}, so a gap may come from the "
-                "precision and not from a sketch: scale the features."
-            )
-        if failed := int(self.results["failed"].sum()):
-            runs = counted(self.results["failed"].size, "run")
-            yield f"Failed, and left out: {failed:,} of {runs}."
-            if self.left_out and self.sketches:
-                yield "A sketch with a failed run is not considered."
-
     def _found(self, passing: list[int]) -> Recommendation:
+        """The answer that names the cheapest of the sketches that passed."""
         faster = self._exact_beats(passing)
         # Where exact is faster, memory is all that a sketch can save.
         limit = math.inf if faster else _SAME_TIME * self.seconds[passing].min()

@@ -113,30 +113,44 @@ def tune(
 
 
 class Effort(NamedTuple):
-    """How much one search may play, and whether its results are wanted."""
+    """How much each search may play.
+
+    Attributes:
+        seeds: those on which every point is scored.
+        budget: as in `tune`.
+        shortens: whether even a horizon that was given is cut to fit the budget.
+        keeps_results: whether the results of the points are returned, and written to `out`.
+        batch_as: chunks have the shape of a sweep of so many seeds, and share its programs.
+    """
 
     seeds: Sequence[int]
     budget: int = BUDGET
-    shortens: bool = False  # Whether even a horizon that was given is cut to fit the budget.
+    shortens: bool = False
     keeps_results: bool = True
-    batch_as: int | None = 100  # Chunks have the shape of a sweep of so many seeds.
+    batch_as: int | None = 100
 
     @classmethod
     def before_run(cls, reported_seeds: int, horizon: int) -> "Effort":
-        """For the command. Long runs get fewer seeds, as they vary less and cost more."""
+        """The effort of tuning for a run that follows at once. Long runs get fewer seeds."""
         seeds = range(min(max(32_000 // horizon, 6), 16))
-        # Chunks of the run's own shape share its programs, but below 8 seeds they are too many.
+        # Below 8 seeds, compiling a program for tuning costs less than many tiny chunks do.
         return cls(seeds, shortens=True, keeps_results=False, batch_as=max(reported_seeds, 8))
 
 
 class _Task(NamedTuple):
     """The searches on one problem."""
 
+    problem: problems.Problem
     bases: list[grid.Config]  # One for each configuration. Two may be the same on this problem.
     searches: list[BetterThanDefaults]  # One for each of those that is distinct.
     horizon: int
     options: driver.Options
     notes: list[str]
+
+    @property
+    def rounds_of_a_seed(self) -> int:
+        """The rounds that one seed plays, over all points of the first grids."""
+        return self.horizon * sum(len(search.first_grid) for search in self.searches)
 
 
 def run_tuning(
@@ -155,7 +169,7 @@ def run_tuning(
 
     If `env` is a list of problems that has been read already, `axes` are the policies' alone.
     """
-    with off_the_devices(options.executor), contextlib.ExitStack() as stack:
+    with off_the_devices(options.executor):
         entries = grid.read_entries(policies, wrap)
         if isinstance(env, problems.Problems):
             found = env._replace(policy_axes=dict(axes))
@@ -164,8 +178,10 @@ def run_tuning(
         shared_grid = ProblemGrid(entries, found, wrap, bounds)
         top = Folder(Path(options.out)) if options.out and found.several else None
 
-        tasks = []
-        for problem in found.problems:
+        def prepare(problem: problems.Problem) -> _Task:
+            if len(found.problems) == 1:  # It is the only one in memory, so it is built only once.
+                with found.naming(problem):
+                    problem = dataclasses.replace(problem, source=problem.build())
             with found.naming(problem, quiet=True):
                 built = problem.build()
                 folder = top.place(problem, built) if top else options.out
@@ -176,29 +192,23 @@ def run_tuning(
                 rounds, notes = _horizon(searches, built, given, effort, folder)
                 driver.check(bases, built, effort.seeds, rounds, own)
                 driver.check_fits(bases, built, own)
-                del built  # No two environments are held at once.
-            tasks.append(_Task(bases, searches, rounds, own, notes))
+            return _Task(problem, bases, searches, rounds, own, notes)
 
-        if top:
-            stack.enter_context(top.open())
-        shares = [
-            t.horizon * len(effort.seeds) * sum(len(s.first_grid) for s in t.searches)
-            for t in tasks
-        ]
+        tasks = [prepare(problem) for problem in found.problems]
+        first_grids = [len(effort.seeds) * task.rounds_of_a_seed for task in tasks]
         tried, progress = {}, TotalProgress(options.progress)
-        for place, (problem, task) in enumerate(zip(found.problems, tasks, strict=True)):
-            progress.to_come = shares[place] // 2 + sum(shares[place + 1 :])
-            with found.naming(problem):
-                tried[problem.label] = _search(task, problem.build(), effort, progress)
-        progress.to_come = 0
-        progress(0, 0)
+        with top.open() if top else contextlib.nullcontext():
+            for place, task in enumerate(tasks):
+                progress.to_come = first_grids[place] // 2 + sum(first_grids[place + 1 :])
+                with found.naming(task.problem):
+                    tried[task.problem.label] = _search(task, effort, progress)
+        progress.finish()
 
-    by_problem = dict(zip(tried, tasks, strict=True))
     if not found.several:
-        ((label, task),) = by_problem.items()
-        return Tuning(list(map(_chosen, task.searches)), task.notes, tried[label])
-    notes = [f"{label}: {note}" for label, task in by_problem.items() for note in task.notes]
-    return Tuning(_per_problem(shared_grid, by_problem), notes, tried)
+        (task,) = tasks
+        return Tuning(list(map(_chosen, task.searches)), task.notes, tried[task.problem.label])
+    notes = [f"{task.problem.label}: {note}" for task in tasks for note in task.notes]
+    return Tuning(_per_problem(shared_grid, tasks), notes, tried)
 
 
 def play_searches(
@@ -239,10 +249,15 @@ class TotalProgress:
             self.report(self.finished + done, self.finished + total + self.to_come)
         self.finished += total * (done == total)
 
+    def finish(self) -> None:
+        if self.report:
+            self.report(self.finished, self.finished)
+
 
 def _searches(
     bases: Sequence[grid.Config], env: Environment, over: Over, bounds: Mapping[str, float] | None
 ) -> list[BetterThanDefaults]:
+    """A search for each configuration, which starts from the values in `over` that it takes."""
     searches = []
     for base in bases:
         given = over(base.name) if callable(over) else over or {}
@@ -285,11 +300,9 @@ def _stored_horizon(folder: str | os.PathLike[str] | None) -> int | None:
     return None
 
 
-def _search(
-    task: _Task, env: Environment, effort: Effort, progress: Callable[[int, int], None] | None
-) -> xr.Dataset:
+def _search(task: _Task, effort: Effort, progress: TotalProgress) -> xr.Dataset:
     """Run one problem's searches and add to its notes. Returns the results of every point tried."""
-    searches, seeds = task.searches, effort.seeds
+    searches, seeds, env = task.searches, effort.seeds, task.problem.build()
     # The first grid, the widening and the three finalists each get a third of the budget.
     third = effort.budget // (3 * task.horizon)
     unused = (seed for seed in itertools.count() if seed not in seeds)
@@ -311,6 +324,7 @@ def _search(
 
 
 def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
+    """A sentence for each search that had nothing to try, could not judge or ended on an edge."""
     labels = results.columns([search.base for search in searches])["label"]
     for label, search in zip(labels, searches, strict=True):
         if not search.names and (unset := _unset_floats(search.base)):
@@ -337,21 +351,22 @@ def _chosen(search: BetterThanDefaults) -> dict[str, Any]:
     return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
 
 
-def _per_problem(shared_grid: ProblemGrid, tasks: Mapping[str, _Task]) -> list[dict[str, Any]]:
+def _per_problem(shared_grid: ProblemGrid, tasks: Sequence[_Task]) -> list[dict[str, Any]]:
     """The configurations as they were given, each with what every problem chose for it."""
     configs = []
-    for place in shared_grid.distinct([task.bases for task in tasks.values()]):
+    for place in shared_grid.distinct([task.bases for task in tasks]):
         point, settings = shared_grid.points[place], {}
         shared = shared_grid.shared(point)
-        for label, task in tasks.items():
+        for task in tasks:
             best = _chosen(next(s for s in task.searches if s.base.id == task.bases[place].id))
             own = {n: v for n, v in best.items() if n not in ("policy", "name", *shared)}
-            settings[label] = type(best)(own)
+            settings[task.problem.label] = type(best)(own)
         configs.append(_entry(point.with_arguments(shared)) | {grid.PER_PROBLEM: settings})
     return configs
 
 
 def _entry(config: grid.Config) -> dict[str, Any]:
+    """A configuration as a user would write it."""
     if NAMED.get(config.name) is config.constructor:
         return {"policy": config.name, **config.arguments}
     return {"policy": config.constructor, "name": config.name, **config.arguments}

@@ -6,7 +6,7 @@ from jaxsketch import report
 from jaxsketch.sizing._steps import FIRST_FRESH_SEED as FRESH
 from jaxsketch.sweeps import workers
 
-# Arm 1 pays. Only size 4 finds it, and then only with beta = 2, which is not its default.
+# Arm 1 pays. Only size 4 finds it, and then only with knob = 2, which the exact policy lacks.
 CODE = """
 from typing import NamedTuple
 import jax, jax.numpy as jnp, jaxsketch as js
@@ -19,10 +19,10 @@ class Plays(NamedTuple):
     def update(self, state, arms, action, reward): return state
     def settings(self): return {"exact": self.exact}
 
-def mine(sketch_size, beta=0.0):
+def mine(sketch_size, knob=0.0):
     if sketch_size < 4:
         raise ValueError("it needs four rows.")
-    return Plays(beta / 2)
+    return Plays(knob / 2)
 
 def whole():
     return Plays(1, exact=True)
@@ -38,11 +38,11 @@ class World:
 def test_a_search_tunes_confirms_on_other_seeds_and_resumes(command, unreported, monkeypatch):
     Path("own.py").write_text(CODE)
     flags = "--policy own:mine,own:whole --env own:World --horizon 5 --seeds 10 --out o"
-    said = command(f"run {flags} --sketch-size search --max-seeds 10 --tune --beta 0,2").stderr
+    said = command(f"run {flags} --sketch-size search --max-seeds 10 --tune-over knob=0,2").stderr
     assert "own:mine is not tried at size 2: it needs four rows." in said
     results = xr.load_dataset("o/results.nc")
     assert results.seed.values.tolist() == list(range(FRESH, FRESH + 10))
-    assert (results.beta[1], results.tuned[1]) == (2, True)
+    assert (results.knob[1], results.tuned[1]) == (2, True)
     answer = report.recommend(results)
     assert answer.config == 1
     assert "For own:mine, size 4 passed, and 10 fresh seeds confirmed it." in answer.sentence

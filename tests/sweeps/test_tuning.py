@@ -212,3 +212,14 @@ def test_a_given_grid_yields_its_best_point_on_seeds_of_its_own():
     inside = js.tune("soful", small_sweep.env(), 8, 200, ridge=1, over={"beta": [1]}, **fixed)
     assert inside.results.sizes["config"] == 1
     assert not inside.edges
+
+
+def test_progress_counts_every_batch_of_every_problem_and_ends_at_its_total():
+    env, calls = rounds_that_pay([0.1, 0.3, 0.5, 0.9, 0.2]), []
+    found = js.tune(
+        {"mine": Steady}, [env, env], 2, 300, budget=1800, progress=lambda *call: calls.append(call)
+    )
+    played = sum(own.sizes["config"] for own in found.results.values()) * 2 * 300
+    assert calls[-1] == (played, played)
+    assert all(done < total for done, total in calls[:-1])
+    assert sorted(done for done, _ in calls) == [done for done, _ in calls]

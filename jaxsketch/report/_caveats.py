@@ -1,0 +1,39 @@
+"""The sentences that follow a recommendation, and say how far to trust it."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import xarray as xr
+
+from jaxsketch.report._units import counted, with_error
+from jaxsketch.stats._runs import imprecise_labels, is_one_sample
+
+
+def caveats(results: xr.Dataset, compared: Sequence[int]) -> Iterator[str]:
+    """The caveats on one problem's results. `compared` has the positions of those compared."""
+    if "logger_reward" in (attrs := results.attrs):
+        error = math.sqrt(attrs["logger_variance"] / attrs["log_rows"])
+        yield f"The logger itself earned {with_error(attrs['logger_reward'], error)} a round."
+    if is_one_sample(results):
+        yield (
+            "Every seed met the same rounds, so they are one sample: these figures describe "
+            "those rounds, and not the problem behind them."
+        )
+    if not all(tuned := [results["tuned"].values[place] for place in compared]):
+        yield (
+            f"{'Some' if any(tuned) else 'The'} policies are untuned, so a gap may come "
+            "from their settings and not from a sketch: see --tune, or js.tune in Python."
+        )
+    if (rerun := results.get("rerun_in_float64")) is not None and rerun.any():
+        who = ", ".join(results["label"].values[rerun.any("seed").values])
+        yield (
+            f"{counted(int(rerun.sum()), 'run')} of {who} needed more precision than float32 "
+            "has, so the results of those come from float64. All times and sizes are float32's."
+        )
+    if labels := imprecise_labels(results):
+        yield (
+            f"Rounding decided the choices of {', '.join(labels)}, so a gap may come from the "
+            "precision and not from a sketch: scale the features."
+        )
+    if failed := int(results["failed"].sum()):
+        yield f"Failed, and left out: {failed:,} of {counted(results['failed'].size, 'run')}."
