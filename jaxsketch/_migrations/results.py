@@ -19,3 +19,19 @@ def with_tuned(results: xr.Dataset) -> xr.Dataset:
         at_defaults = [not {"ridge", "beta"} <= config.keys() for config in configs]
         tuned = ~np.isin(results["config"].values, np.flatnonzero(at_defaults))
     return results.assign_coords(tuned=("config", tuned))
+
+
+def same_rounds(results: xr.Dataset) -> bool:
+    """Return the attribute `same_rounds`, or infer it from the environment's class."""
+    arguments = json.loads(results.attrs.get("arguments", "{}"))
+    return bool(results.attrs.get("same_rounds", arguments.get("environment") == "FromArrays"))
+
+
+def reward_deviations(squares: np.ndarray, observed: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return each run's Σ (reward - mean)², from its sum of squared rewards.
+
+    That sum was kept in float32. The result is NaN where an offset of the rewards has left it
+    nothing but rounding error.
+    """
+    deviations = squares - observed * means**2
+    return np.where((squares > 1e3 * observed) & (deviations < 1e-5 * squares), np.nan, deviations)

@@ -1,5 +1,6 @@
 """Flags that several commands share, and the values that they take."""
 
+import inspect
 import os
 import re
 from collections.abc import Callable
@@ -113,6 +114,12 @@ def axes(flags: dict[str, Any], settings: tuple[tuple[str, list[Any]], ...]) -> 
             raise ValueError(f"{name} is set twice. Give all its values at once, as in 1,2.")
         found[name] = values
     return found
+
+
+def refuse_own_arguments(axes: dict[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse axes that `function` would take for its own arguments, and not pass to policies."""
+    if taken := axes.keys() & inspect.signature(function).parameters:
+        raise ValueError(f"--set is for the policies' arguments, and cannot set {taken.pop()}.")
 
 
 def together(*options: Callable[..., Any]) -> Callable[..., Any]:

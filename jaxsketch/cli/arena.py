@@ -1,6 +1,5 @@
 """jaxsketch arena"""
 
-import inspect
 from pathlib import Path
 from typing import Any
 
@@ -55,12 +54,9 @@ def arena(
     from jaxsketch.cli import _terminal
 
     axes = _options.axes({"sketch_size": sketch_size, "block": block}, settings)
-    if taken := axes.keys() & inspect.signature(run).parameters:
-        raise ValueError(f"--set is for the policies' arguments, and cannot set {taken.pop()}.")
+    _options.refuse_own_arguments(axes, run)
     out = out or Path("results", "arena-quick" if options["quick"] else "arena")
-    notes = click.get_current_context().with_resource(_terminal.plain_warnings())
-    _terminal.leave_devices_to(scheduler)
-    _terminal.keep_compilations()
+    notes = _terminal.set_up(scheduler)
     results = run(
         _own_code.policies(policy) if policy else None,
         out=out,

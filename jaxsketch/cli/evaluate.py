@@ -1,6 +1,5 @@
 """jaxsketch evaluate"""
 
-import inspect
 import os
 import warnings
 from pathlib import Path
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from jaxsketch.data import Log
 
 _AXES = ("sketch_size", "block", "ridge", "beta")
-_JUDGING = ("in_order", "clip", "floor", "confidence", "keep")
+_EVALUATION_FLAGS = ("in_order", "clip", "floor", "confidence", "keep")
 _MARKS = {"ok": "ok", "caution": "CAUTION", "fault": "FAULT"}
 
 
@@ -55,7 +54,7 @@ def _column(flag: str, help: str) -> Any:
     "--clip",
     type=float,
     metavar="WEIGHT",
-    help="The most that a weight may be.  [default: only strays are clipped; inf keeps them]",
+    help="The most that a weight may be.  [default: only outliers are clipped; inf keeps them]",
 )
 @click.option(
     "--floor",
@@ -100,9 +99,8 @@ def evaluate(
 
     notes = _terminal.set_up()
     axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings)
-    if taken := axes.keys() & inspect.signature(offline.evaluate).parameters:
-        raise ValueError(f"--set is for the policies' arguments, and cannot set {taken.pop()}.")
-    judging = {name: value for name in _JUDGING if (value := flags.pop(name)) is not None}
+    _options.refuse_own_arguments(axes, offline.evaluate)
+    options = {name: value for name in _EVALUATION_FLAGS if (value := flags.pop(name)) is not None}
     policies = _own_code.policies(policy) if policy else None
     if out:
         _check_folder(out)
@@ -112,10 +110,10 @@ def evaluate(
 
     with warnings.catch_warnings(record=True) as caught, _terminal.progress_bar("Judging") as bar:
         key = jax.random.key(seed)
-        found = offline.evaluate(log, policies, key=key, progress=bar, **judging, **axes)
-    checks = {finding.message for finding in found.findings}  # These have a place of their own.
+        found = offline.evaluate(log, policies, key=key, progress=bar, **options, **axes)
+    checks = {finding.message for finding in found.findings}  # These are printed below.
     notes.tell(*(str(own.message) for own in caught if str(own.message) not in checks))
-    run = _evaluation.Run(log, found, judging, seed, _text.command_line(), list(notes))
+    run = _evaluation.EvaluationRun(log, found, options, seed, _text.command_line(), list(notes))
     paths = _evaluation.write(run, out)
 
     _text.show(f"{found.sentence}\n{found.size_sentence}")
@@ -139,7 +137,7 @@ def _read(source: str, items: str | None, item_id: str | None, **flags: Any) -> 
 
 
 def _check_folder(out: Path) -> None:
-    """Refuse now what would fail only once the work is done."""
+    """Refuse a folder that cannot be written in, before the work and not after it."""
     nearest = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise ValueError(f"Cannot write in {out}: {nearest} is no folder that may be written in.")
+        raise ValueError(f"Cannot write in {out}: {nearest} is not a writable folder.")

@@ -40,25 +40,23 @@ def paper(
     from jaxsketch.cli import _terminal
     from jaxsketch.paper import findings, study
 
-    _terminal.leave_devices_to(scheduler)
+    _terminal.set_up(scheduler)
     protocol = study.QUICK if quick else study.FULL
     protocol = protocol._replace(seeds=seeds or protocol.seeds)
     out = out or Path("results", "paper-quick" if quick else "paper")
     tables = study.read_tables(data, sets or list(study.DATA_SETS), scale)
     out.mkdir(parents=True, exist_ok=True)
-    _terminal.keep_compilations()
 
     results = {}
     options = {"executor": scheduler, "memory": memory}
     command = _text.command_line()
-    with _terminal.plain_warnings():
-        for (name, scaling), table in tables.items():
-            _text.say(table.describe())
-            folder = out / name if scaling == scale[0] else out / f"scale-{scaling}" / name
-            attrs = {"data": name, "scale": scaling, "command": command}
-            bar = _terminal.progress_bar
-            results[name, scaling] = study.run(table, protocol, folder, attrs, bar, **options)
-        kept, verdicts = findings.write(results, out)
+    for (name, scaling), table in tables.items():
+        _text.say(table.describe())
+        folder = out / name if scaling == scale[0] else out / f"scale-{scaling}" / name
+        attrs = {"data": name, "scale": scaling, "command": command}
+        bar = _terminal.progress_bar
+        results[name, scaling] = study.run(table, protocol, folder, attrs, bar, **options)
+    kept, verdicts = findings.write(results, out)
     _terminal.print_table(findings.as_table(kept[kept["scale"] == scale[0]]))
     _text.show("\n".join(verdicts))
     _text.show(f"\nFigures, tables and verdicts: {out}")

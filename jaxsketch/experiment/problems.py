@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxsketch._digest import digest
+from jaxsketch._migrations.experiments import under_utf8_name
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
 from jaxsketch.experiment.loading import LoadedProblem, load_problem
@@ -44,7 +45,9 @@ def from_data(
     fixed = {name: value for name, value in flags.items() if not isinstance(value, list)}
 
     def load(**point: Any) -> LoadedProblem:
-        return load_problem(source, horizon=horizon, **{"noise": None, **fixed, **point})
+        with under_utf8_name(source) as path, under_utf8_name(fixed.get("item_features")) as items:
+            given = {"noise": None, **fixed, **point, "item_features": items}
+            return load_problem(path, horizon=horizon, **given)
 
     def build(**point: Any) -> Any:
         return load(**point).env

@@ -1,1 +1,5 @@
-"""The study of Kuzborskij, Cella and Cesa-Bianchi, behind `jaxsketch paper`. Not a public API."""
+"""The study that `jaxsketch paper` repeats. It is not a public API.
+
+References:
+    Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching", 2019.
+"""

@@ -21,6 +21,7 @@ _BANDS = "Bands are 95% intervals of the mean."
 
 
 def files(results: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each figure, as PNG and as PDF."""
     for draw, suffix in ((_sketches, ""), (_subspaces, "_pca")):
         for family in FAMILIES:
             figure = functools.partial(draw, results, family)

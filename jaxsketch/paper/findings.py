@@ -1,4 +1,4 @@
-"""What each sketch keeps, and what that makes of the paper's claims."""
+"""Measures the share of the reward that each sketch keeps, and tests the paper's claims."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,9 +12,9 @@ from jaxsketch.paper.study import DATA_SETS, FAMILIES, config_of
 from jaxsketch.report._document import Table
 from jaxsketch.report._folder import publish
 
-# The paper gives no thresholds. These are ours.
-LITTLE = 0.90
-MATCH = 0.95
+# The paper says that a sketch loses little and can match PCA. These thresholds are our own.
+_SHARE_OF_EXACT = 0.90
+_SHARE_OF_PCA = 0.95
 
 _COLUMNS = ["data", "scale", "policy", "percent", "against", "share", "low", "high", "seeds"]
 
@@ -36,7 +36,7 @@ def write(results: Results, folder: Path) -> tuple[pd.DataFrame, list[str]]:
 
 
 def kept(results: Results) -> pd.DataFrame:
-    """Each sketch's reward as a share of the exact policy's and of PCA's, on paired seeds."""
+    """Return each sketch's reward as a share of the exact policy's and PCA's, on paired seeds."""
     rows = []
     for (name, scale), found in results.items():
         for family in FAMILIES:
@@ -51,15 +51,18 @@ def kept(results: Results) -> pd.DataFrame:
 
 
 def verdicts(table: pd.DataFrame) -> Iterator[str]:
+    """Yield a line for each of the paper's claims, at each scale."""
     for scale, rows in table.groupby("scale", sort=False):
         yield f"With --scale {scale}:"
         for family in FAMILIES:
             large = rows[(rows["against"] == family.exact) & (rows["percent"] >= 60)]
-            claim = f"sketches of 80% and 60% keep {LITTLE:.0%} of the reward on three sets"
-            yield f"  {family.title}, {claim}: {_judge(large, LITTLE, needed=3)}"
-            rival = rows[(rows["against"] == family.pca) & (rows["percent"] == 60)]
-            claim = f"a sketch of 60% earns {MATCH:.0%} of what PCA does on some set"
-            yield f"  {family.title}, {claim}: {_judge(rival, MATCH, needed=1)}"
+            claim = (
+                f"sketches of 80% and 60% keep {_SHARE_OF_EXACT:.0%} of the reward on three sets"
+            )
+            yield f"  {family.title}, {claim}: {_judge(large, _SHARE_OF_EXACT, needed=3)}"
+            of_pca = rows[(rows["against"] == family.pca) & (rows["percent"] == 60)]
+            claim = f"a sketch of 60% earns {_SHARE_OF_PCA:.0%} of what PCA does on some set"
+            yield f"  {family.title}, {claim}: {_judge(of_pca, _SHARE_OF_PCA, needed=1)}"
 
 
 def _judge(rows: pd.DataFrame, threshold: float, needed: int) -> str:

@@ -18,7 +18,7 @@ from jaxsketch.sketches.base import add_row
 
 @pytree
 class Subspace(Sketch[Any]):
-    """Another sketch, of the rows' coordinates along fixed directions."""
+    """Projects each row onto fixed directions, and gives it to another sketch."""
 
     inner: Sketch
     directions: Array  # (d, m)
@@ -44,7 +44,7 @@ class Subspace(Sketch[Any]):
 
 
 def constructors(features: np.ndarray) -> dict[str, Callable[..., Any]]:
-    """The directions are the leading ones of X'X, which is the matrix that a sketch estimates."""
+    """Return both PCA policies. They use the top eigenvectors of X'X, which a sketch estimates."""
     directions = np.linalg.svd(features, full_matrices=False)[2].T
     return {
         "oful_pca": functools.partial(_on_subspace, directions, optimism()),

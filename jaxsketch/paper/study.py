@@ -1,4 +1,4 @@
-"""The protocol: read the six sets, tune every policy, and run it."""
+"""The paper's protocol: read the six data sets, tune every policy, and run it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -16,11 +16,13 @@ DATA_SETS = {"bank": 1461, "satimage": 182, "spam": 44, "pendigits": 32, "mfeat"
 
 
 class Family(NamedTuple):
+    """One algorithm: the names of its three forms, and the paper's grids for tuning it."""
+
     title: str
     exact: str
     sketched: str
     pca: str
-    betas: tuple[float, ...]  # The paper's grids.
+    betas: tuple[float, ...]
     ridges: tuple[float, ...]
 
 
@@ -39,11 +41,13 @@ _TUNING_ROUNDS = 100
 
 
 class Protocol(NamedTuple):
+    """The size of a study."""
+
     seeds: int
     tuning_seeds: int
     sketches: tuple[int, ...]  # Percentages of d.
     subspaces: tuple[int, ...]
-    padded: bool  # Whether all sizes share one compilation, untimed, which pays in a short study.
+    padded: bool  # Whether all sizes share one compilation. That is quicker, but gives no times.
     chunk_size: int  # The same for tuning and reporting, so that they share their compilations.
 
 
@@ -54,7 +58,7 @@ QUICK = Protocol(16, 4, (80, 60, 20), (60, 20), padded=True, chunk_size=48)
 def read_tables(
     folder: Path | None, names: Sequence[str], scales: Sequence[str]
 ) -> dict[tuple[str, str], data.Table]:
-    """Nominal features are coded as integers, as in the paper."""
+    """Read each data set at each scale. Categories are coded as integers, as in the paper."""
     sources = {name: _source(folder, name) for name in names}
     return {
         (name, scale): data.load(source, categories="integer", scale=scale)
@@ -81,7 +85,7 @@ def run(
     progress: Callable[[str], AbstractContextManager[Any]],
     **options: Any,
 ) -> xr.Dataset:
-    """One data set's share of the study. `progress(title)` opens a bar; `options` go to `sweep`."""
+    """Tune and run on one data set. `progress(title)` opens a bar; `options` go to `sweep`."""
     env = envs.classification(table.features, table.labels)
     options["chunk_size"] = protocol.chunk_size
     with progress("Tuning") as bar:
@@ -129,5 +133,6 @@ def _policies(table: data.Table, protocol: Protocol) -> list[dict[str, Any]]:
 
 
 def config_of(results: xr.Dataset, policy: str, percent: int | None = None) -> int:
+    """Return the position of a policy, at a sketch size that is given as a percentage of d."""
     size = 0 if percent is None else sketch_rows(f"{percent}%", results.attrs["dim"])
     return int(((results.policy == policy) & (results.sketch_size == size)).values.argmax())

@@ -1,4 +1,4 @@
-"""What `jaxsketch evaluate` shows, and the files that it leaves."""
+"""The report of `jaxsketch evaluate`: its tables, its page and its files."""
 
 import itertools
 import math
@@ -34,10 +34,12 @@ from jaxsketch.report._forest import ESTIMATORS, forest
 from jaxsketch.report._units import MISSING, with_unit
 
 _CHECKS = {"actions": "Actions on offer", "effective_sample_size": "Effective sample size"}
-_MOST_SHOWN = 6  # Columns, in the example of a request.
+_MOST_SHOWN = 6  # The example of a request shows this many columns.
 
 
-class Run(NamedTuple):
+class EvaluationRun(NamedTuple):
+    """An evaluation, with the log and the settings that it came from."""
+
     log: Log
     found: Evaluation
     settings: Mapping[str, Any]  # Those arguments of `offline.evaluate` that were given.
@@ -50,7 +52,7 @@ class Run(NamedTuple):
         return f"{100 * self.settings.get('confidence', 0.95):g}%"
 
 
-def write(run: Run, folder: Path) -> dict[str, Path]:
+def write(run: EvaluationRun, folder: Path) -> dict[str, Path]:
     """Write the estimates, the page and the agent, and return the path of each."""
     files = {
         "estimates.csv": run.found.estimates,
@@ -60,7 +62,7 @@ def write(run: Run, folder: Path) -> dict[str, Path]:
     return publish(folder, files, private=["agent.npz"])
 
 
-def _page(run: Run) -> Page:
+def _page(run: EvaluationRun) -> Page:
     found, log = run.found, run.log
     styles: dict[str, Any] = {"better": "good", "untrusted": "fault"}
     caption = (
@@ -99,7 +101,7 @@ def _page(run: Run) -> Page:
 
 
 def default_folder(parent: Path, log: Log) -> Path:
-    """The first of NAME-evaluation, NAME-evaluation-2 and so on that holds no other log's agent."""
+    """Return the first of NAME-evaluation, NAME-evaluation-2, ... with no other log's agent."""
     own = _digest(log).encode()
     for number in itertools.count(1):
         folder = parent / f"{log.name}-evaluation{f'-{number}' * (number > 1)}"
@@ -113,7 +115,7 @@ def _digest(log: Log) -> str:
     return digest([log.actions, log.rewards, log.propensities])
 
 
-def _agent_file(run: Run) -> bytes:
+def _agent_file(run: EvaluationRun) -> bytes:
     found = run.found
     known = {"state": found.state, "floor": found.floor, "seed": run.seed, "horizon": len(run.log)}
     with tempfile.TemporaryDirectory() as folder:
@@ -123,16 +125,18 @@ def _agent_file(run: Run) -> bytes:
 
 
 def agent_caption(found: Evaluation) -> str:
+    """Say which policy agent.npz holds."""
     if found.floor == 1:
         return f"uniform play, since {found.best} is not shown to be safe to serve"
     doubt = "" if found.verdict == "better" else "; it is not shown to beat the logger"
     return f"{found.best}, trained on the whole log{doubt}"
 
 
-def method(run: Run) -> str:
+def method(run: EvaluationRun) -> str:
+    """Say how the estimates were made."""
     how = "the rows are cross-fitted in five parts"
     if run.settings.get("in_order"):
-        how = "each tenth of the log but the first judges what was learnt before it"
+        how = "each tenth of the log but the first is used to evaluate what was learnt before it"
     said = f"Values are mean rewards a round, on rows that a policy did not learn from: {how}."
     if run.log.users is not None:
         said += " The rows of one user are one sample."
@@ -143,8 +147,8 @@ def method(run: Run) -> str:
     return said
 
 
-def brief(run: Run) -> Table:
-    """A table that fits a terminal."""
+def brief(run: EvaluationRun) -> Table:
+    """Return the main estimates, in a table that fits a terminal."""
     header = ["policy", f"doubly robust ({run.level})", "self-norm.", "weighted", "eff. rows", "kB"]
     sizes, rows = run.found.lifts.set_index("policy")["state_bytes"], []
     for name, own, spread in _by_policy(run.found):
@@ -155,7 +159,7 @@ def brief(run: Run) -> Table:
     return Table(header, rows, method(run))
 
 
-def _estimates(run: Run) -> Table:
+def _estimates(run: EvaluationRun) -> Table:
     rows = [
         [
             name,
@@ -172,7 +176,7 @@ def _estimates(run: Run) -> Table:
     return _tagged(run.found, header, rows, note)
 
 
-def _lifts(run: Run) -> Table:
+def _lifts(run: EvaluationRun) -> Table:
     lifts = run.found.lifts.rename(columns={"lift": "value"})
     spread = min(_spread(lifts), _spread(run.found.estimates))
     rows = [
@@ -206,13 +210,14 @@ def _tagged(found: Evaluation, header: list[str], rows: list[list[str]], note: s
 
 
 def _by_policy(found: Evaluation) -> list[tuple[str, pd.DataFrame, float]]:
-    """Each policy's estimates, and the spread to whose digits all are rounded."""
+    """Return each policy's estimates, and the half-width that sets how all are rounded."""
     spread = _spread(found.estimates)
     groups = found.estimates.groupby("policy", sort=False)
     return [(str(name), own.set_index("estimator"), spread) for name, own in groups]
 
 
 def _spread(table: pd.DataFrame) -> float:
+    """Return the half-width of the narrowest interval."""
     halves = ((table["high"] - table["low"]) / 2).to_numpy()
     return float(np.min(halves, initial=np.inf, where=halves > 0))
 
@@ -229,7 +234,7 @@ def _effective(row: pd.Series) -> str:
 
 
 def _request(log: Log) -> str:
-    """What a request to this log's agent looks like."""
+    """Return an example of a request to this log's agent, as Python source."""
     table = log.encoding.table
     if table is None:
         actions = "" if log.encoding.actions else ', "_multi": [{"namespace": {...}}, ...]'

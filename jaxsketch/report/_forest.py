@@ -1,4 +1,4 @@
-"""Each policy's estimates from a log, and its lift over the logger, as intervals side by side."""
+"""A forest plot of each policy's estimated value, and of its lift over the logger."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ ESTIMATORS = {
     "self_normalised": "Self-normalised",
     "importance_weighted": "Importance weights",
 }
-_REACH = 8  # In widths of the logger's interval.
+_REACH = 8  # The axis shows this many widths of the logger's interval around each value.
 
 
 def forest(found: Evaluation, level: str) -> bytes:
@@ -57,7 +57,7 @@ def _draw(found: Evaluation, level: str) -> Figure:
 
 
 def _limit(ax: Axes, rows: pd.DataFrame, value: str, reach: float, *others: float) -> None:
-    """Show each value, and its interval up to `reach` away: a vast one would hide the rest."""
+    """Set the axis to show each interval up to `reach`, since a huge one would hide the rest."""
     centres = rows[[value]].to_numpy(float)
     ends = np.clip(rows[["low", "high"]].to_numpy(float), centres - reach, centres + reach)
     shown = np.concatenate([ends.ravel(), centres.ravel(), others])

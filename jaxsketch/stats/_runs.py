@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from jaxsketch._migrations import results as format_1
 from jaxsketch._storage import _problems
 
 
@@ -42,8 +43,7 @@ def arguments(results: xr.Dataset) -> dict[str, Any]:
 
 def is_one_sample(results: xr.Dataset) -> bool:
     """Whether all seeds met the same rounds, so that no error can be estimated from them."""
-    inferred = arguments(results).get("environment") == "FromArrays"  # Format 1 does not say.
-    return bool(results.attrs.get("same_rounds", inferred)) and not _is_log(results)
+    return format_1.same_rounds(results) and not _is_log(results)
 
 
 def _is_log(results: xr.Dataset) -> bool:
@@ -103,12 +103,11 @@ def critical(count: np.ndarray | int, confidence: float) -> np.ndarray:
 
 
 def _deviations(last: xr.Dataset, observed: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Each run's Σ (reward - mean)². Format 1 has only float32 squares, which an offset ruins."""
+    """Return each run's Σ (reward - mean)²."""
     if "reward_deviations" in last:
         return without_failures(last, "reward_deviations").values
     squares = without_failures(last, "reward_squares").values
-    deviations = squares - observed * means**2
-    return np.where((squares > 1e3 * observed) & (deviations < 1e-5 * squares), np.nan, deviations)
+    return format_1.reward_deviations(squares, observed, means)
 
 
 class Paired(NamedTuple):

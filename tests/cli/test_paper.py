@@ -4,18 +4,13 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
-from click.testing import CliRunner
 
-from jaxsketch.cli import _terminal, main
 from jaxsketch.paper import findings, pca, study
 
 
 @pytest.mark.slow
-def test_a_quick_study_of_one_set(data_dir, tmp_path, monkeypatch):
-    monkeypatch.setattr(_terminal, "keep_compilations", lambda: None)
-    flags = ["paper", "--data", data_dir, "--sets", "cmc", "--quick", "--out", tmp_path]
-    result = CliRunner().invoke(main, list(map(str, flags)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
+def test_a_quick_study_of_one_set(data_dir, command, undrawn, tmp_path):
+    result = command("paper --sets cmc --quick --out . --data", str(data_dir))
     found = xr.load_dataset(tmp_path / "cmc" / "results.nc")
     assert (found.attrs["dim"], found.attrs["horizon"]) == (9, 333)
     totals = found.reward[..., -1].mean("seed").to_series()

@@ -187,6 +187,15 @@ def test_a_name_that_is_not_utf_8_is_refused(command):
     assert r"'caf\udce9.csv' is not UTF-8" in said
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
+def test_an_earlier_experiment_file_still_names_such_a_file(command):
+    Path("[red]$x^$.csv").rename(os.fsdecode(b"caf\xe9.csv"))
+    Path("e.toml").write_text('data = { percent-encoded = "caf%E9.csv" }\nout = "out"')
+    said = command("run --config e.toml --policy uniform --seeds 2").stderr
+    assert "experiment.toml is not written, since a path in it is not UTF-8" in said
+    assert xr.load_dataset("out/results.nc").sizes["round"] == 300
+
+
 def test_the_default_folder_has_a_name_that_the_system_can_spell(monkeypatch):
     monkeypatch.setattr(sys, "getfilesystemencoding", lambda: "ascii")
     problem = load_problem("synthetic", None)
