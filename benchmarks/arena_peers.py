@@ -15,7 +15,7 @@ _OURS, _TWIN = "oful", "Coba's LinUCB"
 
 
 def vowpal_wabbit(arms: np.ndarray, rewards: np.ndarray, seed: int) -> np.ndarray:
-    """SquareCB as it comes. It learns costs, and leaves the draw from its law to the caller."""
+    """SquareCB, untuned. It learns costs, and leaves the draw from its law to the caller."""
     from vowpalwabbit import Workspace
 
     learner, random = Workspace("--cb_explore_adf --squarecb --quiet"), np.random.default_rng(seed)

@@ -30,7 +30,7 @@ def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
             "(as in the suite);" if is_stored else f"(the suite has {stored});",
             f"regret {regret.mean():.4g} ± {regret.std(ddof=1) / SEEDS**0.5:.2g}.",
         ]
-        if usual > Problem.tuning_seeds:  # Runs may stick here.
+        if usual > Problem.tuning_seeds:  # Runs may stay on a wrong arm here.
             settings, greedy = _tuned(task, usual, beta=0.0)
             words.append(
                 f"With {describe(settings)}, {greedy.mean() / regret.mean():.2f} times that."

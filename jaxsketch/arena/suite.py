@@ -24,7 +24,7 @@ class Problem:
     """One problem of the arena. Policies get its rows as they are, with no intercept added.
 
     Attributes:
-        name: also that of its folder.
+        name: its name, which its folders have too.
         about: what it is, in a line.
         make: builds the environment, from a `RandomState` or, if `real`, a folder of data.
         horizon: the rounds of a run.
@@ -33,9 +33,10 @@ class Problem:
         quick: whether it is in the quick suite.
         linear: whether it is stationary, with rewards or logits of clicks that are linear.
         real: whether it needs data.
-        length: about that of a row. With `spread`, it tells tuning where to start.
-        spread: about the standard deviation of a reward's noise.
-        tuning_seeds: those on which tuning tries every point. More are needed where runs stick.
+        length: the typical length of a row. With `spread`, it tells tuning where to start.
+        spread: roughly the standard deviation of a reward's noise.
+        tuning_seeds: how many seeds tuning gives every point. More are needed where a run may
+            stay on a wrong arm.
 
     Examples:
         >>> problem = js.arena.PROBLEMS["fixed-arms"]
