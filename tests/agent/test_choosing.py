@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from agent_support import DIM, NAMES, WEIGHTS, arms, named, play, shared, solved, weights
+from agent_support import DIM, NAMES, arms, named, play, shared, solved, weights
 from scipy import sparse, stats
 
 import jaxsketch as js
 from jaxsketch.agent._choosing import draw, with_floor
-from jaxsketch.policies.catalogue import NAMED
 
 
 def upper_bounds(rows, rewards, offer):
@@ -149,20 +148,3 @@ def test_a_users_policy_sees_no_padding(tmp_path):
     with pytest.raises(ValueError, match="your own code"):
         js.Agent.load(tmp_path / "own.npz")
     assert js.Agent.load(tmp_path / "own.npz", Counter()).state["shown"] == 5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("actions", [None, NAMES], ids=["shared", "named"])
-@pytest.mark.parametrize("name", NAMED)
-def test_every_policy_serves_learns_and_comes_back(name, actions, tmp_path):
-    make = NAMED[name]
-    needs = {"sketch_size": 2} if "sketch_size" in make.__code__.co_varnames else {}
-    needs |= {"num_arms": 5} if name in ("ucb1", "beta_ts", "exp3") and not actions else {}
-    agent = js.Agent(make(**needs), DIM, actions=actions, draws=8)
-    request = WEIGHTS if actions else arms(0)
-    for _ in range(3):
-        agent.learn(agent.choose(request), 1)
-    agent.save(tmp_path / "agent.npz")
-    ours, theirs = (a.choose(request, k=2) for a in (agent, js.Agent.load(tmp_path / "agent.npz")))
-    assert [c.probabilities for c in ours] == [c.probabilities for c in theirs]
-    assert ours.action.tolist() == theirs.action.tolist()

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from agent_support import DIM, NAMES, WEIGHTS, arms, named, play, shared, solved, weights
-from slow import spare
 
 import jaxsketch as js
 
@@ -165,7 +164,7 @@ def test_bad_settings_are_refused_by_name(settings, message):
         js.Agent(js.oful(), **settings)
 
 
-@pytest.mark.parametrize("make", [js.oful, spare(js.auto), spare(lambda: js.sketched_ucb(4))])
+@pytest.mark.parametrize("make", [js.oful, js.auto, lambda: js.sketched_ucb(4)])
 def test_reading_the_state_between_rounds_changes_no_bit(make):
     """Reading it makes a round that waits be learnt by a program of its own."""
     dim = DIM if make is js.oful else 100

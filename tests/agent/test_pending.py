@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from agent_support import DIM, NAMES, WEIGHTS, arms, named, shared
-from slow import spare
 
 import jaxsketch as js
 from jaxsketch.agent._pending import WINDOW, PendingChoices
@@ -20,14 +19,7 @@ def with_a_new_action(policy=None):
 
 
 @pytest.mark.parametrize(
-    "make",
-    [
-        js.oful,
-        lambda: without_bonus(js.oful()),
-        spare(js.auto),
-        spare(js.linear_ts),
-        spare(js.square_cb),
-    ],
+    "make", [js.oful, lambda: without_bonus(js.oful()), js.auto, js.linear_ts, js.square_cb]
 )
 def test_a_new_action_is_tried_but_gets_under_a_quarter_of_the_requests(make):
     assert 0.02 < np.mean(with_a_new_action(make()).choose(ROWS[:500]).action == "post") < 0.1
