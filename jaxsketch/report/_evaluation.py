@@ -201,7 +201,7 @@ def _lifts(run: EvaluationRun) -> Table:
 def _tagged(found: Evaluation, header: list[str], rows: list[list[str]], note: str) -> Table:
     """Make a table in which the agent's policy and the smallest good one are marked."""
     tags = {"the agent": found.best, "small enough": found.smallest}
-    cells = [
+    cells: list[list[str | Cell]] = [
         [Cell(name, tags=[tag for tag in tags if tags[tag] == name]), *others]
         for name, *others in rows
     ]

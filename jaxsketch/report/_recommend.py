@@ -97,11 +97,11 @@ def recommend(results: xr.Dataset, keep: float = 0.95) -> Recommendation | Recom
         0
     """
     check_keep(keep)
-    answers = {label: _recommend(own, keep) for label, own in _problems.split(results)}
+    answers = {label: recommend_one(own, keep) for label, own in _problems.split(results)}
     return Recommendations(answers) if _problems.is_several(results) else answers.popitem()[1]
 
 
-def _recommend(results: xr.Dataset, keep: float) -> Recommendation:
+def recommend_one(results: xr.Dataset, keep: float) -> Recommendation:
     """The answer for one problem, followed by its caveats."""
     comparison, record = _Comparison(results, keep), read_record(results, keep)
     answer = comparison.unfit_log()

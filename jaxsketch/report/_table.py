@@ -105,7 +105,7 @@ def policies_by_problems(
     if transpose is None:
         transpose = len(problems) > max(_MOST_COLUMNS, count)
     if transpose:
-        rows = [[title, *cells] for title, cells in zip(titles, columns, strict=True)]
+        rows = [[Cell(title), *cells] for title, cells in zip(titles, columns, strict=True)]
         return Table(["Problem" if _problems.is_several(results) else "", *labels], rows, note)
     return Table(["Policy", *titles], list(zip(labels, *columns, strict=True)), note)
 

@@ -12,7 +12,7 @@ from jaxsketch._storage import _problems
 from jaxsketch.report._folder import publish
 from jaxsketch.report._page import page
 from jaxsketch.report._pictures import pdf, pictures
-from jaxsketch.report._recommend import Recommendation, Recommendations, recommend
+from jaxsketch.report._recommend import Recommendation, Recommendations, recommend_one
 from jaxsketch.report._table import table
 
 
@@ -56,7 +56,7 @@ def write_files(
     For each of `pdf_axes` there is a PDF of regret against it. If there is any, so is table.tex.
     """
     problems = stats.by_problem(results)
-    answers = Recommendations({label: recommend(own, keep) for label, own in problems.items()})
+    answers = Recommendations({label: recommend_one(own, keep) for label, own in problems.items()})
     summary, drawn = stats.summary(results), pictures(results, answers)
     files = {
         "summary.csv": summary.reset_index("problem") if _problems.is_several(results) else summary,
