@@ -1,7 +1,9 @@
 """Writing and reading results.nc, the NetCDF file that holds the results of a sweep."""
 
 import io
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -12,31 +14,24 @@ SEVERAL_VERSION = 2  # It has the dimension `problem`, which a reader of format 
 UNREADABLE = (OSError, ValueError, KeyError, RuntimeError)
 
 
-def check_storable(results: xr.Dataset) -> None:
-    """Refuse names or attributes that NetCDF cannot hold, so that no finished sweep is lost."""
-    parts = {name: xr.Dataset(attrs={name: value}) for name, value in results.attrs.items()}
-    for name, part in (parts | {"a name or a label": xr.Dataset(coords=results.coords)}).items():
-        try:
-            _as_bytes(part)
-        except Exception as error:  # Each layer, down to HDF5, has errors of its own.
-            raise ValueError(
-                f"Names and attrs must hold UTF-8 text or numbers, but {name} does not: {error}"
-            ) from None
+def check_storable(texts: Iterable[str], attrs: Mapping[str, Any]) -> None:
+    """Refuse labels or attributes that NetCDF cannot hold, before a sweep's work is done."""
+    try:
+        xr.Dataset(attrs={**attrs, "the labels": " ".join(texts)}).to_netcdf(
+            io.BytesIO(), engine="h5netcdf"
+        )
+    except Exception as error:  # Each layer, down to HDF5, has errors of its own.
+        raise ValueError(f"Names and attrs must hold UTF-8 text or numbers: {error}") from None
 
 
 def write_results(results: xr.Dataset, path: Path) -> None:
-    # The file is made in memory, because HDF5 does not fail cleanly on a full disk.
-    write_atomically(path, _as_bytes(results))
-
-
-def _as_bytes(results: xr.Dataset) -> memoryview:
     curves = [name for name, x in results.data_vars.items() if {"seed", "round"} <= set(x.dims)]
     encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in curves}
-    buffer = io.BytesIO()
+    buffer = io.BytesIO()  # HDF5 does not fail cleanly on a full disk, so it writes to memory.
     # Beside a default Dask client, `to_netcdf` would ask the scheduler for a lock, and fail.
     with xr.backends.H5NetCDFStore.open(buffer, "w", lock=False) as store:
         results.dump_to_store(store, encoding=encoding)
-    return buffer.getbuffer()
+    write_atomically(path, buffer.getbuffer())
 
 
 def open_results(path: Path) -> xr.Dataset:

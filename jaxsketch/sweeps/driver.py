@@ -24,7 +24,7 @@ from jaxsketch.envs._float64 import in_float64
 from jaxsketch.envs.base import Environment, check_horizon, probe, resolve_horizon
 from jaxsketch.simulation import refuse_guessing
 from jaxsketch.stats._runs import imprecise_labels
-from jaxsketch.sweeps import grid, groups, identity, limits, plan, results
+from jaxsketch.sweeps import grid, groups, identity, labels, limits, plan, results
 from jaxsketch.sweeps.dispatch import Dispatcher, open_workers
 from jaxsketch.sweeps.executors import Workers
 from jaxsketch.sweeps.folders import CHUNKS, Folder
@@ -179,9 +179,9 @@ def run(
             _measure_without_padding(dataset, sweep)
             if dataset.attrs["dtype"] == "float32" and workers.machine.platform != "tpu":
                 _replay_in_float64(dataset, sweep)
-            if options.stream == REPORTED and (labels := imprecise_labels(dataset)):
+            if options.stream == REPORTED and (imprecise := imprecise_labels(dataset)):
                 dtype = "float64" if dataset[results.RERUN].any() else dataset.attrs["dtype"]
-                warn_of_rounding(", ".join(labels), dtype, stacklevel=4)
+                warn_of_rounding(", ".join(imprecise), dtype, stacklevel=4)
             if hasattr(env, "spectrum") and options.stream == REPORTED and options.spectrum:
                 dataset["spectrum"] = ("component", env.spectrum())
             if folder and options.results_file:
@@ -204,7 +204,8 @@ class _Sweep:
         self.configs, self.seeds, self.options, self.workers = configs, seeds, options, workers
         self.spare = check_size(len(configs), env, seeds, horizon, options)
         self.machine = _available(workers, env, self.spare, options)
-        size = 1 if options.chunk_size is None else _checks.count("chunk_size", options.chunk_size)
+        size = options.chunk_size
+        self.chunk_size = None if size is None else _checks.count("chunk_size", size)
         rounds, env_code = kept_rounds(horizon, options), identity.rounds_of(env)
         curve_bytes = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
         found = groups.group(configs, env, options.asked, horizon, env_code)
@@ -221,7 +222,7 @@ class _Sweep:
         )
         for group in found:
             refuse_guessing(group.spec.template.build(), env)
-            plan.check_fits(group, self.job.footprint, self.machine, size)
+            plan.check_fits(group, self.job.footprint, self.machine, self.chunk_size or 1)
 
     def play(self, wanted: np.ndarray | None = None) -> xr.Dataset:
         """Play all the runs, or those that `wanted` (configs, seeds) marks."""
@@ -240,8 +241,9 @@ class _Sweep:
         missing = runs.difference(*(chunk.runs for chunk in chunks))
         batch_as = (job.accelerated and options.batch_as_on_accelerator) or options.batch_as
         for group in job.groups.values():
-            sizes = options.chunk_size and int(options.chunk_size), batch_as
-            chunks += plan.cut(group, self.seeds, missing, job.footprint, self.machine, *sizes)
+            chunks += plan.cut(
+                group, self.seeds, missing, job.footprint, self.machine, self.chunk_size, batch_as
+            )
         if store:
             store.record_plan(job, chunks)
         chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
@@ -341,8 +343,8 @@ def _check_folder(
     configs: Sequence[grid.Config], env: Environment, horizon: int, options: Options
 ) -> Folder:
     """Refuse a folder that holds something else, and text that could not be stored in it."""
-    columns = {name: ("config", own) for name, own in results.columns(configs).items()}
-    check_storable(xr.Dataset(coords=columns, attrs=options.attrs))
+    values = (value for config in configs for value in (config.name, *config.arguments.values()))
+    check_storable(set(map(labels.text, values)), options.attrs or {})
     folder = Folder(Path(options.out or ""), several=False)
     Store(folder.path, _folder_settings(horizon, options), env)
     return folder

@@ -140,16 +140,6 @@ def expand(
             f"A configuration with {PER_PROBLEM} needs problems that have names: give the "
             "environments as they were tuned, or as {name: env}."
         )
-    return expand_entries(entries, axes, dim, bounds, check_count)
-
-
-def expand_entries(
-    entries: Sequence[Config],
-    axes: Mapping[str, Any],
-    dim: int,
-    bounds: Callable[[], Mapping[str, float]],
-    check_count: Callable[[int], object],
-) -> list[Config]:
     configs: dict[str, Config] = {}
     read = functools.partial(read_value, dim=dim, bounds=bounds)
     for config in cross(entries, axes, dim, check_count, read):

@@ -75,20 +75,17 @@ class ProblemGrid:
         if not self.points:
             axes = self.found.policy_axes
             self.points = list(grid.cross(self._entries, axes, dim, check_count, checked))
-        found = []
+        found, wrap = [], self.found.pick("wrap", self._wrap, problem)
         for point in self.points:
             own = (point.per_problem or {}).get(problem.label, {})
             values = {n: v for n, v in problem.point.items() if point.get(n) is _Varies.GIVEN}
             values |= {**self.shared(point), **own}
-            wrappers = self.wrap(problem) if isinstance(self._wrap, Mapping) else point.wrappers
+            wrappers = grid.as_wrappers(wrap) if isinstance(self._wrap, Mapping) else point.wrappers
             tuned = point.tuned or isinstance(own, grid.Tuned)
             entry = grid.Config(point.name, point.constructor, wrappers, {}, tuned)
             entry = entry.with_arguments({n: v for n, v in values.items() if entry.takes(n)})
-            found += grid.expand_entries([entry], {}, dim, bounds, lambda _: None)
+            found += grid.expand([entry], {}, (), dim, bounds, lambda _: None)
         return found
-
-    def wrap(self, problem: Problem) -> tuple[grid.Constructor, ...]:
-        return grid.as_wrappers(self.found.pick("wrap", self._wrap, problem))
 
     @staticmethod
     def shared(point: grid.Config) -> dict[str, Any]:

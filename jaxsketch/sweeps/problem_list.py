@@ -52,7 +52,7 @@ def check(
         if taken := set(options.asked) & {*_problems.OWN_NAMES, *_problems.SIZES}:
             raise ValueError(f"The name {taken.pop()!r} is taken; give the diagnostic another.")
         if options.out is not None:
-            check_storable(xr.Dataset(coords={"problem": [p.label for p in found.problems]}))
+            check_storable([problem.label for problem in found.problems], {})
             folder = Folder(Path(options.out))
 
     def task(problem: Problem) -> Task:

@@ -39,25 +39,6 @@ class Problem:
     def build(self) -> Environment:
         return self.source(**self.arguments) if self.is_constructed else self.source
 
-    @contextlib.contextmanager
-    def named(self) -> Iterator[None]:
-        """Add this problem's label to any error or warning."""
-        with warnings.catch_warnings():
-            show = warnings.showwarning
-
-            def show_named(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
-                show(category(f"{self.label}: {message}"), category, *rest, **more)
-
-            warnings.showwarning = show_named
-            try:
-                yield
-            except Exception as error:
-                if isinstance(error, ValueError) and error.args == (str(error),):
-                    error.args = (f"In the problem {self.label}: {error}",)
-                else:
-                    error.add_note(f"In the problem {self.label}.")
-                raise
-
 
 class Problems(NamedTuple):
     """The problems of a sweep.
@@ -76,11 +57,11 @@ class Problems(NamedTuple):
     shared_axes: list[str]
 
     def informed(self, entries: Sequence[grid.Config]) -> list[grid.Config]:
-        """The policies of a sweep over one problem, with what they need of its arguments."""
-        told = {name: self.problems[0].point[name] for name in self.shared_axes}
+        """Give the policies the arguments that they require of the first problem."""
+        shared = {name: self.problems[0].point[name] for name in self.shared_axes}
         return [
             entry.with_arguments(
-                {n: v for n, v in told.items() if n in entry.defaults} | dict(entry.arguments)
+                {n: v for n, v in shared.items() if n in entry.defaults} | dict(entry.arguments)
             )
             for entry in entries
         ]
@@ -93,7 +74,7 @@ class Problems(NamedTuple):
         """
         with contextlib.ExitStack() as stack:
             if self.several:
-                stack.enter_context(problem.named())
+                stack.enter_context(_labelled(problem.label))
             if quiet:
                 stack.enter_context(warnings.catch_warnings(action="ignore", category=UserWarning))
             yield
@@ -154,6 +135,26 @@ def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Conf
     if len({problem.label for problem in problems}) < len(problems):
         raise ValueError("Two problems have the same name. Give each its own, as in {name: env}.")
     return Problems(problems, listed or bool(varied), policy_axes, shared)
+
+
+@contextlib.contextmanager
+def _labelled(label: str) -> Iterator[None]:
+    """Add a problem's label to any error or warning."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_named(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            show(category(f"{label}: {message}"), category, *rest, **more)
+
+        warnings.showwarning = show_named
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, ValueError) and error.args == (str(error),):
+                error.args = (f"In the problem {label}: {error}",)
+            else:
+                error.add_note(f"In the problem {label}.")
+            raise
 
 
 def _is_record(env: Any) -> bool:

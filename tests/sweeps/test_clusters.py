@@ -180,7 +180,7 @@ def test_a_real_worker_that_jax_alone_makes_pause_stops_the_sweep(monkeypatch):
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.worker.memory.terminate": False}),
-        distributed.LocalCluster(n_workers=1, memory_limit="400MB", **settings) as local,
+        distributed.LocalCluster(n_workers=1, memory_limit="200MB", **settings) as local,
         distributed.Client(local, set_as_default=False) as client,
         pytest.raises(OSError, match="paused"),
     ):

@@ -37,7 +37,7 @@ def test_a_format_1_state_opens_and_goes_on(name):
     assert max(reference.errors(jax.jit(policy.predict)(state, ROWS), dense.predict(ROWS))) < 1e-4
 
 
-def test_a_format_1_folder_opens_and_is_reported(tmp_path):
+def test_a_format_1_folder_opens_and_is_reported(tmp_path, unrendered):
     folder = shutil.copytree(FORMAT_1 / "sweep", tmp_path / "sweep")
     results = xr.load_dataset(folder / "results.nc")
     assert results.attrs["format_version"] == 1

@@ -38,7 +38,9 @@ def compilations(monkeypatch):
 
 
 def test_a_sweep_is_its_runs_done_singly(float64):
-    env = js.envs.linear(8, num_arms=4)
+    # Its draws are whole numbers. Floats are drawn in float32, whose rounding the compiler affects.
+    table = np.random.default_rng(0).normal(size=(100, 9)) / 3
+    env = js.envs.regression(table[:, 1:], table[:, 0], num_arms=4)
     found = js.sweep("soful", env, [7, 2], 60, sketch_size=3, ridge=[0.1, 1], beta=[0.5, 2])
     assert dict(found.reward.sizes) == {"config": 4, "seed": 2, "round": 60}
     assert found["round"].values.tolist() == list(range(1, 61))
