@@ -123,7 +123,7 @@ def _score(
     model: Model, random: RandomState, requests: list[Request], keep_scores: bool
 ) -> dict[int, tuple[Any, Any]]:
     """Apply `Model.score` to each request. Requests of one shape share a call to the device."""
-    masks = [request.mask() for request in requests]
+    masks: list[Any] = [request.mask() for request in requests]
     if len(requests) == 1:
         table, scores = model.score(requests[0].arms, masks[0], random.key())
         return {0: (table, scores if keep_scores else None)}

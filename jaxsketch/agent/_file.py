@@ -75,7 +75,7 @@ def write(path: str | os.PathLike[str], checkpoint: Checkpoint, is_shared: bool)
 def _has_more(path: str | os.PathLike[str], learner: Learner) -> bool:
     """Whether the file holds a round or an action that the learner has never had."""
     if os.path.isfile(path):
-        with contextlib.suppress(ValueError):  # A file that cannot be read has nothing to lose.
+        with contextlib.suppress(ValueError, KeyError):  # A damaged file has nothing to lose.
             settings, actions = _open(path)[0], learner.actions
             known = actions.indices.keys() | actions.removals.keys() if actions else set()
             has_new_action = not known.issuperset(map(str, settings["actions"] or ()))

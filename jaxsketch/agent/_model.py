@@ -42,9 +42,10 @@ class Model:
 
     def __init__(self, setup: Setup, state: Any) -> None:
         check_process()
-        leaves, self._tree = jax.tree.flatten(state)
-        # The one entry holds the state's leaves, the queued round or None, and any other results.
+        leaves, tree = jax.tree.flatten(state)
+        self._tree: Any = tree
         self._setup = setup
+        # The one entry holds the state's leaves, the queued round or None, and any other results.
         self._latest: Any = collections.deque([(_owned(leaves), None)], maxlen=1)
         # The number of actions that the state has room for, or None if it takes any number.
         self.capacity = setup.adapted.num_actions(state)
@@ -130,7 +131,10 @@ def _owned(leaves: list[Any]) -> list[Array]:
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _call(function: Any, size: int, tree: Any, policy: Packed, leaves: Any, *arrays: Any) -> Any:
-    """Compile `function(policy, state, *arrays, size)`. Policies of one structure share it."""
+    """Compile `function(policy, state, *arrays, size)`, once for all policies of one structure.
+
+    `size` is the number of draws or of arms, for the functions that need one.
+    """
     return unbatched(function, adapt(policy.unpack()), tree.unflatten(leaves), *arrays, size)
 
 

@@ -88,29 +88,24 @@ def read_offers(learner: Learner, given: Any) -> tuple[list[Offer], bool]:
 
 
 def _request(learner: Learner, offer: Offer, offered: Any) -> Request:
-    known, capacity, is_user_object = (
-        learner.actions,
-        learner.model.capacity,
-        learner.setup.is_user_object,
-    )
+    setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
     rows, actions = offer
     indices = range(len(actions)) if offered is None else _offered_indices(actions, offered, known)
     if offered is not None and len(rows) > 1:  # An arm that is not on offer may hold anything.
         rows = _rows.zeroed_except(rows, np.isin(np.arange(len(rows)), indices))
     _rows.check_finite(rows)
-    if (
-        capacity and known and actions is not known.names
-    ):  # Move each arm to the index of its model.
+    if capacity and known and actions is not known.names:
+        # The request has its own order of actions, so move each arm to the index of its model.
         theirs = [known.index(actions[index]) for index in indices]
         sources = np.full(len(known), indices[0])
         sources[theirs] = indices
         rows, actions, indices = _rows.take(rows, sources), known.names, sorted(theirs)
-    size = capacity or (len(actions) if is_user_object else _rows.padded(len(actions)))
+    size = capacity or (len(actions) if setup.is_user_object else _rows.padded(len(actions)))
     if len(rows) > 1:
         rows = _rows.lengthened(rows, size)
-    elif is_user_object or len(actions) == 1:
+    elif setup.is_user_object or len(actions) == 1:
         rows = _rows.take(rows, np.zeros(size, int))
-    return Request(rows, size, actions, indices, not is_user_object)
+    return Request(rows, size, actions, indices, not setup.is_user_object)
 
 
 def _offered_indices(

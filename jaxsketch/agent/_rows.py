@@ -55,7 +55,7 @@ def as_rows(value: Any, dim: int, dtype: np.dtype) -> Rows:
     filled = np.arange(padded(int(lengths.max(initial=1)))) < lengths[:, None]
     indices, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
     indices[filled], values[filled] = matrix.indices, cast(as_numbers("arms", matrix.data), dtype)
-    return SparseArms(indices, values, dim)
+    return _sparse(indices, values, dim)
 
 
 def cast(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -97,7 +97,7 @@ def take(rows: Rows, index: Any) -> Rows:
 
 def zeroed_except(rows: Rows, kept: np.ndarray) -> Rows:
     entries = np.where(kept[:, None], values(rows), 0)
-    return SparseArms(rows.indices, entries, rows.dim) if isinstance(rows, SparseArms) else entries
+    return _sparse(rows.indices, entries, rows.dim) if isinstance(rows, SparseArms) else entries
 
 
 def lengthened(rows: Rows, count: int) -> Rows:
@@ -116,7 +116,7 @@ def joined(parts: Sequence[Rows], join: Any = np.concatenate) -> Rows:
     width = max(part.values.shape[1] for part in parts)
     parts = [_widened(part.indices, part.values, part.dim, width) for part in parts]
     indices, entries = zip(*((part.indices, part.values) for part in parts), strict=True)
-    return SparseArms(join(indices), join(entries), parts[0].dim)
+    return _sparse(join(indices), join(entries), parts[0].dim)
 
 
 def _compressed(rows: np.ndarray) -> Rows:
@@ -127,4 +127,9 @@ def _compressed(rows: np.ndarray) -> Rows:
 
 def _widened(indices: Any, entries: Any, dim: int, width: int) -> Rows:
     more = ((0, 0), (0, width - entries.shape[1]))
-    return SparseArms(np.pad(indices, more).astype(np.int32), np.pad(entries, more), dim)
+    return _sparse(np.pad(indices, more).astype(np.int32), np.pad(entries, more), dim)
+
+
+def _sparse(indices: Any, entries: Any, dim: int) -> Rows:
+    """`SparseArms` is annotated for JAX arrays, but here it holds NumPy's."""
+    return SparseArms(indices, entries, dim)

@@ -85,7 +85,7 @@ class RewardModel:
         return self._width * (1 if self._env.has_contexts else len(self._env.labels))
 
     def fit(self, rows: np.ndarray) -> Coefficients:
-        """Coefficients with the ridge that best predicts a fifth of the rows from the others."""
+        """Fit with the ridge that best predicts a fifth of the rows from the others."""
         most = min(_MOST_ROWS, max(_HELD_OUT, _MOST_NUMBERS // self._width))
         rows = rows[:: max(1, -(-len(rows) // most))]
         best = np.zeros((len(self._scaling.columns) + 1, self._actions.shape[1]))
@@ -102,10 +102,9 @@ class RewardModel:
                 best, least, chosen, misses = weights, error, ridge, 0
             elif (misses := misses + 1) == 2:
                 break
-        return Coefficients(
-            intercept,
-            best if chosen is None else self._regression(rows, intercept).solve(chosen, best),
-        )
+        if chosen is not None:
+            best = self._regression(rows, intercept).solve(chosen, best)
+        return Coefficients(intercept, best)
 
     def predict(self, fit: Coefficients, rows: np.ndarray) -> np.ndarray:
         """Predict the reward of every action in these rows, (n, K)."""
@@ -117,9 +116,8 @@ class RewardModel:
             found = np.stack([(self._actions[own] * projected).sum(axis=1) for own in listed.T], 1)
         else:
             indices = self._env.places(rows[:, None], np.arange(len(self._env.labels)))
-            found = (self._scaling(self._table[indices.ravel()]) @ fit.weights).reshape(
-                indices.shape
-            )
+            arms = self._scaling(self._table[indices.ravel()])
+            found = (arms @ fit.weights).reshape(indices.shape)
         return np.clip(fit.intercept + found, *self._range)
 
     def _regression(self, rows: np.ndarray, intercept: float) -> "_Regression":

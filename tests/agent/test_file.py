@@ -1,6 +1,7 @@
 import inspect
 import json
 import os
+import pickle
 from pathlib import Path
 
 import jax
@@ -28,6 +29,13 @@ def test_a_loaded_agent_goes_on_exactly_as_the_saved_one(tmp_path):
         found.append([play(one, 2, 20)[0], *jax.tree.leaves(one.state)])
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+def test_an_agent_that_has_served_can_be_sent_to_another_process():
+    agent = shared(floor=0.5).fork(0)
+    play(agent, 0, 3)
+    sent = pickle.loads(pickle.dumps(agent))
+    np.testing.assert_array_equal(play(sent, 1, 10)[0], play(agent, 1, 10)[0])
 
 
 def test_a_file_of_format_1_goes_on_as_it_did():
@@ -79,6 +87,7 @@ def test_a_policy_with_a_users_code_is_not_taken_for_a_built_in_one():
     own = (
         js.compose(js.estimators.ridge(js.sketches.exact()), Optimism()),
         js.with_features(js.oful(), np.square),
+        type("Composed", (), {})(),  # It only shares its name with a class of ours.
         js.square_cb(optimizer=optax.sgd(0.1)),
         js.neural_ucb(lambda w, x: w @ x, np.zeros(2)),
         js.neural_ucb(lambda w, x: 0.0, js.mlp_ucb().estimator.make_params),
