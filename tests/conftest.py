@@ -67,6 +67,17 @@ def float64():
 
 
 @pytest.fixture
+def optimised():
+    """Compile with optimisation, for a test of rounding or one that plays very many rounds."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def unrendered(monkeypatch):
     """A report's pictures are plotted but not laid out and turned into pixels."""
     from jaxsketch.report import _pictures

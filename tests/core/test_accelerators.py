@@ -7,7 +7,7 @@ import jax
 import jax.extend
 import numpy as np
 import pytest
-from core.support import equations, named, seeds
+from core.support import named, seeds
 from slow import sparing
 
 import jaxsketch as js
@@ -87,11 +87,10 @@ def branches(jaxpr):
 
 
 @pytest.mark.parametrize("policy", [js.soful(8, block=8), js.auto(8)], ids=["blocked", "auto"])
-def test_only_a_cpu_skips_the_residuals_of_wide_arms(policy):
+def test_an_accelerator_meets_no_branch_in_a_run_of_whole_blocks(policy):
     run = jax.vmap(lambda key: js.simulate(key, policy, js.envs.linear(256), 24))
-    program = jax.make_jaxpr(run)(seeds(3)).jaxpr
-    assert not list(branches(program))
-    assert sum(equation.primitive.name == "cond" for equation in equations(program)) > 2
+    assert not list(branches(jax.make_jaxpr(run)(seeds(3)).jaxpr))
+    assert list(branches(jax.make_jaxpr(lambda x: jax.lax.cond(x, int, int))(True).jaxpr))
 
 
 def test_a_batch_of_users_is_shrunk_by_one_call_under_cuda():

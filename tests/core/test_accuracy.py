@@ -9,6 +9,8 @@ from core.support import correlated_rows, random_rows, replay, worst_errors
 import jaxsketch as js
 from jaxsketch import data
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 DIM, ROWS = 12, 80
 # Up to d = 32 an exact policy rewrites its factor each round, and above it defers.
 # A sketch of 4 with a block of 9 has room for every direction of DIM.
