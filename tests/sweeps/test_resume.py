@@ -18,9 +18,9 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def stop_at(share):
+def stop_once_stored(folder):
     def progress(done, total):
-        if done > share * total:
+        if any(folder.glob("chunks/*.npz")):
             raise KeyboardInterrupt
 
     return progress
@@ -86,7 +86,7 @@ def test_only_what_is_damaged_is_run_again(tmp_path, unbroken, slices):
 def test_a_single_run_resumes_part_way(tmp_path, slices, short_slices):
     whole = run(seeds=1, ridge=1)
     with pytest.raises(KeyboardInterrupt):
-        run(seeds=1, ridge=1, out=tmp_path, progress=stop_at(0))
+        run(seeds=1, ridge=1, out=tmp_path, progress=stop_once_stored(tmp_path))
     slices.clear()
     assert_same(run(seeds=1, ridge=1, out=tmp_path), whole)
     assert slices[0][1] > 0
@@ -96,11 +96,12 @@ def test_a_stored_state_that_no_longer_fits_its_program_starts_again(
     tmp_path, unbroken, short_slices
 ):
     with pytest.raises(KeyboardInterrupt):
-        run(out=tmp_path, progress=stop_at(0.3))
+        run(out=tmp_path, progress=stop_once_stored(tmp_path))
     for path in tmp_path.glob("chunks/*.npz"):
         with np.load(path) as archive:
             arrays = dict(archive)
-        np.savez(path, **{n: np.zeros(77) if n == "state/0" else x for n, x in arrays.items()})
+        assert "state/0" in arrays
+        np.savez(path, **arrays | {"state/0": np.zeros(77)})
     assert_same(run(out=tmp_path), unbroken)
 
 
@@ -132,7 +133,7 @@ def test_a_chunk_finished_for_part_of_a_grid_is_right_for_all_of_it(
     tmp_path, unbroken, short_slices
 ):
     with pytest.raises(KeyboardInterrupt):
-        run(out=tmp_path, progress=stop_at(0))
+        run(out=tmp_path, progress=stop_once_stored(tmp_path))
     run(out=tmp_path, ridge=2.0)
     assert_same(run(out=tmp_path), unbroken)
 
