@@ -1,4 +1,4 @@
-"""Arms, dense or sparse."""
+"""The sparse form of a round's arms, and operations that take arms in either form."""
 
 from collections.abc import Iterator
 from typing import Any, NoReturn, TypeAlias
@@ -22,7 +22,7 @@ class SparseArms:
     `arms @ weights` costs only the entries.
 
     Attributes:
-        indices: (K, n) columns. Within a row they differ, except where the value is 0.
+        indices: (K, n): each entry's column. A row names a column once, except for padding.
         values: (K, n). A row with fewer entries is padded with zeros.
         dim: d.
     """
@@ -50,13 +50,15 @@ class SparseArms:
         return jax.tree.map(lambda array: jnp.asarray(array)[rows], self)
 
     def __iter__(self) -> Iterator["SparseArms"]:
-        return (self[row] for row in range(len(self)))  # JAX clamps an index, so none would end it.
+        return (self[row] for row in range(len(self)))  # Indexing never raises IndexError in JAX.
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("Sparse arms are no array. Use kit.dot(arms, weights), or kit.dense(arms).")
+        raise TypeError(
+            "Sparse arms are not an array. Use kit.dot(arms, weights), or kit.dense(arms)."
+        )
 
     def __matmul__(self, weights: ArrayLike) -> Array:
-        # Padding must not pick up what another column's weight holds.
+        # Padding must stay 0, even if its column's weight is NaN or infinite.
         picked = jnp.where(self.values != 0, pick(jnp.asarray(weights), self.indices), 0)
         return jnp.sum(self.values * picked, axis=-1)
 
@@ -75,8 +77,8 @@ def sparse_arms(
 
     Args:
         values: a SciPy sparse matrix or an array, (K, d); or with `indices`, the entries (K, n).
-        indices: (K, n): each entry's column. Entries that share one are added. They may be traced,
-            and then one outside the `dim` columns makes its arm NaN.
+        indices: (K, n): each entry's column. Entries that share one are added. If they are
+            traced, an index outside the `dim` columns makes its arm NaN.
         dim: d, which `indices` needs.
 
     Returns:
@@ -163,16 +165,17 @@ def dot(arms: Arms, weights: Array) -> Array:
 
 
 def pick(table: Array, indices: Array) -> Array:
-    """`table[indices]`, with less to do for each index: none counts from the end."""
+    """`table[indices]` for indices that are not negative, which saves a check on each."""
     return table.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def tiled(row: Arms, count: int) -> Arms:
-    """So many copies of one row (d,)."""
+    """Repeat one row (d,) to make arms (count, d)."""
     return jax.tree.map(lambda array: jnp.broadcast_to(array, (count, *array.shape)), row)
 
 
 def entries(arms: Arms) -> Array:
+    """The stored values: (K, n) for sparse arms, and (K, d) for dense ones."""
     return arms.values if isinstance(arms, SparseArms) else arms
 
 
@@ -202,7 +205,7 @@ def weighted_sum(weights: Array, arms: Arms) -> Array:
 
 
 def as_arms(arms: Any) -> Arms:
-    """What `jit` can take, from what a user may pass."""
+    """Convert a list or a SciPy sparse matrix to arms that `jit` can take."""
     if isinstance(arms, SparseArms | jax.Array | np.ndarray):
         return arms  # type: ignore[return-value]
     return _from_matrix(arms) if hasattr(arms, "tocsr") else jnp.asarray(arms)
@@ -232,7 +235,7 @@ def check_arms(arms: Any, dim: int | None = None, dtype: DTypeLike | None = None
 
 
 def as_matrix(arms: SparseArms) -> Any:
-    """A SciPy matrix of all the rows, whatever axes they lie along."""
+    """Convert sparse arms to a SciPy matrix, flattening all their leading axes."""
     from scipy import sparse
 
     values, indices = (np.array(array).ravel() for array in (arms.values, arms.indices))

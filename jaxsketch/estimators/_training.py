@@ -15,13 +15,14 @@ from jaxsketch._pytree import pytree, static
 Optimizer: TypeAlias = (
     str | Callable[[Any], optax.GradientTransformation] | optax.GradientTransformation
 )
-_WITH_A_BARE_ROOT = (optax.adam, optax.adamw, optax.amsgrad, optax.lamb, optax.nadam, optax.radam)
+# These take a square root of a moment that may be exactly 0.
+_TAKE_ROOTS = (optax.adam, optax.adamw, optax.amsgrad, optax.lamb, optax.nadam, optax.radam)
 
 
 @pytree
 class Trainer:
     learning_rate: Any
-    optimizer: Any = static()  # A function of the learning rate, or a finished transformation.
+    optimizer: Any = static()  # A function of the learning rate, or a built optimiser.
 
     @classmethod
     def of(cls, optimizer: Optimizer, learning_rate: Any) -> "Trainer":
@@ -35,8 +36,8 @@ class Trainer:
         return cls(_checks.positive("learning_rate", learning_rate), found)
 
     @property
-    def spares_the_rest(self) -> bool:
-        """Whether a step leaves alone each weight that has no gradient, and its moments."""
+    def has_sparse_updates(self) -> bool:
+        """Whether a weight with a zero gradient keeps its value and its optimiser state."""
         return self.optimizer in (optax.sgd, optax.adagrad)
 
     def search_space(self, rates: tuple[float, ...]) -> dict[str, tuple[float, ...]]:
@@ -57,8 +58,8 @@ class Trainer:
         optimizer = self.optimizer
         if callable(optimizer):
             dtype = jnp.result_type(*jax.tree.leaves(params))
-            # Too small to change a step; but the root of an exact 0 has no derivative.
-            smooth = {"eps_root": 1e-36} if optimizer in _WITH_A_BARE_ROOT else {}
+            # The square root has no derivative at 0. This offset is too small to change a step.
+            smooth = {"eps_root": 1e-36} if optimizer in _TAKE_ROOTS else {}
             optimizer = optimizer(jnp.asarray(self.learning_rate, dtype), **smooth)
         return optax.with_extra_args_support(optimizer)
 

@@ -23,9 +23,9 @@ _PROPOSALS = 6  # For a gamma variate. All are rejected less than once in 10⁷ 
 
 
 class CountsState(NamedTuple):
-    sums: Array  # (3, K): over each arm's rounds, of 1, of the reward, and of 1 - the reward
-    carry: Array  # (3, K): what was too small to change `sums`
-    extremes: Array  # (2,): the largest reward so far, and the largest of their negatives
+    sums: Array  # (3, K): for each arm, its rounds, its total reward, and its total of 1 - reward
+    carry: Array  # (3, K): the Kahan compensation of `sums`
+    extremes: Array  # (2,): the largest reward so far, and minus the smallest
     round: Array  # ()
 
     @property
@@ -36,7 +36,7 @@ class CountsState(NamedTuple):
 
 @pytree
 class ContextFree(Estimator[CountsState]):
-    """A subclass says what it makes of the sums, in `belief`."""
+    """Keeps compensated sums for each arm. A subclass turns them into estimates in `belief`."""
 
     num_arms: int | None = static()
 
@@ -48,7 +48,7 @@ class ContextFree(Estimator[CountsState]):
         """The belief about each of the K actions."""
 
     def for_arms(self, num_arms: int | None) -> Self:
-        """The same estimator, told K if it is known."""
+        """A copy of this estimator for `num_arms` arms, if that number is known."""
         if num_arms is None:
             return self
         if self.num_arms not in (None, num_arms):
@@ -74,17 +74,17 @@ class ContextFree(Estimator[CountsState]):
 
     def believe(self, state: CountsState, arms: Arms) -> Belief:
         belief = self.belief(state)
-        finite = are_finite(self._all(state, arms))
+        finite = are_finite(self._check_num_arms(state, arms))
         return belief._replace(mean=jnp.where(finite, belief.mean, jnp.nan))
 
     def append(self, state: CountsState, feedback: Feedback) -> CountsState:
-        self._all(state, feedback.arms)
+        self._check_num_arms(state, feedback.arms)
         return self._add(state, feedback.action, feedback.reward, feedback.weight)
 
     def append_batch(self, state: CountsState, batch: Batch) -> CountsState:
         if batch.actions is None:
             raise ValueError("This policy learns by the action, so update_batch needs actions=.")
-        # One by one, since a plain sum of a long batch would stop growing.
+        # Add them one by one, since a plain float32 sum of a long batch would stop growing.
         rounds = batch.actions, batch.rewards, batch.weights
         return lax.scan(lambda state, one: (self._add(state, *one), None), state, rounds)[0]
 
@@ -99,12 +99,12 @@ class ContextFree(Estimator[CountsState]):
     def settings(self) -> dict[str, Any]:
         return {"per_arm": True, "estimator": type(self).__name__}
 
-    def admit(self, reward: Array) -> Array:
-        """The reward as it is summed; NaN for one that must spoil the state."""
+    def checked_reward(self, reward: Array) -> Array:
+        """The value to add for this reward, or NaN if the reward must make the state invalid."""
         return reward
 
     def _add(self, state: CountsState, action: Array, reward: Array, weight: Array) -> CountsState:
-        reward = jnp.where(weight > 0, self.admit(reward), 0)
+        reward = jnp.where(weight > 0, self.checked_reward(reward), 0)
         before = state.sums[:, action], state.carry[:, action], state.extremes
         after = (
             *compensated_add(*before[:2], jnp.stack([jnp.ones_like(reward), reward, 1 - reward])),
@@ -118,7 +118,7 @@ class ContextFree(Estimator[CountsState]):
             tick(state.round, weight, reward),
         )
 
-    def _all(self, state: CountsState, arms: Arms) -> Arms:
+    def _check_num_arms(self, state: CountsState, arms: Arms) -> Arms:
         if len(arms) != self.num_actions(state):
             raise ValueError(
                 f"This state was made for {self.num_actions(state)} arms, got {len(arms)}."
@@ -150,7 +150,7 @@ class BetaBernoulli(ContextFree):
     def reward_range(self) -> tuple[float, float]:  # type: ignore[override]
         return (-math.inf, math.inf) if self.clip else (0, 1)
 
-    def admit(self, reward: Array) -> Array:
+    def checked_reward(self, reward: Array) -> Array:
         clipped = jnp.clip(reward, 0, 1)
         return jnp.where(jnp.isfinite(reward) if self.clip else clipped == reward, clipped, jnp.nan)
 
@@ -178,7 +178,8 @@ class BetaBernoulli(ContextFree):
 def _log_gamma(key: Array, shapes: Array) -> Array:
     """Logs of gamma variates, by the method of Marsaglia and Tsang.
 
-    JAX's own loops until one is accepted, by a test that rounding decides at large shapes.
+    JAX's sampler loops until a proposal is accepted, and at large shapes rounding decides its test.
+    This one makes a fixed number of proposals.
     """
     normal_key, uniform_key = jax.random.split(key)
     normal = jax.random.normal(normal_key, (_PROPOSALS, *shapes.shape), shapes.dtype)
@@ -199,19 +200,19 @@ class ImportanceWeighted(ContextFree):
 
     def belief(self, state: CountsState) -> Belief:
         pulls, rewards, _ = state.sums
-        # Totals grow without end, and a choice turns on their differences.
+        # The totals grow without bound and only their differences matter, so subtract the largest.
         total = (rewards - rewards.max()) + state.carry[1]
         return Belief(rewards / jnp.maximum(pulls.sum(), 1), jnp.zeros_like(total), total=total)
 
 
 def counts(num_arms: int | None = None) -> Counts:
-    """Each arm's mean reward, with UCB1's width: √(2 ln t / n), after n of t rounds.
+    """Each arm's mean reward, with UCB1's width √(2 ln t / n) after n of t rounds.
 
-    That is for rewards within a range of 1. If those seen so far span more, the width is scaled
-    by their span. An arm that was never played has a mean of 0 and a width of 10¹⁸.
+    That width assumes rewards within a range of 1. If the rewards so far have a larger range, the
+    width is multiplied by it. An arm that was never played has a mean of 0 and a width of 10¹⁸.
 
     Args:
-        num_arms: K, if `init` is not going to be told.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
 
     Returns:
         An estimator, for `compose`. With `epsilon` it is the classic ε-greedy.
@@ -221,6 +222,10 @@ def counts(num_arms: int | None = None) -> Counts:
         >>> state = policy.update(policy.init(1), jnp.ones((2, 1)), 1, 1.0)
         >>> policy.probabilities(jax.random.key(0), state, jnp.ones((2, 1))).tolist()
         [0.25, 0.75]
+
+    References:
+        Auer, Cesa-Bianchi and Fischer, "Finite-time Analysis of the Multiarmed Bandit Problem",
+        2002.
     """
     return Counts(None).for_arms(num_arms)
 
@@ -232,15 +237,16 @@ def beta_bernoulli(
     *,
     clip: bool = False,
 ) -> BetaBernoulli:
-    """A Beta posterior for each arm's probability of a reward. Its width is its standard deviation.
+    """A Beta posterior for each arm's probability of a reward.
 
-    A reward r from 0 to 1 counts as r of a success, and 1 - r of a failure. Any other is refused;
-    if it is traced, it spoils the state and fails the run.
+    The width is the posterior's standard deviation. A reward r from 0 to 1 counts as r of a success
+    and 1 - r of a failure. Any other reward is refused; if it is traced, it makes the state invalid
+    and the run fails.
 
     Args:
-        successes: those of the prior, above 0. It may be traced.
-        failures: those of the prior, above 0. It may be traced.
-        num_arms: K, if `init` is not going to be told.
+        successes: the prior's number of successes, above 0. It may be traced.
+        failures: the prior's number of failures, above 0. It may be traced.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
         clip: take a reward below 0 as 0, and one above 1 as 1.
 
     Returns:
@@ -250,6 +256,9 @@ def beta_bernoulli(
         >>> policy = js.compose(js.estimators.beta_bernoulli(1.0, 3.0), js.optimism(), beta=2.0)
         >>> policy.predict(policy.init(1, num_arms=2), jnp.ones((2, 1))).mean.tolist()
         [0.25, 0.25]
+
+    References:
+        Agrawal and Goyal, "Analysis of Thompson Sampling for the Multi-armed Bandit Problem", 2012.
     """
     prior = _checks.positive("successes", successes), _checks.positive("failures", failures)
     return BetaBernoulli(None, *prior, _checks.flag("clip", clip)).for_arms(num_arms)
@@ -262,7 +271,7 @@ def importance_weighted(num_arms: int | None = None) -> ImportanceWeighted:
     rewards change. It has no widths.
 
     Args:
-        num_arms: K, if `init` is not going to be told.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
 
     Returns:
         An estimator, for `compose` with `exponential_weights`, `epsilon` or `inverse_gap`.
@@ -272,5 +281,9 @@ def importance_weighted(num_arms: int | None = None) -> ImportanceWeighted:
         >>> state = policy.update(policy.init(1), jnp.ones((2, 1)), 1, 1.0)
         >>> policy.predict(state, jnp.ones((2, 1))).mean.tolist()
         [0.0, 2.0]
+
+    References:
+        Auer, Cesa-Bianchi, Freund and Schapire, "The Nonstochastic Multiarmed Bandit Problem",
+        2002.
     """
     return ImportanceWeighted(None).for_arms(num_arms)

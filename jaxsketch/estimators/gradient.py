@@ -50,12 +50,12 @@ class Gradient(Estimator[GradientState]):
     def append(self, state: GradientState, feedback: Feedback) -> GradientState:
         arms, action, reward, weight, _ = feedback
         row, before = blank(arms[action], weight > 0), (state.weights, state.optimizer)
-        if not self.trainer.spares_the_rest:
+        if not self.trainer.has_sparse_updates:
             after = choose(weight > 0, self._step(dense(row), reward, *before), before)
         elif not isinstance(row, SparseArms):
             after = self._step(row, reward, *before)
         else:
-            # Step on the row's own columns. Its padding is sent out of range, and so dropped.
+            # Update only the row's columns. Padding gets an index out of range, and is dropped.
             columns = jnp.where(row.values != 0, row.indices, row.dim)
             part = jax.tree.map(lambda leaf: pick(leaf, row.indices), before)
             after = jax.tree.map(
@@ -66,7 +66,7 @@ class Gradient(Estimator[GradientState]):
         return GradientState(*after, tick(state.round, weight, reward))
 
     def skips_zeros(self, state: GradientState) -> bool:
-        return self.trainer.spares_the_rest
+        return self.trainer.has_sparse_updates
 
     def search_space(self) -> SearchSpace:
         return self.trainer.search_space((0.03, 0.1, 0.3))
@@ -87,8 +87,8 @@ def gradient(
 
     Args:
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         prior_mean: (d,): where the estimate starts. By default 0.
 
     Returns:

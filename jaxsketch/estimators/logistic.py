@@ -1,8 +1,8 @@
 """Logistic regression with an intercept, by one Laplace approximation a round.
 
-Each round moves the estimate to the mode of the belief so far times that round's likelihood, and
-gives the sketch the row, weighted by the curvature there. That is `recursive` on a reward that is
-linearised at the mode, so the state, the discount and `merge` are its own.
+Each round moves the estimate to the mode of the Gaussian posterior times that round's likelihood.
+The row then enters the sketch, weighted by the curvature at that mode. This equals the `recursive`
+estimator on a reward that is linearised at the mode, so the state, discount and `merge` are shared.
 """
 
 from typing import Any, ClassVar
@@ -73,7 +73,7 @@ class Logistic(Recursive):
         def draw(key: Array, distribution: Distribution) -> Array:
             return slope * logits.draw(key, distribution)
 
-        # The link would make a sound probability of an infinite arm.
+        # The sigmoid would turn an infinite arm into a valid probability, so mark it with NaN.
         mean = jnp.where(jnp.isfinite(logits.mean), sigmoid(logits.mean), jnp.nan)
         return Belief(mean, slope * logits.width, draw)
 
@@ -96,7 +96,7 @@ class Logistic(Recursive):
         return {"ridge": (0.5, 2.0, 8.0)}
 
     def _constant(self, dtype: DTypeLike) -> Array:
-        """It grows with the ridge, so that the intercept's prior does not depend on that."""
+        """The constant feature. It grows with the ridge, so the intercept's prior stays fixed."""
         return _INTERCEPT_SCALE * jnp.sqrt(jnp.asarray(self.sketch.ridge, dtype))
 
     def _extend(self, arms: Arms) -> Arms:
@@ -112,7 +112,7 @@ def _slope(logits: Array) -> Array:
 
 
 def _laplace(mean: Array, variance: Array, reward: Array) -> tuple[Array, Array]:
-    """For a logit so believed: the step to its mode, in units of `variance`, and the curvature."""
+    """Find the posterior mode of a logit. Returns the step over `variance`, and the curvature."""
 
     def newton(_: Any, step_and_mode: tuple[Array, Array]) -> tuple[Array, Array]:
         mode = step_and_mode[1]
@@ -133,18 +133,20 @@ def logistic(
     prior_mean: ArrayLike | None = None,
     base_rate: Any = 0.5,
 ) -> Logistic:
-    """For clicks: an arm x pays 1 with probability σ(x'w + b), and else 0.
+    """Logistic regression, in which an arm x pays 1 with probability p = σ(x'w + b).
 
-    Means are these probabilities, and widths their standard deviations. It learns the intercept b,
-    so arms need no constant column. Rewards must be from 0 to 1. `weights(state)` gives w, and
-    `intercept(state)` gives b.
+    An arm's mean is p, and its width is p(1 - p) times the standard deviation of its logit. It
+    learns the intercept b, so the arms need no constant column. `weights(state)` gives w, and
+    `intercept(state)` gives b. A reward outside 0 to 1 is refused; if it is traced, it makes the
+    state invalid and the run fails.
 
     Args:
-        sketch: what is remembered of the chosen arms. The intercept takes one of its directions.
-            Its ridge is the prior precision of each weight.
-        discount: the weight that past rounds keep at each new one, or None to forget nothing.
+        sketch: summarises the chosen arms. The intercept takes one of its directions. Its ridge is
+            the prior precision of each weight.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where w starts, and where a discount returns it. By default 0.
-        base_rate: the same for σ(b). A few dozen rounds outweigh it. It may be traced.
+        base_rate: the prior value of σ(b). The prior of b has a standard deviation of 5 logits, so
+            a few dozen rounds outweigh it. It may be traced.
 
     Returns:
         An estimator, for `compose`.

@@ -27,7 +27,7 @@ class NeuralState(NamedTuple):
     params: Any
     optimizer: Any
     sketch: Any  # Of the chosen arms' gradients, each taken when the arm was chosen.
-    recent_arms: Array  # (replay_size, d): a ring
+    recent_arms: Array  # (replay_size, d): a ring buffer
     recent_rewards: Array  # (replay_size,)
     round: Array  # (): the updates so far
 
@@ -134,12 +134,16 @@ def neural(
     batch_size: int = 16,
     steps: int = 1,
 ) -> Neural:
-    """A network that is trained on recent rounds. An arm's width is that of its gradient.
+    """A neural network that is trained on recent rounds.
+
+    An arm's width is the norm of the network's gradient at that arm, in the inverse of a sketch of
+    past gradients.
 
     Args:
         apply: `apply(params, x)` is the estimated reward of one arm x of shape (d,).
         params: the first weights, or a function of (key, d) that draws them for each run.
-        sketch: holds the ridge. By default, 32 rows of compensated Frequent Directions.
+        sketch: summarises the gradients, and holds the ridge. By default it is 32 rows of
+            compensated Frequent Directions.
         learning_rate: given to `optimizer`. It may be traced.
         optimizer: as in `gradient`.
         replay_size: the number of recent rounds that are kept to train on.
@@ -154,6 +158,9 @@ def neural(
         >>> policy = js.compose(estimator, js.inverse_gap())
         >>> policy.predict(policy.init(2), jnp.eye(2)).width.tolist()
         [1.0, 1.0]
+
+    References:
+        Zhou, Li and Gu, "Neural Contextual Bandits with UCB-based Exploration", 2020.
     """
     if not callable(apply):
         raise ValueError(f"apply must be a function of (params, x), got {apply!r}.")

@@ -1,4 +1,4 @@
-"""The policies that `sweep` and the command know by name, and how a folder knows them."""
+"""The policies that `sweep` and the command take by name, and their revisions in stored sweeps."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -56,13 +56,13 @@ _WRAPPERS: dict[str, Callable[..., Any]] = {"per_arm": per_arm, "delayed": delay
 # A revision starts at 1. Raise it when a correction changes the numbers, or the meaning of the
 # state: stored chunks then run again.
 REVISIONS = {
-    # Rounding in Frequent Directions.
+    # The rounding in Frequent Directions was corrected.
     **dict.fromkeys(("soful", "sketched_ts", "sketched_ucb", "cbscfd", "isvd_ucb"), 2),
     **dict.fromkeys(("adaptive_soful", "adaptive_ts", "mlp_ucb", "mlp_ts"), 2),
-    # The columns of a wide sparse table take slots.
+    # With a wide sparse table, the sketch now covers a limited number of columns.
     **dict.fromkeys(("auto", "auto_ts"), 2),
 }
-# The corrections to any policy in which this argument is set.
+# How much to raise the revision of any policy in which this argument is set.
 _CORRECTIONS = {"discount": 1}
 # For an argument that a policy gains, the value that keeps its old behaviour. A default of None
 # or False is taken to be that, and needs no entry.
@@ -70,7 +70,7 @@ NEUTRAL: dict[tuple[str, str], Any] = {}
 
 
 def name_of(function: object) -> str | None:
-    """That of a built-in constructor or wrapper, and None for any other function."""
+    """The name of a built-in constructor or wrapper, or None for any other function."""
     return next((name for name, own in (NAMED | _WRAPPERS).items() if own is function), None)
 
 

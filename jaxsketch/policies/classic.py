@@ -1,4 +1,4 @@
-"""Ridge regression with any sketch; the paper's four policies; and the greedy baseline."""
+"""Policies built on ridge regression: OFUL, linear Thompson sampling, and their sketched forms."""
 
 import jax
 from jax.typing import ArrayLike
@@ -18,13 +18,13 @@ def linear_policy(
     *,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """Ridge regression on `sketch`, which explores by `exploration`.
+    """A policy that does ridge regression with any sketch and any way to explore.
 
     Args:
-        sketch: what is remembered of the chosen arms. It holds the ridge.
+        sketch: summarises the chosen arms, and holds the ridge.
         exploration: a way to explore, as in `compose`.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -47,15 +47,15 @@ def oful(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """OFUL (Abbasi-Yadkori, Pál and Szepesvári): optimism, with the whole matrix.
+    """OFUL: optimism with exact ridge regression.
 
-    It plays the arm with the highest x'w + β‖x‖, where w is the ridge estimate and the norm is
-    that of V⁻¹. A round costs O(d²) an arm, and with a discount O(d³).
+    It plays the arm with the highest x'w + β‖x‖, where w is the ridge estimate and the norm is that
+    of V⁻¹. A round costs O(d²) for each arm, and O(d³) with a discount.
 
     Args:
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -66,6 +66,10 @@ def oful(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011.
     """
     sketch = exact(ridge, can_forget=discount is not None)
     return linear_policy(sketch, optimism(), beta, discount, prior_mean=prior_mean)
@@ -79,15 +83,15 @@ def linear_ts(
     distribution: Distribution = jax.random.normal,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """Linear Thompson sampling (Agrawal and Goyal), with the whole matrix.
+    """Linear Thompson sampling with exact ridge regression.
 
-    It plays the best arm for a weight vector drawn around the ridge estimate, with covariance
-    β²V⁻¹.
+    It plays the best arm for a weight vector that is drawn around the ridge estimate, with
+    covariance β²V⁻¹.
 
     Args:
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         distribution: draws the noise, as in `thompson`.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
@@ -96,9 +100,12 @@ def linear_ts(
 
     Examples:
         >>> policy = js.linear_ts(beta=0.3)
-        >>> law = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
-        >>> print(np.float64(law).round(1))
+        >>> chances = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
+        >>> print(np.float64(chances).round(1))
         [0.5 0.5]
+
+    References:
+        Agrawal and Goyal, "Thompson Sampling for Contextual Bandits with Linear Payoffs", 2013.
     """
     sketch = exact(ridge, can_forget=discount is not None)
     return linear_policy(sketch, thompson(distribution), beta, discount, prior_mean=prior_mean)
@@ -115,20 +122,21 @@ def soful(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """SOFUL (Kuzborskij, Cella and Cesa-Bianchi): OFUL on a Frequent Directions sketch.
+    """SOFUL: OFUL with a Frequent Directions sketch in place of the whole matrix.
 
-    Its state is O(md). The directions that the sketch drops look new again, and bias the estimate.
+    Its state takes O(md) memory. A direction that the sketch drops looks unexplored again, and
+    biases the estimate.
 
     Args:
         sketch_size: m. The sketch is exact while the chosen arms have rank below m. It may be
             traced, given `capacity`.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensate: add the total shrinkage to the ridge.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -139,6 +147,10 @@ def soful(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching",
+        2019.
     """
     sketch = frequent_directions(sketch_size, ridge, block, capacity, compensate)
     return linear_policy(sketch, optimism(), beta, discount, prior_mean=prior_mean)
@@ -156,18 +168,21 @@ def sketched_ts(
     distribution: Distribution = jax.random.normal,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """Thompson sampling on a Frequent Directions sketch. It explores off the sketch's span too.
+    """Linear Thompson sampling with a Frequent Directions sketch.
+
+    Unlike the printed algorithm, it also adds noise outside the span of the sketch's rows, so that
+    it explores new directions.
 
     Args:
         sketch_size: m. The sketch is exact while the chosen arms have rank below m. It may be
             traced, given `capacity`.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensate: add the total shrinkage to the ridge.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         distribution: draws the noise, as in `thompson`.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
@@ -176,9 +191,13 @@ def sketched_ts(
 
     Examples:
         >>> policy = js.sketched_ts(sketch_size=1)
-        >>> law = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
-        >>> print(np.float64(law).round(1))
+        >>> chances = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
+        >>> print(np.float64(chances).round(1))
         [0.5 0.5]
+
+    References:
+        Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching",
+        2019.
     """
     sketch = frequent_directions(sketch_size, ridge, block, capacity, compensate)
     return linear_policy(sketch, thompson(distribution), beta, discount, prior_mean=prior_mean)
@@ -196,8 +215,8 @@ def greedy(ridge: ArrayLike = 1.0, *, prior_mean: ArrayLike | None = None) -> Co
 
     Examples:
         >>> policy = js.greedy(prior_mean=[0.0, 1.0])
-        >>> law = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
-        >>> print(np.float64(law).round(1))
+        >>> chances = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
+        >>> print(np.float64(chances).round(1))
         [0. 1.]
     """
     return oful(ridge, beta=0.0, prior_mean=prior_mean)

@@ -1,4 +1,4 @@
-"""The baselines that ignore the features."""
+"""Baselines that ignore the features, and learn by each arm's index."""
 
 from typing import Any, ClassVar
 
@@ -46,9 +46,11 @@ class ExponentialWeights(Exploration):
 
 
 def exponential_weights(gamma: ArrayLike = 0.1) -> Exploration:
-    """EXP3's rule: draw an arm in proportion to exp(γ × its total / K) or, with probability γ, any.
+    """EXP3's way to explore, which ignores `beta`.
 
-    It has no use for `beta`.
+    With probability γ it plays a uniformly random arm. Otherwise it draws an arm in proportion to
+    exp(γG / K), where G is the arm's total importance-weighted reward. Under a mask, both draws are
+    over the allowed arms, as in River's `Exp3`; the paper has no masks.
 
     Args:
         gamma: γ, above 0 and at most 1. It may be traced.
@@ -59,18 +61,24 @@ def exponential_weights(gamma: ArrayLike = 0.1) -> Exploration:
     Examples:
         >>> js.exponential_weights(0.5).law(jnp.array([0.0, 100.0])).tolist()
         [0.25, 0.75]
+
+    References:
+        Auer, Cesa-Bianchi, Freund and Schapire, "The Nonstochastic Multiarmed Bandit Problem",
+        2002.
     """
     return ExponentialWeights(_checks.fraction("gamma", gamma))
 
 
 def ucb1(beta: ArrayLike = 1.0, *, num_arms: int | None = None) -> Composed:
-    """UCB1 (Auer, Cesa-Bianchi and Fischer): each arm once, then the best mean + √(2 ln t / n).
+    """UCB1: play each arm once, and then the arm with the highest mean + √(2 ln t / n).
 
-    If the rewards so far span more than 1, the root is scaled by their span.
+    Here t counts all the rounds, and n those of that arm. Unlike in the paper, the square root is
+    multiplied by the range of the rewards so far, once that range is above 1. The formula was
+    checked against SMPyBandits' `UCB`.
 
     Args:
-        beta: a factor on the root; 1 is the published one. It may be traced.
-        num_arms: K, if `init` is not going to be told.
+        beta: multiplies the square root; the published value is 1. It may be traced.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
 
     Returns:
         A policy that ignores the features.
@@ -80,6 +88,10 @@ def ucb1(beta: ArrayLike = 1.0, *, num_arms: int | None = None) -> Composed:
         >>> state = policy.update(policy.init(1), arms, 0, 1.0)
         >>> policy.select(jax.random.key(0), state, arms).item()
         1
+
+    References:
+        Auer, Cesa-Bianchi and Fischer, "Finite-time Analysis of the Multiarmed Bandit Problem",
+        2002.
     """
     return compose(estimators.counts(num_arms), optimism(), beta)
 
@@ -93,12 +105,16 @@ def beta_ts(
 ) -> Composed:
     """Thompson sampling from a Beta posterior for each arm, for rewards from 0 to 1.
 
-    Any other reward is refused; if it is traced, it spoils the state and fails the run.
+    A reward r counts as r of a success, whereas the papers toss a coin that succeeds with
+    probability r. The posterior was checked against SMPyBandits' `Beta`.
+
+    A reward outside 0 to 1 is refused, unless `clip` is true. If that reward is traced, it makes
+    the state invalid and the run fails, as happens with the Gaussian rewards of `envs.linear`.
 
     Args:
-        successes: those of the prior, above 0. It may be traced.
-        failures: those of the prior, above 0. It may be traced.
-        num_arms: K, if `init` is not going to be told.
+        successes: the prior's number of successes, above 0. It may be traced.
+        failures: the prior's number of failures, above 0. It may be traced.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
         clip: take a reward below 0 as 0, and one above 1 as 1.
 
     Returns:
@@ -109,22 +125,31 @@ def beta_ts(
         >>> state = policy.update_batch(policy.init(1), arms, [1, 1], actions=[0, 0])
         >>> policy.predict(state, arms).mean.tolist()
         [0.75, 0.5]
+
+    References:
+        Thompson, "On the Likelihood that One Unknown Probability Exceeds Another in View of the
+        Evidence of Two Samples", 1933.
+
+        Agrawal and Goyal, "Analysis of Thompson Sampling for the Multi-armed Bandit Problem", 2012.
     """
     return compose(estimators.beta_bernoulli(successes, failures, num_arms, clip=clip), thompson())
 
 
 def exp3(gamma: ArrayLike = 0.1, *, num_arms: int | None = None) -> Composed:
-    """EXP3 (Auer, Cesa-Bianchi, Freund and Schapire), for rewards that may be an adversary's.
+    """EXP3, for rewards that an adversary may choose.
 
-    It divides a reward by the probability with which its arm was drawn. `simulate` knows that,
-    under masks and `delayed` too. In your own loop, give `update` the `probability` if you drew
-    under a mask, or from an earlier state.
+    It divides each reward by the probability with which its arm was drawn. `simulate` knows that
+    probability, even under masks and `delayed`. In your own loop, pass it to `update` as
+    `probability` if you drew under a mask or from an earlier state.
+
+    Rewards above 1 act as a larger learning rate. Nothing overflows, but the regret bound no longer
+    holds. The formulas were checked against River's and SMPyBandits' `Exp3`.
 
     Args:
         gamma: the share of uniform play, above 0 and at most 1; the learning rate is γ / K. For
-            T rounds of rewards from 0 to 1, the theory takes √(K ln K / ((e - 1) T)). It may be
-            traced.
-        num_arms: K, if `init` is not going to be told.
+            T rounds of rewards from 0 to 1, the theory takes √(K ln K / ((e - 1) T)), which is near
+            the default at K = 10 and T = 1,300. It may be traced.
+        num_arms: K. It may be given to `init` instead, as `simulate` does.
 
     Returns:
         A policy that ignores the features.
@@ -134,5 +159,9 @@ def exp3(gamma: ArrayLike = 0.1, *, num_arms: int | None = None) -> Composed:
         >>> state = policy.update(policy.init(1), arms, 0, 1.0, probability=0.25)
         >>> policy.predict(state, arms).mean.tolist()
         [4.0, 0.0]
+
+    References:
+        Auer, Cesa-Bianchi, Freund and Schapire, "The Nonstochastic Multiarmed Bandit Problem",
+        2002.
     """
     return compose(estimators.importance_weighted(num_arms), exponential_weights(gamma))

@@ -1,4 +1,4 @@
-"""Policies for clicks."""
+"""Logistic bandits, for clicks and other rewards from 0 to 1."""
 
 from jax.typing import ArrayLike
 
@@ -27,14 +27,14 @@ def logistic_ucb(
     Args:
         sketch_size: m, or None for the exact matrix. It may be traced, given `capacity`.
         ridge: λ > 0, the prior precision of each weight. It may be traced.
-        beta: the standard deviations to add to a probability. It may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        beta: how many standard deviations to add to a probability. It may be traced.
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensation: the share of the total shrinkage that is added to the ridge.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the weights start, and where a discount returns them.
-        base_rate: the same for the probability that an arm of zeros has.
+        base_rate: the prior click probability of an arm of zeros.
 
     Returns:
         A policy, for rewards from 0 to 1.
@@ -69,13 +69,13 @@ def logistic_ts(
     Args:
         sketch_size: m, or None for the exact matrix. It may be traced, given `capacity`.
         ridge: λ > 0, the prior precision of each weight. It may be traced.
-        beta: the spread of the draws; 1 is that of the belief. It may be traced.
-        block: the rows appended between two shrinks, as in `logistic_ucb`.
+        beta: scales the spread of the draws; 1 is the posterior's own. It may be traced.
+        block: the number of rows between two shrinks, as in `logistic_ucb`.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensation: the share of the total shrinkage that is added to the ridge.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the weights start, and where a discount returns them.
-        base_rate: the same for the probability that an arm of zeros has.
+        base_rate: the prior click probability of an arm of zeros.
 
     Returns:
         A policy, for rewards from 0 to 1.

@@ -1,4 +1,4 @@
-"""Neural bandits, on any network, or on a small one that a sweep can name."""
+"""Neural bandits, for your own network or for a small built-in one."""
 
 import functools
 from collections.abc import Callable
@@ -32,17 +32,21 @@ def neural_ucb(
     batch_size: int = 16,
     steps: int = 1,
 ) -> Composed:
-    """NeuralUCB (Zhou, Li and Gu), with any sketch in place of the matrix of gradients.
+    """NeuralUCB, with any sketch in place of the matrix of gradients.
+
+    It departs from the paper in four ways. It takes a few steps on recent rounds, and does not
+    refit on all of them. The weights are not pulled towards their first values. The gradients are
+    not scaled by the network's width. β is constant.
 
     Args:
         apply: `apply(params, x)` is the estimated reward of one arm x of shape (d,).
         params: the first weights, or a function of (key, d) that draws them for each run.
-        sketch: of the gradients; it holds the ridge. By default, 32 rows of compensated Frequent
-            Directions.
+        sketch: summarises the gradients, and holds the ridge. By default it is 32 rows of
+            compensated Frequent Directions.
         beta: how much to explore: a number, which may be traced.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         replay_size: the number of recent rounds that are kept to train on.
         batch_size: the rounds in a step: the newest, and others drawn from those kept.
         steps: the gradient steps in a round.
@@ -54,6 +58,9 @@ def neural_ucb(
         >>> policy = js.neural_ucb(lambda w, x: jnp.tanh(w @ x), jnp.zeros(2))
         >>> policy.predict(policy.init(2), jnp.eye(2)).width.tolist()
         [1.0, 1.0]
+
+    References:
+        Zhou, Li and Gu, "Neural Contextual Bandits with UCB-based Exploration", 2020.
     """
     training = {"replay_size": replay_size, "batch_size": batch_size, "steps": steps}
     estimator = estimators.neural(apply, params, sketch, learning_rate, optimizer, **training)
@@ -72,19 +79,20 @@ def neural_ts(
     batch_size: int = 16,
     steps: int = 1,
 ) -> Composed:
-    """Neural Thompson sampling (Zhang, Zhou, Li and Gu).
+    """Neural Thompson sampling, with any sketch in place of the matrix of gradients.
 
-    One perturbation of the weights scores all the arms, so arms that are alike move together.
+    It departs from the paper as `neural_ucb` does. In addition, one perturbation of the weights
+    scores all the arms, so the scores of similar arms move together.
 
     Args:
         apply: `apply(params, x)` is the estimated reward of one arm x of shape (d,).
         params: the first weights, or a function of (key, d) that draws them for each run.
-        sketch: of the gradients; it holds the ridge. By default, 32 rows of compensated Frequent
-            Directions.
+        sketch: summarises the gradients, and holds the ridge. By default it is 32 rows of
+            compensated Frequent Directions.
         beta: how much to explore: a number, which may be traced.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         replay_size: the number of recent rounds that are kept to train on.
         batch_size: the rounds in a step: the newest, and others drawn from those kept.
         steps: the gradient steps in a round.
@@ -96,6 +104,9 @@ def neural_ts(
         >>> policy = js.neural_ts(lambda w, x: jnp.tanh(w @ x), jnp.zeros(2))
         >>> policy.predict(policy.init(2), jnp.eye(2)).width.tolist()
         [1.0, 1.0]
+
+    References:
+        Zhang, Zhou, Li and Gu, "Neural Thompson Sampling", 2021.
     """
     training = {"replay_size": replay_size, "batch_size": batch_size, "steps": steps}
     estimator = estimators.neural(apply, params, sketch, learning_rate, optimizer, **training)
@@ -117,21 +128,21 @@ def mlp_ucb(
     batch_size: int = 16,
     steps: int = 1,
 ) -> Composed:
-    """`neural_ucb` on one layer of ReLU units.
+    """`neural_ucb` with a network that has one hidden layer of ReLU units.
 
     Args:
-        sketch_size: the rows of Frequent Directions, over the gradients.
+        sketch_size: m, the size of the Frequent Directions sketch of the gradients.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         compensate: add the total shrinkage to the ridge.
-        diagonal: keep only the diagonal, which has no use for `sketch_size`, `block` and
+        diagonal: keep only the diagonal, and ignore `sketch_size`, `block` and
             `compensate`.
-        hidden: the ReLU units. The network has hidden × (d + 2) + 1 weights.
+        hidden: the number of units. The network has hidden × (d + 2) + 1 weights.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         replay_size: the number of recent rounds that are kept to train on.
         batch_size: the rounds in a step: the newest, and others drawn from those kept.
         steps: the gradient steps in a round.
@@ -142,8 +153,11 @@ def mlp_ucb(
     Examples:
         >>> js.mlp_ucb(hidden=4).init(10).params["hidden"].shape
         (4, 10)
+
+    References:
+        Zhou, Li and Gu, "Neural Contextual Bandits with UCB-based Exploration", 2020.
     """
-    sketch, init = _parts(sketch_size, ridge, block, compensate, diagonal, hidden)
+    sketch, init = _sketch_and_initialiser(sketch_size, ridge, block, compensate, diagonal, hidden)
     training = {"replay_size": replay_size, "batch_size": batch_size, "steps": steps}
     return neural_ucb(_apply, init, sketch, beta, learning_rate, optimizer, **training)
 
@@ -163,21 +177,21 @@ def mlp_ts(
     batch_size: int = 16,
     steps: int = 1,
 ) -> Composed:
-    """`neural_ts` on the network of `mlp_ucb`.
+    """`neural_ts` with a network that has one hidden layer of ReLU units.
 
     Args:
-        sketch_size: the rows of Frequent Directions, over the gradients.
+        sketch_size: m, the size of the Frequent Directions sketch of the gradients.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         compensate: add the total shrinkage to the ridge.
-        diagonal: keep only the diagonal, which has no use for `sketch_size`, `block` and
+        diagonal: keep only the diagonal, and ignore `sketch_size`, `block` and
             `compensate`.
-        hidden: the ReLU units. The network has hidden × (d + 2) + 1 weights.
+        hidden: the number of units. The network has hidden × (d + 2) + 1 weights.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         replay_size: the number of recent rounds that are kept to train on.
         batch_size: the rounds in a step: the newest, and others drawn from those kept.
         steps: the gradient steps in a round.
@@ -188,13 +202,16 @@ def mlp_ts(
     Examples:
         >>> js.mlp_ts(hidden=4).init(10).params["hidden"].shape
         (4, 10)
+
+    References:
+        Zhang, Zhou, Li and Gu, "Neural Thompson Sampling", 2021.
     """
-    sketch, init = _parts(sketch_size, ridge, block, compensate, diagonal, hidden)
+    sketch, init = _sketch_and_initialiser(sketch_size, ridge, block, compensate, diagonal, hidden)
     training = {"replay_size": replay_size, "batch_size": batch_size, "steps": steps}
     return neural_ts(_apply, init, sketch, beta, learning_rate, optimizer, **training)
 
 
-def _parts(
+def _sketch_and_initialiser(
     sketch_size: ArrayLike,
     ridge: ArrayLike,
     block: int | str,
@@ -213,7 +230,7 @@ def _apply(params: Params, arm: Array) -> Array:
     return matmul(params["output"], hidden) + params["output_bias"]
 
 
-@functools.cache  # The same function each time, or each policy would compile anew.
+@functools.cache  # Return the same function each time, so that policies share their compilation.
 def _initialiser(hidden: int) -> Callable[[Array, int], Params]:
     def init(key: Array, dim: int) -> Params:
         hidden_key, output_key = jax.random.split(key)

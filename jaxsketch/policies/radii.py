@@ -13,7 +13,7 @@ from jaxsketch._pytree import pytree, static
 
 
 class Knowledge(NamedTuple):
-    """What a radius may depend on."""
+    """The quantities that a radius may depend on, as they stand before a round."""
 
     round: Any  # t: the rows seen so far
     dim: Any  # d
@@ -26,7 +26,7 @@ class Knowledge(NamedTuple):
 
 @pytree
 class Radius:
-    """A formula, with the bounds that it assumes."""
+    """The name of a radius formula, with the bounds that it assumes. See `radius`."""
 
     name: str = static()
     noise: Any  # R: the noise is R-subgaussian
@@ -40,7 +40,7 @@ class Radius:
         return _FORMULAS[self.name](self, known)
 
     def resolve(self, name: str | None) -> "Radius":
-        """Let the radius "own" become the one called `name`."""
+        """Replace the name "own" by `name`, the radius that is proved for a policy."""
         if self.name != "own":
             return self
         if name is None:
@@ -52,13 +52,13 @@ def _confidence(radius: Radius, known: Knowledge) -> Array:
     return 2 * jnp.log(known.events / radius.delta)
 
 
-def _volume(radius: Radius, known: Knowledge, rank: Any) -> Array:
+def _log_volume(radius: Radius, known: Knowledge, rank: Any) -> Array:
     return rank * jnp.log1p(known.round * radius.arm_norm**2 / (rank * known.ridge))
 
 
 def _sketched_noise(radius: Radius, known: Knowledge) -> Array:
     lost = known.dim * jnp.log1p(known.shrinkage / known.ridge)
-    volume = _volume(radius, known, known.rank) + lost
+    volume = _log_volume(radius, known, known.rank) + lost
     return radius.noise * jnp.sqrt(volume + _confidence(radius, known))
 
 
@@ -84,7 +84,7 @@ def _dimension_free(radius: Radius, known: Knowledge) -> Array:
 
 
 _FORMULAS: dict[str, Callable[[Radius, Knowledge], Array]] = {
-    "oful": lambda radius, known: _exact(radius, known, _volume(radius, known, known.dim)),
+    "oful": lambda radius, known: _exact(radius, known, _log_volume(radius, known, known.dim)),
     "log_det": lambda radius, known: _exact(radius, known, known.information),
     "soful": _soful,
     "cbscfd": _cbscfd,
@@ -100,7 +100,9 @@ def radius(
     arm_norm: ArrayLike = 1.0,
     delta: ArrayLike = 0.05,
 ) -> Radius:
-    """A radius from the theory, to pass as `beta`. Thompson sampling takes it at δ/(4T).
+    """A confidence radius from the theory, to pass to a policy as `beta`.
+
+    Thompson sampling evaluates it at δ/(4T). The manual's page on the paper gives each formula.
 
     Args:
         name: "oful", "log_det", "soful", "cbscfd", "dimension_free", or "own" for the one that is
@@ -111,12 +113,22 @@ def radius(
         delta: the probability allowed that the ellipsoid ever misses w*.
 
     Returns:
-        A function of what a policy knows, which it evaluates in each round.
+        A function of a `Knowledge`, which the policy evaluates before each choice.
 
     Examples:
         >>> policy = js.oful(beta=js.theory.radius(noise=0.0, parameter_norm=2.0))
         >>> policy.radius(policy.init(3)).item()
         2.0
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011.
+
+        Kuzborskij, Cella and Cesa-Bianchi, "Efficient Linear Bandits through Matrix Sketching",
+        2019.
+
+        Chen, Luo, Zhang, Yu and Lian, "Efficient and Robust High-Dimensional Linear Contextual
+        Bandits", IJCAI 2020.
     """
     return Radius(
         _checks.one_of("A radius's name", name, ("own", *_FORMULAS)),

@@ -1,4 +1,4 @@
-"""The policy that learns nothing."""
+"""The baseline that plays at random and learns nothing."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Uniform(FullPolicy):
         return UniformState(jnp.int32(0))
 
     def predict(self, state: UniformState, arms: Arms) -> Prediction:
-        """Zeros."""
+        """A mean and a width of zero for every arm."""
         return Prediction(*jnp.zeros((2, len(check_arms(arms)))))
 
     def skips_zeros(self, state: UniformState) -> bool:

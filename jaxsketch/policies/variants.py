@@ -1,4 +1,4 @@
-"""SOFUL's successors and rivals."""
+"""Linear policies that use other sketches or other estimates than SOFUL's."""
 
 import jax
 from jax.typing import ArrayLike
@@ -24,22 +24,26 @@ def sketched_ucb(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """The general choice: optimism, with a sketch that guides the estimate and does not bias it.
+    """Optimism with recursive least squares, in which a sketch sets only the size of each step.
 
-    The defaults suit arms of length 1 and rewards of about 1. While the sketch has lost nothing,
-    this is `oful`. No regret bound is proved for it. For its Thompson twin, give `compose` the
-    same `estimator`.
+    The sketch's error therefore slows the learning, but does not bias the estimate. While the
+    sketch has lost nothing, this is `oful`. The defaults suit arms of length 1 and rewards of about
+    1. For a Thompson sampling form, pass its `estimator` to `compose`.
+
+    The idea of a sketch as a preconditioner comes from the sketched online Newton step. The step,
+    the optimism and the compensation were chosen here, with no claim of novelty. No regret bound is
+    proved.
 
     Args:
         sketch_size: m. The sketch is exact while the chosen arms have rank below m. It may be
             traced, given `capacity`.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
         compensation: the share of the total shrinkage that is added to the ridge.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -50,6 +54,10 @@ def sketched_ucb(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [2. 0.]
+
+    References:
+        Luo, Agarwal, Cesa-Bianchi and Langford, "Efficient Second Order Online Learning by
+        Sketching", 2016.
     """
     sketch = sketches.partly_compensated(sketch_size, ridge, block, capacity, compensation)
     estimator = estimators.recursive(sketch, discount=discount, prior_mean=prior_mean)
@@ -66,17 +74,23 @@ def cbscfd(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """CBSCFD (Chen, Luo, Zhang, Yu and Lian): SOFUL with the shrinkage added to the ridge.
+    """CBSCFD: SOFUL with the total shrinkage added to the ridge.
+
+    It equals `soful` with `block="size"` and `compensate=True`, except that its own radius is
+    CBSCFD's. That radius is as other projects report it, with a rank of m + block - 1.
+
+    By default it shrinks after every m rows. BanditKit's version waits until it holds 2m rows, so
+    that one first shrinks at row 2m and then after every m + 1 rows.
 
     Args:
         sketch_size: m. The sketch is exact while the chosen arms have rank below m. It may be
             traced, given `capacity`.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -87,6 +101,10 @@ def cbscfd(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Chen, Luo, Zhang, Yu and Lian, "Efficient and Robust High-Dimensional Linear Contextual
+        Bandits", IJCAI 2020.
     """
     if isinstance(beta, Radius):
         beta = beta.resolve("cbscfd")
@@ -107,17 +125,21 @@ def adaptive_soful(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """SOFUL on a sketch that grows to keep its error within `budget`. See `sketches.adaptive`.
+    """SOFUL with a sketch that doubles its size to keep its error within `budget`.
+
+    A budget near the ridge keeps every squared width within a factor of about 2 of the exact one.
+    See `sketches.adaptive`. Only the idea of doubling comes from the paper below. Here one sketch
+    grows in place, and that paper's regret bound is not claimed.
 
     Args:
         budget: the error to tolerate in any eigenvalue of X'X. It may be traced.
         capacity: the size at which doubling stops. Time and memory are those of this size.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        block: the rows appended between two shrinks; "size" means `capacity`.
+        block: the number of rows between two shrinks; "size" means `capacity`.
         compensate: add the total shrinkage to the ridge.
         initial_size: the size to start from.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -128,6 +150,9 @@ def adaptive_soful(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Wen, Yin, Zhang, Zhao, Zhang and Wei, on Dyadic Block Sketching, arXiv:2410.10258.
     """
     sketch = sketches.adaptive(
         budget, capacity, ridge, block, compensate, initial_size=initial_size
@@ -155,10 +180,10 @@ def adaptive_ts(
         capacity: the size at which doubling stops. Time and memory are those of this size.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced, or a radius from `theory`.
-        block: the rows appended between two shrinks; "size" means `capacity`.
+        block: the number of rows between two shrinks; "size" means `capacity`.
         compensate: add the total shrinkage to the ridge.
         initial_size: the size to start from.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         distribution: draws the noise, as in `thompson`.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
@@ -170,6 +195,9 @@ def adaptive_ts(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Wen, Yin, Zhang, Zhao, Zhang and Wei, on Dyadic Block Sketching, arXiv:2410.10258.
     """
     sketch = sketches.adaptive(
         budget, capacity, ridge, block, compensate, initial_size=initial_size
@@ -185,13 +213,15 @@ def cbrap(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """CBRAP (Yu, Lyu and King): OFUL after a fixed random projection.
+    """CBRAP: OFUL on a fixed random projection of the arms.
+
+    Unlike in the paper, β is a constant that you tune.
 
     Args:
         sketch_size: the number of features to project to.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -200,6 +230,9 @@ def cbrap(
     Examples:
         >>> js.cbrap(4).init(100, key=jax.random.key(0)).sketch.projection.shape
         (4, 100)
+
+    References:
+        Yu, Lyu and King, "CBRAP: Contextual Bandits with RAndom Projection", AAAI 2017.
     """
     sketch = sketches.random_projection(sketch_size, ridge, can_forget=discount is not None)
     return linear_policy(sketch, optimism(), beta, discount, prior_mean=prior_mean)
@@ -212,12 +245,12 @@ def diagonal_ucb(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """OFUL with the diagonal of its matrix, for both the estimate and the widths.
+    """OFUL that keeps only the diagonal of its matrix, for both the estimate and the widths.
 
     Args:
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -228,6 +261,10 @@ def diagonal_ucb(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011.
     """
     return linear_policy(
         sketches.diagonal(ridge), optimism(), beta, discount, prior_mean=prior_mean
@@ -244,17 +281,17 @@ def isvd_ucb(
     discount: ArrayLike | None = None,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """OFUL on an incremental truncated SVD. See `sketches.truncated_svd`.
+    """OFUL with an incremental truncated SVD as its sketch. See `sketches.truncated_svd`.
 
     Args:
         sketch_size: m. The sketch is exact while the chosen arms have rank below m. It may be
             traced, given `capacity`.
         ridge: λ > 0. It may be traced.
         beta: how much to explore: a number, which may be traced.
-        block: the rows appended between two shrinks; each counts at once. 1 costs O(m²d) a round,
-            and "size", which means m, costs O(md).
+        block: the number of rows between two shrinks, or "size" for m. A round costs O(m²d) with 1
+            and O(md) with "size". Either way, a row counts in the very next decision.
         capacity: the number of rows to pad to, so that several sizes share one shape.
-        discount: the weight that past rounds keep at each new one; None forgets nothing.
+        discount: the factor that multiplies past rounds' weight at each update, or None for 1.
         prior_mean: (d,): where the estimate starts, and where a discount returns it.
 
     Returns:
@@ -265,6 +302,10 @@ def isvd_ucb(
         >>> state = policy.update(policy.init(2), jnp.eye(2), 0, 3.0)
         >>> print(np.float64(policy.predict(state, jnp.eye(2)).mean).round(2))
         [1.5 0. ]
+
+    References:
+        Abbasi-Yadkori, Pál and Szepesvári, "Improved Algorithms for Linear Stochastic Bandits",
+        2011.
     """
     sketch = sketches.truncated_svd(sketch_size, ridge, block, capacity)
     return linear_policy(sketch, optimism(), beta, discount, prior_mean=prior_mean)
@@ -277,13 +318,15 @@ def epsilon_greedy(
     *,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """A gradient learner that plays the arm that looks best or, with probability ε, any.
+    """ε-greedy: play a uniformly random arm with probability ε, and otherwise the best estimate.
+
+    The estimate is a linear model that takes one gradient step a round.
 
     Args:
         epsilon: ε, from 0 to 1. It may be traced.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         prior_mean: (d,): where the estimate starts.
 
     Returns:
@@ -291,8 +334,8 @@ def epsilon_greedy(
 
     Examples:
         >>> policy = js.epsilon_greedy(0.2, prior_mean=[0.0, 1.0])
-        >>> law = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
-        >>> print(np.float64(law).round(1))
+        >>> chances = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
+        >>> print(np.float64(chances).round(1))
         [0.1 0.9]
     """
     estimator = estimators.gradient(learning_rate, optimizer, prior_mean=prior_mean)
@@ -306,13 +349,15 @@ def square_cb(
     *,
     prior_mean: ArrayLike | None = None,
 ) -> Composed:
-    """SquareCB (Foster and Rakhlin): a gradient learner that explores by `inverse_gap`.
+    """SquareCB: play each arm with a probability that falls with its gap to the best estimate.
+
+    See `inverse_gap`. The regression oracle is a linear model that takes one gradient step a round.
 
     Args:
         gamma: γ ≥ 0; a larger one explores less. It may be traced.
         learning_rate: given to `optimizer`. It may be traced.
-        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or a
-            finished one, which keeps its own rate.
+        optimizer: the name of an Optax optimiser, a function from a learning rate to one, or an
+            optimiser that is already built, which ignores `learning_rate`.
         prior_mean: (d,): where the estimate starts.
 
     Returns:
@@ -320,9 +365,13 @@ def square_cb(
 
     Examples:
         >>> policy = js.square_cb(3.0, prior_mean=[0.0, 1.0])
-        >>> law = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
-        >>> print(np.float64(law).round(1))
+        >>> chances = policy.probabilities(jax.random.key(0), policy.init(2), jnp.eye(2))
+        >>> print(np.float64(chances).round(1))
         [0.2 0.8]
+
+    References:
+        Foster and Rakhlin, "Beyond UCB: Optimal and Efficient Contextual Bandits with Regression
+        Oracles", 2020.
     """
     estimator = estimators.gradient(learning_rate, optimizer, prior_mean=prior_mean)
     return compose(estimator, rules.inverse_gap(gamma))
