@@ -1,16 +1,13 @@
 """The cache of one problem's runs: the plan of its chunks, and each chunk's last checkpoint."""
 
 import dataclasses
-import io
 import json
 import warnings
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from jaxsketch._archive import read_archive, under_prefix, write_archive
 from jaxsketch._digest import digest
 from jaxsketch._files import write_atomically
 from jaxsketch._migrations import folders as format_1
@@ -114,28 +111,21 @@ class Store:
             **{f"sums/{name}": value for name, value in checkpoint.sums.items()},
             **{f"state/{index}": leaf for index, leaf in enumerate(checkpoint.state)},
         }
-        buffer = io.BytesIO()
-        np.savez(buffer, count=len(arrays), **arrays)
-        write_atomically(self._path(chunk), buffer.getbuffer())
+        write_archive(self._path(chunk), {"count": len(arrays), **arrays})
 
     def load(self, chunk: Chunk) -> Checkpoint | None:
         """Return None if the file is missing, damaged or of another format."""
         try:
-            with self._path(chunk).open("rb") as file, np.load(file) as archive:
-                arrays = dict(archive)
+            arrays = read_archive(self._path(chunk))
             found = (arrays.pop("count"), arrays["id"], arrays["format_version"])
-        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
+        except (OSError, ValueError, KeyError):
             return None
         if found != (len(arrays), chunk.id, FORMAT_VERSION):
             return None
-
-        def under(prefix: str) -> dict[str, np.ndarray]:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
         seconds, compiling = arrays["seconds"]
-        state = list(under("state/").values())
+        values, sums, state = (under_prefix(x, arrays) for x in ("values/", "sums/", "state/"))
         return Checkpoint(
-            int(arrays["round"]), seconds, compiling, under("values/"), under("sums/"), state
+            int(arrays["round"]), seconds, compiling, values, sums, list(state.values())
         )
 
     def _write_plan(self, chunks: Sequence[Chunk]) -> None:
