@@ -118,8 +118,8 @@ def check_replay(log: LogData, in_order: bool) -> list[Finding]:
             cause = f"the acceptance, {acceptance:.3g}"
         message = (
             f"A replay keeps only about {counted(kept, 'row')} of {log.env.horizon:,}, because "
-            f"{cause}, is the share that it can keep. More runs do not help. Weights use every "
-            "row: see jaxsketch evaluate, or offline.evaluate in Python."
+            f"{cause}, is the share that it can keep. More runs do not help. Importance weights "
+            "use every row: see jaxsketch evaluate, or offline.evaluate in Python."
         )
         findings.append(Finding("effective_sample_size", "caution", message))
     if (share := np.mean(propensities < acceptance * (1 - 1e-6))) > 0.01 and lost > 0.01:
@@ -254,9 +254,9 @@ def _leak(log: LogData) -> list[Finding]:
 
 
 def _order(log: LogData, in_order: bool) -> Finding:
-    harm = "Estimates that ignore the order stand, but do not learn from this log in its order."
+    harm = "Estimates that ignore the order are valid, but do not learn from this log in its order."
     if in_order:
-        harm = "A policy that learns in this order meets a world that never was: shuffle the rows."
+        harm = "A policy that learns in this order would be misled by it, so shuffle the rows."
     for name in ("reward", "action")[: 1 + log.env.has_contexts]:
         if _is_sorted(getattr(log, f"{name}s")):
             message = f"The log is sorted by its {name}. {harm}"
@@ -307,7 +307,7 @@ def _size(
     if clip not in (None, np.inf):
         message += f" The weights were clipped at {clip:g}, and the intervals allow for that."
     elif is_heavy:
-        message += f" To temper it, clip the weights at {np.sqrt(count):.0f} or so."
+        message += f" To limit its effect, clip the weights at {np.sqrt(count):.0f} or so."
     if is_heavy or size < _FEW_ROWS or size < min(_SOME_ROWS, count / 10):
         return Finding("effective_sample_size", "caution", f"Estimates are rough. {message}")
     return Finding("effective_sample_size", "ok", message)
