@@ -35,7 +35,7 @@ def when_due(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
     if not is_traced(condition):
         return when(condition, function, state)
     # The rules below cannot follow a tracer in a closure, so those become arguments.
-    program = jax.make_jaxpr(function)(state)
+    program = jax.make_jaxpr(functools.partial(unbatched, function))(state)
 
     def work(captured: list[Any], state: T) -> T:
         leaves, structure = jax.tree.flatten(state)

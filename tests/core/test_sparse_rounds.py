@@ -1,5 +1,6 @@
 """Sparse tables give sparse arms to the policies that take them, and arrays to all else."""
 
+import os
 import re
 
 import chex
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from core.support import named, seeds
+from release.scenarios import Scaled
 from scipy import sparse
 from slow import spare, sparing
 
@@ -124,18 +126,19 @@ def test_a_users_policy_gets_arrays_unless_it_asks(wrap, asks):
 
 
 def test_a_users_environment_sketch_and_diagnostic_get_arrays():
-    class Doubled(type(REGRESSION)):
+    @js.kit.pytree
+    class Doubled:
+        inner: object
+
+        def init(self, key):
+            return self.inner.init(key)
+
         def draw(self, key, world, t):
-            found = super().draw(key, world, t)
+            found = self.inner.draw(key, world, t)
             return found._replace(arms=2 * found.arms)
 
-    class Own(type(js.sketches.diagonal())):
-        pass
-
-    assert (
-        suited(REGRESSION, js.compose(js.estimators.ridge(Own(1.0)), js.optimism())) is REGRESSION
-    )
-    trace(js.square_cb(), Doubled(**vars(REGRESSION)))
+    assert suited(REGRESSION, js.linear_policy(Scaled(1.0), js.optimism())) is REGRESSION
+    trace(js.square_cb(), Doubled(REGRESSION))
     asked = {"size": lambda state, arms, action, round: arms[action].sum() + round.arms.max()}
     assert trace(js.square_cb(), diagnostics=asked).diagnostics["size"].shape == (4,)
 
@@ -183,7 +186,9 @@ def long_steps(program):
 )
 def test_the_compiler_copies_nothing_of_length_d_in_a_batch_of_runs(policy, env):
     run = jax.jit(jax.vmap(lambda key, env: js.simulate(key, policy, env, 50), (0, None)))
-    loops = long_steps(run.lower(seeds(2), env).compile())
+    emitters = "xla_cpu_use_fusion_emitters"  # Users have them, and they keep a scatter whole.
+    options = {emitters: True} if emitters in os.environ["XLA_FLAGS"] else {}
+    loops = long_steps(run.lower(seeds(2), env).compile(options))
     assert loops
     assert not any(loops)
 
