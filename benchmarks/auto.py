@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsketch as js
 from benchmarks.timing import print_target
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._pytree import size_in_bytes
 
 _COVERED = ("power-law", "flat", "low-rank", "fixed-arms", "tags", "clusters")
 

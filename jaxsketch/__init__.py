@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from jaxsketch._process import watch_forks
+from jaxsketch._core._process import watch_forks
 from jaxsketch._version import __version__ as __version__
 
 # The names in __init__.pyi load on first use, so that `jaxsketch --help` does not wait for JAX.

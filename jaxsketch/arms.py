@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import matmul, working_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import matmul, working_dtype
+from jaxsketch._core._pytree import pytree, static
 
 
 @pytree

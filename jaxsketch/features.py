@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks, _hashing
-from jaxsketch._linalg import matmul, working_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks, _hashing
+from jaxsketch._core._linalg import matmul, working_dtype
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import Arms, SparseArms, as_arms, check_arms, dense, entries, sparse_arms
 from jaxsketch.estimators.base import SearchSpace
 

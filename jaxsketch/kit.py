@@ -1,7 +1,7 @@
 """The building blocks of the built-in parts, for writing your own."""
 
-from jaxsketch._clock import Clocked, tick
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core._clock import Clocked, tick
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import check_arms, dense, dot
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.policies.adapter import adapt

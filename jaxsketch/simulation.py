@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks, _clock
-from jaxsketch._advance import Stage, advance, suited
-from jaxsketch._lapack import unbatched
-from jaxsketch._linalg import working_dtype
-from jaxsketch._optional import offer
-from jaxsketch._pytree import Packed
+from jaxsketch._core import _checks, _clock
+from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import Packed
+from jaxsketch._core._transforms import sharded_by_compiler, varying_as
 from jaxsketch._simulation import _precision, _records
+from jaxsketch._simulation._advance import Stage, advance, suited
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch._simulation._trace import Trace
-from jaxsketch._transforms import sharded_by_compiler, varying_as
 from jaxsketch.arms import SparseArms
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, Round, check_horizon, next_world, probe, reacts

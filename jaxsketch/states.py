@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._archive import read_versioned, write_archive
-from jaxsketch._pytree import is_array, is_key, wrap_keys
+from jaxsketch._core._pytree import is_array, is_key, wrap_keys
+from jaxsketch._storage._archive import read_versioned, write_archive
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 

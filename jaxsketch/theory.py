@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.policies.radii import Knowledge, Radius, radius
 
 __all__ = [

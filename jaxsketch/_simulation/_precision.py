@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _hashing
-from jaxsketch._linalg import squared_norm, working_dtype
+from jaxsketch._core import _hashing
+from jaxsketch._core._linalg import squared_norm, working_dtype
 from jaxsketch.arms import Arms, SparseArms, entries
 from jaxsketch.sketches._basis import may_overlook
 

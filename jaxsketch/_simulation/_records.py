@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import working_dtype
-from jaxsketch._optional import offer
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import are_finite, dense
 from jaxsketch.envs.base import Round
 

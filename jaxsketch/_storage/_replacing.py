@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxsketch._digest import digest
+from jaxsketch._core._digest import digest
 from jaxsketch._storage import _problems
 from jaxsketch._storage._results_file import UNREADABLE, check_version, open_results, write_results
 

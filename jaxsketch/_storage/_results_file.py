@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxsketch._files import write_atomically
+from jaxsketch._storage._files import write_atomically
 
 FORMAT_VERSION = 1
 SEVERAL_VERSION = 2  # It has the dimension `problem`, which a reader of format 1 would misread.

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks
-from jaxsketch._process import check_process
+from jaxsketch._core import _checks
+from jaxsketch._core._process import check_process
 from jaxsketch.agent import _choosing, _feedback, _file, _records
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._choice import Action, Choice, Choices, flat

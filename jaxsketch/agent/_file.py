@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxsketch import states
-from jaxsketch._archive import read_versioned, under_prefix, with_prefix, write_archive
-from jaxsketch._files import one_writer
 from jaxsketch._migrations.agents import upgrade_settings
+from jaxsketch._storage._archive import read_versioned, under_prefix, with_prefix, write_archive
+from jaxsketch._storage._files import one_writer
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._choosing import RandomState
 from jaxsketch.agent._history import History

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch import states
-from jaxsketch._digest import digest
-from jaxsketch._pytree import is_key
+from jaxsketch._core._digest import digest
+from jaxsketch._core._pytree import is_key
 from jaxsketch.agent import _resize, _rows
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._history import History

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._lapack import unbatched
-from jaxsketch._process import check_process
-from jaxsketch._pytree import Packed, is_key
-from jaxsketch._transforms import compiled
+from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._process import check_process
+from jaxsketch._core._pytree import Packed, is_key
+from jaxsketch._core._transforms import compiled
 from jaxsketch.agent import _rows
 from jaxsketch.agent._setup import Setup
 from jaxsketch.arms import Arms

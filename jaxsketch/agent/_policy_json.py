@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsketch import estimators, features, policies, sketches
-from jaxsketch._pytree import Packed, is_array
+from jaxsketch._core._pytree import Packed, is_array
 from jaxsketch.policies.radii import radius
 
 _DISTRIBUTIONS = ("normal", "rademacher", "laplace", "logistic", "gumbel", "cauchy", "uniform")

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsketch import _checks, states
-from jaxsketch._digest import digest
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import Packed
+from jaxsketch import states
+from jaxsketch._core import _checks
+from jaxsketch._core._digest import digest
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import Packed
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._resize import without_num_arms
 from jaxsketch.policies._wrapper import Wrapper

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
-from jaxsketch import _hashing
-from jaxsketch._linalg import matmul
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _hashing
+from jaxsketch._core._linalg import matmul
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.envs._rows import DenseRows
 from jaxsketch.envs.base import Round
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.arena import _reference
 from jaxsketch.arena._candidates import Candidate, describe, read_candidates
 from jaxsketch.arena._real_data import AbsentError

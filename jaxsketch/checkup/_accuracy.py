@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch import policies
-from jaxsketch._linalg import matmul
+from jaxsketch._core._linalg import matmul
 from jaxsketch.checkup import _reference
 from jaxsketch.sweeps.machines import on_the_cpu
 from jaxsketch.sweeps.program import cpu_options

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsketch._checks import format_bytes
+from jaxsketch._core._checks import format_bytes
 from jaxsketch._version import __version__
 from jaxsketch.checkup import _accuracy, _sweeps
 from jaxsketch.sweeps import machines

@@ -328,7 +328,7 @@ def _hstack(left: Any, right: Any) -> Rows:
 
 def _hashed_cross(left: Rows, right: Rows, dim: int) -> sparse.csr_array:
     """`features.cross` for each pair of rows, in NumPy so that no shape needs compiling."""
-    from jaxsketch._hashing import hash_pairs
+    from jaxsketch._core._hashing import hash_pairs
 
     first, second = sparse.csr_array(left), sparse.csr_array(right)
     owners = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit, ndtri
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 
 
 class Link(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._pytree import Packed, pytree, static
+from jaxsketch._core._pytree import Packed, pytree, static
 from jaxsketch.envs.base import Environment, Round, probe, reacts
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch import _checks
-from jaxsketch._linalg import matmul
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import matmul
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import SparseArms, as_matrix, dense
 from jaxsketch.envs import _spectrum
 from jaxsketch.envs.base import as_floats, known_finite

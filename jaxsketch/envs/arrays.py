@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import SparseArms
 from jaxsketch.envs import _rows
 from jaxsketch.envs.base import Features, Round, as_floats, as_rewards, known_finite

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks
-from jaxsketch._pytree import choose, is_key
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import choose, is_key
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks, _hashing
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks, _hashing
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import tiled
 from jaxsketch.envs import _rows
 from jaxsketch.envs._rows import Tabular

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks, _hashing
-from jaxsketch._digest import digest
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks, _hashing
+from jaxsketch._core._digest import digest
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.envs import _items, _rows
 from jaxsketch.envs._rows import Tabular
 from jaxsketch.envs.base import Round, as_rewards

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._linalg import working_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.envs.base import Environment, Round, Scalar, probe, reacts
 
 # The optional attributes of an environment that a wrapper takes from the wrapped one.

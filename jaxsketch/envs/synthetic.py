@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype, matmul
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import default_dtype, matmul
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import dot
 from jaxsketch.envs import _clicks, _rows
 from jaxsketch.envs.base import Features, Round, Scalar, as_floats

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import einsum, matmul, root, squared_norm
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core._linalg import einsum, matmul, root, squared_norm
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import Arms, SparseArms, pick
 from jaxsketch.estimators import _slots
 from jaxsketch.estimators._regressions import Forecast, Model, Regressions, Surprise, usable

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._linalg import compensated_add, root
+from jaxsketch._core._linalg import compensated_add, root
 from jaxsketch.estimators._regressions import Surprise
 
 # Ridges, over the rows' squared length. Each is also the noise's variance over the signal's.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import compensated_add, matmul, root, squared_norm
-from jaxsketch._pytree import pytree
+from jaxsketch._core._linalg import compensated_add, matmul, root, squared_norm
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, dense
 from jaxsketch.estimators._ridges import at_ridges
 from jaxsketch.sketches._many_arms import in_chunks

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch._pytree import pytree
+from jaxsketch._core._pytree import pytree
 from jaxsketch.sketches._woodbury import Inverse
 from jaxsketch.sketches.base import Sketch, add_row
 from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank, State, scaled

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import matmul
+from jaxsketch._core._linalg import matmul
 from jaxsketch.arms import pick
 from jaxsketch.estimators._regressions import Model
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import einsum, matmul, root, squared_norm
-from jaxsketch._transforms import in_any_run
+from jaxsketch._core._linalg import einsum, matmul, root, squared_norm
+from jaxsketch._core._transforms import in_any_run
 from jaxsketch.estimators._regressions import Model, Surprise, usable
 from jaxsketch.sketches._many_arms import MOST_CANCELLED
 from jaxsketch.sketches._woodbury import Inverse

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._optional import accepts
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._optional import accepts
+from jaxsketch._core._pytree import pytree, static
 
 Optimizer: TypeAlias = (
     str | Callable[[Any], optax.GradientTransformation] | optax.GradientTransformation

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch._clock import Clocked
-from jaxsketch._pytree import Part
+from jaxsketch._core._clock import Clocked
+from jaxsketch._core._pytree import Part
 from jaxsketch.arms import Arms, check_arms
 from jaxsketch.sketches.base import Distribution
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import tick, tick_merged
-from jaxsketch._linalg import compensated_add, default_dtype
-from jaxsketch._pytree import choose, pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import tick, tick_merged
+from jaxsketch._core._linalg import compensated_add, default_dtype
+from jaxsketch._core._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Estimator, Feedback
 from jaxsketch.sketches.base import Distribution

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import tick
-from jaxsketch._linalg import default_dtype, matmul
-from jaxsketch._pytree import choose, pytree
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import tick
+from jaxsketch._core._linalg import default_dtype, matmul
+from jaxsketch._core._pytree import choose, pytree
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, dense, dot, pick
 from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Estimator, Feedback, SearchSpace

@@ -14,8 +14,8 @@ from jax.nn import sigmoid
 from jax.scipy.special import logit
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._pytree import pytree
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, SparseArms, check_arms
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace
 from jaxsketch.estimators.recursive import Recursive, RecursiveState

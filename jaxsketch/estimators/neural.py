@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import tick
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import choose, pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import tick
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms, dense
 from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace

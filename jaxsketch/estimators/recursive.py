@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._clock import tick, tick_merged
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import pytree
+from jaxsketch._core._clock import tick, tick_merged
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import LinearEstimator, decay, linear_settings, played_only

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._clock import tick, tick_merged
-from jaxsketch._linalg import compensated_add, default_dtype
-from jaxsketch._pytree import pytree
+from jaxsketch._core._clock import tick, tick_merged
+from jaxsketch._core._linalg import compensated_add, default_dtype
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, check_arms, weighted_sum
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import (

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import tick, tick_merged
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import tick, tick_merged
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import Arms, blank, check_arms
 from jaxsketch.estimators._columns import SparseRegressions
 from jaxsketch.estimators._evidence import GRID, Evidence

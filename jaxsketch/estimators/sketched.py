@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks
-from jaxsketch._pytree import pytree
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, blank, dense, dot, scale
 from jaxsketch.estimators.base import Batch, Belief, Estimator, Feedback, SearchSpace
 from jaxsketch.sketches._many_arms import are_few

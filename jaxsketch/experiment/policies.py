@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.experiment.loading import LoadedProblem
 from jaxsketch.policies import delayed, per_arm
 from jaxsketch.sweeps import driver, grid

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxsketch._digest import digest
+from jaxsketch._core._digest import digest
 from jaxsketch._migrations.experiments import under_utf8_name
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._pytree import is_key
+from jaxsketch._core._pytree import is_key
 from jaxsketch.offline._estimators import Target
 from jaxsketch.offline._log import LogData
 from jaxsketch.offline._reward_model import RewardModel

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.offline._intervals import (
     RewardRange,
     VarianceCurve,

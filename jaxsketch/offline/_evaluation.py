@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.offline import _findings
 from jaxsketch.offline._candidates import (
     LOGGER,

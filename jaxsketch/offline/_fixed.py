@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.envs.logged import positions
 from jaxsketch.offline import _findings
 from jaxsketch.offline._cross_fitting import HeldOut, RowFunction, random_folds, shuffled

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._advance import Stage
-from jaxsketch._pytree import Packed
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import Packed
+from jaxsketch._simulation._advance import Stage
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline import _findings
 from jaxsketch.offline._estimators import Estimate, Sample, check_settings

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._advance import suited
-from jaxsketch._hashing import hash_pairs
-from jaxsketch._linalg import working_dtype
-from jaxsketch._pytree import Packed
+from jaxsketch._core._hashing import hash_pairs
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._pytree import Packed
+from jaxsketch._simulation._advance import suited
 from jaxsketch.arms import entries
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline._cross_fitting import RowFunction

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch._linalg import matmul
-from jaxsketch._pytree import pytree
+from jaxsketch._core._linalg import matmul
+from jaxsketch._core._pytree import pytree
 from jaxsketch.policies import Exploration, linear_policy, optimism, thompson
 from jaxsketch.sketches import Sketch, exact
 from jaxsketch.sketches.base import add_row

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from jaxsketch import _checks, data, envs, report
+from jaxsketch import data, envs, report
+from jaxsketch._core import _checks
 from jaxsketch.paper import pca
 from jaxsketch.sweeps import driver, tuning
 from jaxsketch.sweeps.grid import sketch_rows

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._pytree import pytree
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms
 from jaxsketch.estimators.base import SearchSpace
 from jaxsketch.policies.adapter import adapt

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._optional import accepts, offer
-from jaxsketch._pytree import pytree
-from jaxsketch._transforms import when
+from jaxsketch._core._optional import accepts, offer
+from jaxsketch._core._pytree import pytree
+from jaxsketch._core._transforms import when
 from jaxsketch.arms import Arms
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
 from jaxsketch.policies.base import FullPolicy, Policy, Prediction

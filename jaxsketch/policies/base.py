@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import Clocked, compact_if_due
-from jaxsketch._linalg import working_dtype
-from jaxsketch._transforms import compiled
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import Clocked, compact_if_due
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, as_arms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
 from jaxsketch.policies.choice import Decision

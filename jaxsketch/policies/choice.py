@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch import _hashing
+from jaxsketch._core import _hashing
 
 _DRAWS_AT_ONCE = 256
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import working_dtype
-from jaxsketch._optional import offer
-from jaxsketch._pytree import pytree
-from jaxsketch._transforms import compiled
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import pytree
+from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, as_arms
 from jaxsketch.estimators.base import Batch, Estimator, Feedback, SearchSpace
 from jaxsketch.policies.base import FullPolicy, Prediction

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks, estimators
-from jaxsketch._pytree import pytree
+from jaxsketch import estimators
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import pytree
 from jaxsketch.estimators.base import Belief, Estimator, SearchSpace
 from jaxsketch.policies.choice import evenly, usable
 from jaxsketch.policies.compose import Composed, compose

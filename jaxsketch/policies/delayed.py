@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import compact_if_due, tick, tick_merged
-from jaxsketch._linalg import default_dtype
-from jaxsketch._optional import offer
-from jaxsketch._pytree import choose, pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import compact_if_due, tick, tick_merged
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, check_arms, dense
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.policies._wrapper import Wrapper, check_num_arms

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._pytree import Part, pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import Part, pytree, static
 from jaxsketch.estimators.base import Belief, Estimator, SearchSpace
 from jaxsketch.policies.choice import best_arm, best_arm_law, evenly, leaders, usable
 from jaxsketch.sketches.base import Distribution

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks, estimators, sketches
-from jaxsketch._linalg import matmul
+from jaxsketch import estimators, sketches
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import matmul
 from jaxsketch.estimators._training import Optimizer
 from jaxsketch.estimators.neural import Apply
 from jaxsketch.policies.compose import Composed, compose

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import INVALID, tick, tick_merged
-from jaxsketch._optional import offer
-from jaxsketch._pytree import pytree, size_in_bytes, static
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import INVALID, tick, tick_merged
+from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import pytree, size_in_bytes, static
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.estimators.counts import ContextFree

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch import _checks
-from jaxsketch._pytree import pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import pytree, static
 
 
 class Knowledge(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._clock import tick, tick_merged
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import pytree
+from jaxsketch._core._clock import tick, tick_merged
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, are_finite, check_arms
 from jaxsketch.estimators.base import Feedback
 from jaxsketch.policies.base import FullPolicy, Prediction

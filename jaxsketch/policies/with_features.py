@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._clock import INVALID
-from jaxsketch._linalg import default_dtype
-from jaxsketch._pytree import pytree
-from jaxsketch._transforms import compiled
+from jaxsketch._core import _checks
+from jaxsketch._core._clock import INVALID
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import pytree
+from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, are_finite, as_arms, blank, check_arms
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
 from jaxsketch.features import FeatureMap, as_map

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsketch._digest import digest
+from jaxsketch._core._digest import digest
 from jaxsketch._version import __version__
 from jaxsketch.agent import Agent
 from jaxsketch.data import Log

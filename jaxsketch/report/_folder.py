@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsketch._files import write_atomically, write_privately
+from jaxsketch._storage._files import write_atomically, write_privately
 
 RECORD = ".jaxsketch-files.json"
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch.envs.base import Environment
 from jaxsketch.sizing._grid import SizeGrid, is_exact
 from jaxsketch.sizing._keep_test import LEAST_SEEDS, check_keep

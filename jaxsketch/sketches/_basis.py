@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsketch._linalg import matmul, squared_norm
-from jaxsketch._transforms import unchanged, with_tangent
+from jaxsketch._core._linalg import matmul, squared_norm
+from jaxsketch._core._transforms import unchanged, with_tangent
 from jaxsketch.sketches._many_arms import project
 
 _DRIFT, _RESIDUAL = 16, 4  # Tolerances, in multiples of the machine epsilon.

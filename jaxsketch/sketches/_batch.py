@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import by_gram, decomposition, matmul
+from jaxsketch._core._linalg import by_gram, decomposition, matmul
 from jaxsketch.arms import Arms
 from jaxsketch.sketches import _directions
 from jaxsketch.sketches.base import Fit, in_batches

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsketch._linalg import matmul, potter_gain, squared_norm, weighted
-from jaxsketch._transforms import unchanged, with_tangent
+from jaxsketch._core._linalg import matmul, potter_gain, squared_norm, weighted
+from jaxsketch._core._transforms import unchanged, with_tangent
 from jaxsketch.arms import Arms, dense, entries
 from jaxsketch.sketches import _basis
 from jaxsketch.sketches._many_arms import are_few, project, unless_cancelled

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._transforms import in_any_run
+from jaxsketch._core._transforms import in_any_run
 from jaxsketch.arms import Arms, SparseArms
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ same coordinates each time it is met, and the product needs more than float32 ha
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._linalg import einsum, in_float64_if_any
+from jaxsketch._core._linalg import einsum, in_float64_if_any
 from jaxsketch.sketches._directions import State, spans_everything
 
 _STEPS = 4

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsketch._transforms import batch_of
+from jaxsketch._core._transforms import batch_of
 
 _MOST_STEPS = 20  # Among 18,000 problems with ties and entries over 16 decades, 16 sufficed.
 _MOST_UNROLLED = 9  # A CPU vectorises only a sum short enough to unroll, which is ten times faster.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._linalg import matmul
+from jaxsketch._core._linalg import matmul
 from jaxsketch.sketches import _basis, _directions
 from jaxsketch.sketches._directions import State
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._linalg import decomposition, matmul, squared_norm
-from jaxsketch._transforms import with_tangent
+from jaxsketch._core._linalg import decomposition, matmul, squared_norm
+from jaxsketch._core._transforms import with_tangent
 from jaxsketch.arms import Arms, SparseArms, dense, dot, squared
 from jaxsketch.sketches._many_arms import project, unless_cancelled
 

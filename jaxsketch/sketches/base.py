@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._clock import Clocked, compact_if_due
-from jaxsketch._linalg import gram_eigh, matmul, root, solve, squared_norm, weighted
-from jaxsketch._optional import accepts
-from jaxsketch._pytree import Part, choose, is_key
-from jaxsketch._transforms import compiled, no_derivative, with_tangent
+from jaxsketch._core._clock import Clocked, compact_if_due
+from jaxsketch._core._linalg import gram_eigh, matmul, root, solve, squared_norm, weighted
+from jaxsketch._core._optional import accepts
+from jaxsketch._core._pytree import Part, choose, is_key
+from jaxsketch._core._transforms import compiled, no_derivative, with_tangent
 from jaxsketch.arms import Arms, SparseArms, as_arms, dense
 from jaxsketch.sketches._many_arms import are_few, in_chunks
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import compensated_add, default_dtype, root, weighted
-from jaxsketch._pytree import pytree
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import compensated_add, default_dtype, root, weighted
+from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms, SparseArms, dot, squared
 from jaxsketch.sketches.base import Fit, Sketch
 

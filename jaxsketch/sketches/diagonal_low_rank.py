@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks, _hashing
-from jaxsketch._linalg import decomposition, default_dtype, matmul, root, weighted
-from jaxsketch._pytree import pytree, static
-from jaxsketch._transforms import with_tangent
+from jaxsketch._core import _checks, _hashing
+from jaxsketch._core._linalg import decomposition, default_dtype, matmul, root, weighted
+from jaxsketch._core._pytree import pytree, static
+from jaxsketch._core._transforms import with_tangent
 from jaxsketch.arms import Arms
 from jaxsketch.sketches._many_arms import in_chunks
 from jaxsketch.sketches._woodbury import Inverse, factorise

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import (
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import (
     compensated_add,
     decomposition,
     default_dtype,
@@ -21,8 +21,8 @@ from jaxsketch._linalg import (
     squared_norm,
     weighted,
 )
-from jaxsketch._pytree import pytree
-from jaxsketch._transforms import no_derivative
+from jaxsketch._core._pytree import pytree
+from jaxsketch._core._transforms import no_derivative
 from jaxsketch.arms import Arms, SparseArms
 from jaxsketch.sketches._many_arms import in_chunks, project
 from jaxsketch.sketches.base import Fit, Sketch, in_batches

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype, gram_eigh, matmul, root, squared_norm, weighted
-from jaxsketch._pytree import choose, pytree, static
-from jaxsketch._transforms import no_derivative, unchanged, when_due, with_tangent
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import default_dtype, gram_eigh, matmul, root, squared_norm, weighted
+from jaxsketch._core._pytree import choose, pytree, static
+from jaxsketch._core._transforms import no_derivative, unchanged, when_due, with_tangent
 from jaxsketch.arms import Arms, dense
 from jaxsketch.sketches import _basis, _batch, _directions, _refined, _tangents
 from jaxsketch.sketches._directions import Buffer, State, spans_everything

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype, matmul, solve
-from jaxsketch._pytree import choose, pytree, static
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import default_dtype, matmul, solve
+from jaxsketch._core._pytree import choose, pytree, static
 from jaxsketch.arms import Arms, dense, dot
 from jaxsketch.sketches._many_arms import project
 from jaxsketch.sketches.base import Distribution, Fit, Sketch, add_row

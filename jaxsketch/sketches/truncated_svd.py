@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._pytree import pytree
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import pytree
 from jaxsketch.sketches.frequent_directions import (
     FrequentDirections,
     State,

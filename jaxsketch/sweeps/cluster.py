@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Hashable
 from typing import Any
 
-from jaxsketch import _memory
-from jaxsketch._checks import format_bytes
+from jaxsketch._core import _memory
+from jaxsketch._core._checks import format_bytes
 from jaxsketch.sweeps import machines, serialisation, workers
 from jaxsketch.sweeps.executors import WORKERS_DIED, Workers
 from jaxsketch.sweeps.machines import Machine, Process

@@ -16,7 +16,7 @@ from typing import Any
 
 import filelock
 
-from jaxsketch._digest import digest
+from jaxsketch._core._digest import digest
 from jaxsketch.sweeps import machines
 
 _idle: list[tuple[Any, filelock.BaseFileLock]] = []  # Held by this process, and not in use.

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxsketch._checks import TooLargeError
+from jaxsketch._core._checks import TooLargeError
 from jaxsketch.sweeps import cluster, plan
 from jaxsketch.sweeps.executors import LocalWorkers, Workers, reporting_deaths
 from jaxsketch.sweeps.plan import Allowance, Chunk

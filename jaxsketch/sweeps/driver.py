@@ -15,8 +15,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxsketch import _checks
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core import _checks
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._simulation._precision import warn_of_rounding
 from jaxsketch._simulation._records import Asked, Diagnostics, read_diagnostics
 from jaxsketch._storage._results_file import check_storable

@@ -17,10 +17,10 @@ from typing import Any
 import filelock
 import xarray as xr
 
-from jaxsketch._digest import digest
-from jaxsketch._files import TEMPORARY
+from jaxsketch._core._digest import digest
 from jaxsketch._migrations import folders as format_1
 from jaxsketch._storage import _replacing
+from jaxsketch._storage._files import TEMPORARY
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import labels

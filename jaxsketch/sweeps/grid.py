@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsketch import _checks
-from jaxsketch._digest import digest
+from jaxsketch._core import _checks
+from jaxsketch._core._digest import digest
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.policies.radii import RADIUS_NAMES, Radius, radius

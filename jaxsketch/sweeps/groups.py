@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxsketch._digest import digest
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._digest import digest
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._simulation._records import Asked
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.adapter import adapt

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._digest import NotPlainError, digest, refuse
-from jaxsketch._pytree import Packed
+from jaxsketch._core._digest import NotPlainError, digest, refuse
+from jaxsketch._core._pytree import Packed
 from jaxsketch.envs import catalogue as environments
 from jaxsketch.envs.base import Environment, next_world, reacts
 from jaxsketch.policies import catalogue as policies

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxsketch import _memory
-from jaxsketch._checks import TooLargeError, format_bytes
+from jaxsketch._core import _memory
+from jaxsketch._core._checks import TooLargeError, format_bytes
 
 _COPIES = 3  # The results, and the temporaries of their file or their report.
 _BYTES_A_RUN = 600  # Its totals, and its entries in the plan.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsketch import _checks, _memory
+from jaxsketch._core import _checks, _memory
 
 _USABLE_ON_DEVICE = 0.8
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_CUDA_VISIBLE_DEVICES")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsketch._checks import TooLargeError, format_bytes
-from jaxsketch._digest import digest
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._checks import TooLargeError, format_bytes
+from jaxsketch._core._digest import digest
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, probe, reacts
 from jaxsketch.sweeps.groups import Group

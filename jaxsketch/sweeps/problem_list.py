@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._storage import _problems
 from jaxsketch._storage._results_file import check_storable
 from jaxsketch.envs.base import resolve_horizon

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._advance import Stage, advance, block_of
-from jaxsketch._lapack import unbatched
-from jaxsketch._pytree import Packed, is_key
+from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._pytree import Packed, is_key
+from jaxsketch._simulation._advance import Stage, advance, block_of
 from jaxsketch._simulation._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
 from jaxsketch.policies.adapter import adapt

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxsketch._linalg import working_dtype
-from jaxsketch._pytree import is_array
+from jaxsketch._core._linalg import working_dtype
+from jaxsketch._core._pytree import is_array
 from jaxsketch._storage._results_file import FORMAT_VERSION
 from jaxsketch._version import __version__
 from jaxsketch.envs.base import has_same_rounds, probe, reacts

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsketch._pytree import Packed, is_key, wrap_keys
+from jaxsketch._core._pytree import Packed, is_key, wrap_keys
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import identity, program, recording, timing, traces
 from jaxsketch.sweeps.groups import Group

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxsketch._archive import read_archive, under_prefix, write_archive
-from jaxsketch._digest import digest
-from jaxsketch._files import write_atomically
+from jaxsketch._core._digest import digest
 from jaxsketch._migrations import folders as format_1
+from jaxsketch._storage._archive import read_archive, under_prefix, write_archive
+from jaxsketch._storage._files import write_atomically
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import folders, identity, traces
 from jaxsketch.sweeps.folders import FORMAT_VERSION

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxsketch._digest import digest
+from jaxsketch._core._digest import digest
 
 _OPAQUE = "opaque-"
 

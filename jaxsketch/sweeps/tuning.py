@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from jaxsketch import _checks
+from jaxsketch._core import _checks
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import threadpoolctl
 
-from jaxsketch._checks import TooLargeError
+from jaxsketch._core._checks import TooLargeError
 from jaxsketch.sweeps import device_locks, groups, identity, machines, serialisation, traces
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Checkpoint, Job, run_slice

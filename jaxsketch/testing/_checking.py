@@ -12,7 +12,7 @@ import chex
 import jax
 import numpy as np
 
-from jaxsketch._pytree import is_key
+from jaxsketch._core._pytree import is_key
 
 Check: TypeAlias = Callable[[Any], None]
 Names: TypeAlias = str | Iterable[str]

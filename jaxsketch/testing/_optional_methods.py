@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._optional import offer
+from jaxsketch._core._optional import offer
 from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators.logistic import Logistic
 from jaxsketch.estimators.recursive import Recursive

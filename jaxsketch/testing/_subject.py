@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype
-from jaxsketch._optional import accepts, offer
-from jaxsketch._pytree import is_array
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._optional import accepts, offer
+from jaxsketch._core._pytree import is_array
 from jaxsketch.envs import Environment, from_arrays
 from jaxsketch.policies._wrapper import Wrapper
 from jaxsketch.policies.adapter import Adapter, adapt

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._linalg import default_dtype
+from jaxsketch._core._linalg import default_dtype
 from jaxsketch.envs import Environment
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._advance import Stage
+from jaxsketch._simulation._advance import Stage
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate

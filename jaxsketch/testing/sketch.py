@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch import _checks
-from jaxsketch._linalg import default_dtype
+from jaxsketch._core import _checks
+from jaxsketch._core._linalg import default_dtype
 from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators import ridge
 from jaxsketch.policies import compose, optimism

@@ -16,7 +16,7 @@ from jax.scipy import linalg
 from slow import sparing
 
 import jaxsketch as js
-from jaxsketch._lapack import CAN_DEADLOCK, unbatched
+from jaxsketch._core._lapack import CAN_DEADLOCK, unbatched
 from jaxsketch.sweeps import program
 
 needs_the_rewrite = pytest.mark.skipif(not CAN_DEADLOCK, reason="this JAX cannot hang")
@@ -99,9 +99,9 @@ def test_no_batch_reaches_lapack_in_an_agent():
         def scores(self, key, state, arms):
             return jnp.linalg.svd(state + arms.T @ arms, compute_uv=False)[:1]
 
-    model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._memory.model
+    model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._learner.model
     request = np.ones((1, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
-    assert set(lowered(model._programs.law, model._settled(), *request)) == {0}
+    assert set(lowered(model.score, *request)) == {0}
 
 
 @needs_the_rewrite

@@ -11,7 +11,7 @@ from core.support import named
 from slow import spare
 
 import jaxsketch as js
-from jaxsketch._optional import offer
+from jaxsketch._core._optional import offer
 
 # Half a run is a multiple of no block, so the second half begins inside one.
 HALF, ARMS, DIM = 19, 5, 9

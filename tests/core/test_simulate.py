@@ -173,7 +173,7 @@ def test_a_sketch_runs_at_a_dimension_where_an_exact_policy_is_refused(monkeypat
     trace = js.simulate(KEY, js.soful(4, block=4), env, 10)
     assert not trace.failed
     assert max(leaf.size for leaf in jax.tree.leaves(trace.state)) <= 8 * 100_000
-    monkeypatch.setattr("jaxsketch._checks.device_memory", lambda: 16 * 10**9)
+    monkeypatch.setattr("jaxsketch._core._checks.device_memory", lambda: 16 * 10**9)
     with pytest.raises(ValueError, match=r"d = 100,000 needs [\d,]{14,} bytes"):
         js.simulate(KEY, js.oful(), env, 10)
 

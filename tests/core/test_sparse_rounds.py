@@ -13,7 +13,7 @@ from scipy import sparse
 from slow import spare, sparing
 
 import jaxsketch as js
-from jaxsketch._advance import suited
+from jaxsketch._simulation._advance import suited
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
 from jaxsketch.policies.catalogue import NAMED

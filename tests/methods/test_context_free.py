@@ -189,6 +189,9 @@ def test_counts_with_epsilon_is_the_classic_epsilon_greedy():
 class Noisy(js.Exploration):
     uses_widths = False
 
+    def scores(self, key, belief, beta):
+        return belief.mean + jax.random.normal(key, belief.mean.shape)
+
 
 def update(policy, reward=1.0, **keywords):
     return policy.update(policy.init(1, num_arms=K), ARMS, 0, reward, **keywords)

@@ -5,8 +5,8 @@ import itertools
 import jax
 
 from jaxsketch import policies
-from jaxsketch._optional import accepts
-from jaxsketch._pytree import Packed, pytree
+from jaxsketch._core._optional import accepts
+from jaxsketch._core._pytree import Packed, pytree
 from jaxsketch.policies.catalogue import NAMED
 
 

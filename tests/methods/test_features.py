@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from slow import spare
 
 import jaxsketch as js
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._pytree import size_in_bytes
 
 KEY, T, K, DIM, D = jax.random.key(0), 22, 4, 3, 16
 RANDOM = np.random.default_rng(0)

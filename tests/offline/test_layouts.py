@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import jaxsketch as js
-from jaxsketch._pytree import size_in_bytes
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.envs import catalogue
 from jaxsketch.offline._candidates import candidates
 from jaxsketch.offline._log import read_log

@@ -58,7 +58,6 @@ def test_a_run_is_extended_by_its_experiment_file(name, command, unrendered):
     assert not list(Path(name).glob("*-2.*"))
 
 
-@pytest.mark.slow
 def test_an_arena_is_taken_up(command):
     stored = pd.read_csv("arena/arena.csv")
     command(f"{second.COMMANDS['arena']} --out arena")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsketch as js
-from jaxsketch import _files
+from jaxsketch._storage import _files
 from jaxsketch.report import _folder
 
 (RELEASED,) = Path(__file__).parents[1].glob("fixtures/format-1/command/results/*")

@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from small_sweep import assert_same, run
 
 import jaxsketch as js
-from jaxsketch import _memory
+from jaxsketch._core import _memory
 from jaxsketch.cli import main
 from jaxsketch.sweeps import cluster, device_locks, plan, runner, workers
 

@@ -11,7 +11,7 @@ import pytest
 from small_sweep import assert_same, run
 
 import jaxsketch as js
-from jaxsketch import _memory
+from jaxsketch._core import _memory
 from jaxsketch.sweeps import driver, groups, machines, plan, runner, timing, workers
 
 GPU = machines.Machine("gpu", "A card", 60 * 10**9, 1, 1, 10**11)

@@ -9,7 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import jaxsketch as js
-from jaxsketch._files import TEMPORARY
+from jaxsketch._storage._files import TEMPORARY
 from jaxsketch.cli import main
 
 

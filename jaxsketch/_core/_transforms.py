@@ -12,9 +12,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from jaxsketch._checks import is_traced
-from jaxsketch._lapack import unbatched
-from jaxsketch._pytree import Packed, choose
+from jaxsketch._core._checks import is_traced
+from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._pytree import Packed, choose
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsketch._transforms import batch_of, varying_as
+from jaxsketch._core._transforms import batch_of, varying_as
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _SWAPS = 16  # A position is left where it was with probability 2⁻¹⁶ more than is fair.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsketch._files import write_atomically, write_privately
+from jaxsketch._storage._files import write_atomically, write_privately
 
 # NumPy and zipfile raise all of these, depending on which bytes of a file are damaged.
 _DAMAGE = (OSError, ValueError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch._lapack import unbatched
-from jaxsketch._transforms import batch_of, differentiated_as, one_run_at_a_time
+from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._transforms import batch_of, differentiated_as, one_run_at_a_time
 
 # Accelerators round the inputs of a float32 product unless told not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsketch._transforms import when, when_due
+from jaxsketch._core._transforms import when, when_due
 
 State = TypeVar("State")
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch import _clock
+from jaxsketch._core import _clock
+from jaxsketch._core._transforms import varying_as, when
 from jaxsketch._simulation import _records
 from jaxsketch._simulation._records import Asked, Record
 from jaxsketch._simulation._trace import Trace, with_world
-from jaxsketch._transforms import varying_as, when
 from jaxsketch.arms import blank
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, next_world, reacts

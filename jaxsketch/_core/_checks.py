@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch import _memory
+from jaxsketch._core import _memory
 
 
 def is_traced(value: object) -> bool:

@@ -1,0 +1,1 @@
+"""The lowest layer, which has pytrees, checks of settings, linear algebra and the clock."""
