@@ -10,8 +10,10 @@ run: .venv/installed-run
 test: .venv/installed-dev
 	$(PYTEST)
 
-test-all: .venv/installed-dev
-	$(PYTEST) --slow
+# The last line tests rounding once more, with exactly the compiler settings that users have.
+test-all: test
+	$(PYTEST) --slow -m slow
+	XLA_FLAGS= $(PYTEST) tests/core/test_accuracy.py tests/core/test_rounding.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

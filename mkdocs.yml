@@ -6,6 +6,25 @@ exclude_docs: "*.py*"
 hooks: [docs/generate.py]
 watch: [README.md, jaxsketch]
 
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - command.md
+      - data.md
+      - methods.md
+      - choosing.md
+      - protocols.md
+      - sweeps.md
+      - tuning.md
+      - report.md
+      - evaluate.md
+      - service.md
+      - extending.md
+      - devices.md
+  - Measurements: [arena.md, paper.md, performance.md]
+  - Reference: [reference/index.md, formats.md, notebooks/index.md]
+
 theme:
   name: readthedocs
   highlightjs: false # It would be fetched from a third party.

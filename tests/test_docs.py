@@ -19,7 +19,6 @@ from jaxsketch.cli import _terminal, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FIRST_READ = {"README", "service"}
 FIRST_CALLED = {"simulate", "oful", "soful", "sketched_ts", "sweep"}
 WALKS = {"service"}  # Pages whose commands run too, each in its turn.
 
@@ -30,11 +29,7 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p if p.stem in FIRST_READ else spare(p) for p in PAGES if blocks(p, "python")],
-    ids=lambda page: page.stem,
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -61,7 +56,7 @@ def test_the_commands_parse():
         main.commands[name].make_context(name, arguments)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.stem)
 def test_the_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []

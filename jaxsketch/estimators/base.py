@@ -100,6 +100,7 @@ class Estimator(Clocked[State], Part, abc.ABC):
     weighs_rewards: ClassVar[bool] = False
     # Whether an arm's belief depends on its features alone, and not on its place among the arms.
     ignores_positions: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False  # Whether it has `weights`, and its means rise with x'w.
     takes_sparse_arms: ClassVar[bool] = False
     reward_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # `update` refuses others.
 

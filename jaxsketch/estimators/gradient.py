@@ -30,6 +30,7 @@ class Gradient(Estimator[GradientState]):
 
     has_widths: ClassVar[bool] = False
     ignores_positions: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = True
     takes_sparse_arms: ClassVar[bool] = True
 
     def init(self, dim: int, *, dtype: DTypeLike | None = None) -> GradientState:

@@ -43,7 +43,7 @@ class SelfTuning(Estimator[State]):
     prior_mean: Array | None
     columns: int | None = static()
 
-    ignores_positions = True
+    ignores_positions = is_linear = True
 
     @property
     def takes_sparse_arms(self) -> bool:  # type: ignore[override]

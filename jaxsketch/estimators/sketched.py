@@ -70,6 +70,8 @@ class LinearEstimator(SketchEstimator):
     discount: Any
     prior_mean: Array | None
 
+    is_linear = True
+
     def weights(self, state: Any) -> Array:
         """The estimate of w*, (d,)."""
         raise NotImplementedError

@@ -83,11 +83,10 @@ class PolicyRunner:
         return 1 << max(most, 1).bit_length() - 1
 
     def _ranks_items_linearly(self) -> bool:
-        """An estimator declares that it is linear by having the method `weights`."""
         env, estimator = self._env, getattr(self._policy, "estimator", None)
         return (
             is_greedy(self._policy)
-            and callable(getattr(estimator, "weights", None))
+            and getattr(estimator, "is_linear", False)
             and env.has_contexts
             and env.items is not None
             and env.rows.shape[1] * env.items.shape[1] <= _MOST_PRODUCTS
