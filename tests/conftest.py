@@ -38,7 +38,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--slow",
         action="store_true",
-        help="also run the slow tests: every check on every part, studies, docstrings and notebooks",
+        help="also run the slow tests: every check on every part, studies and notebooks",
     )
 
 

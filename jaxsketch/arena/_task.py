@@ -40,7 +40,9 @@ class Task:
 
     def play(self, configs: Sequence[grid.Config], seeds: int) -> xr.Dataset:
         """The runs that are reported."""
-        return driver.run(configs, self.env, seeds, self.problem.horizon, self._options("runs"))
+        return tuning.run_in_turn(
+            configs, self.env, seeds, self.problem.horizon, self._options("runs")
+        )
 
     def tune(self, searches: Sequence[LeastRegret], seeds: int) -> None:
         """Run searches to their ends. Warnings are left to the runs that are reported."""
@@ -54,7 +56,7 @@ class Task:
         """The seconds of one run of each. They are stored apart, to be measured again cheaply."""
         options = dataclasses.replace(self._options("timing"), stream=driver.TUNING, timed=True)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = driver.run(configs, self.env, 1, self.problem.horizon, options)
+            found = tuning.run_in_turn(configs, self.env, 1, self.problem.horizon, options)
         return found["seconds"].values * self.problem.horizon
 
     def _options(self, folder: str) -> driver.Options:

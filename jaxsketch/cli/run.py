@@ -132,7 +132,9 @@ def run(
         options=driver.Options(
             out, scheduler, memory, diagnostics=diagnostics or (), points=points
         ),
-        observer=running.Observer(_text.say, _terminal.progress_bar, write_file, notes, command),
+        observer=running.Observer(
+            _text.say, _terminal.progress_bar, write_file, notes.tell, notes, command
+        ),
     )
     for problem, results, folder in experiment.run():
         if problem:

@@ -1,7 +1,6 @@
 """The policies that `jaxsketch run` compares, with their wrappers and default sizes."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +32,7 @@ def choose_policies(
     axes: dict[str, Any],
     options: driver.Options,
     bounds: dict[str, float],
+    tell: Callable[[str], None],
 ) -> list[grid.Config]:
     """Return the policies to run, with default sketch sizes where they need some.
 
@@ -43,9 +43,10 @@ def choose_policies(
         axes: the policies' axes.
         options: where the runs are made, and in how much memory.
         bounds: as in `sweep`.
+        tell: called with a note for each default policy that is left out.
     """
     wrap = wrappers(axes, problem.per_arm)
-    policies = named or default_policies(problem, axes, options, bounds)
+    policies = named or default_policies(problem, axes, options, bounds, tell)
     if problem.attrs["protocol"] == "logged" and {"policy": "uniform"} not in policies:
         policies = [*policies, {"policy": "uniform"}]  # A log does not say what it would earn.
     if "sketch_size" not in axes:
@@ -59,9 +60,13 @@ def choose_policies(
 
 
 def default_policies(
-    problem: LoadedProblem, axes: dict[str, Any], options: driver.Options, bounds: dict[str, float]
+    problem: LoadedProblem,
+    axes: dict[str, Any],
+    options: driver.Options,
+    bounds: dict[str, float],
+    tell: Callable[[str], None],
 ) -> list[dict[str, Any]]:
-    """Return the default policies that can run on a problem, and warn of those that cannot."""
+    """Return the default policies that can run on a problem, and tell of those that cannot."""
     env, wrap = problem.env, wrappers(axes, problem.per_arm)
 
     def checked(names: list[str], axes: dict[str, Any]) -> list[dict[str, Any]]:
@@ -73,7 +78,7 @@ def default_policies(
         policies += checked(list(_EXACT), {})
     except _checks.TooLargeError as error:
         needed = _checks.format_bytes(error.needed)
-        warnings.warn(f"Exact policies are left out: one run would need {needed}.", stacklevel=1)
+        tell(f"Exact policies are left out: one run would need {needed}.")
     for name, block in _BLOCKS.items():
         policies.append({"policy": name} if "block" in axes else {"policy": name, "block": block})
     if not any(isinstance(beta, str) for beta in axes.get("beta", ())):
@@ -81,7 +86,7 @@ def default_policies(
     try:
         policies += checked(["auto"], {name: axes[name] for name in axes.keys() & {"discount"}})
     except ValueError as error:
-        warnings.warn(f"auto is left out. {error}", stacklevel=1)
+        tell(f"auto is left out. {error}")
     return policies
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -121,7 +120,11 @@ def _load_own(code: str, name: str, per_arm: bool, problem: problems.Problem) ->
 
 
 def choose_folder(
-    found: ProblemSet, out: Path | None, horizon: int | None, recording: tuple[Any, ...]
+    found: ProblemSet,
+    out: Path | None,
+    horizon: int | None,
+    recording: tuple[Any, ...],
+    tell: Callable[[str], None],
 ) -> tuple[ProblemSet, Path]:
     """Return the problems as they are to be run, and the folder for their results.
 
@@ -130,6 +133,7 @@ def choose_folder(
         out: the folder that the user gave, if any.
         horizon: the one that the user gave, if any.
         recording: the other settings that the runs in one folder must share.
+        tell: called with a note if the problem is changed to match its folder.
     """
     first = found.grid.problems[0]
     with found.grid.naming(first):
@@ -143,13 +147,13 @@ def choose_folder(
     own = () if catalogue.name_of(loaded.env) else (found.identity,)
     folder = out or folders.default_folder(_RESULTS, name, loaded.env, (*settings, *own))
     if (out or _RESULTS).exists() and not folders.holds(folder, loaded.env):
-        loaded, folder = _stored_without_intercept(loaded, out, settings) or (loaded, folder)
+        loaded, folder = _stored_without_intercept(loaded, out, settings, tell) or (loaded, folder)
     built = found.grid._replace(problems=[dataclasses.replace(first, source=loaded.env)])
     return found._replace(grid=built, load=lambda _: loaded), folder
 
 
 def _stored_without_intercept(
-    loaded: LoadedProblem, out: Path | None, settings: tuple[Any, ...]
+    loaded: LoadedProblem, out: Path | None, settings: tuple[Any, ...], tell: Callable[[str], None]
 ) -> tuple[LoadedProblem, Path] | None:
     """Return the problem without its intercept and its folder, if it was stored that way."""
     if loaded.without_intercept is None:
@@ -159,10 +163,9 @@ def _stored_without_intercept(
     if not (folder and folders.holds(folder, plain.env)):
         return None
     order = "Its log keeps its order. " if hasattr(plain.env, "shuffle") else ""
-    warnings.warn(
+    tell(
         f"{folder} was stored without an intercept, so it is extended without one. {order}"
-        f"To add one, give --intercept{' and another --out' if out else ''}.",
-        stacklevel=1,
+        f"To add one, give --intercept{' and another --out' if out else ''}."
     )
     return plain, folder
 

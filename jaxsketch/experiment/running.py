@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,19 +22,21 @@ Progress = Callable[[int, int], None]
 
 
 class Observer(NamedTuple):
-    """How an experiment tells its caller what it is doing. Notes are given as warnings.
+    """How an experiment tells its caller what it is doing.
 
     Attributes:
         describe: called with the description of each problem.
         progress_bar: opens a bar with a title.
         write_experiment_file: called with the folder, as work begins and when it is done.
-        notes: the warnings so far. The caller adds to it, and the results keep it.
+        tell: called with each note on what was done.
+        notes: the notes and warnings so far. The caller adds to it, and the results keep it.
         command: the command line, which the results keep too.
     """
 
     describe: Callable[[str], None]
     progress_bar: Callable[[str], contextlib.AbstractContextManager[Progress]]
     write_experiment_file: Callable[[Path], None]
+    tell: Callable[[str], None]
     notes: Sequence[str]
     command: str
 
@@ -75,7 +76,9 @@ class Experiment:
 
         given = Path(self.options.out) if self.options.out else None
         recording = (self.options.points, self.options.diagnostics or None)
-        problems, out = choose_folder(self.problems, given, self.horizon, recording)
+        problems, out = choose_folder(
+            self.problems, given, self.horizon, recording, self.observer.tell
+        )
         for outcome in (self._search if "search" in sizes else self._sweep)(problems, out):
             self.observer.write_experiment_file(out)
             yield outcome
@@ -132,7 +135,7 @@ class Experiment:
                 bounds=self.bounds,
             )
         for note in tuned.edges:
-            warnings.warn(note, stacklevel=1)
+            self.observer.tell(note)
         return grid.read_entries(tuned.configs, wrap)
 
     def _search(self, problems: ProblemSet, out: Path) -> Iterator[Outcome]:
@@ -183,7 +186,9 @@ class Experiment:
         return with_log_checks(loaded)
 
     def _policies(self, largest: LoadedProblem, dim: int) -> list[grid.Config]:
-        return choose_policies(self.policies, largest, dim, self._axes, self.options, self.bounds)
+        return choose_policies(
+            self.policies, largest, dim, self._axes, self.options, self.bounds, self.observer.tell
+        )
 
     def _options(self, out: Path, attrs: dict[str, Any]) -> driver.Options:
         notes = "\n".join(self.observer.notes)

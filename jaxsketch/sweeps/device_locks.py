@@ -19,7 +19,7 @@ import filelock
 from jaxsketch._core._digest import digest
 from jaxsketch.sweeps import machines
 
-_idle: list[tuple[Any, filelock.BaseFileLock]] = []  # Held by this process, and not in use.
+_idle: list[tuple[Any, filelock.BaseFileLock | None]] = []  # Held by this process, but unused.
 _idle_lock = threading.Lock()
 
 
@@ -40,11 +40,13 @@ def take() -> Iterator[Any]:
         _idle.append(claim)
 
 
-def _claim(folder: Path, devices: list[Any]) -> tuple[Any, filelock.BaseFileLock]:
-    folder.mkdir(mode=0o700, exist_ok=True)
-    for number, device in enumerate(itertools.cycle(devices)):
-        lock = filelock.FileLock(folder / f"worker-{number}.lock", thread_local=False)
-        with contextlib.suppress(filelock.Timeout):
-            lock.acquire(timeout=0)
-            return device, lock
-    raise ValueError("There is no device.")
+def _claim(folder: Path, devices: list[Any]) -> tuple[Any, filelock.BaseFileLock | None]:
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        for number, device in enumerate(itertools.cycle(devices)):
+            lock = filelock.FileLock(folder / f"worker-{number}.lock", thread_local=False)
+            with contextlib.suppress(filelock.Timeout):
+                lock.acquire(timeout=0)
+                return device, lock
+    # The locks only balance the load, so a worker that cannot make one still runs.
+    return devices[os.getpid() % len(devices)], None

@@ -230,7 +230,7 @@ def play_searches(
         with warnings.catch_warnings():
             if any(search.scores for search in searches):  # The first batch gave the warnings.
                 warnings.simplefilter("ignore", UserWarning)
-            found = driver.run(configs, env, seeds, horizon, options)
+            found = run_in_turn(configs, env, seeds, horizon, options)
         return [found.isel(config=place) for place in places]
 
     run_searches(searches, play, seeds, further_seeds, limit)
@@ -243,15 +243,30 @@ class TotalProgress:
     report: Callable[[int, int], None] | None
     to_come: int = 0  # An estimate of the run-rounds of the sweeps that have not begun.
     finished: int = 0
+    current: int = 0  # The run-rounds of the sweep that is running.
 
     def __call__(self, done: int, total: int) -> None:
         if self.report:
             self.report(self.finished + done, self.finished + total + self.to_come)
-        self.finished += total * (done == total)
+        self.current = total
 
     def finish(self) -> None:
         if self.report:
             self.report(self.finished, self.finished)
+
+
+def run_in_turn(
+    configs: Sequence[grid.Config],
+    env: Environment,
+    seeds: Any,
+    horizon: int,
+    options: driver.Options,
+) -> xr.Dataset:
+    """Run one of several sweeps, and add its rounds to their `TotalProgress` if they have one."""
+    found = driver.run(configs, env, seeds, horizon, options)
+    if isinstance(total := options.progress, TotalProgress):
+        total.finished, total.current = total.finished + total.current, 0
+    return found
 
 
 def _searches(
@@ -320,7 +335,7 @@ def _search(task: _Task, effort: Effort, progress: TotalProgress) -> xr.Dataset:
         if doubt := next(filter(None, (search.doubt() for search in searches)), None):
             warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
         tried = grid.unique([c for search in searches for c in search.configs.values()])[0]
-        return driver.run(tried, env, seeds, task.horizon, options)
+        return run_in_turn(tried, env, seeds, task.horizon, options)
 
 
 def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:

@@ -4,7 +4,6 @@ import runpy
 import shutil
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -252,14 +251,9 @@ def test_synthetic_data_knows_its_own_bounds(command):
 def test_the_default_policies_and_which_are_left_out_when_exact_does_not_fit():
     def labels(dim, memory=None, **axes):
         problem = load_problem("synthetic", None, dim=dim, rank=2)
-        with warnings.catch_warnings(record=True, action="always") as notes:
-            chosen = policies.choose_policies(
-                [], problem, dim, axes, driver.Options(memory=memory), {}
-            )
-        configs, notes = (
-            driver.configure(chosen, problem.env, axes, (), None),
-            [str(n.message) for n in notes],
-        )
+        notes, options = [], driver.Options(memory=memory)
+        chosen = policies.choose_policies([], problem, dim, axes, options, {}, notes.append)
+        configs = driver.configure(chosen, problem.env, axes, (), None)
         assert len(configs) < 10  # With uniform play on a log, the plot still names them all.
         return {(config.name, config.get("block")) for config in configs}, notes
 

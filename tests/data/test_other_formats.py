@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxsketch.data import DataError, load
+from jaxsketch.data import DataError, load, load_log
 
 LOGS = [
     "2:0:0.33 | sun am\n1:1:0.33 | rain pm\n",
@@ -16,6 +16,7 @@ LOGS = [
 ]
 NOT_LIBSVM = [
     "0, 3 1:1 2:1\n1, 2 1:2 2:1\n",
+    "a 1:11 7:11\nb 2:10 4:11\n",
     "0,3 1:1 2:1\n1 1:2 2:1\n2 1:1\n",
     "40 6 5\n" + "0,3 0:1 1:1\n2 0:2 4:1\n" * 20,
     "40 6 5\n" + "0 0:1 1:1\n2 0:2 4:1\n" * 20,
@@ -24,6 +25,8 @@ OTHERS = [
     "SET NAMES utf8;\n" + "INSERT INTO t VALUES (1,2,'a');\n" * 3,
     'My rows\n{"x": 1, "y": "a"}\n{"x": 2, "y": "b"}\n',
     "1:0.5 2:1 | a\n1:1 2:0 | b\n",
+    "1|t sun am\n-1|t rain pm\n",
+    "1\t0:2:1\n0\t0:1:1\n",
     "1 | sun am\n-1 | rain pm\n",
     "1 | price:.23\n0 | price:.18\n",
     "1 2.0 first|user a |time am\n0 1.0 second|user b |time pm\n",
@@ -72,6 +75,12 @@ def test_other_formats_are_refused(text, message, write):
         load(write(text * 3, "rows.txt"), intercept=True)
 
 
+@pytest.mark.parametrize("given", [None, "cb_adf"])
+def test_two_colons_in_a_log_are_not_taken_for_a_separator(given, write):
+    text = "shared |u cat=Toys::Lego\n0:-1:0.5 |a id=a\n|a id=b\n\n" * 3
+    assert len(load_log(write(text, "log.vw"), format=given).actions) == 3
+
+
 def test_feather_is_refused(frame, tmp_path):
     frame.to_feather(tmp_path / "t")
     with pytest.raises(DataError, match="a format that is not read"):
@@ -97,6 +106,9 @@ def test_feather_is_refused(frame, tmp_path):
         "age\ty\n(0, 10]\ta\n(10, 20]\tb\n",
         "c=u,c=v,y=a\n1,0,a\n0,1,b\n",
         "when,y\n[2024-01-01 10:30],a\n[2024-01-02 11:30],b\n",
+        "(0, 10]\ta\n(10, 20]\tb\n",
+        "0.3 <=50K a\n0.7 >50K b\n",
+        "q,y\n@data is fun,a\n@home is too,b\n",
         "[x],[y]\n1,a\n2,b\n",
         "(1.5),a\n(2.5),b\n",
         "q,y\ninsert into t values (1),a\ndrop table t,b\n",

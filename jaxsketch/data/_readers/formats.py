@@ -16,8 +16,8 @@ READABLE = "Tables are read from CSV, TSV, xlsx, ARFF, LIBSVM, Parquet, .npy and
 _HEAD = 2**18  # The tests see this many characters of the file,
 _LINE = 2000  # and this many of each line.
 
-_ARFF = re.compile(r"^[ \t]*@(relation|attribute|data)\s", re.IGNORECASE | re.MULTILINE)
-_LIBSVM = re.compile(r"[-+.\d][^\s,;:]*(, ?\d+)*([ \t]+(qid|\d+):[^\s,;:|]+)+[ \t]*(#.*)?")
+_ARFF = re.compile(r"^[ \t]*@(relation\s|attribute\s|data\s*$)", re.IGNORECASE | re.MULTILINE)
+_LIBSVM = re.compile(r"[^\s,;:]+(, ?\d+)*([ \t]+(qid|\d+):[^\s,;:|]+)+[ \t]*(#.*)?")
 # Vowpal Wabbit's action:cost:probability before a bar. The look-ahead rules out a time of day.
 _LOGGED_LABEL = re.compile(
     r"(?:[^\s,;|]+\s+)*[^\s:,;|]+:(?![0-5]\d:[0-5]\d)[-+.\deE]+:[-+.\deE]+(?:\s[^,;|]*)?\|"
@@ -29,7 +29,7 @@ _NESTED = re.compile(
     r"[\[{(][^\]})]*\s|[\[\]{}]+,?$"  # A bracket that spans words or lines,
     r"""|[^",;|\t]*[\[{(][^\]})"]*,"""  # a bracket that spans cells,
     r"|<[a-z!?/][^>]*(\s|>$)"  # a tag,
-    r"|[-+.\d][^|\s]*+\s[^|]*+(\|\s*+[^\s|]++\s++[^\s|][^|]*+)+$"  # or lists of words after bars.
+    r"|[-+.\d][^|]*+(\|\s*+[^\s|]++\s++[^\s|][^|]*+)+$"  # or lists of words after bars.
 )
 _TIME_OR_URL = re.compile(r"\w+://[^\s,;|]+|(?<![\d:])\d\d?(:[0-5]\d){1,2}(?![\d:])")
 
@@ -58,23 +58,39 @@ def text_format(text: str, *, has_separator: bool) -> str:
     head = text[:_HEAD]
     if _ARFF.search(head):
         return "arff"
-    lines = [_shortened(line.strip()) for line in head.split("\n")]
-    # Comments say nothing of the format, and a bare number may be a sparse row of zeros.
-    sample = [line for line in lines if not re.fullmatch(r"|#.*|[+-]?[0-9.]+", line)][:50]
+    sample = _sample(head)
     if _most(_LIBSVM.fullmatch, sample):
         return "libsvm"
     if has_separator or SEPARATOR_HINT.match(head):
         return "csv"
-    if head.lstrip().startswith(("{", "[")) and '"_multi"' in head:
-        return "dsjson"
-    if _most(lambda line: "|" in line, sample) and any(map(_LOGGED_LABEL.match, lines)):
-        return "cb_adf" if _has_a_line_per_action(lines) else "cb"
+    if kind := log_format(head):
+        return kind
     if _is_table(sample):
         return "csv"
     raise DataError(
         f"The file is not in a format that is read. {READABLE} If it is one of those, give"
         " --format or --separator."
     )
+
+
+def log_format(text: str) -> str | None:
+    """Which of Vowpal Wabbit's formats the text is in, if any."""
+    head = text[:_HEAD]
+    if head.lstrip().startswith(("{", "[")) and '"_multi"' in head:
+        return "dsjson"
+    lines = _lines(head)
+    if _most(lambda line: "|" in line, _sample(head)) and any(map(_LOGGED_LABEL.match, lines)):
+        return "cb_adf" if _has_a_line_per_action(lines) else "cb"
+    return None
+
+
+def _lines(head: str) -> list[str]:
+    return [_shortened(line.strip()) for line in head.split("\n")]
+
+
+def _sample(head: str) -> list[str]:
+    # Comments say nothing of the format, and a bare number may be a sparse row of zeros.
+    return [line for line in _lines(head) if not re.fullmatch(r"|#.*|[+-]?[0-9.]+", line)][:50]
 
 
 def _shortened(line: str) -> str:
@@ -110,11 +126,14 @@ def _is_header(line: str, row: str) -> bool:
 
 def _is_structured(line: str) -> bool:
     """Whether a line holds nested values or key:value pairs."""
-    if _NESTED.match(line):
+    # A bracket that closes before a tab is one cell, such as the interval (0, 10].
+    if _NESTED.match(line) and not re.match(r"[^\t]*[\])]\t", line):
         return True
     line = _TIME_OR_URL.sub("0", line).rstrip(",")
     words = _words(line)
-    pairs = sum(":" in word or "=" in word for word in words)
+    pairs = sum(bool(re.search(r":|(?<![<>!])=", word)) for word in words)
+    if any(re.fullmatch(r"\d+:\d+:[-+.\deE]+", word) for word in words):  # field:index:value
+        return True
     # Blanks are weak evidence of a table, so one pair is enough where nothing else divides cells.
     only_blanks = " " in line and not re.search(r"[,;\t]", line)
     return pairs > 0 if only_blanks else 2 * pairs > len(words)

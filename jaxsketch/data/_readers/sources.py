@@ -62,8 +62,9 @@ def open_file(path: Path, options: Options) -> File:
     text = files.decode(data, options.encoding)
     if kind == "tsv":
         options.separator = options.separator or "\t"
-    if options.has_ids and _DOUBLE_COLON.match(text):
-        options.separator = options.separator or "::"
+    if options.has_ids and _DOUBLE_COLON.match(text) and not options.separator:
+        kind = kind or formats.log_format(text)  # A log's features may hold "::" too.
+        options.separator = None if kind in LOG_FORMATS else "::"
     kind = kind or formats.text_format(text, has_separator=options.separator is not None)
     return File(name, kind, text)
 
