@@ -13,7 +13,7 @@ test: .venv/installed-dev
 # The last line tests rounding once more, with exactly the compiler settings that users have.
 test-all: test
 	$(PYTEST) --slow -m slow
-	XLA_FLAGS= $(PYTEST) tests/core/test_accuracy.py tests/core/test_rounding.py
+	XLA_FLAGS= $(PYTEST) --slow tests/core/test_accuracy.py tests/core/test_rounding.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

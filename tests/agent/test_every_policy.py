@@ -9,6 +9,8 @@ from agent_support import NAMES
 import jaxsketch as js
 from jaxsketch.policies.catalogue import NAMED
 
+pytestmark = pytest.mark.slow
+
 DIM, ROUNDS = 24, 45
 CONTEXT_FREE = ("ucb1", "beta_ts", "exp3")
 ONE_FOR_EACH_ESTIMATOR = (

@@ -124,6 +124,7 @@ def test_each_kind_of_log_gives_an_agent(command, rows, tmp_path, undrawn, kind)
 
 
 @pytest.mark.parametrize(("name", "rate"), [("bts", 0.0069), ("random", 0.0046)])
+@pytest.mark.slow
 def test_the_open_bandit_logs_as_they_stand(command, data_dir, tmp_path, undrawn, name, rate):
     items = ["--items", str(data_dir / "obd" / "men-items.csv")] * (name == "random")
     log = str(data_dir / "obd" / f"men-{name}.csv.gz")

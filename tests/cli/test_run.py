@@ -325,6 +325,7 @@ def test_help_does_not_load_the_heavy_libraries():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_a_built_wheel_runs_and_a_repeat_run_does_not_compile(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 

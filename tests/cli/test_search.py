@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pytest
 import xarray as xr
 
 from jaxsketch import report
@@ -35,6 +36,7 @@ class World:
 """
 
 
+@pytest.mark.slow
 def test_a_search_tunes_confirms_on_other_seeds_and_resumes(command, unreported, monkeypatch):
     Path("own.py").write_text(CODE)
     flags = "--policy own:mine,own:whole --env own:World --horizon 5 --seeds 10 --out o"

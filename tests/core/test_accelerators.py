@@ -37,7 +37,8 @@ def check_export(policy, env):
             assert "precision = [HIGHEST, HIGHEST]" in product
 
 
-@pytest.mark.parametrize("name", sparing(NAMED, "greedy", "cbscfd"))
+@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.slow
 def test_every_policy_lowers_for_accelerators_with_no_host_callback(name):
     check_export(named(name), TABLE)
 

@@ -139,6 +139,7 @@ def spam(data_dir):
 @pytest.mark.parametrize("block", [None, 1, 34], ids=["exact", "paper", "blocked"])
 @pytest.mark.parametrize("scale", ["none", "unit"])
 @pytest.mark.parametrize("ridge", [0.01, 1.0])
+@pytest.mark.slow
 def test_float32_on_spam(spam, block, scale, ridge):
     rows, labels = map(np.float32, spam[scale])
     policy, model = pair(57, block and {"block": block}, ridge, size=34)

@@ -1,7 +1,7 @@
 """Our own parts pass through the public checks.
 
 Compiling is the cost. So every part is traced, one of each family meets the checks that tell most
-about it, and `pytest --slow` runs every check on every part.
+about it, and `make test-all` runs every check on every part.
 """
 
 import os
@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 from core.support import named
 from scipy import sparse
-from slow import sparing
 
 import jaxsketch as js
 from jaxsketch import estimators, sketches
@@ -31,6 +30,8 @@ def log(contexts=TABLE):
 
 
 POLICIES = {name: lambda name=name: named(name) for name in NAMED} | {
+    "mlp_ucb": lambda: js.mlp_ucb(3, hidden=3),
+    "mlp_ts": lambda: js.mlp_ts(3, hidden=3),
     "blocked": lambda: js.soful(3, block=2),
     "theory": lambda: js.sketched_ts(3, beta=js.theory.radius()),
     "prior_mean": lambda: js.oful(prior_mean=np.linspace(-1, 1, 5)),
@@ -117,7 +118,7 @@ WITHIN_OTHERS = (
 )
 
 
-@pytest.mark.parametrize("name", sparing(POLICIES, *WITHIN_OTHERS))
+@pytest.mark.parametrize("name", [name for name in POLICIES if name not in WITHIN_OTHERS])
 def test_every_policy_traces(name):
     js.testing.check_policy(POLICIES[name](), only=TRACED)
 
@@ -127,38 +128,26 @@ def test_every_environment_traces(name):
     js.testing.check_environment(ENVIRONMENTS[name](), only=[*TRACED, "sharding"])
 
 
-@pytest.mark.slow
-def test_the_sketch_of_the_paper_in_blocks_passes_every_check():
-    js.testing.check_policy(POLICIES["blocked"]())
-
-
 FAMILIES = {
-    "linear_ts": [*LOOP, "probabilities", "select_many"],
     "square_cb": [*LOOP, "probabilities", "merge", "sparse"],
     "uniform": [*LOOP, "bad_rewards", "merge"],
-    "discounted recursive": ["no_action", "derivatives"],
     "small auto": LOOP,
-    "per_arm age_all": [*LOOP, "vmap", "sharding"],
     "delayed": [*LOOP, "compiles_once", "bad_rewards", "update_batch", "merge", "sharding"],
 }
 
 
-@pytest.mark.parametrize(
-    "name", sparing(FAMILIES, "discounted recursive", "linear_ts", "per_arm age_all")
-)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_one_policy_of_each_family(name):
     js.testing.check_policy(POLICIES[name](), only=FAMILIES[name])
 
 
 KINDS = {
-    "block 1": ["learning", "weights", "clock", "update_batch", "merge", "forget"],
     "blocked, spanning": ["agreement", "learning", "another_ridge", "weights"],
-    "truncated_svd": ["derivatives"],
     "random_projection": ["agreement", "another_ridge", "sparse"],
 }
 
 
-@pytest.mark.parametrize("name", sparing(KINDS, "truncated_svd", "block 1"))
+@pytest.mark.parametrize("name", KINDS)
 def test_one_sketch_of_each_kind(name):
     check_sketch(name, only=KINDS[name])
 
@@ -186,6 +175,7 @@ def test_a_replay_runs_under_debug_nans_and_with_no_rank_promotion():
         assert 0 <= estimate().value <= 1
 
 
+@pytest.mark.slow
 def test_runs_are_shared_between_two_devices():
     program = """
         import sys

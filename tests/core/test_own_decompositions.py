@@ -32,6 +32,7 @@ def lowered(function, *arguments):
     return batches(jax.jit(function).lower(*arguments).as_text())
 
 
+@pytest.mark.slow
 def test_the_textbook_sketch_plays_in_a_sweep_and_under_vmap():
     command = [sys.executable, textbook.__file__]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True)

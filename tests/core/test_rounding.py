@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 
 import jaxsketch as js
 
+pytestmark = pytest.mark.slow
+
 KEY, DIM, SIZE, ROWS = jax.random.key(0), 16, 8, 600
 FD = js.sketches.frequent_directions
 

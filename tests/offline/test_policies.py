@@ -41,6 +41,7 @@ def value(found, policy, estimator="doubly_robust"):
     return found.estimates.set_index(["policy", "estimator"]).loc[policy, estimator]
 
 
+@pytest.mark.slow
 def test_replay_holds_the_live_value_of_a_policy_that_settles_by_luck():
     def live(key):
         return js.simulate(key, POLICY, Live(), 500).reward.mean()

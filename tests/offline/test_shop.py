@@ -19,6 +19,7 @@ def promised(found):
     return found.estimates.set_index(["policy", "estimator"]).loc[found.best, "doubly_robust"]
 
 
+@pytest.mark.slow
 def test_the_loop_of_logging_and_evaluating_keeps_its_agents_good():
     logs, agent = [], None
     for turn in range(5):
@@ -193,6 +194,7 @@ def test_thousands_of_items_are_no_fault():
 
 
 @pytest.mark.parametrize("dim", [None, 2**12], ids=["dense", "hashed"])
+@pytest.mark.slow
 def test_an_item_that_was_never_played_is_ranked_by_its_features(dim):
     rows, items = catalogue(12, ROWS, logged_items=8)
     found, agent = evaluated(rows, "auto" if dim else "oful", items=items, dim=dim)

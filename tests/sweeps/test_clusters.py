@@ -219,6 +219,7 @@ def test_locks_go_round_the_devices_and_are_freed(tmp_path):
     assert device_locks._claim(tmp_path, ["a", "b", "c"])[0] == "b"
 
 
+@pytest.mark.slow
 def test_a_process_pool_spreads_over_the_devices(unbroken, monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     monkeypatch.setenv("TMPDIR", str(tmp_path))

@@ -32,6 +32,7 @@ def test_forked_processes_are_refused():
         run(executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
     distributed = pytest.importorskip("distributed")
     with contextlib.ExitStack() as stack:

@@ -92,6 +92,7 @@ def test_a_changed_environment_runs_again_and_keeps_the_old_results(mine, tmp_pa
     assert not slices
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_keys(mine):
     script = """
 import types

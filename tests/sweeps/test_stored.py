@@ -73,6 +73,7 @@ print(js.simulate(jax.random.key(0), policy, env, 30, state=state, start=30).act
 """
 
 
+@pytest.mark.slow
 def test_a_state_survives_a_restart(tmp_path):
     key, policy, env = jax.random.key(0), js.sketched_ts(3, block=4), js.envs.linear(6, num_arms=4)
     js.save_state(tmp_path / "state", js.simulate(key, policy, env, 30).state)

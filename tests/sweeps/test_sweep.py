@@ -185,6 +185,7 @@ def test_chunks_cover_each_run_once_in_one_shape_within_the_memory(platform):
         assert np.prod(shape) * footprint.peak(group) * machine.workers <= machine.memory
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_work_and_do_not_hang(unbroken):
     script = (
         "import small_sweep; from jaxsketch.sweeps import program; found = small_sweep.run();"

@@ -11,6 +11,8 @@ import reference
 import jaxsketch as js
 from jaxsketch import theory
 
+pytestmark = pytest.mark.slow
+
 RUNS, HORIZON, DIM, ARMS, NOISE, DELTA, CAPACITY = 200, 120, 8, 6, 1.0, 0.1, 5
 RADII = ("oful", "log_det", "soful", "cbscfd", "dimension_free")
 POLICIES = {
