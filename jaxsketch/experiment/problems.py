@@ -28,7 +28,7 @@ class ProblemSet(NamedTuple):
     """
 
     grid: problems.Problems
-    load: Callable[[problems.Problem], LoadedProblem]
+    load: Callable[[problems.SweptProblem], LoadedProblem]
     identity: Any
 
     def squeeze(self, by_label: dict[str, Any]) -> Any:
@@ -104,7 +104,7 @@ def from_code(
     return ProblemSet(found, load, (code, per_arm, fixed))
 
 
-def _load_own(code: str, name: str, per_arm: bool, problem: problems.Problem) -> LoadedProblem:
+def _load_own(code: str, name: str, per_arm: bool, problem: problems.SweptProblem) -> LoadedProblem:
     env = problem.build()
     try:
         shapes = probe(env)

@@ -16,7 +16,7 @@ from jaxsketch.sizing._search import run_size_search
 from jaxsketch.sweeps import driver, grid, problem_list, tuning
 from jaxsketch.sweeps.folders import Folder
 from jaxsketch.sweeps.problem_grid import ProblemGrid
-from jaxsketch.sweeps.problems import Problem
+from jaxsketch.sweeps.problems import SweptProblem
 
 Progress = Callable[[int, int], None]
 
@@ -180,7 +180,7 @@ class Experiment:
         over = {name: self._axes[name] for name in searched if name in self._axes}
         return {name: values for name, values in self._axes.items() if name not in over}, over
 
-    def _load(self, problems: ProblemSet, problem: Problem) -> LoadedProblem:
+    def _load(self, problems: ProblemSet, problem: SweptProblem) -> LoadedProblem:
         loaded = problems.load(problem)
         self.observer.describe(loaded.attrs["description"])
         return with_log_checks(loaded)

@@ -25,7 +25,7 @@ from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import labels
 from jaxsketch.sweeps.identity import environment_id
-from jaxsketch.sweeps.problems import Problem
+from jaxsketch.sweeps.problems import SweptProblem
 
 FORMAT, FORMAT_VERSION = "jaxsketch sweep", 2
 PLANS = ("sweep.json", "chunks/sweep.json")  # Two copies, so that one damaged file loses nothing.
@@ -65,7 +65,7 @@ class Folder:
                 "Move it, or choose another folder."
             )
 
-    def place(self, problem: Problem, env: Environment) -> Path:
+    def place(self, problem: SweptProblem, env: Environment) -> Path:
         """Choose the folder for one problem of a list. Call it once for each problem.
 
         A built-in environment's folder is named after its data, so that it is found again after

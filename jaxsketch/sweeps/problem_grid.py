@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxsketch.envs.base import Environment, probe
 from jaxsketch.sweeps import driver, grid, labels
-from jaxsketch.sweeps.problems import Problem, Problems
+from jaxsketch.sweeps.problems import Problems, SweptProblem
 
 
 class _Varies(enum.StrEnum):
@@ -60,7 +60,7 @@ class ProblemGrid:
 
     def resolve(
         self,
-        problem: Problem,
+        problem: SweptProblem,
         env: Environment,
         check_count: Callable[[int], object] = driver.check_count,
     ) -> list[grid.Config]:

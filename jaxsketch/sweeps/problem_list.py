@@ -20,7 +20,7 @@ from jaxsketch.envs.base import resolve_horizon
 from jaxsketch.sweeps import driver, grid, limits
 from jaxsketch.sweeps.folders import Folder
 from jaxsketch.sweeps.problem_grid import ProblemGrid
-from jaxsketch.sweeps.problems import Problem
+from jaxsketch.sweeps.problems import SweptProblem
 
 Horizon = int | Mapping[str, int | None] | None
 
@@ -28,7 +28,7 @@ Horizon = int | Mapping[str, int | None] | None
 class Task(NamedTuple):
     """One problem's part of a sweep, once it has been checked."""
 
-    problem: Problem
+    problem: SweptProblem
     configs: list[grid.Config]  # One for each point of the grid.
     horizon: int
     data_bytes: int
@@ -55,7 +55,7 @@ def check(
             check_storable([problem.label for problem in found.problems], {})
             folder = Folder(Path(options.out))
 
-    def task(problem: Problem) -> Task:
+    def task(problem: SweptProblem) -> Task:
         rounds = found.pick("horizon", horizon, problem)
         attrs = dict(options.attrs or {})
         if found.several:

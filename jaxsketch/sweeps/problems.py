@@ -24,7 +24,7 @@ _PREFIX = "env_"  # Marks an axis as the environment's alone.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class SweptProblem:
     """An environment with a label. If it has a constructor, it is built only when needed."""
 
     label: str
@@ -51,7 +51,7 @@ class Problems(NamedTuple):
         shared_axes: the environments' axes that some policy also requires.
     """
 
-    problems: list[Problem]
+    problems: list[SweptProblem]
     several: bool
     policy_axes: dict[str, Any]
     shared_axes: list[str]
@@ -67,7 +67,7 @@ class Problems(NamedTuple):
         ]
 
     @contextlib.contextmanager
-    def naming(self, problem: Problem, quiet: bool = False) -> Iterator[None]:
+    def naming(self, problem: SweptProblem, quiet: bool = False) -> Iterator[None]:
         """Name the problem in errors and warnings, unless the user gave just one environment.
 
         `quiet` drops the warnings. It is for a check, since the run will give the same ones.
@@ -79,7 +79,7 @@ class Problems(NamedTuple):
                 stack.enter_context(warnings.catch_warnings(action="ignore", category=UserWarning))
             yield
 
-    def pick(self, name: str, values: Any, problem: Problem) -> Any:
+    def pick(self, name: str, values: Any, problem: SweptProblem) -> Any:
         """Return one value that serves all problems, or this problem's from a mapping by label."""
         if not isinstance(values, Mapping):
             return values
@@ -131,7 +131,9 @@ def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Conf
             label = " ".join(lead + shown)
             seen[label] += 1
             label += f"#{seen[label]}" if seen[label] > 1 else ""
-            problems.append(Problem(label, source, {own[a]: v for a, v in point.items()}, point))
+            problems.append(
+                SweptProblem(label, source, {own[a]: v for a, v in point.items()}, point)
+            )
     if len({problem.label for problem in problems}) < len(problems):
         raise ValueError("Two problems have the same name. Give each its own, as in {name: env}.")
     return Problems(problems, listed or bool(varied), policy_axes, shared)

@@ -140,7 +140,7 @@ class Effort(NamedTuple):
 class _Task(NamedTuple):
     """The searches on one problem."""
 
-    problem: problems.Problem
+    problem: problems.SweptProblem
     bases: list[grid.Config]  # One for each configuration. Two may be the same on this problem.
     searches: list[BetterThanDefaults]  # One for each of those that is distinct.
     horizon: int
@@ -178,7 +178,7 @@ def run_tuning(
         shared_grid = ProblemGrid(entries, found, wrap, bounds)
         top = Folder(Path(options.out)) if options.out and found.several else None
 
-        def prepare(problem: problems.Problem) -> _Task:
+        def prepare(problem: problems.SweptProblem) -> _Task:
             if len(found.problems) == 1:  # It is the only one in memory, so it is built only once.
                 with found.naming(problem):
                     problem = dataclasses.replace(problem, source=problem.build())
