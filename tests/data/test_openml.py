@@ -157,7 +157,7 @@ def test_the_cache_is_scikit_learns(server, tmp_path):
     assert server.asked == []
 
 
-@pytest.mark.parametrize("damage", [b"", b"not gzip", gzip.compress(b"other")])
+@pytest.mark.parametrize("damage", [b"", b"not gzip", gzip.compress(b"other", mtime=0)])
 def test_a_damaged_copy_is_reported_and_then_replaced(damage, server, tmp_path):
     expected = load("openml:1").describe()
     next(tmp_path.rglob("tiny.arff.gz")).write_bytes(damage)
