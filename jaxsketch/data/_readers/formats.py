@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from jaxsketch.data._errors import DataError, decoding
 from jaxsketch.data._namespaces import split_line
@@ -78,19 +78,21 @@ def log_format(text: str) -> str | None:
     head = text[:_HEAD]
     if head.lstrip().startswith(("{", "[")) and '"_multi"' in head:
         return "dsjson"
-    lines = _lines(head)
-    if _most(lambda line: "|" in line, _sample(head)) and any(map(_LOGGED_LABEL.match, lines)):
-        return "cb_adf" if _has_a_line_per_action(lines) else "cb"
+    if _most(lambda line: "|" in line, _sample(head)):
+        lines = list(_lines(head))
+        if any(map(_LOGGED_LABEL.match, lines)):
+            return "cb_adf" if _has_a_line_per_action(lines) else "cb"
     return None
 
 
-def _lines(head: str) -> list[str]:
-    return [_shortened(line.strip()) for line in head.split("\n")]
+def _lines(head: str) -> Iterator[str]:
+    return (_shortened(line.strip()) for line in head.split("\n"))
 
 
 def _sample(head: str) -> list[str]:
     # Comments say nothing of the format, and a bare number may be a sparse row of zeros.
-    return [line for line in _lines(head) if not re.fullmatch(r"|#.*|[+-]?[0-9.]+", line)][:50]
+    telling = (line for line in _lines(head) if not re.fullmatch(r"|#.*|[+-]?[0-9.]+", line))
+    return list(itertools.islice(telling, 50))
 
 
 def _shortened(line: str) -> str:
