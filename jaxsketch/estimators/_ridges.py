@@ -93,8 +93,7 @@ class LowRankRidges(Ridges):
         return self.sketch._write(state, row, borders, weight), leverages, solved
 
     def age(self, state: State, discount: Array) -> tuple[State, Array]:
-        discount = jnp.asarray(discount, state.rows.dtype)
-        return scaled(state, discount), discount
+        return scaled(state, discount)
 
     def _each(self, ask: Callable[..., Any], state: State, ridges: Array, *more: Array) -> Any:
         def one(ridge: Array, factor: Array, *own: Array) -> Any:

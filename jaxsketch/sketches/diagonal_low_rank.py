@@ -100,8 +100,7 @@ class DiagonalLowRank(Sketch[State]):
         return state._replace(factor=self._factor(state, self.ridge))
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:
-        discount = jnp.asarray(discount, state.rows.dtype)
-        aged = scaled(state, discount)
+        aged, discount = scaled(state, discount)
         factor = jnp.where(discount < 1, self._factor(aged, self.ridge), state.factor)
         return aged._replace(factor=factor), discount
 
@@ -143,9 +142,11 @@ class DiagonalLowRank(Sketch[State]):
         )
 
 
-def scaled(state: State, discount: Array) -> State:
-    """The state with X'X multiplied by `discount`. Its factor is left as it was."""
-    return state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
+def scaled(state: State, discount: Array) -> tuple[State, Array]:
+    """`forget`, but with the state's factor left as it was."""
+    discount = jnp.asarray(discount, state.rows.dtype)
+    aged = state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
+    return aged, discount
 
 
 def _descending(gram: Array) -> tuple[Array, Array]:
