@@ -28,7 +28,7 @@ class Wrapper(FullPolicy):
         return self.inner.weighs_rewards
 
     @property
-    def takes_sparse_arms(self) -> bool:
+    def takes_sparse_arms(self) -> bool:  # type: ignore[override]
         return self.inner.takes_sparse_arms
 
     @property

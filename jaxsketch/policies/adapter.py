@@ -45,7 +45,7 @@ class Adapter(FullPolicy):
         return super().probabilities(key, state, arms, mask, **options)
 
     @property
-    def takes_sparse_arms(self) -> bool:
+    def takes_sparse_arms(self) -> bool:  # type: ignore[override]
         return getattr(self.policy, "takes_sparse_arms", False) is True
 
     @property

@@ -73,6 +73,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
     """
 
     has_scores = False  # Whether it has `scores`, `choose`, `law` and `is_random`, for `per_arm`.
+    takes_sparse_arms = False  # Whether environments may give it `SparseArms`.
 
     @abc.abstractmethod
     def init(
@@ -212,11 +213,6 @@ class FullPolicy(Clocked[Any], abc.ABC):
     @property
     def weighs_rewards(self) -> bool:
         """Whether `learn` takes each reward divided by the probability of its arm."""
-        return False
-
-    @property
-    def takes_sparse_arms(self) -> bool:
-        """Whether environments may give it `SparseArms`."""
         return False
 
     def learn_batch(self, state: Any, batch: Batch) -> Any:

@@ -46,7 +46,7 @@ class Composed(FullPolicy):
         return self.estimator.weighs_rewards
 
     @property
-    def takes_sparse_arms(self) -> bool:
+    def takes_sparse_arms(self) -> bool:  # type: ignore[override]
         return self.estimator.takes_sparse_arms
 
     @property

@@ -125,6 +125,16 @@ def test_a_users_policy_gets_arrays_unless_it_asks(wrap, asks):
     assert spy.seen == {asks}
 
 
+def test_a_full_policy_may_ask_for_sparse_arms_by_an_attribute_of_the_object():
+    class Own(js.kit.FullPolicy):
+        init = decide = learn = join = None
+
+    policy = Own()
+    assert suited(REGRESSION, policy) is REGRESSION
+    policy.takes_sparse_arms = True
+    assert isinstance(probe(suited(REGRESSION, policy)).arms, js.SparseArms)
+
+
 def test_a_users_environment_sketch_and_diagnostic_get_arrays():
     @js.kit.pytree
     class Doubled:
