@@ -22,6 +22,7 @@ def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
     for task in open_tasks(select(problems or None, quick=False), data, Options(out))[0]:
         name, usual = task.problem.name, task.problem.tuning_seeds
         # The reference has twice the seeds of the others, except where runs are costly.
+        task = task.clean
         settings, regret = _tuned(task, 1 if usual == 1 else 2 * usual)
         stored = _reference.SETTINGS.get(name)
         is_stored = (settings["ridge"], settings["beta"]) == stored

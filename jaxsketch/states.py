@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._core._pytree import is_array, is_key, wrap_keys
+from jaxsketch._migrations.states import upgrade_state
 from jaxsketch._storage._archive import read_versioned, write_archive
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 
-# A file with no settings is still of format 1, which every release opens.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY, _SETTINGS_KEY = "jaxsketch_state_version", "jaxsketch_state_settings"
 _FREE = ("beta", "exploration")
 _MODELS = ("models", "learner", "published")  # In a wrapper's state; they may be a user's.
@@ -43,9 +43,9 @@ def save_state(path: str | os.PathLike[str], state: Any, *, policy: Policy | Non
         Traceback (most recent call last):
         ValueError: state.npz was saved by another policy: its ridge is 2.0, not 5.0.
     """
-    header: dict[str, Any] = {_VERSION_KEY: 1}
+    header: dict[str, Any] = {_VERSION_KEY: FORMAT_VERSION}
     if policy is not None:
-        header = {_VERSION_KEY: FORMAT_VERSION, _SETTINGS_KEY: json.dumps(meaning_of(policy))}
+        header[_SETTINGS_KEY] = json.dumps(meaning_of(policy))
     write_archive(path, header | to_arrays(path, state))
 
 
@@ -74,7 +74,7 @@ def load_state(path: str | os.PathLike[str], like: State, *, policy: Policy | No
         )
     elif policy is not None and (odd := differences(meaning, meaning_of(policy))):
         raise ValueError(f"{path} was saved by another policy: {'; '.join(odd)}.")
-    return from_arrays(path, stored, like)
+    return from_arrays(path, upgrade_state(path, stored, like, policy), like)
 
 
 def to_arrays(path: object, state: Any) -> dict[str, Any]:

@@ -34,6 +34,16 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return result, tangents[0] * ((result > 0) / jnp.where(result > 0, 2 * result, 1))
 
 
+def ratio(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is not above 0."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower triangle L with LL' = `matrix`."""
+    return unbatched(lax.linalg.cholesky, matrix)
+
+
 def weighted(row: Array, weight: ArrayLike) -> Array:
     """The row that adds `weight` × xx' to a matrix. At weight 0, x may hold NaN."""
     weight = jnp.asarray(weight, row.dtype)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsketch import states
 from jaxsketch._migrations.agents import upgrade_settings
+from jaxsketch._migrations.states import upgrade_state
 from jaxsketch._storage._archive import read_versioned, under_prefix, with_prefix, write_archive
 from jaxsketch._storage._files import one_writer
 from jaxsketch.agent._actions import ActionIndex
@@ -24,7 +25,7 @@ from jaxsketch.agent._policy_json import build_policy, describe_policy
 from jaxsketch.agent._setup import Setup, check_seed
 from jaxsketch.policies.greedy_form import is_greedy, without_bonus
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SETUP_KEYS = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
 
 
@@ -119,12 +120,15 @@ def _restore(
     if not names_fit or (setup.encoding or setup).dim != setup.dim:
         raise ValueError(f"{path} is damaged: its actions or its encoding do not fit its state.")
     like = jax.eval_shape(lambda: setup.init(num_arms, resized=True))
+
+    def model(stored: Mapping[str, np.ndarray]) -> Model:
+        upgraded = upgrade_state(path, stored, like, setup.policy)
+        return Model(setup, states.from_arrays(path, upgraded, like))
+
     state = {name: array for name, array in arrays.items() if name.startswith("state")}
-    learner = Learner(
-        setup, actions, _history(settings), Model(setup, states.from_arrays(path, state, like))
-    )
+    learner = Learner(setup, actions, _history(settings), model(state))
     if delta := under_prefix("news/", arrays):
-        learner.delta = Model(setup, states.from_arrays(path, delta, like))
+        learner.delta = model(delta)
     random = RandomState(*(check_seed(settings["dice"][name]) for name in RandomState._fields))
     tags, times, trials = settings["waiting"]
     return Checkpoint(learner, random, PendingChoices(tuple(tags), tuple(times), dict(trials)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsketch import estimators, features, policies, sketches
 from jaxsketch._core._pytree import Packed, is_array
+from jaxsketch.estimators.revisiting import revisiting
 from jaxsketch.policies.radii import radius
 
 _DISTRIBUTIONS = ("normal", "rademacher", "laplace", "logistic", "gumbel", "cauchy", "uniform")
@@ -92,6 +93,7 @@ _CONSTRUCTORS = {
     "exponential_weights": _Part(policies.exponential_weights, ("ExponentialWeights",)),
     "estimators.ridge": _Part(estimators.ridge, ("Ridge",)),
     "estimators.recursive": _Part(estimators.recursive, ("Recursive",)),
+    "revisiting": _Part(revisiting, ("Revisiting",)),
     "estimators.self_tuning": _Part(estimators.self_tuning, ("SelfTuning",)),
     "estimators.logistic": _Part(estimators.logistic, ("Logistic",)),
     "estimators.gradient": _Part(estimators.gradient, ("Gradient",), _TRAINED),

@@ -1,5 +1,6 @@
 """The arena's own environments. All synthetic problems have one class, and so share programs."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -140,6 +141,12 @@ def scored_rows(
         num_arms=num_arms,
         shared_context=shared_context,
     )
+
+
+def untidy(env: ScoredRows, rows: np.ndarray, wild_rewards: int = 0) -> ScoredRows:
+    """The same rounds, shown as these `rows`. So many in 4,096 of the rewards are a million."""
+    noise = env.noise.at[_QUANTILES // 2 + np.arange(wild_rewards)].set(1e6)
+    return dataclasses.replace(env, rows=as_table(rows), noise=noise)
 
 
 def as_table(rows: np.ndarray) -> DenseRows:

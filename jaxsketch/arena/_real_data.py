@@ -85,6 +85,12 @@ def mnist(folder: Path | None) -> envs.Environment:
     return envs.classification(table.features, table.labels)
 
 
+def intents(folder: Path | None) -> envs.Environment:
+    table = Source("banking77.npz", None, 3080).load(folder, "none")
+    kept = table.labels < 12  # Exact models for all 77 would take most of the suite's time.
+    return envs.multiclass(np.asarray(table.features)[kept], table.labels[kept])
+
+
 def movielens(folder: Path | None) -> envs.Environment:
     source = Source("movielens/ratings.csv", None, 100_004)
     table = data.load_ratings(path := source.find(folder))

@@ -29,6 +29,8 @@ SETTINGS: dict[str, tuple[float, float]] = {
     "per-arm": (1.0, 0.5),
     "correlated": (0.1, 0.002),
     "long": (0.3, 0.1),
+    "mixed-units": (1.0, 0.2),
+    "wild-values": (1.0, 0.2),
     "mushroom": (1.0, 10.0),
     "catalogue": (0.3, 0.5),
     "small-units": (0.003, 0.01),
@@ -38,6 +40,7 @@ SETTINGS: dict[str, tuple[float, float]] = {
     "satimage": (0.3, 0.5),
     "mnist": (1.0, 0.1),
     "movielens": (3.0, 0.5),
+    "intents": (0.03, 0.2),
 }
 
 _INTERCEPT_SCALE = 30.0  # The intercept's ridge is then 1 / 900, in any units.

@@ -49,6 +49,25 @@ def contexts(random: RandomState, decay: float) -> np.ndarray:
     return np.hstack([gaussian(random, decay, dim=63), np.full((COUNT, 1), 0.5)])
 
 
+def records(random: RandomState) -> np.ndarray:
+    """24 correlated numbers that are scaled alike, and 176 columns of one-hot fields."""
+    numbers = gaussian(random, 0.5, dim=24)
+    return np.hstack([numbers, 0.3 * one_hot(random, (2, 6, 16, 32, 120))])
+
+
+def in_own_units(random: RandomState, rows: np.ndarray) -> np.ndarray:
+    """The first 24 columns get units from 10⁻⁴ to 10⁶, and offsets of up to 100 of those."""
+    units, offsets = 10 ** random.uniform(-4, 6, 24), random.uniform(0, 100, 24)
+    return np.hstack([(rows[:, :24] + offsets) * units, rows[:, 24:]])
+
+
+def with_wild_cells(random: RandomState, rows: np.ndarray) -> np.ndarray:
+    """Four cells hold 999,999."""
+    rows = rows.copy()
+    rows[random.randint(len(rows), size=4), random.randint(rows.shape[1], size=4)] = 999_999
+    return rows
+
+
 def waves(random: RandomState, rows: np.ndarray) -> np.ndarray:
     """Random Fourier features: a weighted sum of them is a smooth function of the row."""
     dim = rows.shape[1]

@@ -162,11 +162,9 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
         if count > 1:
             raise ValueError(f"Two policies are named {label!r}.")
 
-    distinct = {row.config.id: row.config for row in rows}
-    found = task.play(list(distinct.values()), seeds)
-    found = found.isel(config=[list(distinct).index(row.config.id) for row in rows], round=-1)
-    timed = sorted({row.untuned for row in rows})
-    seconds = dict(zip(timed, task.time([rows[place].config for place in timed]), strict=True))
+    sides = [(task.clean, rows[:1]), (task, rows[1:])] if problem.untidy else [(task, rows)]
+    played = [_regrets_and_costs(own, some, rows, seeds) for own, some in sides]
+    found = xr.concat(played, "config", data_vars="all", coords="minimal", compat="override")
 
     def by_policy(values: Any) -> tuple[Any, ...]:
         values = np.asarray(values)[None]
@@ -177,7 +175,7 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
     return xr.Dataset(
         {
             "regret": by_policy(found["regret"].values),
-            "seconds": by_policy([seconds[row.untuned] for row in rows]),
+            "seconds": by_policy(found["seconds"].values),
             "state_bytes": by_policy(found["state_bytes"].values),
             "settings": by_policy([describe(row.config.arguments) for row in rows]),
             "edges": by_policy([", ".join(row.edges) for row in rows]),
@@ -191,3 +189,16 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
         },
         {name: found.attrs[name] for name in _FACTS},
     )
+
+
+def _regrets_and_costs(
+    task: Task, rows: Sequence[_Row], every_row: Sequence[_Row], seeds: int
+) -> xr.Dataset:
+    """Each row's last regret, its state's bytes, and the seconds of a run of its untuned form."""
+    distinct = {row.config.id: row.config for row in rows}
+    found = task.play(list(distinct.values()), seeds)[["regret", "state_bytes"]]
+    found = found.isel(config=[list(distinct).index(row.config.id) for row in rows], round=-1)
+    timed = sorted({row.untuned for row in rows})
+    times = task.time([every_row[place].config for place in timed])
+    seconds = [times[timed.index(row.untuned)] for row in rows]
+    return found.reset_coords(drop=True).assign(seconds=("config", seconds))

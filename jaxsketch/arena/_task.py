@@ -34,6 +34,14 @@ class Task:
     env: Environment
     options: driver.Options  # Its `out` is the arena's folder.
 
+    @property
+    def clean(self) -> "Task":
+        """The task of the reference, whose rounds are tidy."""
+        if self.problem.untidy is None:
+            return self
+        problem = dataclasses.replace(self.problem, name=f"{self.problem.name}-clean", untidy=None)
+        return Task(problem, self.problem.environment(clean=True), self.options)
+
     def wrapped(self, config: grid.Config) -> grid.Config:
         """The configuration with this problem's wrappers."""
         return dataclasses.replace(config, wrappers=self.problem.wrap)

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.random import RandomState
 
 from jaxsketch.arena import _real_data, _rows
-from jaxsketch.arena._environments import ScoredRows, scored_rows
+from jaxsketch.arena._environments import ScoredRows, scored_rows, untidy
 from jaxsketch.arena._rows import clustered, contexts, gaussian, one_hot, tags
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.per_arm import per_arm
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Problem:
         about: what it is, in a line.
         make: builds the environment, from a `RandomState` or, if `real`, a folder of data.
         horizon: the rounds of a run.
+        untidy: turns what `make` built into the untidy form that every policy but the reference
+            meets. It is given a `RandomState` too.
         per_arm: whether every policy is given one model for each arm.
         test: whether it is in the test set, on which no default may be chosen.
         quick: whether it is in the quick suite.
@@ -56,24 +58,31 @@ class Problem:
     length: float = 1.0
     spread: float = 0.3
     tuning_seeds: int = 2
+    untidy: Callable[[RandomState, Any], Environment] | None = dataclasses.field(
+        default=None, repr=False
+    )
 
     @property
     def wrap(self) -> tuple[Callable[..., Any], ...]:
         """What to give `sweep` as its `wrap`."""
         return (per_arm,) if self.per_arm else ()
 
-    def environment(self, data: str | os.PathLike[str] | None = None) -> Environment:
+    def environment(
+        self, data: str | os.PathLike[str] | None = None, *, clean: bool = False
+    ) -> Environment:
         """Build the environment.
 
         Args:
             data: the folder that holds the real problems' files. With None, OpenML is asked.
+            clean: give the rounds as the reference meets them, if the problem is `untidy`.
 
         Returns:
             An environment, to be played for `horizon` rounds.
         """
         if self.real:
             return self.make(None if data is None else Path(data))
-        return self.make(RandomState(zlib.crc32(self.name.encode())))
+        env = self.make(random := RandomState(zlib.crc32(self.name.encode())))
+        return self.untidy(random, env) if self.untidy and not clean else env
 
 
 def _non_linear(random: RandomState) -> ScoredRows:
@@ -194,6 +203,18 @@ _TRAINING = (
         tuning_seeds=1,
     ),
     Problem(
+        "mixed-units",
+        "24 numbers, each with its own unit and offset, beside one-hot fields",
+        lambda r: scored_rows(_rows.records(r)),
+        untidy=lambda r, env: untidy(env, _rows.in_own_units(r, env.rows.on_host())),
+    ),
+    Problem(
+        "wild-values",
+        "a power law; one row in 1,000 has a cell of 999,999, and one reward in 1,000 is a million",
+        lambda r: scored_rows(gaussian(r, 1.5)),
+        untidy=lambda r, env: untidy(env, _rows.with_wild_cells(r, env.rows.on_host()), 4),
+    ),
+    Problem(
         "mushroom",
         "eat or pass, as Riquelme, Tucker and Snoek pose it; one-hot rows",
         _real_data.mushroom,
@@ -270,6 +291,16 @@ _TEST = (
         real=True,
         spread=1.0,
         tuning_seeds=8,
+    ),
+    Problem(
+        "intents",
+        "name the intent of a customer's question from its embedding, with a model for each of 12",
+        _real_data.intents,
+        horizon=480,
+        per_arm=True,
+        linear=False,
+        real=True,
+        tuning_seeds=1,
     ),
 )
 

@@ -4,31 +4,37 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import tick, tick_merged
-from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._linalg import default_dtype, ratio
 from jaxsketch._core._pytree import pytree, static
-from jaxsketch.arms import Arms, blank, check_arms
-from jaxsketch.estimators._columns import SparseRegressions
-from jaxsketch.estimators._evidence import GRID, Evidence
-from jaxsketch.estimators._regressions import Forecast, Model, Regressions
+from jaxsketch._core._transforms import varying_as
+from jaxsketch.arms import Arms, are_finite, blank, check_arms
+from jaxsketch.estimators._self_tuning import _rounds, _slots
+from jaxsketch.estimators._self_tuning._evidence import GRID, Evidence
+from jaxsketch.estimators._self_tuning._model import Model
+from jaxsketch.estimators._self_tuning._regression import Regression, Rounds, refit, shrink
+from jaxsketch.estimators._self_tuning._rest import Rest
 from jaxsketch.estimators.base import Belief, Estimator, Feedback
 from jaxsketch.estimators.sketched import decay, expected_by, linear_settings, prior_like
+from jaxsketch.sketches._many_arms import are_few
 from jaxsketch.sketches.base import Distribution, Sketch
+from jaxsketch.sketches.diagonal import Diagonal
 from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
-_FEWEST_ROUNDS = 1e-4  # An intercept that has seen no round is as unsure as after so many.
-_MOST_LEVERAGE = 1e5  # Of a row that nothing is known of. Float32 cannot resolve more.
-_LEAST_RIDGE = 1 / 400  # The share of a ridge that a discount may leave, until a block ends.
 SLOTS = 1024  # The columns that a sketch relates at once, among sparse arms' many.
+_FEWEST_ROUNDS = 1e-4  # An intercept that has seen no round is as unsure as after so many.
+_LEAST_RIDGE = 1 / 400  # The share of a ridge that a discount may leave, until a block ends.
+_BLOCK = 16  # For a sketch other than `diagonal_low_rank`, which has its own.
 
 
 class SelfTuningState(NamedTuple):
     model: Model
     evidence: Evidence
+    sketch: Any  # None if the model's rows and diagonal are the whole state of the sketch.
     pending: Array  # ()
     round: Array  # ()
 
@@ -49,14 +55,6 @@ class SelfTuning(Estimator[State]):
     def takes_sparse_arms(self) -> bool:  # type: ignore[override]
         return self.sketch.takes_sparse_arms
 
-    def regressions(self, state: State) -> Regressions:
-        return self._regressions(state.model.rest is not None)
-
-    def _regressions(self, has_slots: bool) -> Regressions:
-        if not (has_slots and isinstance(self.sketch, DiagonalLowRank)):
-            return Regressions(self.sketch)
-        return SparseRegressions(self.sketch, self.columns or SLOTS, self.discount is not None)
-
     def init(
         self,
         dim: int,
@@ -65,91 +63,147 @@ class SelfTuning(Estimator[State]):
         dtype: DTypeLike | None = None,
         sparse: bool = False,
     ) -> State:
-        dtype, sketch = default_dtype(dtype), self.sketch
+        dtype, sketch, held, rest = default_dtype(dtype), self.sketch, None, None
         prior_like(self.prior_mean, jnp.zeros(dim, dtype))
-        drops_columns = isinstance(sketch, DiagonalLowRank) and sketch.size is not None
-        regressions = self._regressions(self.columns is not None or (sparse and drops_columns))
-        model = regressions.init(dim, len(GRID), key, dtype)
-        block, discount = regressions.period(model), self.discount
-        if (
-            discount is not None
-            and not _checks.is_traced(discount)
-            and discount**block < _LEAST_RIDGE
-        ):
-            raise ValueError(
-                f"A discount of {discount} remembers too few rounds to find a ridge by. With "
-                f"blocks of {block} rounds, it must be at least {_LEAST_RIDGE ** (1 / block):.2f}."
-            )
-        return State(model, Evidence.none(dtype), jnp.int32(0), jnp.int32(0))
+        kept, block = 0, _BLOCK
+        if isinstance(sketch, DiagonalLowRank):
+            if self.columns or (sparse and sketch.size):
+                rest = Rest.none(dim, dim := min(self.columns or SLOTS, dim), dtype)
+            kept, block = sketch.num_kept(dim, dtype), sketch.block
+        elif not isinstance(sketch, Diagonal):
+            held = sketch.init(dim, key=key, dtype=dtype)
+            kept = len(jax.eval_shape(lambda: sketch.rows(held, dim)))
+        _check_discount(self.discount, block)
+        model = Model.none(dim, kept, block, dtype)._replace(rest=rest)
+        return State(model, Evidence.none(dtype), held, jnp.int32(0), jnp.int32(0))
 
     def check_arms(self, state: State, arms: Any) -> Arms:
-        return check_arms(arms, self.regressions(state).dim(state.model), state.model.seen.dtype)
+        model = state.model
+        columns = model.regression.diagonal if model.rest is None else model.rest.slots
+        return check_arms(arms, columns.shape[-1], model.seen.dtype)
 
     def weights(self, state: State) -> Array:
         """The estimate of w*, (d,)."""
-        weights = self.regressions(state).weights(state.model, state.evidence.choice())
+        regression, rest = state.model.regression, state.model.rest
+        weights = regression.estimate()
+        if rest is not None:
+            others = rest.read().weights[:, regression.choice]
+            weights = others.at[rest.columns].set(weights, mode="drop")
         return weights + prior_like(self.prior_mean, weights)
 
     def predict(self, state: State, arms: Arms) -> tuple[Array, Array]:
-        mean, width, _ = self._forecast(state, arms)
-        return mean + state.evidence.origin, width
+        belief = self._belief(state, arms)
+        return belief.mean + state.evidence.rewards.mean, belief.width
 
     def believe(self, state: State, arms: Arms) -> Belief:
         """Means without their offset, and widths in the rewards' units, each times its radius."""
-        mean, width, draw = self._forecast(state, arms)
-        evidence, index = state.evidence, state.evidence.choice()
-        noise = evidence.noise(index)
+        mean, width, draw, *_ = self._belief(state, arms)
+        noise = _noise(state)
         is_blind = noise == 0  # No two rewards have differed, so only the widths tell arms apart.
         if self.prior_mean is not None:
-            is_blind &= evidence.rewards[0] > 0
-        mean *= ~is_blind
-        scale = evidence.radii(index, width) * jnp.where(is_blind, 1, noise)
-        return Belief(mean, scale * width, lambda *how: scale * draw(*how))
+            is_blind &= state.evidence.rewards.size > 0
+        scale = state.evidence.radii(width) * jnp.where(is_blind, 1, noise)
+        return Belief(mean * ~is_blind, scale * width, lambda *how: scale * draw(*how))
+
+    def _belief(self, state: State, arms: Arms) -> Any:
+        """Its means are counted from the evidence's origin, and its widths in units of noise."""
+        model = state.model
+        mean, leverages = _rounds.forecast(model, arms)
+        # Before two rows have differed there is no unit, and any other arm would set it.
+        widest = ratio(model.seen > 0, GRID[0] * leverages)
+        stretch = jnp.where(model.units.scales.are_known, 1, widest)
+        doubt = 1 / jnp.maximum(model.seen, _FEWEST_ROUNDS)
+
+        def draw(key: Array, distribution: Distribution) -> Array:
+            return _rounds.draw(model, arms, stretch * leverages, doubt, key, distribution)
+
+        level = jnp.where(model.seen > 0, -model.level.gap(state.evidence.rewards.mean), 0)
+        mean += level + expected_by(self.prior_mean, arms)
+        return Belief(mean, jnp.sqrt(stretch * leverages + doubt), draw)
 
     def append(self, state: State, feedback: Feedback) -> State:
         arms, action, reward, weight, _ = feedback
-        model, evidence, *_ = state = self.age(state, weight)
-        row = blank(arms[action], weight > 0)
-        target = reward - expected_by(self.prior_mean, row)
-        length = self.regressions(state).distance(model, row) * weight
-        unit = jnp.where(evidence.unit > 0, evidence.unit, length)
-        is_first = (model.ridges == 0) & (weight > 0)
-        model = model._replace(ridges=jnp.where(is_first, evidence.ridges(unit), model.ridges))
-        most = _MOST_LEVERAGE * model.ridges[0]
-        trust = jnp.where(length > most, most / jnp.where(length > most, length, 1), 1)
-        after, surprise = self.regressions(state).learn(model, row, target, weight, trust)
-        evidence = evidence.record(surprise, length, target, weight, weight * (model.seen > 0.5))
-        return State(
-            after, evidence, state.pending + (weight > 0), tick(state.round, weight, reward)
-        )
+        if not are_few(arms):
+            arms, action = arms[action][None], jnp.int32(0)
+        state, counts = self.age(state, weight), weight > 0
+        arm = blank(arms[action], counts)
+        target = reward - expected_by(self.prior_mean, arm)
+        model, evidence = _rounds.learn(state.model, state.evidence, arms, action, target, counts)
+        round_ = tick(state.round, weight, jnp.where(are_finite(arm), reward, jnp.nan))
+        return State(model, evidence, state.sketch, state.pending + counts, round_)
 
     def age(self, state: State, rounds: Array) -> State:
         if self.discount is None:
             return state
-        factor = decay(self.discount, rounds, state.model.seen.dtype)
-        model = self.regressions(state).age(state.model, factor)
-        return state._replace(model=model, evidence=state.evidence.age(factor))
+        model, held = state.model, state.sketch
+        factor = decay(self.discount, rounds, model.seen.dtype)
+        if held is not None:
+            held, factor = self.sketch.forget(held, factor)
+        return State(model.age(factor), state.evidence.age(factor), held, *state[3:])
 
     def share(self, state: State, other: State) -> State:
         return state._replace(evidence=other.evidence)
 
     def period(self, state: State) -> int:
-        return self.regressions(state).period(state.model)
+        return state.model.regression.block.weights.shape[-1]
 
     def pending(self, state: State) -> Array:
         return state.pending
 
     def compact(self, state: State) -> State:
-        model = self.regressions(state).compact(state.model, state.evidence.ridges())
-        return state._replace(model=model, pending=jnp.zeros_like(state.pending))
+        before, model = state.model, state.model.without_wild(state.evidence).refreshed()
+        state = self._refitted(state._replace(model=model), model.as_rounds(), 1)
+        model = state.model
+        if model.rest is not None:
+            if self.discount is not None:
+                old, new = before.units.scales, model.units.scales
+                model = model._replace(rest=model.rest.restored(old, before.regression.decay, new))
+            model = _slots.make_room(model)
+        return state._replace(model=model.factorised())
 
     def check_merge(self, a: State, b: State) -> None:
-        self.sketch.check_merge(a.model.sketch, b.model.sketch)
+        if a.sketch is not None:
+            self.sketch.check_merge(a.sketch, b.sketch)
 
     def merge(self, a: State, b: State) -> State:
-        evidence = a.evidence.merge(b.evidence)
-        model = self.regressions(a).merge(a.model, b.model, evidence.ridges())
-        return State(model, evidence, jnp.zeros_like(a.pending), tick_merged(a.round, b.round))
+        if a.model.rest is not None:  # Columns can change their slots only between blocks.
+            a, b = self.compact(a), self.compact(b)
+        evidence, held = a.evidence.merge(b.evidence), a.sketch
+        models = a.model.without_wild(evidence), b.model.without_wild(evidence)
+        model, rounds = Model.joined(*(models if a.model.rest is None else _slots.align(*models)))
+        if held is not None:
+            zeros = jnp.zeros_like(rounds.diagonal)
+            held = self.sketch.join(held, b.sketch, zeros, zeros).state
+        both = State(model, evidence, held, a.pending, tick_merged(a.round, b.round))
+        both = self._refitted(both, rounds, 2)
+        return both._replace(model=both.model.factorised())
+
+    def _refitted(self, state: State, rounds: Rounds, num_models: int) -> State:
+        """Find the weights again, choose a ridge, and shrink the rows."""
+        model, evidence, held = state.model, state.evidence.without_wild(), state.sketch
+        units, kept = model.units, model.regression.num_kept
+        weights, sums, gram = refit(rounds, units.scales.columns, model.regression.choice)
+        correction = model.correction + sums.at[0].subtract(model.provisional)
+        if held is None:
+            loadings, dropped = shrink(rounds.loadings, gram, kept)
+            diagonal = rounds.diagonal + dropped
+        else:
+            held = self.sketch.update_batch(held, rounds.loadings[:, num_models * kept :].T)
+            loadings, diagonal = loadings_and_diagonal(self.sketch, held, rounds.diagonal)
+        length = self.period(state)
+        regression = Regression.none(len(diagonal), kept, length, diagonal.dtype)._replace(
+            loadings=jnp.pad(loadings, ((0, 0), (0, length))),
+            diagonal=diagonal,
+            weights=weights,
+            scales=units.scales.columns,
+            choice=evidence.plus(correction).choice(),
+        )
+        model = model._replace(
+            regression=varying_as(weights, regression),
+            provisional=jnp.zeros_like(model.provisional),
+            correction=correction,
+        )
+        return State(model, evidence, held, jnp.zeros_like(state.pending), state.round)
 
     def skips_zeros(self, state: State) -> bool:
         return state.model.rest is not None and self.discount is None
@@ -159,30 +213,29 @@ class SelfTuning(Estimator[State]):
         return self.sketch.settings() | own | {"columns": self.columns, "tunes_itself": True}
 
     def summarise(self, state: State) -> dict[str, Array]:
-        evidence, index = state.evidence, state.evidence.choice()
-        found = {"learnt_ridge": evidence.ridges()[index], "learnt_noise": evidence.noise(index)}
-        return self.sketch.summarise(state.model.sketch) | found
+        scales, choice = state.model.units.scales, state.model.regression.choice
+        ridge = jnp.asarray(GRID, scales.length.dtype)[choice] * scales.length * scales.median**2
+        found = {} if state.sketch is None else self.sketch.summarise(state.sketch)
+        return found | {"learnt_ridge": ridge, "learnt_noise": _noise(state)}
 
-    def _forecast(self, state: State, arms: Arms) -> Forecast:
-        """With the intercept. Its means are counted from the evidence's origin."""
-        model, evidence = state.model, state.evidence
-        model = model._replace(ridges=jnp.where(model.ridges > 0, model.ridges, evidence.ridges()))
-        found = self.regressions(state).forecast(model, arms, evidence.choice())
-        # Before two rows have differed there is no unit, and any other arm would set it.
-        is_new = (found.width > 0) & (model.ridges[0] == 0)
-        stretch = jnp.where(is_new, GRID[0] ** -0.5 / jnp.where(is_new, found.width, 1), 1)
-        stretch *= model.seen > 0
-        doubt = lax.rsqrt(jnp.maximum(model.seen, _FEWEST_ROUNDS))
 
-        def draw(key: Array, distribution: Distribution) -> Array:
-            key, other = jax.random.split(key)
-            return stretch * found.draw(key, distribution) + doubt * distribution(
-                other, (), doubt.dtype
-            )
+def loadings_and_diagonal(sketch: Sketch, state: Any, like: Array) -> tuple[Array, Array]:
+    """The B' and u for which a sketch has X'X as B'B + diag(u), in the type of `like` (d,)."""
+    diagonal = jnp.maximum(sketch.floor(state) - jnp.asarray(sketch.ridge, like.dtype), 0)
+    return sketch.rows(state, len(like)).T, jnp.full_like(like, diagonal)
 
-        level = jnp.where(model.seen > 0, self.regressions(state).level(model, evidence.origin), 0)
-        mean = found.mean + level + expected_by(self.prior_mean, arms)
-        return Forecast(mean, jnp.sqrt((stretch * found.width) ** 2 + doubt**2), draw)
+
+def _noise(state: State) -> Array:
+    model = state.model
+    return state.evidence.plus(model.correction).noise(model.regression.choice)
+
+
+def _check_discount(discount: Any, block: int) -> None:
+    if discount is not None and not _checks.is_traced(discount) and discount**block < _LEAST_RIDGE:
+        raise ValueError(
+            f"A discount of {discount} remembers too few rounds to find a ridge by. With "
+            f"blocks of {block} rounds, it must be at least {_LEAST_RIDGE ** (1 / block):.2f}."
+        )
 
 
 def self_tuning(

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxsketch.envs.logged import Replay
 from jaxsketch.estimators.recursive import Recursive
+from jaxsketch.estimators.revisiting import Revisiting
 from jaxsketch.estimators.ridge import Ridge
 from jaxsketch.estimators.self_tuning import SLOTS
 from jaxsketch.policies.adapter import adapt
@@ -68,7 +69,7 @@ def _method(policy: Any) -> tuple[Any, ...]:
     kind = type(getattr(innermost(policy), "estimator", None))
     settings = adapt(policy).settings()
     return (
-        Ridge if kind is Recursive else kind,
+        Ridge if kind in (Recursive, Revisiting) else kind,
         settings.get("exploration"),
         settings.get("features"),
     )

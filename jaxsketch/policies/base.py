@@ -15,7 +15,7 @@ from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, as_arms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
-from jaxsketch.policies.choice import Decision
+from jaxsketch.policies.choice import Decision, check_mask
 
 # The standard error of a probability is then at most 0.004.
 DRAWS = 16384
@@ -281,19 +281,29 @@ def importance_weighted(
     return reward / jnp.where((probability > 0) & (probability <= _ONE), probability, jnp.nan)
 
 
+def _decide(policy: FullPolicy, state: Any, arms: Arms, mask: Array | None) -> Decision:
+    """Random scores may be drawn jointly, and then what a masked arm holds must not move them."""
+    decision = policy.decide(state, arms)
+    if mask is None or not decision.is_random or decision.law is None:
+        return decision
+    return policy.decide(state, blank(check_arms(arms), check_mask(mask, len(arms))))
+
+
 def _select(policy: FullPolicy, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
-    return jnp.where(is_invalid(policy, state), -1, policy.decide(state, arms).select(key, mask))
+    return jnp.where(
+        is_invalid(policy, state), -1, _decide(policy, state, arms, mask).select(key, mask)
+    )
 
 
 def _select_many(settings: Any, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
     policy, count = settings
-    actions = policy.decide(state, arms).select_many(key, count, mask)
+    actions = _decide(policy, state, arms, mask).select_many(key, count, mask)
     return jnp.where(is_invalid(policy, state), -1, actions)
 
 
 def _probabilities(settings: Any, key: Array, state: Any, arms: Arms, mask: Array | None) -> Array:
     policy, draws = settings
-    found = policy.decide(state, arms).probabilities(key, mask, draws)
+    found = _decide(policy, state, arms, mask).probabilities(key, mask, draws)
     return jnp.where(is_invalid(policy, state), 0, found)
 
 

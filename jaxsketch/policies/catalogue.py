@@ -57,10 +57,10 @@ _WRAPPERS: dict[str, Callable[..., Any]] = {"per_arm": per_arm, "delayed": delay
 # state: stored chunks then run again.
 REVISIONS = {
     # The rounding in Frequent Directions was corrected.
-    **dict.fromkeys(("soful", "sketched_ts", "sketched_ucb", "cbscfd", "isvd_ucb"), 2),
+    **dict.fromkeys(("soful", "sketched_ts", "cbscfd", "isvd_ucb"), 2),
     **dict.fromkeys(("adaptive_soful", "adaptive_ts", "mlp_ucb", "mlp_ts"), 2),
-    # With a wide sparse table, the sketch now covers a limited number of columns.
-    **dict.fromkeys(("auto", "auto_ts"), 2),
+    "sketched_ucb": 3,  # Its radius grows for a neglected arm.
+    **dict.fromkeys(("auto", "auto_ts"), 3),  # Each column has its own unit.
 }
 # How much to raise the revision of any policy in which this argument is set.
 _CORRECTIONS = {"discount": 1}

@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxsketch import estimators, sketches
 from jaxsketch.estimators._training import Optimizer
+from jaxsketch.estimators.revisiting import revisiting
 from jaxsketch.policies import exploration as rules
 from jaxsketch.policies.classic import linear_policy, soful
 from jaxsketch.policies.compose import Beta, Composed, compose
@@ -27,8 +28,10 @@ def sketched_ucb(
     """Optimism with recursive least squares, in which a sketch sets only the size of each step.
 
     The sketch's error therefore slows the learning, but does not bias the estimate. While the
-    sketch has lost nothing, this is `oful`. The defaults suit arms of length 1 and rewards of about
-    1. For a Thompson sampling form, pass its `estimator` to `compose`.
+    sketch has lost nothing, its means and widths are those of `oful`. The radius is `beta`, but it
+    grows for an arm that is far less known than those being played, so that no arm is given up for
+    good. The defaults suit arms of length 1 and rewards of about 1. For a Thompson sampling form,
+    pass its `estimator` to `compose`.
 
     The idea of a sketch as a preconditioner comes from the sketched online Newton step. The step,
     the optimism and the compensation were chosen here, with no claim of novelty. No regret bound is
@@ -60,8 +63,7 @@ def sketched_ucb(
         Sketching", 2016.
     """
     sketch = sketches.partly_compensated(sketch_size, ridge, block, capacity, compensation)
-    estimator = estimators.recursive(sketch, discount=discount, prior_mean=prior_mean)
-    return compose(estimator, optimism(), beta)
+    return compose(revisiting(sketch, discount=discount, prior_mean=prior_mean), optimism(), beta)
 
 
 def cbscfd(

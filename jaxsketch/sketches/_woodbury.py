@@ -20,13 +20,12 @@ class Inverse(NamedTuple):
     rows: Array  # (n, d): B
     scales: Array  # (d,): 1 / D
     factor: Array  # (n, n): a lower triangle T, where T'T is the inverse of I + B D⁻¹ B'
-    passes: int  # One pass is enough while a row's squared length is below about 10³ D.
 
     def split(self, vectors: Array) -> tuple[Array, Array]:
         """The best a, (..., n), and the residuals (..., d)."""
         inside: Any = 0
         outside, scales = vectors, jnp.broadcast_to(self.scales, vectors.shape)
-        for _ in range(self.passes):
+        for _ in range(2):  # One pass is too rough once a row's squared length is over 10³ D.
             slope = project(self.rows, outside * scales) - inside
             step = matmul(matmul(slope, self.factor.T), self.factor)
             inside, outside = inside + step, outside - matmul(step, self.rows)
@@ -50,16 +49,11 @@ class Inverse(NamedTuple):
         inside, outside = self.split(vectors)
         return jnp.concatenate([inside, outside * jnp.sqrt(self.scales)[None]], axis=-1)
 
-    def take(self, row: Array, slot: Array) -> tuple[Array, Array, Array]:
-        """For a new row of B: the factor's row `slot`, x'V⁻¹x, and V⁻¹x."""
+    def border(self, row: Array, slot: Array) -> Array:
+        """The factor's row `slot`, for a new row of B."""
         inside, outside = self.split(row)
-        solved, along = outside * self.scales, row * self.scales
-        leverage = squared_norm(inside) + matmul(outside, solved)
-        border = ((jnp.arange(len(self.rows)) == slot) - inside) * lax.rsqrt(1 + leverage)
-        # A well-known row's residual is mostly rounding, so correct it by the accurate leverage.
-        length = matmul(along, row)
-        missing = (leverage - matmul(solved, row)) / jnp.where(length > 0, length, 1)
-        return border, leverage, solved + lax.stop_gradient(missing) * along
+        leverage = squared_norm(inside) + matmul(outside * outside, self.scales)
+        return ((jnp.arange(len(self.rows)) == slot) - inside) * lax.rsqrt(1 + leverage)
 
 
 def _by_cholesky(matrix: Array) -> Array:

@@ -24,7 +24,7 @@ _TIE = 64  # Eigenvalues within this many machine epsilons count as equal.
 class DiagonalLowRankState(NamedTuple):
     rows: Array  # (m + block, d): the directions that were kept, and then the rows since
     diagonal: Array  # (d,): the squared entries of all that was dropped
-    factor: Array  # (m + block, m + block), or one for each of several ridges
+    factor: Array  # (m + block, m + block)
     pending: Array  # ()
 
 
@@ -36,18 +36,21 @@ class DiagonalLowRank(Sketch[State]):
     ridge: Any
     size: int | None = static()  # None stands for d.
     block: int = static()
-    passes: int = static(default=2)  # See `Inverse`.
 
     name = "diagonal_low_rank"
     takes_sparse_arms = True
 
     def init(self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None) -> State:
-        dtype, kept = default_dtype(dtype), min(self.size or dim, dim)
-        count = kept + self.block
-        if self.size is None:
-            refuse_if_too_large(dim, dtype)
+        dtype = default_dtype(dtype)
+        count = (kept := self.num_kept(dim, dtype)) + self.block
         factor = jnp.diag(jnp.arange(count) < kept).astype(dtype)
         return State(jnp.zeros((count, dim), dtype), jnp.zeros(dim, dtype), factor, jnp.int32(0))
+
+    def num_kept(self, dim: int, dtype: jnp.dtype) -> int:
+        """The number of rows that a shrink keeps."""
+        if self.size is None:
+            refuse_if_too_large(dim, dtype)
+        return min(self.size or dim, dim)
 
     def whiten(self, state: State, vectors: Array) -> Array:
         return self._inverse(state).whiten(vectors.astype(state.rows.dtype))
@@ -60,8 +63,13 @@ class DiagonalLowRank(Sketch[State]):
         self, state: State, vectors: Array, index: ArrayLike, weight: ArrayLike = 1
     ) -> State:
         row = weighted(vectors[index].astype(state.rows.dtype), weight)
-        border, *_ = self._inverse(state).take(row, self._slot(state))
-        return self._write(state, row, border, weight)
+        live, slot = jnp.asarray(weight) > 0, self._slot(state)
+        border = self._inverse(state).border(row, slot)
+        return state._replace(
+            rows=lax.dynamic_update_index_in_dim(state.rows, row, slot, 0),
+            factor=lax.dynamic_update_index_in_dim(state.factor, border * live, slot, 0),
+            pending=state.pending + live,
+        )
 
     def period(self, state: State) -> int:
         return self.block
@@ -100,7 +108,8 @@ class DiagonalLowRank(Sketch[State]):
         return state._replace(factor=self._factor(state, self.ridge))
 
     def forget(self, state: State, discount: Array) -> tuple[State, Array]:
-        aged, discount = scaled(state, discount)
+        discount = jnp.asarray(discount, state.rows.dtype)
+        aged = state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
         factor = jnp.where(discount < 1, self._factor(aged, self.ridge), state.factor)
         return aged._replace(factor=factor), discount
 
@@ -117,11 +126,9 @@ class DiagonalLowRank(Sketch[State]):
 
     def _inverse(self, state: State, ridge: Any = None) -> Inverse:
         if ridge is None:
-            return Inverse(state.rows, 1 / self.floor(state), state.factor, self.passes)
-        return self._with(ridge)._inverse(state._replace(factor=self._factor(state, ridge)))
-
-    def _with(self, ridge: Any) -> "DiagonalLowRank":
-        return dataclasses.replace(self, ridge=ridge)
+            return Inverse(state.rows, 1 / self.floor(state), state.factor)
+        state = state._replace(factor=self._factor(state, ridge))
+        return dataclasses.replace(self, ridge=ridge)._inverse(state)
 
     def _factor(self, state: State, ridge: Any, count: int | None = None) -> Array:
         """The factor at this ridge. `count` says that only so many rows are in use."""
@@ -132,21 +139,6 @@ class DiagonalLowRank(Sketch[State]):
 
     def _slot(self, state: State) -> Array:
         return len(state.rows) - self.block + state.pending
-
-    def _write(self, state: State, row: Array, border: Array, weight: ArrayLike) -> State:
-        live, slot = jnp.asarray(weight) > 0, self._slot(state)
-        return state._replace(
-            rows=lax.dynamic_update_index_in_dim(state.rows, row, slot, 0),
-            factor=lax.dynamic_update_index_in_dim(state.factor, border * live, slot, -2),
-            pending=state.pending + live,
-        )
-
-
-def scaled(state: State, discount: Array) -> tuple[State, Array]:
-    """`forget`, but with the state's factor left as it was."""
-    discount = jnp.asarray(discount, state.rows.dtype)
-    aged = state._replace(rows=state.rows * root(discount), diagonal=state.diagonal * discount)
-    return aged, discount
 
 
 def _descending(gram: Array) -> tuple[Array, Array]:

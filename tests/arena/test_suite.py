@@ -18,12 +18,12 @@ draw = jax.jit(functools.partial(js.rounds, horizon=400))
 
 
 @functools.cache
-def rounds(name, seed=0, data=None):
-    return jax.device_get(draw(jax.random.key(seed), PROBLEMS[name].environment(data)))
+def rounds(name, seed=0, data=None, clean=True):
+    return jax.device_get(draw(jax.random.key(seed), PROBLEMS[name].environment(data, clean=clean)))
 
 
 def fingerprint(name):
-    found = rounds(name)
+    found = rounds(name, clean=PROBLEMS[name].untidy is None)
     parts = found.arms, found.rewards, found.expected
     return [float(np.cos(np.arange(part.size)) @ part.ravel()) for part in parts]
 
@@ -65,6 +65,13 @@ def test_rewards_are_centred_on_their_means_and_in_the_stated_units(name):
     assert abs(noise.mean()) < 4 * noise.std() / np.sqrt(noise.size)
     assert 1 / 3.5 < noise.std() / problem.spread < 2
     assert 1 / 2 < np.linalg.norm(found.arms, axis=-1).mean() / problem.length < 2
+
+
+@pytest.mark.parametrize("name", [name for name in SYNTHETIC if PROBLEMS[name].untidy])
+def test_the_reference_meets_the_same_means_in_tidy_rows(name):
+    tidy, untidy = rounds(name), rounds(name, clean=False)
+    np.testing.assert_array_equal(tidy.expected, untidy.expected)
+    assert abs(untidy.arms).max() > 1e5 > 1e4 * abs(tidy.arms).max()
 
 
 def test_fixed_arms_stay_within_a_run_and_differ_between_seeds():

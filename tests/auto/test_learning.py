@@ -9,6 +9,7 @@ from auto import dense_reference
 from core.support import random_rows
 
 import jaxsketch as js
+from jaxsketch._core._pytree import size_in_bytes
 
 DIM, SIZE, COUNT, KEY = 12, 4, 120, jax.random.key(0)
 POLICY = js.auto(SIZE)
@@ -46,7 +47,8 @@ def test_at_low_rank_it_is_least_squares_at_a_ridge_that_the_evidence_allows(noi
     assert max(reference.errors(found, wanted)) < 1e-3
 
     own, level = dense_reference.evidence(LOW_RANK, rewards, ridge)
-    best = max(dense_reference.evidence(LOW_RANK, rewards, x)[0] for x in state.model.ridges)
+    ridges = ridge * 4.0 ** (np.arange(8) - state.model.regression.choice)
+    best = max(dense_reference.evidence(LOW_RANK, rewards, x)[0] for x in ridges)
     assert own > best - 3
     assert summary["learnt_noise"] == pytest.approx(level, rel=0.05)
 
@@ -159,7 +161,7 @@ def test_thompson_sampling_draws_with_the_widths():
 
 
 @pytest.mark.slow
-def test_the_models_of_the_arms_share_units_noise_and_ridge():
+def test_the_models_of_the_arms_share_the_evidence():
     policy, actions = js.per_arm(js.auto(None), num_arms=3), np.minimum(np.arange(COUNT) % 9, 2)
     rows = ARMS[:, 0, :3]
     rewards = 1000 + actions * (1 + rows[:, 0]) + NOISE
@@ -168,22 +170,48 @@ def test_the_models_of_the_arms_share_units_noise_and_ridge():
     assert state.models.evidence.terms[0] == COUNT - 3
     assert policy.summarise(state)["learnt_noise"] == pytest.approx(1, rel=0.15)
 
-    found, index = (
-        policy.predict(state, rows[:3]),
-        jax.tree.map(lambda x: x[0], state.models.evidence).choice(),
-    )
+    state = policy.compact(state)
+    found, ridges = policy.predict(state, rows[:3]), jax.vmap(js.auto(None).summarise)(state.models)
     for arm, own in enumerate(actions == np.arange(3)[:, None]):
-        ridge = state.models.model.ridges[arm, index]
+        ridge = ridges["learnt_ridge"][arm]
         wanted = dense_reference.with_intercept(rows[own], rewards[own], ridge, rows[arm][None])
         np.testing.assert_allclose((found.mean[arm], found.width[arm]), np.ravel(wanted), atol=2e-3)
 
 
+@pytest.mark.parametrize("count", [1, 70], ids=["one arm", "many arms"])
+def test_thompson_sampling_draws_alike_for_any_number_of_arms(count):
+    state, arms = replay(ARMS[:, 0], ARMS[:, 0] @ WEIGHTS + NOISE)[0], ARMS[:count, 1]
+    keys = jax.random.split(KEY, 4000)
+    drawn = jax.jit(jax.vmap(js.auto_ts(SIZE).scores, (0, None, None)))(keys, state, arms)
+    widths = jax.jit(lambda state: POLICY.believe(state, jnp.asarray(arms)).width)(state)
+    np.testing.assert_allclose(drawn.std(axis=0), 0.35 * widths, rtol=0.06)
+
+
+def test_thompson_sampling_draws_with_the_posteriors_correlations():
+    state, _, _, summary = replay(LOW_RANK, LOW_RANK @ WEIGHTS + NOISE)
+    arms, keys = LOW_RANK[[0, 1, 2, 3, 0]], jax.random.split(KEY, 4000)
+    drawn = jax.jit(jax.vmap(js.auto_ts(SIZE).scores, (0, None, None)))(keys, state, arms)
+    design, probes = (np.c_[np.float64(x), np.ones(len(x))] for x in (LOW_RANK, arms))
+    matrix = design.T @ design + np.diag([summary["learnt_ridge"]] * DIM + [0])
+    wanted = probes @ np.linalg.solve(matrix, probes.T)
+    wanted /= np.sqrt(np.outer(np.diag(wanted), np.diag(wanted)))
+    np.testing.assert_allclose(np.corrcoef(drawn.T), wanted, atol=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_widths_stay_right_in_a_long_run_of_fixed_arms():
+    arms, actions = LOW_RANK[:3], np.arange(120_000) % 3
+    state = POLICY.update_batch(POLICY.init(DIM), arms[actions], np.float32(actions))
+    mean, width = POLICY.predict(state, arms)
+    np.testing.assert_allclose(mean, [0, 1, 2], atol=1e-3)
+    np.testing.assert_allclose(width, 40_000**-0.5, rtol=0.03)
+
+
+def test_at_d_64_its_state_is_near_that_of_exact_play():
+    assert size_in_bytes(jax.eval_shape(lambda: js.auto(32).init(64))) < 45_000
+
+
 def test_at_d_1024_it_has_a_twentieth_of_the_exact_state():
-    auto, exact = (
-        sum(
-            x.size * x.dtype.itemsize
-            for x in jax.tree.leaves(jax.eval_shape(lambda p=p: p.init(1024)))
-        )
-        for p in (js.auto(), js.oful())
-    )
+    auto, exact = (size_in_bytes(p.init(1024)) for p in (js.auto(), js.oful()))
     assert 20 * auto <= exact

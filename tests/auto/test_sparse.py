@@ -100,7 +100,7 @@ def test_a_round_and_a_shrink_touch_only_the_entries_and_the_slots():
 
 def test_sparse_arms_get_slots_unless_the_whole_matrix_is_asked_for():
     def columns(policy, **told):
-        return jax.eval_shape(lambda: policy.init(2000, **told)).model.weights.shape[1]
+        return jax.eval_shape(lambda: policy.init(2000, **told)).model.centre.value.size
 
     assert (columns(js.auto()), columns(js.auto(), sparse=True)) == (2000, 1024)
     assert (columns(js.auto(None), sparse=True), columns(POLICY, sparse=True)) == (2000, SLOTS)

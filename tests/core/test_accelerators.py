@@ -67,10 +67,19 @@ def test_every_loop_on_an_accelerator_has_a_static_trip_count(policy):
     assert list(waits(jax.make_jaxpr(lambda x: jax.lax.while_loop(jax.numpy.any, abs, x))(1).jaxpr))
 
 
-@pytest.mark.parametrize("policy", [js.soful(20, block=20), js.auto(20)], ids=["blocked", "auto"])
-def test_under_cuda_one_call_decomposes_a_whole_batch(policy):
+def for_cuda(policy):
     flat = jax.jit(lambda keys: jax.tree.leaves(batched(policy)(keys, TABLE)))
-    program = jax.export.export(flat, platforms=["cuda"])(seeds(3)).mlir_module()
+    return jax.export.export(flat, platforms=["cuda"])(seeds(3)).mlir_module()
+
+
+def test_under_cuda_auto_needs_no_eigendecomposition_and_shrinks_a_batch_at_once():
+    program = for_cuda(js.auto(20))
+    assert "syevd" not in program
+    assert re.search(r"geqrf.*: \(tensor<3x35x20xf32>", program)
+
+
+def test_under_cuda_one_call_decomposes_a_whole_batch():
+    program = for_cuda(js.soful(20, block=20))
     calls = re.findall(r"custom_call @cusolver_syevd.*: \(tensor<(\w+)>", program)
     assert calls
     assert all(re.fullmatch(r"3x(\d+)x\1xf64", shape) for shape in calls)
@@ -87,10 +96,13 @@ def branches(jaxpr):
                 yield from branches(body)
 
 
-@pytest.mark.parametrize("policy", [js.soful(8, block=8), js.auto(8)], ids=["blocked", "auto"])
-def test_an_accelerator_meets_no_branch_in_a_run_of_whole_blocks(policy):
+# The one branch of `auto` finds new units at once when a row calls for them.
+@pytest.mark.parametrize(
+    ("policy", "count"), [(js.soful(8, block=8), 0), (js.auto(8), 1)], ids=["blocked", "auto"]
+)
+def test_an_accelerator_meets_no_needless_branch_in_a_run_of_whole_blocks(policy, count):
     run = jax.vmap(lambda key: js.simulate(key, policy, js.envs.linear(256), 24))
-    assert not list(branches(jax.make_jaxpr(run)(seeds(3)).jaxpr))
+    assert len(list(branches(jax.make_jaxpr(run)(seeds(3)).jaxpr))) == count
     assert list(branches(jax.make_jaxpr(lambda x: jax.lax.cond(x, int, int))(True).jaxpr))
 
 

@@ -24,6 +24,11 @@ POLICIES = {
     "exact": (lambda: js.auto(None), 11),
     "per_arm": (lambda: js.per_arm(js.auto(4), 3), 11),
 }
+OTHERS = {
+    "directions": lambda: tuned(js.sketches.frequent_directions(3, block=2)),
+    "diagonal": lambda: tuned(js.sketches.diagonal()),
+    "delayed": lambda: js.delayed(js.per_arm(js.auto(4, discount=0.9)), delay=2, batch=2),
+}
 ROLES = "--action offer --reward click --propensity 1/3"
 COMMANDS = {
     "run": "run table.csv --policy oful --set ridge=0.5 --seeds 2 --points 5",
@@ -34,6 +39,10 @@ COMMANDS = {
     "hashed": "evaluate log.vw --dim 64 --policy auto --sketch-size 4",
 }
 VISITORS = [{"age": 25, "city": "Oslo"}, {"age": 70, "city": "Rome"}, {"age": 41, "city": "Rome"}]
+
+
+def tuned(sketch):
+    return js.compose(js.estimators.self_tuning(sketch), js.optimism())
 
 
 def offer(name, t):
@@ -72,8 +81,16 @@ def write_inputs():
     )
 
 
+def record_others():
+    for name, make in OTHERS.items():
+        policy = make()
+        state = learn(name, policy, policy.init(6, num_arms=3), range(11))
+        js.save_state(f"state-{name}.npz", state, policy=policy)
+        yield name, [predictions(name, policy, state).tolist()]
+
+
 def record():
-    found = {}
+    found = dict(record_others())
     for name, (make, rounds) in POLICIES.items():
         policy = make()
         state = learn(name, policy, policy.init(6), range(rounds))

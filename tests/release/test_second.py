@@ -1,4 +1,4 @@
-"""What the second release stored opens whole, and goes on as it did."""
+"""What the second release stored opens whole, and can be gone on from."""
 
 import json
 import shutil
@@ -32,14 +32,35 @@ def command(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", second.POLICIES)
-def test_a_state_and_an_agent_of_auto_go_on_as_they_did(name):
+def test_a_state_and_an_agent_of_auto_predict_as_they_did_and_learn_on(name):
     make, rounds = second.POLICIES[name]
     policy, agent = make(), js.Agent.load(STORED / f"agent-{name}.npz")
     like = jax.eval_shape(lambda: policy.init(6))
     for state in (js.load_state(STORED / f"state-{name}.npz", like, policy=policy), agent.state):
         assert_predicts(second.predictions(name, policy, state), THEN[name][0])
         later = second.learn(name, policy, state, range(rounds, 19))
-        assert_predicts(second.predictions(name, policy, later), THEN[name][1])
+        # The estimator has changed since, so it can only come close to one that met every round.
+        fresh = second.learn(name, policy, policy.init(6), range(19))
+        found, (mean, width) = (second.predictions(name, policy, own) for own in (later, fresh))
+        assert (abs(found[0] - mean) < width / 2).all()
+        np.testing.assert_allclose(np.log(found[1]), np.log(width), atol=np.log(2))
+
+
+@pytest.mark.parametrize("name", second.OTHERS)
+def test_other_states_of_self_tuning_predict_as_they_did(name):
+    policy = second.OTHERS[name]()
+    like = jax.eval_shape(lambda: policy.init(6, num_arms=3))
+    state = js.load_state(STORED / f"state-{name}.npz", like, policy=policy)
+    assert_predicts(second.predictions(name, policy, state), THEN[name][0])
+    assert np.isfinite(
+        second.predictions(name, policy, second.learn(name, policy, state, [0]))
+    ).all()
+
+
+def test_an_old_state_with_another_sketch_asks_for_its_policy():
+    like = jax.eval_shape(lambda: second.OTHERS["directions"]().init(6))
+    with pytest.raises(ValueError, match="Give that as policy="):
+        js.load_state(STORED / "state-directions.npz", like)
 
 
 @pytest.mark.parametrize("name", sparing(["table", "items", "hashed"], "hashed"))

@@ -1,0 +1,1 @@
+"""The parts of `self_tuning`, the estimator of `auto`."""
