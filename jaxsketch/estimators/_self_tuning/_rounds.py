@@ -57,7 +57,8 @@ def draw(
         errors = matmul(_correlator(model, arms), noise[1:])
         return root(leverages) * errors + jnp.sqrt(doubt) * noise[0]
     key, other = jax.random.split(key)
-    sample, noise = model.regression.sample(key, how), how(other, (_BUCKETS + 1,), dtype)
+    sample = model.regression.sample(key, how)
+    noise = how(other, (1 if model.rest is None else 1 + _BUCKETS,), dtype)
 
     def of_some(arms: Arms) -> Array:
         placed = _place(model, arms)
