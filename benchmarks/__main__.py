@@ -12,6 +12,7 @@ from benchmarks import (
     arena_reference,
     arena_tables,
     auto,
+    auto_tables,
     batches,
     cluster,
     kernels,
@@ -100,6 +101,13 @@ def _auto(studies: tuple[str, ...]) -> None:
     """What `auto` promises beyond the arena's scores: some STUDIES, or all."""
     for name in studies or auto.STUDIES:
         auto.STUDIES[name]()
+
+
+@main.command("auto-tables")
+@click.option("--data", type=Path, required=True, metavar="DIR", help="Holds the tables' files.")
+def _auto_tables(data: Path) -> None:
+    """`auto` against tuned OFUL on real tables, both scaled and in their own units."""
+    auto_tables.main(data)
 
 
 @main.command("offline")

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsketch as js
-from benchmarks.timing import print_target
-from jaxsketch._core._pytree import size_in_bytes
+from benchmarks import released
+from benchmarks.problems import classes
+from benchmarks.timing import print_target, time_rounds
 
 _COVERED = ("power-law", "flat", "low-rank", "fixed-arms", "tags", "clusters")
 
@@ -24,38 +25,42 @@ def _keys(count: int) -> jax.Array:
     return jax.vmap(jax.random.key)(jnp.arange(count))
 
 
-@jax.jit
-def _play(policy: Any, states: Any, arms: Any, rewards: jax.Array) -> Any:
-    """Every run meets the same rounds, which are made beforehand."""
-    period = policy.period(jax.tree.map(lambda leaf: leaf[0], states))
-
-    def one(state: Any, round_: Any) -> tuple[Any, None]:
-        action = policy.select(jax.random.key(0), state, round_[0])
-        return policy.append(state, round_[0], action, round_[1][action]), None
-
-    def block(state: Any, rounds: Any) -> tuple[Any, None]:
-        return policy.compact(jax.lax.scan(one, state, rounds)[0]), None
-
-    blocks = jax.tree.map(lambda x: x.reshape(-1, period, *x.shape[1:]), (arms, rewards))
-    return jax.vmap(lambda state: jax.lax.scan(block, state, blocks)[0])(states)
+def _microseconds(name: str, dim: int) -> float:
+    return time_rounds({"policy": name}, classes(dim), 32, 960).microseconds
 
 
-def _microseconds(policy: Any, arms: Any, runs: int = 4) -> float:
-    states = jax.vmap(lambda _: policy.init(arms.shape[-1]))(jnp.arange(runs))
-    rewards, times = jax.random.normal(jax.random.key(1), arms.shape[:2]), []
-    for _ in range(3):
+def _agent_microseconds(policy: Any, dim: int, num_arms: int, are_named: bool) -> float:
+    random = np.random.default_rng(0)
+    agent = js.Agent(policy, dim, actions=range(num_arms) if are_named else None)
+    requests = np.float32(random.normal(size=(12, 24, *([] if are_named else [num_arms]), dim)))
+
+    def block(requests: np.ndarray) -> float:
         began = time.perf_counter()
-        jax.block_until_ready(_play(policy, states, arms, rewards))
-        times.append(time.perf_counter() - began)
-    return min(times[1:]) / (runs * len(rewards)) * 1e6
+        for request in requests:
+            agent.learn(agent.choose(request), random.normal())
+        return (time.perf_counter() - began) / len(requests) * 1e6
+
+    return min(map(block, requests))
 
 
 def costs() -> None:
-    arms = jax.random.normal(jax.random.key(0), (96, 10, 1024))
-    auto, exact = (_microseconds(policy, arms) for policy in (js.auto(), js.oful()))
-    print_target(f"d = 1024: {auto:.0f} µs, against oful's {exact:.0f}", exact / auto, 4)
-    auto, exact = (size_in_bytes(policy.init(1024)) for policy in (js.auto(), js.oful()))
-    print_target(f"d = 1024: {auto:,} bytes, against oful's {exact:,}", exact / auto, 20)
+    for dim in (256, 1024):
+        ours, drawn = (_microseconds(name, dim) for name in ("auto", "auto_ts"))
+        print_target(f"d = {dim}: auto_ts, over auto's {ours:.1f} µs", drawn / ours, 2, True)
+        if released.is_there():
+            before = released.call(_microseconds, "auto", dim, commit=released.SECOND)
+            print_target(f"d = {dim}: against the second release", before / ours, 1.5)
+    for shape in ((384, 20, True), (1024, 10, False)):
+        ours, drawn = (_agent_microseconds(make(), *shape) for make in (js.auto, js.auto_ts))
+        title = f"an agent at d = {shape[0]}: auto_ts, over auto's {ours:.0f} µs"
+        print_target(title, drawn / ours, 2, at_most=True)
+    for dim in (64, 1024):
+        auto, exact = (_state_bytes(policy, dim) for policy in (js.auto(), js.oful()))
+        print(f"d = {dim}: a state has {auto:,} bytes, and oful's {exact:,}")
+
+
+def _state_bytes(policy: Any, dim: int) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(policy.init(dim)))
 
 
 def sticking() -> None:

@@ -29,10 +29,9 @@ def thompson() -> list[Ratio]:
 
 def auto() -> list[Ratio]:
     print(f"auto, d={_DIM}")
-    # Ten arms and eight ridges onto 56 rows; and in 24 rounds, a shrink and eight Gram matrices.
-    ours = _ours(
-        "auto", (36 * 56 + (4 * 56**2 + 16 * 32**2) // 24) * _DIM, {"policy": "auto"}, 10, 64, 384
-    )
+    # Ten arms onto 56 rows; and in 24 rounds, two Gram matrices, a shrink and eight refits.
+    flops = (20 * 56 + 2 * (56**2 + 32**2 + 2 * 56 * 32 + 24 * 56) // 24) * _DIM
+    ours = _ours("auto", flops, {"policy": "auto"}, 10, 64, 384)
     exact = _ours("oful", 24 * _DIM**2, {"policy": "oful"}, 10, 8, 384)
     found = [Ratio("auto: against oful", exact / ours, 4)]
     if released.is_there():

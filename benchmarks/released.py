@@ -1,4 +1,4 @@
-"""The first release, as a baseline. It comes from the repository's history."""
+"""An earlier release, as a baseline. It comes from the repository's history."""
 
 import contextlib
 import io
@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks.timing import in_fresh_process
 
-COMMIT = "c9d3d13"
+COMMIT, SECOND = "c9d3d13", "9a84090"
 ROOT = Path(__file__).parents[1]
 
 
@@ -25,17 +25,17 @@ def is_there() -> bool:
 
 
 @contextlib.contextmanager
-def unpacked() -> Iterator[str]:
+def unpacked(commit: str = COMMIT) -> Iterator[str]:
     """A folder that holds its package."""
-    archive = subprocess.check_output(["git", "archive", COMMIT, "jaxsketch"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "jaxsketch"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield folder
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., Any], *arguments: Any, commit: str = COMMIT) -> Any:
     """`function(*arguments)`, in a process in which `jaxsketch` is the release."""
-    with unpacked() as folder:
+    with unpacked(commit) as folder:
         sys.path.insert(0, folder)  # A fresh process is given this path.
         try:
             return in_fresh_process(function, *arguments)

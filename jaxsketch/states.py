@@ -120,18 +120,14 @@ def _fitted(path: object, name: str, array: np.ndarray, leaf: Any) -> jax.Array:
 def _find_invalid(state: Any) -> str | None:
     """Return the path of an array that holds NaN or a negative count, if there is one.
 
-    Only jaxsketch's own state classes are searched, since a user's may hold those on purpose.
+    Only states that declare `is_checked` are searched, since a user's may hold those on purpose.
     """
 
-    def is_ours(node: Any) -> bool:
-        return (
-            hasattr(node, "_fields")
-            and type(node).__module__.startswith("jaxsketch.")
-            and not hasattr(node, "failed")
-        )
+    def is_checked(node: Any) -> bool:
+        return getattr(type(node), "is_checked", False) is True
 
-    for path, node in jax.tree.leaves_with_path(state, is_ours):
-        for name in node._fields if is_ours(node) else ():
+    for path, node in jax.tree.leaves_with_path(state, is_checked):
+        for name in node._fields if is_checked(node) else ():
             value, place = getattr(node, name), f"{jax.tree_util.keystr(path)}.{name}"
             if not is_array(value):
                 if found := _find_invalid(value):

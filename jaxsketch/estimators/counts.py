@@ -28,6 +28,8 @@ class CountsState(NamedTuple):
     extremes: Array  # (2,): the largest reward so far, and minus the smallest
     round: Array  # ()
 
+    is_checked = True
+
     @property
     def pulls(self) -> Array:
         """(K,): the rounds of each arm."""

@@ -22,6 +22,8 @@ class GradientState(NamedTuple):
     optimizer: Any
     round: Array  # (): the updates so far
 
+    is_checked = True
+
 
 @pytree
 class Gradient(Estimator[GradientState]):

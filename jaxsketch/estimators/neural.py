@@ -31,6 +31,8 @@ class NeuralState(NamedTuple):
     recent_rewards: Array  # (replay_size,)
     round: Array  # (): the updates so far
 
+    is_checked = True
+
 
 @pytree
 class Neural(SketchEstimator):

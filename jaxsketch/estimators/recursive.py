@@ -25,6 +25,8 @@ class RecursiveState(NamedTuple):
     weights: Array  # (d,): the estimate of w*
     round: Array  # ()
 
+    is_checked = True
+
 
 @pytree
 class Recursive(LinearEstimator):

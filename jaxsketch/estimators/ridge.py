@@ -30,6 +30,8 @@ class LinearState(NamedTuple):
     round: Array  # (): the updates so far
     horizon: Array  # (): 0 if it was not given
 
+    is_checked = True
+
 
 @pytree
 class Ridge(LinearEstimator):

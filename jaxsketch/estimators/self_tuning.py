@@ -13,7 +13,7 @@ from jaxsketch._core._linalg import default_dtype, ratio
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch._core._transforms import varying_as
 from jaxsketch.arms import Arms, are_finite, blank, check_arms
-from jaxsketch.estimators._self_tuning import _rounds, _slots
+from jaxsketch.estimators._self_tuning import _forecast, _learning, _slots
 from jaxsketch.estimators._self_tuning._evidence import GRID, Evidence
 from jaxsketch.estimators._self_tuning._model import Model
 from jaxsketch.estimators._self_tuning._regression import Regression, Rounds, refit, shrink
@@ -37,6 +37,8 @@ class SelfTuningState(NamedTuple):
     sketch: Any  # None if the model's rows and diagonal are the whole state of the sketch.
     pending: Array  # ()
     round: Array  # ()
+
+    is_checked = True
 
 
 State = SelfTuningState
@@ -68,7 +70,8 @@ class SelfTuning(Estimator[State]):
         kept, block = 0, _BLOCK
         if isinstance(sketch, DiagonalLowRank):
             if self.columns or (sparse and sketch.size):
-                rest = Rest.none(dim, dim := min(self.columns or SLOTS, dim), dtype)
+                rest = Rest.none(dim, min(self.columns or SLOTS, dim), dtype)
+                dim = len(rest.columns)
             kept, block = sketch.num_kept(dim, dtype), sketch.block
         elif not isinstance(sketch, Diagonal):
             held = sketch.init(dim, key=key, dtype=dtype)
@@ -106,16 +109,16 @@ class SelfTuning(Estimator[State]):
         return Belief(mean * ~is_blind, scale * width, lambda *how: scale * draw(*how))
 
     def _belief(self, state: State, arms: Arms) -> Any:
-        """Its means are counted from the evidence's origin, and its widths in units of noise."""
+        """Its means are counted from the mean reward, and its widths are in units of noise."""
         model = state.model
-        mean, leverages = _rounds.forecast(model, arms)
+        mean, leverages = _forecast.forecast(model, arms)
         # Before two rows have differed there is no unit, and any other arm would set it.
         widest = ratio(model.seen > 0, GRID[0] * leverages)
         stretch = jnp.where(model.units.scales.are_known, 1, widest)
         doubt = 1 / jnp.maximum(model.seen, _FEWEST_ROUNDS)
 
         def draw(key: Array, distribution: Distribution) -> Array:
-            return _rounds.draw(model, arms, stretch * leverages, doubt, key, distribution)
+            return _forecast.draw(model, arms, stretch * leverages, doubt, key, distribution)
 
         level = jnp.where(model.seen > 0, -model.level.gap(state.evidence.rewards.mean), 0)
         mean += level + expected_by(self.prior_mean, arms)
@@ -128,7 +131,7 @@ class SelfTuning(Estimator[State]):
         state, counts = self.age(state, weight), weight > 0
         arm = blank(arms[action], counts)
         target = reward - expected_by(self.prior_mean, arm)
-        model, evidence = _rounds.learn(state.model, state.evidence, arms, action, target, counts)
+        model, evidence = _learning.learn(state.model, state.evidence, arms, action, target, counts)
         round_ = tick(state.round, weight, jnp.where(are_finite(arm), reward, jnp.nan))
         return State(model, evidence, state.sketch, state.pending + counts, round_)
 
@@ -179,7 +182,7 @@ class SelfTuning(Estimator[State]):
         return both._replace(model=both.model.factorised())
 
     def _refitted(self, state: State, rounds: Rounds, num_models: int) -> State:
-        """Find the weights again, choose a ridge, and shrink the rows."""
+        """Find the weights again, choose a ridge, and shrink the rounds of so many models."""
         model, evidence, held = state.model, state.evidence.without_wild(), state.sketch
         units, kept = model.units, model.regression.num_kept
         weights, sums, gram = refit(rounds, units.scales.columns, model.regression.choice)
@@ -245,15 +248,18 @@ def self_tuning(
     prior_mean: ArrayLike | None = None,
     columns: int | None = None,
 ) -> SelfTuning:
-    """`recursive` with an intercept, run at eight ridges that share one sketch.
+    """Ridge regression with an intercept, at eight ridges that share one sketch.
 
-    The marginal likelihood chooses the ridge that plays. The ridges scale with the rows' length,
-    and the widths that a way to explore gets include the noise level and a radius. So with
-    `beta=1`, the units of the data do not matter. `predict` gives widths in units of the noise, as
-    for any estimator, and `summarise` gives the `learnt_ridge` and the `learnt_noise`.
+    The marginal likelihood chooses the ridge that plays, and each column's ridge is in that
+    column's unit. A wild row is left out, and a wild reward is truncated. The widths that a way to
+    explore gets include the noise level and a radius, so `beta=1` suits any data. `predict` gives
+    widths in units of the noise, as for any estimator, and `summarise` gives the `learnt_noise`,
+    and the `learnt_ridge` of a column in the usual unit.
 
     Args:
-        sketch: the sketch of the chosen arms. Its own ridge is not used.
+        sketch: the sketch of the chosen arms. Its own ridge is not used. `diagonal_low_rank` gives
+            its size and its block, and its directions are then ranked in the columns' units. Any
+            other sketch gets the rows as they are, 16 at a time.
         discount: the weight that past rounds keep at each new one, or None to forget nothing.
         prior_mean: (d,): where the weights start, and where a discount returns them. By default 0.
         columns: the most columns that a `diagonal_low_rank` sketch relates at once. The others
@@ -265,8 +271,10 @@ def self_tuning(
 
     Examples:
         >>> policy = js.compose(js.estimators.self_tuning(js.sketches.diagonal()), js.epsilon())
-        >>> policy.init(3).model.weights.shape
-        (8, 3)
+        >>> rows = jnp.array([[0.0], [1e6], [2e6], [3e6]])
+        >>> state = policy.update_batch(policy.init(1), rows, jnp.array([5.0, 6.0, 7.0, 8.0]))
+        >>> print(policy.predict(state, rows).mean.round())
+        [5. 6. 7. 8.]
     """
     settings = linear_settings(sketch, discount, prior_mean)
     if columns is not None:

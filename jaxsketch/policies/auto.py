@@ -20,10 +20,12 @@ def auto(
 ) -> Composed:
     """Optimism that finds its own units, intercept, ridge and noise level as it plays.
 
-    It is `estimators.self_tuning` over `sketches.diagonal_low_rank`. No regret bound is proved.
+    It is `estimators.self_tuning` over `sketches.diagonal_low_rank`. It takes each column in its
+    own unit, and one wild value does it no lasting harm. No regret bound is proved.
 
     Args:
-        sketch_size: m, or None for the exact matrix, which suits a small d.
+        sketch_size: m, or None for the exact matrix. With the default it is exact up to d = 32,
+            which is where that costs no more.
         discount: the weight that past rounds keep at each new one; None forgets nothing.
         prior_mean: (d,): where the weights start, and where a discount returns them.
         columns: the most columns to relate at once. A round of sparse arms then costs the same at
@@ -50,7 +52,8 @@ def auto_ts(
     """`auto`, with Thompson sampling. Its choices are random, which late feedback and logs need.
 
     Args:
-        sketch_size: m, or None for the exact matrix, which suits a small d.
+        sketch_size: m, or None for the exact matrix. With the default it is exact up to d = 32,
+            which is where that costs no more.
         discount: the weight that past rounds keep at each new one; None forgets nothing.
         prior_mean: (d,): where the weights start, and where a discount returns them.
         columns: the most columns to relate at once, as in `auto`.

@@ -24,6 +24,8 @@ class Queued(NamedTuple):
     action: Array
     reward: Array
 
+    is_checked = True
+
 
 class DelayedState(NamedTuple):
     learner: Any  # Takes each round as soon as its delay is over, so no round does a batch's work.
@@ -31,6 +33,8 @@ class DelayedState(NamedTuple):
     queue: Queued  # A ring buffer, with a first axis of `delay`.
     round: Array
     pending: Array
+
+    is_checked = True
 
     @property
     def model(self) -> Any:

@@ -33,6 +33,8 @@ class PerArmState(NamedTuple):
     pulls: Array  # (K,): the updates of each arm
     pending: Array  # ()
 
+    is_checked = True
+
 
 @pytree
 class Blocks(Wrapper):

@@ -17,6 +17,8 @@ from jaxsketch.policies.choice import Decision
 class UniformState(NamedTuple):
     round: Array
 
+    is_checked = True
+
 
 @pytree
 class Uniform(FullPolicy):

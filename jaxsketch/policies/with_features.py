@@ -26,6 +26,8 @@ class FeaturesState(NamedTuple):
     signature: Array  # (4,): identifies the map. It is NaN after a merge of two maps.
     no_arms: Array  # (0, d): an empty array that records an arm's length and dtype
 
+    is_checked = True
+
 
 @pytree
 class WithFeatures(Wrapper):

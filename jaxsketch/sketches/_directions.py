@@ -33,6 +33,8 @@ class FrequentDirectionsState(NamedTuple):
     pending: Array  # (): the rows since the last `compact`
     buffer: Buffer | None  # None where every row is followed by a shrink
 
+    is_checked = True
+
     @property
     def matrix(self) -> Array:
         """The sketch B, with B'B ⪯ X'X ⪯ B'B + shrinkage × I. Unused rows are zero."""

@@ -19,6 +19,8 @@ class DiagonalState(NamedTuple):
     squares: Array  # (d,): each feature's sum of squares
     carry: Array  # (d,): the Kahan compensation of `squares`
 
+    is_checked = True
+
 
 @pytree
 class Diagonal(Sketch[DiagonalState]):

@@ -27,6 +27,8 @@ class DiagonalLowRankState(NamedTuple):
     factor: Array  # (m + block, m + block)
     pending: Array  # ()
 
+    is_checked = True
+
 
 State = DiagonalLowRankState
 

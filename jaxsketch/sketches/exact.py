@@ -46,6 +46,8 @@ class ExactState(NamedTuple):
     carry: Array  # (d, d): the Kahan compensation of `factor`
     deferred: Deferred | None
 
+    is_checked = True
+
 
 @pytree
 class Exact(Sketch[ExactState]):

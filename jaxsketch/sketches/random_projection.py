@@ -20,6 +20,8 @@ class ProjectionState(NamedTuple):
     projection: Array | None  # (m, d); None where m ≥ d, since the rows are short already
     inner: Any  # The exact sketch of the projected rows.
 
+    is_checked = True
+
 
 State = ProjectionState
 

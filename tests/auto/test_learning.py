@@ -53,6 +53,14 @@ def test_at_low_rank_it_is_least_squares_at_a_ridge_that_the_evidence_allows(noi
     assert summary["learnt_noise"] == pytest.approx(level, rel=0.05)
 
 
+def test_a_sketch_with_a_row_for_each_column_is_exact_on_weak_directions_too():
+    rows = np.float32(random_rows(np.random.default_rng(1), COUNT, DIM, decay=2))
+    rewards, policy = rows @ WEIGHTS + 0.01 * NOISE, js.auto()
+    _, _, found, summary = replay(rows, rewards, policy=policy)
+    wanted = dense_reference.with_intercept(rows, rewards, summary["learnt_ridge"], PROBES)
+    assert max(reference.errors(found, wanted)) < 1e-3
+
+
 def test_a_noisier_history_gets_a_larger_ridge():
     ridges = [
         replay(ARMS[:, 0], ARMS[:, 0] @ WEIGHTS + s * NOISE)[3]["learnt_ridge"] for s in (0, 30)

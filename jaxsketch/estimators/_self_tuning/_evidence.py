@@ -40,6 +40,8 @@ class Evidence(NamedTuple):
     rewards: Moments
     extremes: Extremes  # Of the rewards.
 
+    is_checked = True
+
     @classmethod
     def none(cls, dtype: Any) -> "Evidence":
         sums, carry = (jnp.zeros((2, len(GRID)), dtype) for _ in range(2))

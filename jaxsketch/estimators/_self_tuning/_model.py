@@ -45,6 +45,8 @@ class Model(NamedTuple):
     correction: Array  # (2, R): what the last refit found, until the next round passes it on
     rest: Any = None  # For sparse arms: the columns that have no slot.
 
+    is_checked = True
+
     @classmethod
     def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Model":
         def zeros(*shape: int) -> Array:

@@ -74,6 +74,8 @@ class Regression(NamedTuple):
     block: Block
     posterior: Posterior
 
+    is_checked = True
+
     @classmethod
     def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Regression":
         count = kept + length
@@ -125,13 +127,13 @@ class Regression(NamedTuple):
         return prior - inverse * matmul(self.loadings, matmul(factor, whitened))
 
     def add(
-        self, row: Array, seen: Projection, targets: Array, variances: Array, counts: Array
+        self, row: Array, projection: Projection, targets: Array, variances: Array, counts: Array
     ) -> "Regression":
-        """Add a row, whose projection is `seen`. If it does not count, it must be zeros."""
+        """Add a row, whose projection is given. If it does not count, it must be zeros."""
         (inverse, factor, steps), slot = self.posterior, self.num_kept + self.filled
-        is_slot, deviation = jnp.arange(len(steps)) == slot, jnp.sqrt(1 + seen.leverage)
-        border = counts * (is_slot - matmul(factor, seen.whitened)) / deviation
-        error = targets[self.choice] - seen.mean
+        is_slot, deviation = jnp.arange(len(steps)) == slot, jnp.sqrt(1 + projection.leverage)
+        border = counts * (is_slot - matmul(factor, projection.whitened)) / deviation
+        error = targets[self.choice] - projection.mean
         step = error * deviation / (deviation**2 + variances[self.choice])
         is_place = is_slot[self.num_kept :]
         return self._replace(
