@@ -120,7 +120,7 @@ def _fitted(path: object, name: str, array: np.ndarray, leaf: Any) -> jax.Array:
 def _find_invalid(state: Any) -> str | None:
     """Return the path of an array that holds NaN or a negative count, if there is one.
 
-    Only states that declare `is_checked` are searched, since a user's may hold those on purpose.
+    Only states that are declared `checked` are searched, since a user's may hold those on purpose.
     """
 
     def is_checked(node: Any) -> bool:

@@ -69,6 +69,12 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def checked(cls: type[T]) -> type[T]:
+    """Declare that a state with NaN or a negative count in these fields is invalid."""
+    cls.is_checked = True  # type: ignore[attr-defined]
+    return cls
+
+
 def is_array(value: object) -> bool:
     return isinstance(value, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
 

@@ -14,7 +14,7 @@ from jaxsketch.estimators._self_tuning._rest import Rest
 from jaxsketch.estimators.self_tuning import SelfTuningState, loadings_and_diagonal
 from jaxsketch.policies.greedy_form import innermost
 
-Arrays = Mapping[str, np.ndarray]
+Arrays = Mapping[str, Any]
 _GRID = _evidence.GRID
 
 
@@ -48,47 +48,64 @@ def upgrade_state(path: object, stored: Arrays, like: Any, policy: Any) -> Array
 def _upgraded(old: Arrays, like: SelfTuningState, policy: Any) -> SelfTuningState:
     """One state, which makes the predictions that it made before."""
     evidence, choice = _upgraded_evidence(old)
-    weights, length = (
-        np.float64(old["model.weights"]).T,
-        like.model.regression.block.weights.shape[-1],
-    )
+    length = like.model.regression.block.weights.shape[-1]
     held, loadings, diagonal, filled = _sketch(old, like, policy, length)
-    total, novelty = np.float64(old["evidence.lengths"])
-    scale = old["model.ridges"][0] / _GRID[0] or total / (novelty or 1)
-    ridges = _GRID * (scale or 1)
-    if "model.block.steps" in old:
-        weights = weights + loadings @ old["model.block.steps"].T / (diagonal[:, None] + ridges)
+    total, weight = _wide(old["evidence.lengths"])
+    scale = old["model.ridges"][0] / _GRID[0] or total / (weight or 1)
+    regression = _upgraded_regression(old, loadings, diagonal, scale or 1.0, choice, filled, length)
 
-    count, inverse = loadings.shape[1], 1 / (diagonal + ridges[choice])
-    lower = np.linalg.cholesky(np.eye(count) + loadings.T * inverse @ loadings)
-    factor = np.linalg.inv(lower).T * (np.arange(count) < count - length + filled)
-    # The block's rounds are in the weights and the evidence already, so they pay what is expected.
-    targets = weights.T @ loadings[:, count - length :]
-    regression = _regression.Regression(
-        *(loadings, diagonal, weights, np.full(len(diagonal), scale or 1.0), 1.0),
-        *(np.int32(choice), np.int32(filled)),
-        _regression.Block(targets, np.zeros_like(targets), np.zeros(length)),
-        _regression.Posterior(inverse, factor, np.zeros(count)),
-    )
-    centre, seen = old["model.centre"], old["model.seen"]
+    centre, seen, zero = old["model.centre"], old["model.seen"], _wide(0)
     squares, rest = diagonal + np.sum(loadings**2, axis=1), None
-    units = _upgraded_units(centre[0, :-1], squares, seen, scale, novelty)
+    units = _upgraded_units(centre[0, :-1], squares, seen, scale, weight)
     if "model.rest.table" in old:
         rest, others = _upgraded_rest(old)
         share = squares.sum() / (squares.sum() + others or 1)
-        rest = rest._replace(squares=(1 - share) * units.scales.length * novelty)
+        rest = rest._replace(squares=(1 - share) * units.scales.length * weight)
         units = units._replace(squares=share * units.squares)
-    means = _model.Mean(*centre[:, :-1]), _model.Mean(*centre[:, -1])
-    model = _model.Model(regression, units, *means, seen, 0.0, np.zeros((2, len(_GRID))), rest)
+    model = _model.Model(
+        regression,
+        units,
+        centre=_model.Mean(*centre[:, :-1]),
+        level=_model.Mean(*centre[:, -1]),
+        seen=seen,
+        provisional=zero,
+        correction=np.zeros_like(evidence.sums),
+        wild=_evidence.Moments(zero, zero, zero),
+        rest=rest,
+    )
     return SelfTuningState(model, evidence, held, old["pending"], old["round"])
 
 
-def _upgraded_evidence(old: Arrays) -> tuple[Any, int]:
+def _upgraded_regression(
+    old: Arrays, loadings: Any, diagonal: Any, scale: Any, choice: Any, filled: Any, length: int
+) -> Any:
+    weights, precisions = _wide(old["model.weights"]).T, diagonal[:, None] + _GRID * scale
+    if "model.block.steps" in old:
+        weights += loadings @ old["model.block.steps"].T / precisions
+    count, inverse = loadings.shape[1], 1 / precisions[:, choice]
+    lower = np.linalg.cholesky(np.eye(count) + loadings.T * inverse @ loadings)
+    factor = _wide(np.linalg.inv(lower).T * (np.arange(count) < count - length + filled))
+    # The block's rounds are in the weights and the evidence already, so they pay what is expected.
+    targets = weights.T @ loadings[:, count - length :]
+    return _regression.Regression(
+        loadings,
+        diagonal,
+        weights,
+        scales=np.full_like(diagonal, scale),
+        decay=_wide(1),
+        choice=choice,
+        filled=filled,
+        block=_regression.Block(targets, np.zeros_like(targets), np.zeros_like(targets[0])),
+        posterior=_regression.Posterior(inverse, factor, np.zeros_like(factor[0])),
+    )
+
+
+def _upgraded_evidence(old: Arrays) -> tuple[Any, Any]:
     """The evidence, and the ridge that it chose: the smallest that was not ruled out."""
     (sums, carry), terms = old["evidence.sums"], old["evidence.terms"]
     ratios = sums[0] / sums[0].min() if sums[0].min() > 0 else np.ones(len(_GRID))
     costs = (terms * np.log(ratios) + sums[1]) / 2
-    choice = int(np.argmax(costs <= costs.min() + 2.5))
+    choice = np.int32(np.argmax(costs <= costs.min() + 2.5))
     rewards = _evidence.Moments(*old["evidence.rewards"])
     extremes = _likely_extremes(rewards.mean, np.sqrt(rewards.variance), rewards.size)
     novelty = old["evidence.leverages"][choice]
@@ -98,7 +115,7 @@ def _upgraded_evidence(old: Arrays) -> tuple[Any, int]:
 def _sketch(old: Arrays, like: Any, policy: Any, length: int) -> tuple[Any, Any, Any, Any]:
     """The sketch's own state if it needs one, B' with room for a block, u, and the block's rows."""
     if like.sketch is None and "model.sketch.rows" in old:
-        rows, diagonal = (np.float64(old[f"model.sketch.{name}"]) for name in ("rows", "diagonal"))
+        rows, diagonal = (_wide(old[f"model.sketch.{name}"]) for name in ("rows", "diagonal"))
         return None, rows.T, diagonal, old["model.sketch.pending"]
     held, zeros = None, np.zeros_like(old["model.weights"][0])
     if like.sketch is None:
@@ -109,37 +126,40 @@ def _sketch(old: Arrays, like: Any, policy: Any, length: int) -> tuple[Any, Any,
         )
         sketch = innermost(policy).estimator.sketch
         loadings, diagonal = loadings_and_diagonal(sketch, jax.device_put(held), zeros)
-    return held, np.pad(np.float64(loadings), ((0, 0), (0, length))), np.float64(diagonal), 0
+    return held, np.pad(_wide(loadings), ((0, 0), (0, length))), _wide(diagonal), np.int32(0)
 
 
-def _upgraded_units(mean: Any, squares: Any, seen: Any, scale: Any, novelty: Any) -> Any:
+def _upgraded_units(mean: Any, squares: Any, seen: Any, scale: Any, weight: Any) -> Any:
     """All columns share one unit until the next refit. Their deviations stand for their spreads."""
     deviations = np.sqrt(squares / max(seen, 1))
     varied = deviations > 0
-    median = np.median(deviations[varied]) if varied.any() else 1.0
-    spacings = varied * np.float64(min(seen, 16))
+    median = _wide(np.median(deviations[varied]) if varied.any() else 1)
+    spacings, columns = varied * _wide(min(seen, 16)), np.full_like(squares, scale or 1)
+    extremes = _likely_extremes(mean, deviations, seen)
     return _units.Units(
-        _likely_extremes(mean, deviations, seen),
-        spacings * np.log(np.where(varied, deviations, 1)),
-        spacings,
-        squares * scale * novelty / (squares.sum() or 1),
-        novelty * varied.any(),
-        np.int32(min(np.ceil(seen), 2**30)),
-        0.0,
-        _units.Scales(
-            median * (scale > 0), 1e12, scale / median**2, np.full(len(mean), scale or 1.0)
-        ),
+        extremes,
+        log_spacings=spacings * np.log(np.where(varied, deviations, 1)),
+        spacings=spacings,
+        squares=squares * scale * weight / (squares.sum() or 1),
+        weight=weight * varied.any(),
+        learnt=np.minimum(np.ceil(seen), 2**30).astype(np.int32),
+        wild=_wide(0),
+        window=_units.Window.of(extremes),
+        scales=_units.Scales(median * (scale > 0), _wide(1e12), scale / median**2, columns),
     )
 
 
 def _upgraded_rest(old: Arrays) -> tuple[Any, Any]:
     """The columns that have no slot, and the sum of their squares."""
-    slots, columns, free, asked, table, levels = (
-        old[f"model.rest.{name}"]
-        for name in ("slots", "columns", "free", "asked", "table", "levels")
-    )
-    rest = Rest(slots, columns, free, asked, np.pad(table, ((0, 0), (0, 2))), 0.0, levels, 0.0)
-    return rest, table[slots == len(columns), -1].sum()
+    names = "slots", "columns", "free", "asked", "levels"
+    table, fields = old["model.rest.table"], {name: old[f"model.rest.{name}"] for name in names}
+    padded = _wide(np.pad(table, ((0, 0), (0, 2))))
+    rest = Rest(**fields, table=padded, epoch=_wide(0), squares=_wide(0))
+    return rest, table[rest.slots == len(rest.columns), -1].sum()
+
+
+def _wide(array: Any) -> Any:
+    return np.array(array, np.float64)
 
 
 def _likely_extremes(mean: Any, deviation: Any, count: Any) -> Any:

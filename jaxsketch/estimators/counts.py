@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import tick, tick_merged
 from jaxsketch._core._linalg import compensated_add, default_dtype
-from jaxsketch._core._pytree import choose, pytree, static
+from jaxsketch._core._pytree import checked, choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Estimator, Feedback
 from jaxsketch.sketches.base import Distribution
@@ -22,13 +22,12 @@ _HUGE = 1e18  # In place of infinity, which a β of 0 would turn into NaN.
 _PROPOSALS = 6  # For a gamma variate. All are rejected less than once in 10⁷ draws.
 
 
+@checked
 class CountsState(NamedTuple):
     sums: Array  # (3, K): for each arm, its rounds, its total reward, and its total of 1 - reward
     carry: Array  # (3, K): the Kahan compensation of `sums`
     extremes: Array  # (2,): the largest reward so far, and minus the smallest
     round: Array  # ()
-
-    is_checked = True
 
     @property
     def pulls(self) -> Array:

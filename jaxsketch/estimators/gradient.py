@@ -10,19 +10,18 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import tick
 from jaxsketch._core._linalg import default_dtype, matmul
-from jaxsketch._core._pytree import choose, pytree
+from jaxsketch._core._pytree import checked, choose, pytree
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, dense, dot, pick
 from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Estimator, Feedback, SearchSpace
 from jaxsketch.estimators.sketched import prior_like
 
 
+@checked
 class GradientState(NamedTuple):
     weights: Array  # (d,)
     optimizer: Any
     round: Array  # (): the updates so far
-
-    is_checked = True
 
 
 @pytree

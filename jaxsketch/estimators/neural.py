@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import tick
 from jaxsketch._core._linalg import default_dtype
-from jaxsketch._core._pytree import choose, pytree, static
+from jaxsketch._core._pytree import checked, choose, pytree, static
 from jaxsketch.arms import Arms, are_finite, check_arms, dense
 from jaxsketch.estimators._training import Optimizer, Trainer
 from jaxsketch.estimators.base import Belief, Feedback, SearchSpace
@@ -23,6 +23,7 @@ from jaxsketch.sketches.base import add_row
 Apply = Callable[[Any, Array], Array]
 
 
+@checked
 class NeuralState(NamedTuple):
     params: Any
     optimizer: Any
@@ -30,8 +31,6 @@ class NeuralState(NamedTuple):
     recent_arms: Array  # (replay_size, d): a ring buffer
     recent_rewards: Array  # (replay_size,)
     round: Array  # (): the updates so far
-
-    is_checked = True
 
 
 @pytree

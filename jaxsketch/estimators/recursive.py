@@ -13,19 +13,18 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core._clock import tick, tick_merged
 from jaxsketch._core._linalg import default_dtype
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch.arms import Arms, check_arms
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import LinearEstimator, decay, linear_settings, played_only
 from jaxsketch.sketches.base import Sketch, add_row
 
 
+@checked
 class RecursiveState(NamedTuple):
     sketch: Any
     weights: Array  # (d,): the estimate of w*
     round: Array  # ()
-
-    is_checked = True
 
 
 @pytree

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core._clock import tick, tick_merged
 from jaxsketch._core._linalg import compensated_add, default_dtype
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch.arms import Arms, check_arms, weighted_sum
 from jaxsketch.estimators.base import Batch, Belief, Feedback
 from jaxsketch.estimators.sketched import (
@@ -22,6 +22,7 @@ from jaxsketch.estimators.sketched import (
 from jaxsketch.sketches.base import Sketch, add_row, with_row
 
 
+@checked
 class LinearState(NamedTuple):
     sketch: Any
     reward_sum: Array  # (d,): b, the sum of arm × (reward, less the prior's prediction)
@@ -29,8 +30,6 @@ class LinearState(NamedTuple):
     information: Array  # (2,): Σ ln(1 + width²) over the chosen arms, and its compensation
     round: Array  # (): the updates so far
     horizon: Array  # (): 0 if it was not given
-
-    is_checked = True
 
 
 @pytree

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import tick, tick_merged
 from jaxsketch._core._linalg import default_dtype, ratio
-from jaxsketch._core._pytree import pytree, static
+from jaxsketch._core._pytree import checked, pytree, static
 from jaxsketch._core._transforms import varying_as
 from jaxsketch.arms import Arms, are_finite, blank, check_arms
 from jaxsketch.estimators._self_tuning import _forecast, _learning, _slots
@@ -27,18 +27,18 @@ from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
 SLOTS = 1024  # The columns that a sketch relates at once, among sparse arms' many.
 _FEWEST_ROUNDS = 1e-4  # An intercept that has seen no round is as unsure as after so many.
+_WILD_WIDTH = 300.0  # In units of the noise. An arm that nothing is known of has about 16.
 _LEAST_RIDGE = 1 / 400  # The share of a ridge that a discount may leave, until a block ends.
 _BLOCK = 16  # For a sketch other than `diagonal_low_rank`, which has its own.
 
 
+@checked
 class SelfTuningState(NamedTuple):
     model: Model
     evidence: Evidence
     sketch: Any  # None if the model's rows and diagonal are the whole state of the sketch.
     pending: Array  # ()
     round: Array  # ()
-
-    is_checked = True
 
 
 State = SelfTuningState
@@ -101,12 +101,17 @@ class SelfTuning(Estimator[State]):
     def believe(self, state: State, arms: Arms) -> Belief:
         """Means without their offset, and widths in the rewards' units, each times its radius."""
         mean, width, draw, *_ = self._belief(state, arms)
+        # A wild arm is never learnt, so its width would never fall. All such arms count as one.
+        wild, is_wild = state.model.wild, (width > _WILD_WIDTH) & jnp.isfinite(mean + width)
+        mean = jnp.where(is_wild, wild.mean - state.evidence.rewards.mean * (wild.size > 0), mean)
+        narrowed = jnp.where(is_wild, lax.rsqrt(jnp.maximum(wild.size, _FEWEST_ROUNDS)), width)
+
         noise = _noise(state)
         is_blind = noise == 0  # No two rewards have differed, so only the widths tell arms apart.
         if self.prior_mean is not None:
             is_blind &= state.evidence.rewards.size > 0
-        scale = state.evidence.radii(width) * jnp.where(is_blind, 1, noise)
-        return Belief(mean * ~is_blind, scale * width, lambda *how: scale * draw(*how))
+        bonus = narrowed * state.evidence.radii(narrowed) * jnp.where(is_blind, 1, noise)
+        return Belief(mean * ~is_blind, bonus, lambda *how: bonus / width * draw(*how))
 
     def _belief(self, state: State, arms: Arms) -> Any:
         """Its means are counted from the mean reward, and its widths are in units of noise."""
@@ -171,9 +176,14 @@ class SelfTuning(Estimator[State]):
     def merge(self, a: State, b: State) -> State:
         if a.model.rest is not None:  # Columns can change their slots only between blocks.
             a, b = self.compact(a), self.compact(b)
-        evidence, held = a.evidence.merge(b.evidence), a.sketch
-        models = a.model.without_wild(evidence), b.model.without_wild(evidence)
-        model, rounds = Model.joined(*(models if a.model.rest is None else _slots.align(*models)))
+            first, second = _slots.align(a.model, b.model)
+            a, b = a._replace(model=first), b._replace(model=second)
+        a, b = _without_wild(a, b), _without_wild(b, a)
+        (model, rounds), evidence, held = (
+            a.model.joined(b.model),
+            a.evidence.merge(b.evidence),
+            a.sketch,
+        )
         if held is not None:
             zeros = jnp.zeros_like(rounds.diagonal)
             held = self.sketch.join(held, b.sketch, zeros, zeros).state
@@ -226,6 +236,18 @@ def loadings_and_diagonal(sketch: Sketch, state: Any, like: Array) -> tuple[Arra
     """The B' and u for which a sketch has X'X as B'B + diag(u), in the type of `like` (d,)."""
     diagonal = jnp.maximum(sketch.floor(state) - jnp.asarray(sketch.ridge, like.dtype), 0)
     return sketch.rows(state, len(like)).T, jnp.full_like(like, diagonal)
+
+
+def _without_wild(state: State, other: State) -> State:
+    """Undo a wild value that only the other state's rounds show to be one, before the two merge."""
+    (model, own, *_), evidence = state, state.evidence.beside(other.evidence)
+    units = model.units.beside(other.model.units)
+    model = model._replace(units=units).without_wild(evidence)
+    evidence = evidence.without_wild()
+    return state._replace(
+        model=model._replace(units=model.units._replace(learnt=state.model.units.learnt)),
+        evidence=evidence._replace(rewards=evidence.rewards._replace(size=own.rewards.size)),
+    )
 
 
 def _noise(state: State) -> Array:

@@ -11,7 +11,7 @@ from jaxsketch._core import _checks
 from jaxsketch._core._clock import compact_if_due, tick, tick_merged
 from jaxsketch._core._linalg import default_dtype
 from jaxsketch._core._optional import offer
-from jaxsketch._core._pytree import choose, pytree, static
+from jaxsketch._core._pytree import checked, choose, pytree, static
 from jaxsketch.arms import Arms, check_arms, dense
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.policies._wrapper import Wrapper, check_num_arms
@@ -19,22 +19,20 @@ from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 
 
+@checked
 class Queued(NamedTuple):
     arms: Array  # (K, d); or (1, d), the chosen arm alone, if `init` was not told K
     action: Array
     reward: Array
 
-    is_checked = True
 
-
+@checked
 class DelayedState(NamedTuple):
     learner: Any  # Takes each round as soon as its delay is over, so no round does a batch's work.
     published: Any  # `learner` as of the last whole batch; None where a batch is one round.
     queue: Queued  # A ring buffer, with a first axis of `delay`.
     round: Array
     pending: Array
-
-    is_checked = True
 
     @property
     def model(self) -> Any:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import INVALID, tick, tick_merged
 from jaxsketch._core._optional import offer
-from jaxsketch._core._pytree import pytree, size_in_bytes, static
+from jaxsketch._core._pytree import checked, pytree, size_in_bytes, static
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.estimators.counts import ContextFree
@@ -28,12 +28,11 @@ from jaxsketch.policies.with_features import WithFeatures
 _FEWEST_ROWS_AT_ONCE = 32
 
 
+@checked
 class PerArmState(NamedTuple):
     models: Any  # The wrapped policy's states, along a first axis of K.
     pulls: Array  # (K,): the updates of each arm
     pending: Array  # ()
-
-    is_checked = True
 
 
 @pytree

@@ -7,17 +7,16 @@ from jax import Array
 
 from jaxsketch._core._clock import tick, tick_merged
 from jaxsketch._core._linalg import default_dtype
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch.arms import Arms, are_finite, check_arms
 from jaxsketch.estimators.base import Feedback
 from jaxsketch.policies.base import FullPolicy, Prediction
 from jaxsketch.policies.choice import Decision
 
 
+@checked
 class UniformState(NamedTuple):
     round: Array
-
-    is_checked = True
 
 
 @pytree

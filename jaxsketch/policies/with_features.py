@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._clock import INVALID
 from jaxsketch._core._linalg import default_dtype
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, are_finite, as_arms, blank, check_arms
 from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
@@ -21,12 +21,11 @@ from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy, Prediction
 
 
+@checked
 class FeaturesState(NamedTuple):
     model: Any  # The wrapped policy's state.
     signature: Array  # (4,): identifies the map. It is NaN after a merge of two maps.
     no_arms: Array  # (0, d): an empty array that records an arm's length and dtype
-
-    is_checked = True
 
 
 @pytree

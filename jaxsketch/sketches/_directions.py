@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsketch._core._linalg import matmul, potter_gain, squared_norm, weighted
+from jaxsketch._core._pytree import checked
 from jaxsketch._core._transforms import unchanged, with_tangent
 from jaxsketch.arms import Arms, dense, entries
 from jaxsketch.sketches import _basis
@@ -24,6 +25,7 @@ class Buffer(NamedTuple):
     factor: Array  # (n, n): F, where FF' is the inverse within the basis
 
 
+@checked
 class FrequentDirectionsState(NamedTuple):
     basis: Array  # (n, d): orthonormal rows, or zero rows that are not yet used
     squared_singular_values: Array  # (n,): s², descending, as of the last shrink
@@ -32,8 +34,6 @@ class FrequentDirectionsState(NamedTuple):
     size: Array  # (): m
     pending: Array  # (): the rows since the last `compact`
     buffer: Buffer | None  # None where every row is followed by a shrink
-
-    is_checked = True
 
     @property
     def matrix(self) -> Array:

@@ -10,16 +10,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._linalg import compensated_add, default_dtype, root, weighted
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch.arms import Arms, SparseArms, dot, squared
 from jaxsketch.sketches.base import Fit, Sketch
 
 
+@checked
 class DiagonalState(NamedTuple):
     squares: Array  # (d,): each feature's sum of squares
     carry: Array  # (d,): the Kahan compensation of `squares`
-
-    is_checked = True
 
 
 @pytree

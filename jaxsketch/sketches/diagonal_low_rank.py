@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks, _hashing
 from jaxsketch._core._linalg import decomposition, default_dtype, matmul, root, weighted
-from jaxsketch._core._pytree import pytree, static
+from jaxsketch._core._pytree import checked, pytree, static
 from jaxsketch._core._transforms import with_tangent
 from jaxsketch.arms import Arms
 from jaxsketch.sketches._many_arms import in_chunks
@@ -21,13 +21,12 @@ from jaxsketch.sketches.exact import refuse_if_too_large
 _TIE = 64  # Eigenvalues within this many machine epsilons count as equal.
 
 
+@checked
 class DiagonalLowRankState(NamedTuple):
     rows: Array  # (m + block, d): the directions that were kept, and then the rows since
     diagonal: Array  # (d,): the squared entries of all that was dropped
     factor: Array  # (m + block, m + block)
     pending: Array  # ()
-
-    is_checked = True
 
 
 State = DiagonalLowRankState

@@ -21,7 +21,7 @@ from jaxsketch._core._linalg import (
     squared_norm,
     weighted,
 )
-from jaxsketch._core._pytree import pytree
+from jaxsketch._core._pytree import checked, pytree
 from jaxsketch._core._transforms import no_derivative
 from jaxsketch.arms import Arms, SparseArms
 from jaxsketch.sketches._many_arms import in_chunks, project
@@ -41,12 +41,11 @@ class Deferred(NamedTuple):
     pending: Array  # ()
 
 
+@checked
 class ExactState(NamedTuple):
     factor: Array  # (d, d): F, where FF' is the inverse of V. Columns of zeros pad it.
     carry: Array  # (d, d): the Kahan compensation of `factor`
     deferred: Deferred | None
-
-    is_checked = True
 
 
 @pytree

@@ -9,18 +9,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._linalg import default_dtype, matmul, solve
-from jaxsketch._core._pytree import choose, pytree, static
+from jaxsketch._core._pytree import checked, choose, pytree, static
 from jaxsketch.arms import Arms, dense, dot
 from jaxsketch.sketches._many_arms import project
 from jaxsketch.sketches.base import Distribution, Fit, Sketch, add_row
 from jaxsketch.sketches.exact import exact
 
 
+@checked
 class ProjectionState(NamedTuple):
     projection: Array | None  # (m, d); None where m ≥ d, since the rows are short already
     inner: Any  # The exact sketch of the projected rows.
-
-    is_checked = True
 
 
 State = ProjectionState

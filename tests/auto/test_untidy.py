@@ -103,6 +103,54 @@ def test_a_true_change_of_scale_is_followed(what, factor):
     assert regrets("auto", **{what: scaled})[-300:].mean() < 0.05
 
 
+@pytest.mark.parametrize("rounds", [np.s_[:2], np.s_[200:203], np.s_[200:230]], ids=str)
+def test_a_run_of_wild_cells_passes_too(rounds):
+    assert regrets("auto", put(np.s_[:, rounds, :, 0], 999_999))[-300:].mean() < 0.02
+
+
+def test_a_wild_arm_that_is_offered_again_and_again_is_not_always_played():
+    rows, means = ROWS.copy(), np.sum(ROWS * WEIGHTS[:, None, :1], axis=-1)
+    rows[:, 50::10, 0, 0], means[:, 50::10, 0] = 999_999, -1
+    actions = _actions(js.auto(), np.float32(rows), np.float32(means + NOISE))
+    assert np.mean(actions[:, 600::10] == 0) < 0.25
+
+
+def learnt(policy, rows, rewards, live=True):
+    actions = np.where(np.broadcast_to(live, HORIZON), 0, -1)
+    return policy.update_batch(policy.init(DIM), np.float32(rows), np.float32(rewards), actions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("round_", [0, 200])
+@pytest.mark.parametrize("what", ["row", "reward"])
+def test_a_value_whose_square_overflows_is_only_wild(what, round_):
+    policy, rows, weights = js.auto(), ROWS[0, :, 0].copy(), WEIGHTS[0, 0]
+    rewards = rows @ weights
+    (rows if what == "row" else rewards)[round_] = 1e25
+    np.testing.assert_allclose(policy.weights(learnt(policy, rows, rewards)), weights, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("what", ["row", "reward"])
+def test_a_young_state_with_a_wild_value_does_not_spoil_a_merge(what):
+    policy, rows, weights = js.auto(), ROWS[0, :, 0].copy(), WEIGHTS[0, 0]
+    rewards, is_young = rows @ weights + NOISE[0, :, 0] / 10, np.arange(HORIZON) < 3
+    (rows if what == "row" else rewards)[0] *= 1e6
+    old, young = (learnt(policy, rows, rewards, live) for live in (~is_young, is_young))
+    for merged in (policy.merge(old, young), policy.merge(young, old)):
+        np.testing.assert_allclose(policy.weights(policy.compact(merged)), weights, atol=0.1)
+
+
+@pytest.mark.slow
+def test_under_a_discount_rare_clicks_count_and_a_fall_in_scale_is_followed():
+    policy, rows, weights = js.auto(discount=0.95), ROWS[0, :, 0], WEIGHTS[0, 0]
+    clicked = learnt(policy, 0 * rows, np.arange(HORIZON) % 200 == 199)
+    assert policy.predict(clicked, 0 * rows[:1]).mean == pytest.approx(0.05, rel=0.01)
+    factors = np.where(np.arange(HORIZON) < 200, 1, -1e-3)[:, None]
+    state = learnt(policy, factors * rows, rows @ weights)
+    np.testing.assert_allclose(policy.weights(state), -1e3 * weights, atol=50)
+
+
 def test_a_column_may_change_its_unit():
     assert regrets("auto", put(np.s_[:, 400:, :, 7], lambda x: 1e6 * x))[-300:].mean() < 0.02
 

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._core._linalg import compensated_add, ratio, root
-from jaxsketch.estimators._self_tuning._extremes import FEWEST, Extremes
+from jaxsketch._core._pytree import checked
+from jaxsketch.estimators._self_tuning._extremes import FEWEST, Extremes, largest
 
 # The ridges, over the rows' squared length. Each is also the noise's variance over the signal's.
 GRID = 4.0 ** np.arange(-4, 4)
@@ -16,7 +17,7 @@ USUAL = 3  # The ridge that plays until the evidence rules it out.
 _LEEWAY = 2.5  # In the log likelihood.
 _OVERSHOOT = 4.0  # In inner ranges: about the 16 deviations to which `truncated` holds a reward.
 _RADIUS = 0.5
-_ALONE = 5.0  # Added to the squared radius once the rounds that are played teach nothing new.
+_NOTHING_NEW = 5.0  # Added to the squared radius once the rounds that are played teach nothing new.
 
 
 class Moments(NamedTuple):
@@ -32,6 +33,7 @@ class Moments(NamedTuple):
         return Moments(self.size + other.size, self.mean + share * step, variance + between)
 
 
+@checked
 class Evidence(NamedTuple):
     sums: Array  # (2, R): Σ e²/v and Σ ln v, over errors e of variance v
     carry: Array  # (2, R): their Kahan compensation
@@ -39,8 +41,6 @@ class Evidence(NamedTuple):
     novelty: Array  # (): the mean of (v - 1) / v over the later rounds
     rewards: Moments
     extremes: Extremes  # Of the rewards.
-
-    is_checked = True
 
     @classmethod
     def none(cls, dtype: Any) -> "Evidence":
@@ -74,7 +74,7 @@ class Evidence(NamedTuple):
         least = 1 / jnp.maximum(self.rewards.size, 1)
         usual = self.novelty + least
         neglect = jnp.log(jnp.maximum(widths**2 / (1 + widths**2) / usual, 1))
-        return jnp.sqrt(_RADIUS**2 + neglect + _ALONE * least / usual)
+        return jnp.sqrt(_RADIUS**2 + neglect + _NOTHING_NEW * least / usual)
 
     def truncated(self, reward: Array) -> Array:
         """The reward, held to a bound that grows with the rounds, as in a truncated mean.
@@ -83,8 +83,11 @@ class Evidence(NamedTuple):
         """
         count, mean, variance = self.rewards
         bound = 2 * root(variance * jnp.maximum(count, FEWEST**2))
-        is_bounded = (count >= FEWEST) & (variance > 0) & jnp.isfinite(reward)
-        return jnp.where(is_bounded, jnp.clip(reward, mean - bound, mean + bound), reward)
+        bound = jnp.where((count >= FEWEST) & (variance > 0), bound, largest(reward.dtype))
+        # Under a discount, the variance may have forgotten the last large reward.
+        least = jnp.minimum(mean - bound, self.extremes.lowest)
+        most = jnp.maximum(mean + bound, self.extremes.highest)
+        return jnp.where(jnp.isfinite(reward), jnp.clip(reward, least, most), reward)
 
     def record(self, reward: Array, weight: Array, novelty: Array, counts: Array) -> "Evidence":
         """A model's first round only sets its intercept: it has a `weight`, but no `counts`."""
@@ -101,7 +104,7 @@ class Evidence(NamedTuple):
         sums, carry = compensated_add(self.sums, self.carry, sums)
         return self._replace(sums=sums, carry=carry)
 
-    def truncation(self, mean: Array, count: Array) -> tuple[Array, Array]:
+    def late_truncation(self, mean: Array, count: Array) -> tuple[Array, Array]:
         """How to truncate, after the fact, a wild reward that came before there was a bound.
 
         All that was learnt from `count` rewards with this `mean` is then nearly proportional to
@@ -119,13 +122,19 @@ class Evidence(NamedTuple):
 
     def without_wild(self) -> "Evidence":
         (count, mean, variance), extremes = self.rewards, self.extremes
-        factor, middle = self.truncation(mean, count)
+        factor, middle = self.late_truncation(mean, count)
         return self._replace(
             sums=self.sums.at[0].multiply(factor**2),
             carry=self.carry.at[0].multiply(factor**2),
             rewards=Moments(count, middle + factor * (mean - middle), factor**2 * variance),
             extremes=extremes.held_to(_OVERSHOOT * extremes.inner_range, factor < 1),
         )
+
+    def beside(self, other: "Evidence") -> "Evidence":
+        """For telling whether a reward is wild: its own extremes, against the rewards of both."""
+        size = self.rewards.size + other.rewards.size
+        extremes = self.extremes.beside(other.extremes)
+        return self._replace(rewards=self.rewards._replace(size=size), extremes=extremes)
 
     def age(self, discount: Array) -> "Evidence":
         return self._replace(
@@ -138,12 +147,13 @@ class Evidence(NamedTuple):
     def merge(self, other: "Evidence") -> "Evidence":
         """The evidence of two experiments that have one noise level and one ridge."""
         terms = self.terms + other.terms
-        novelty = self.novelty * self.terms + other.novelty * other.terms
+        # Novelty falls as 1 / t, and the longer history knows better by what factor.
+        novelty = jnp.maximum(self.novelty * self.terms, other.novelty * other.terms)
         return Evidence(
             self.sums + other.sums,
             self.carry + other.carry,
             terms,
-            ratio(novelty, 2 * terms),  # Twice the rounds make them half as new.
+            ratio(novelty, terms),
             self.rewards.pooled(other.rewards),
             self.extremes.merge(other.extremes),
         )

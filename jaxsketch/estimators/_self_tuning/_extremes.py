@@ -6,9 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsketch._core._pytree import choose
+
 FEWEST = 8  # Among fewer values, the inner range is often small by chance.
 WILD = 1e3  # Among those, a value is wild only if it is so many times as far out.
 _FAR = 1e30
+
+
+def largest(dtype: Any) -> float:
+    """The largest value whose squares can safely be summed."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 1e3
 
 
 class Extremes(NamedTuple):
@@ -45,6 +52,13 @@ class Extremes(NamedTuple):
             ),
             jnp.maximum(self.highest, other.highest),
         )
+
+    def beside(self, other: "Extremes") -> "Extremes":
+        """Its own furthest values, around the inner range of both."""
+        both = self.merge(other)
+        lowest, highest = jnp.minimum(self.lowest, both.low), jnp.maximum(self.highest, both.high)
+        is_wide = both.inner_range > 0
+        return choose(is_wide, Extremes(lowest, both.low, both.high, highest), self)
 
     def spacing(self, values: Array) -> tuple[Array, Array]:
         """How far new values lie from the nearer extreme, and whether they lie beyond it.

@@ -11,7 +11,7 @@ from jaxsketch._core._pytree import choose
 from jaxsketch._core._transforms import in_any_run, when
 from jaxsketch.arms import Arms, blank, dense
 from jaxsketch.estimators._self_tuning import _slots
-from jaxsketch.estimators._self_tuning._evidence import GRID, USUAL, Evidence
+from jaxsketch.estimators._self_tuning._evidence import GRID, USUAL, Evidence, Moments
 from jaxsketch.estimators._self_tuning._model import Model
 from jaxsketch.estimators._self_tuning._regression import Posterior, Projection
 from jaxsketch.estimators._self_tuning._rest import Entries
@@ -37,12 +37,16 @@ def learn(
 ) -> tuple[Model, Evidence]:
     """Learn that `arms[action]` paid `reward`, unless the round does not count or is wild."""
     model, played = _played(model, arms, action, counts)
-    length, telling_length = model.units.lengths(played.gap)
+    length, known_length = model.units.lengths(played.gap)
     if played.entries is not None:
-        telling_length += played.entries.known.length(played.entries.values, model.units.scales)
-    units, counts, is_change = model.units.screen(telling_length, model.seen, counts)
+        known_length += played.entries.known.length(played.entries.values, model.units.scales)
+    units, is_kept, is_change = model.units.screen(played.row, known_length, model.seen, counts)
+    reward, is_wild, counts = evidence.truncated(reward), counts & ~is_kept, is_kept
+    paid = Moments(
+        is_wild.astype(reward.dtype), jnp.where(is_wild, reward, 0), jnp.zeros_like(reward)
+    )
+    model = model._replace(wild=model.wild.pooled(paid))
 
-    reward = evidence.truncated(reward)
     kept = reward, model.level.gap(reward), played.gap, played.projection
     reward, reward_gap, gap, projection = jax.tree.map(lambda x: jnp.where(counts, x, 0), kept)
     # In Welford's method, the gaps enter the regression times this scale.
@@ -54,8 +58,10 @@ def learn(
     after = after.recentred(gap, reward_gap, weight)._replace(units=units)
 
     # The shared evidence must not get what a wild reward has done to this model.
-    passes_on = counts & (evidence.truncation(model.level.value, model.seen)[0] == 1)
-    square = jnp.where(passes_on, outcome.square, 0)
+    passes_on = counts & (evidence.late_truncation(model.level.value, model.seen)[0] == 1)
+    # The refit takes this square back, which a huge one would not survive in floating point.
+    most = 16 * (reward_gap**2 + evidence.rewards.variance)
+    square = jnp.where(passes_on, jnp.minimum(outcome.square, most), 0)
     sums = jnp.where(passes_on, model.correction, 0) + square * (jnp.arange(2) == 0)[:, None]
     evidence = evidence.record(reward, weight, outcome.novelty, weight * (scale > 0)).plus(sums)
     after = after._replace(
@@ -76,8 +82,10 @@ def _played(model: Model, arms: Arms, action: Array, counts: Array) -> tuple[Mod
         action = jnp.int32(0)
     # All the rows are projected, so that the compiler can share this work with their scoring.
     gaps = model.centre.gap(rows)
-    own = jax.tree.map(lambda x: x[action], (rows, gaps, model.regression.project(gaps)))
-    return model, _Played(*own, entries)  # type: ignore[call-arg]
+    row, gap, projection = jax.tree.map(
+        lambda x: x[action], (rows, gaps, model.regression.project(gaps))
+    )
+    return model, _Played(row, gap, projection, entries)
 
 
 def _regressed(

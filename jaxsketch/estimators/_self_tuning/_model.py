@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core._linalg import compensated_add, ratio, root
-from jaxsketch._core._pytree import choose
-from jaxsketch.estimators._self_tuning._evidence import GRID, Evidence
+from jaxsketch._core._pytree import checked, choose
+from jaxsketch.estimators._self_tuning._evidence import GRID, Evidence, Moments
 from jaxsketch.estimators._self_tuning._regression import Block, Regression, Rounds
 from jaxsketch.estimators._self_tuning._units import Units
 
@@ -34,6 +34,7 @@ class Mean(NamedTuple):
         return choose(where, Mean(value, jnp.zeros_like(value)), self)
 
 
+@checked
 class Model(NamedTuple):
     regression: Regression
     units: Units
@@ -43,18 +44,24 @@ class Model(NamedTuple):
     # Until its block is refitted, a round's error at the ridge that plays stands for every ridge's.
     provisional: Array  # (): what this block has added to the evidence in that way
     correction: Array  # (2, R): what the last refit found, until the next round passes it on
+    wild: Moments  # Of the rewards of the wild rows, which were left out.
     rest: Any = None  # For sparse arms: the columns that have no slot.
-
-    is_checked = True
 
     @classmethod
     def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Model":
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
 
-        parts = Regression.none(dim, kept, length, dtype), Units.none(dim, dtype)
-        means = Mean(zeros(dim), zeros(dim)), Mean(zeros(), zeros())
-        return cls(*parts, *means, zeros(), zeros(), zeros(2, len(GRID)))
+        return cls(
+            Regression.none(dim, kept, length, dtype),
+            Units.none(dim, dtype),
+            centre=Mean(zeros(dim), zeros(dim)),
+            level=Mean(zeros(), zeros()),
+            seen=zeros(),
+            provisional=zeros(),
+            correction=zeros(2, len(GRID)),
+            wild=Moments(zeros(), zeros(), zeros()),
+        )
 
     def recentred(self, row_gap: Array, reward_gap: Array, weight: Array) -> "Model":
         """Welford's step, for a row and a reward that lie so far from their means."""
@@ -65,6 +72,8 @@ class Model(NamedTuple):
     def age(self, discount: Array) -> "Model":
         return self._replace(
             regression=self.regression.age(discount),
+            units=self.units.age(discount),
+            wild=self.wild._replace(size=self.wild.size * discount),
             seen=self.seen * discount,
             provisional=self.provisional * discount,
             correction=self.correction * discount,
@@ -84,16 +93,16 @@ class Model(NamedTuple):
         return self.map_columns(lambda x: jnp.where(gone[:, *[None] * (x.ndim - 1)], 0, x))
 
     def without_wild(self, evidence: Evidence) -> "Model":
-        """Undo wild values that came too early to be told: forget a column, truncate a reward."""
-        extremes, level = self.units.extremes, self.level.value
-        gone = extremes.have_wild(self.units.count.astype(level.dtype))
-        mean = extremes.mean_without_wild(self.centre.value, self.seen)
-        model, (factor, middle) = self.without_columns(gone), evidence.truncation(level, self.seen)
+        """Undo the wild values that were learnt: forget a column, or truncate a reward."""
+        level = self.level.value
+        units, gone, mean = self.units.without_wild(self.centre.value, self.seen)
+        model = self.without_columns(gone)
+        factor, middle = evidence.late_truncation(level, self.seen)
         weights, block = factor * model.regression.weights, model.regression.block
         block = block._replace(targets=factor * block.targets)
         return model._replace(
             regression=model.regression._replace(weights=weights, block=block),
-            units=model.units._replace(extremes=extremes.held_to(0, gone)),
+            units=model.units._replace(extremes=units.extremes, window=units.window),
             centre=self.centre.replaced(gone, mean),
             level=self.level.replaced(factor < 1, middle + factor * (level - middle)),
             provisional=factor**2 * self.provisional,
@@ -131,6 +140,7 @@ class Model(NamedTuple):
             units=self.units.merge(other.units, scale * row_gap),
             provisional=self.provisional + other.provisional,
             correction=self.correction + other.correction,
+            wild=self.wild.pooled(other.wild),
             rest=rest,
         )
         both, kept = both.refreshed(), self.regression.num_kept

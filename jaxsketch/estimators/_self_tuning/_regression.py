@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._core._lapack import unbatched
 from jaxsketch._core._linalg import cholesky, matmul, ratio, root, squared_norm
+from jaxsketch._core._pytree import checked
 from jaxsketch.estimators._self_tuning._evidence import GRID, USUAL
 from jaxsketch.sketches.base import Distribution
 
@@ -63,6 +64,7 @@ class Rounds(NamedTuple):
     weights: Array  # (d, R): the old estimates
 
 
+@checked
 class Regression(NamedTuple):
     loadings: Array  # (d, n): B', with which a product is faster than with B
     diagonal: Array  # (d,): the squared entries of what B has dropped
@@ -73,8 +75,6 @@ class Regression(NamedTuple):
     filled: Array  # (): the rounds in the block
     block: Block
     posterior: Posterior
-
-    is_checked = True
 
     @classmethod
     def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Regression":

@@ -124,7 +124,9 @@ class Rest(NamedTuple):
         )
 
     def age(self, discount: Array) -> "Rest":
-        return self._replace(table=self.table.at[:, -3].multiply(discount))
+        return self._replace(
+            table=self.table.at[:, -3].multiply(discount), squares=self.squares * discount
+        )
 
     def restored(self, before: Scales, decay: Array, after: Scales) -> "Rest":
         """Move the weights back to the full ridge, after a discount has lowered it."""

@@ -9,15 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsketch._core._linalg import ratio
+from jaxsketch._core._pytree import choose
 from jaxsketch._core._transforms import varying_as
-from jaxsketch.estimators._self_tuning._extremes import FEWEST, WILD, Extremes
+from jaxsketch.estimators._self_tuning._extremes import FEWEST, WILD, Extremes, largest
 
 _SMALLEST = 1e-15  # The square of a smaller difference underflows in float32.
 _RANGE_IN_SPREADS = 3.0  # About so for a normal column, over a few dozen rows.
 _MOST_RANGE_IN_SPREADS = 256.0
 _LONG = 32.0  # A row is long if its squared length is over this many times the usual.
-# Wild rows are taken for a change of scale after three in a row, or four among about six.
-_RECENCY, _CHANGE = 0.8, 2.4
+# Wild rows are taken for a change of scale after seven in a row, or once most rows are wild.
+_RECENCY, _CHANGE = 0.9, 5.0
+_WINDOW, _SHRUNK = 64, 1e4  # A column whose range falls so far, over so many rows, starts again.
 
 
 class Scales(NamedTuple):
@@ -53,6 +55,18 @@ class Scales(NamedTuple):
         return jnp.where(self.are_known, self.length * units**2, 1)
 
 
+class Window(NamedTuple):
+    """The range of the last few blocks' rows."""
+
+    lowest: Array
+    highest: Array
+    size: Array
+
+    @classmethod
+    def of(cls, extremes: Extremes) -> "Window":
+        return cls(extremes.lowest, extremes.highest, jnp.int32(0))
+
+
 class Units(NamedTuple):
     """What the played rows say of the columns. Sums weigh each row by how new it was."""
 
@@ -60,9 +74,10 @@ class Units(NamedTuple):
     log_spacings: Array  # (d,): the sum of the logarithms of `Extremes.spacing`
     spacings: Array  # (d,): the weight of that sum
     squares: Array  # (d,): the sum of each centred column's squares
-    novelty: Array  # (): the weight of that sum
-    count: Array  # (): the rows that were learnt, with no discount
+    weight: Array  # (): of that sum
+    learnt: Array  # (): the rows that were learnt, with no discount
     wild: Array  # (): a count of wild rows, in which older ones weigh less
+    window: Window
     scales: Scales
 
     @classmethod
@@ -71,10 +86,9 @@ class Units(NamedTuple):
             return jnp.zeros(shape, dtype)
 
         scales = Scales(zeros(), jnp.ones((), dtype), zeros(), jnp.ones(dim, dtype))
-        extremes = Extremes.none((dim,), dtype)
-        return cls(
-            extremes, zeros(dim), zeros(dim), zeros(dim), zeros(), jnp.int32(0), zeros(), scales
-        )
+        extremes, window = (Extremes.none((dim,), dtype) for _ in range(2))
+        sums = zeros(dim), zeros(dim), zeros(dim), zeros()
+        return cls(extremes, *sums, jnp.int32(0), zeros(), Window.of(window), scales)
 
     def lengths(self, centred: Array) -> tuple[Array, Array]:
         """A row's squared length over the usual, and the part of it that may show it to be wild.
@@ -86,13 +100,16 @@ class Units(NamedTuple):
         unmagnified = jnp.maximum(scales.columns, scales.of_units(scales.median))
         return jnp.sum(squares / scales.columns), jnp.sum(known / unmagnified)
 
-    def screen(self, length: Array, seen: Array, counts: Array) -> tuple["Units", Array, Array]:
+    def screen(
+        self, row: Array, length: Array, seen: Array, counts: Array
+    ) -> tuple["Units", Array, Array]:
         """Say whether to learn a row of this length, and whether it confirms a change of scale.
 
         The bound grows with the rounds, so that a rare long row is accepted in the end.
         """
-        bound = jnp.where(self.count >= FEWEST, jnp.maximum(_LONG, seen / 4), _LONG * WILD)
-        is_wild = counts & self.scales.are_known & (length > bound)
+        bound = jnp.where(self.learnt >= FEWEST, jnp.maximum(_LONG, seen / 4), _LONG * WILD)
+        overflows = (jnp.abs(row) > largest(row.dtype)).any()
+        is_wild = counts & (self.scales.are_known & (length > bound) | overflows)
         wild = jnp.where(counts, _RECENCY * self.wild + is_wild, self.wild)
         is_change = is_wild & (wild > _CHANGE)
         return self._replace(wild=wild), counts & (is_change | ~is_wild), is_change
@@ -108,13 +125,38 @@ class Units(NamedTuple):
             log_spacings=jnp.where(is_new, 0, self.log_spacings) + logs,
             spacings=jnp.where(is_new, 0, self.spacings) + weights,
             squares=self.squares + novelty * centred**2,
-            novelty=self.novelty + novelty,
-            count=jnp.minimum(self.count + counts, 2**30),
+            weight=self.weight + novelty,
+            learnt=jnp.minimum(self.learnt + counts, 2**30),
+            window=Window(
+                jnp.where(counts, jnp.minimum(self.window.lowest, row), self.window.lowest),
+                jnp.where(counts, jnp.maximum(self.window.highest, row), self.window.highest),
+                self.window.size + counts,
+            ),
         )
+
+    def without_wild(self, means: Array, seen: Array) -> tuple["Units", Array, Array]:
+        """Find the columns that wild values have spoilt, and the `means` that they should have.
+
+        Either one value came too early for `screen`, or a run of them passed for a change of scale.
+        """
+        extremes, (lowest, highest, size) = self.extremes, self.window
+        has_one = extremes.have_wild(self.learnt.astype(means.dtype))
+        means, is_full = extremes.mean_without_wild(means, seen), size >= _WINDOW
+        has_shrunk = is_full & (highest > lowest) & ((highest - lowest) * _SHRUNK < extremes.range)
+        recent = Extremes(lowest, lowest, highest, highest)
+        units = self._replace(
+            extremes=choose(has_shrunk, recent, extremes.held_to(0, has_one)),
+            window=choose(is_full, Window.of(Extremes.none(means.shape, means.dtype)), self.window),
+        )
+        return units, has_one | has_shrunk, jnp.where(has_shrunk, (lowest + highest) / 2, means)
+
+    def age(self, discount: Array) -> "Units":
+        names = "log_spacings", "spacings", "squares", "weight"
+        return self._replace(**{name: discount * getattr(self, name) for name in names})
 
     def are_stale(self, length: Array) -> Array:
         """Whether the row that was just added, of this length, calls for new scales at once."""
-        is_young = (self.count <= 2 * FEWEST) & (self.count & (self.count - 1) == 0)
+        is_young = (self.learnt <= 2 * FEWEST) & (self.learnt & (self.learnt - 1) == 0)
         return jnp.where(self.scales.are_known, is_young | (length > _LONG), length > 0)
 
     def refreshed(self, other_squares: ArrayLike = 0) -> "Units":
@@ -133,24 +175,34 @@ class Units(NamedTuple):
         median = jnp.where(varied > 0, _median(spreads), self.scales.median)
         scales = self.scales._replace(median=median, tolerance=tolerance)
         units = scales.units(spreads, ranges, self.extremes.inner_range > 0)
-        length = ratio(jnp.sum(ratio(self.squares, units**2)) + other_squares, self.novelty)
+        length = ratio(jnp.sum(ratio(self.squares, units**2)) + other_squares, self.weight)
         scales = scales._replace(median=jnp.where(length > 0, median, 0), length=length)
         return self._replace(scales=scales._replace(columns=scales.of_units(units)))
 
     def map_columns(self, function: Callable[[Array], Array]) -> "Units":
         """Apply `function` to all that has been learnt of each column."""
-        return Units(*jax.tree.map(function, self[:4]), *self[4:])  # type: ignore[call-arg]
+        names = "extremes", "log_spacings", "spacings", "squares"
+        window = Window(
+            function(self.window.lowest), function(self.window.highest), self.window.size
+        )
+        mapped = {name: jax.tree.map(function, getattr(self, name)) for name in names}
+        return self._replace(window=window, **mapped)
+
+    def beside(self, other: "Units") -> "Units":
+        """For telling whether a value is wild: its own extremes, against the rows of both."""
+        count = jnp.minimum(self.learnt, 2**30 - other.learnt) + other.learnt
+        return self._replace(extremes=self.extremes.beside(other.extremes), learnt=count)
 
     def merge(self, other: "Units", between: Array) -> "Units":
         """If each has met a single row, only the step `between` those gives the rows a length."""
-        is_first = (self.novelty + other.novelty == 0) & between.any()
+        is_first = (self.weight + other.weight == 0) & between.any()
         return self._replace(
             extremes=self.extremes.merge(other.extremes),
             log_spacings=self.log_spacings + other.log_spacings,
             spacings=self.spacings + other.spacings,
             squares=self.squares + other.squares + is_first * between**2,
-            novelty=self.novelty + other.novelty + is_first,
-            count=jnp.minimum(self.count, 2**30 - other.count) + other.count,
+            weight=self.weight + other.weight + is_first,
+            learnt=self.beside(other).learnt,
         )
 
 
