@@ -13,8 +13,8 @@ from jaxsketch._core._clock import Clocked, compact_if_due
 from jaxsketch._core._linalg import gram_eigh, matmul, root, solve, squared_norm, weighted
 from jaxsketch._core._optional import accepts
 from jaxsketch._core._pytree import Part, choose, is_key
-from jaxsketch._core._transforms import compiled, no_derivative, with_tangent
-from jaxsketch.arms import Arms, SparseArms, as_arms, dense
+from jaxsketch._core._transforms import compiled, no_derivative, varying_as, with_tangent
+from jaxsketch.arms import Arms, SparseArms, as_arms, dense, entries
 from jaxsketch.sketches._many_arms import are_few, in_chunks
 
 State = TypeVar("State")
@@ -296,7 +296,8 @@ def _update(sketch: Sketch[State], state: State, row: Arms, weight: ArrayLike) -
 
 
 def _update_batch(sketch: Sketch[State], state: State, rows: Arms) -> State:
-    targets, weights = (jnp.zeros(length, dtype_of(state)) for length in rows.shape)
+    zeros = [jnp.zeros(length, dtype_of(state)) for length in rows.shape]
+    targets, weights = varying_as(entries(rows), zeros)
     return sketch.fit(state, rows, targets, weights).state
 
 

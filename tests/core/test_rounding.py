@@ -94,9 +94,10 @@ def test_the_recursive_estimate_does_not_diverge_on_long_arms(scale, ridge):
     rng = np.random.default_rng(0)
     arms, parameter = (x / np.linalg.norm(x, axis=-1)[:, None] for x in rng.normal(size=(2, 5, 64)))
     env = js.envs.fixed(scale * arms, parameter[0] / scale)
+    estimator = js.estimators.recursive(js.sketches.partly_compensated(16, ridge))
     exact, sketched = (
         js.simulate(KEY, policy, env, 2000).regret.sum()
-        for policy in (js.oful(ridge, 0.3), js.sketched_ucb(ridge=ridge))
+        for policy in (js.oful(ridge, 0.3), js.compose(estimator, js.optimism(), 0.3))
     )
     assert sketched < 2 * exact + 2 < 30
 
