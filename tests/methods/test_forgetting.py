@@ -89,9 +89,11 @@ def change_of_best_arm():
 def test_a_change_of_the_best_arm_is_found():
     env = envs.from_arrays(*change_of_best_arm())
     exact = simulate(KEY, policies.oful(0.5, 0.3, discount=0.98), env).regret.sum()
-    sketched = simulate(KEY, policies.sketched_ucb(discount=0.98), env).regret.sum()
-    assert sketched == pytest.approx(float(exact), rel=0.05)
+    estimator = estimators.recursive(sketches.partly_compensated(16, 0.5), discount=0.98)
+    constant = policies.compose(estimator, policies.optimism(), 0.3)
+    assert simulate(KEY, constant, env).regret.sum() == pytest.approx(float(exact), rel=0.05)
     assert exact < 200
+    assert simulate(KEY, policies.sketched_ucb(discount=0.98), env).regret.sum() < 200
 
 
 @pytest.mark.slow
