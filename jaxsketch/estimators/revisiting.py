@@ -7,7 +7,7 @@ from jaxsketch._core._pytree import pytree
 from jaxsketch.arms import Arms
 from jaxsketch.estimators.base import Belief
 from jaxsketch.estimators.recursive import Recursive, RecursiveState
-from jaxsketch.estimators.sketched import decay, linear_settings
+from jaxsketch.estimators.sketched import linear_settings
 from jaxsketch.sketches._directions import coordinates
 from jaxsketch.sketches.frequent_directions import FrequentDirections
 
@@ -38,7 +38,7 @@ class Revisiting(Recursive):
         rounds = state.round.astype(state.weights.dtype)
         if self.discount is None:
             return rounds
-        forgotten = 1 - decay(self.discount, jnp.ones_like(rounds), rounds.dtype)
+        forgotten = 1 - jnp.asarray(self.discount, rounds.dtype)
         return rounds / jnp.maximum(rounds * forgotten, 1)
 
     def _dimension(self, state: RecursiveState) -> Array:

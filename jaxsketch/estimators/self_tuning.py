@@ -1,5 +1,6 @@
 """Least squares that finds its own units, intercept, ridge and noise level."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jaxsketch.estimators._self_tuning._rest import Rest
 from jaxsketch.estimators.base import Belief, Estimator, Feedback
 from jaxsketch.estimators.sketched import decay, expected_by, linear_settings, prior_like
 from jaxsketch.sketches._many_arms import are_few
-from jaxsketch.sketches.base import Distribution, Sketch
+from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.diagonal import Diagonal
 from jaxsketch.sketches.diagonal_low_rank import DiagonalLowRank
 
@@ -122,9 +123,9 @@ class SelfTuning(Estimator[State]):
         stretch = jnp.where(model.units.scales.are_known, 1, widest)
         doubt = 1 / jnp.maximum(model.seen, _FEWEST_ROUNDS)
 
-        def draw(key: Array, distribution: Distribution) -> Array:
-            return _forecast.draw(model, arms, stretch * leverages, doubt, key, distribution)
-
+        draw = functools.partial(
+            _forecast.draw, model, arms, _forecast.Variances(leverages, stretch, doubt)
+        )
         level = jnp.where(model.seen > 0, -model.level.gap(state.evidence.rewards.mean), 0)
         mean += level + expected_by(self.prior_mean, arms)
         return Belief(mean, jnp.sqrt(stretch * leverages + doubt), draw)
@@ -179,11 +180,8 @@ class SelfTuning(Estimator[State]):
             first, second = _slots.align(a.model, b.model)
             a, b = a._replace(model=first), b._replace(model=second)
         a, b = _without_wild(a, b), _without_wild(b, a)
-        (model, rounds), evidence, held = (
-            a.model.joined(b.model),
-            a.evidence.merge(b.evidence),
-            a.sketch,
-        )
+        model, rounds = a.model.joined(b.model)
+        evidence, held = a.evidence.merge(b.evidence), a.sketch
         if held is not None:
             zeros = jnp.zeros_like(rounds.diagonal)
             held = self.sketch.join(held, b.sketch, zeros, zeros).state

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 _FEW = 32  # Up to this many arms, whitening them all costs no more than a solve.
 _CHUNK = 256
-MOST_CANCELLED = 64  # A difference may lose six bits.
+_MOST_CANCELLED = 64  # A difference may lose six bits.
 
 
 def are_few(arms: Arms) -> bool:
@@ -48,7 +48,7 @@ def in_chunks(function: Callable[[Arms], T], arms: Arms) -> T:
 
 def unless_cancelled(rough: Array, term: Array, careful: Callable[[], Array], arms: Arms) -> Array:
     """`rough` (K,), which is a difference from `term`, or `careful()` where it has cancelled."""
-    cancelled = rough * MOST_CANCELLED < term
+    cancelled = rough * _MOST_CANCELLED < term
     is_needed = in_any_run(cancelled.any())
     if not isinstance(arms, SparseArms):  # An accelerator's host would wait to take the branch.
         is_needed = lax.platform_dependent(cpu=lambda: is_needed, default=lambda: is_needed | True)

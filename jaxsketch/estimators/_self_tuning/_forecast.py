@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._core import _hashing
-from jaxsketch._core._linalg import cholesky, matmul, ratio, root, squared_norm
+from jaxsketch._core._linalg import cholesky, matmul, root, squared_norm
 from jaxsketch.arms import Arms, SparseArms, are_finite, blank, dense
 from jaxsketch.estimators._self_tuning import _slots
 from jaxsketch.estimators._self_tuning._model import Model
@@ -26,6 +26,14 @@ class _Placed(NamedTuple):
     whitened: Any = None  # (K, e): their entries over the square root of their precision
 
 
+class Variances(NamedTuple):
+    """Each arm's mean has the variance `stretch` × `leverages` + `doubt`."""
+
+    leverages: Array  # (K,)
+    stretch: Array  # (K,): 1, once there are units
+    doubt: Array  # (): the intercept's
+
+
 def forecast(model: Model, arms: Arms) -> tuple[Array, Array]:
     """Each arm's mean and its leverage x'V⁻¹x. Both leave out the intercept."""
 
@@ -39,10 +47,9 @@ def forecast(model: Model, arms: Arms) -> tuple[Array, Array]:
     return in_chunks(of_some, arms)
 
 
-def draw(
-    model: Model, arms: Arms, leverages: Array, doubt: Array, key: Array, how: Distribution
-) -> Array:
-    """(K,) errors of the means, with variances of `leverages` plus the intercept's `doubt`."""
+def draw(model: Model, arms: Arms, variances: Variances, key: Array, how: Distribution) -> Array:
+    """(K,) errors of the means, drawn jointly with these variances."""
+    leverages, doubt = variances.stretch * variances.leverages, variances.doubt
     count, dtype = len(arms), leverages.dtype
     if count == 1:
         return jnp.sqrt(leverages + doubt) * how(key, (1,), dtype)
@@ -59,8 +66,7 @@ def draw(
         errors = matmul(placed.centred, sample)
         return errors if model.rest is None else errors + matmul(_hashed(arms, placed), noise[1:])
 
-    stretch = root(ratio(leverages, forecast(model, arms)[1]))
-    return stretch * in_chunks(of_some, arms) + jnp.sqrt(doubt) * noise[0]
+    return root(variances.stretch) * in_chunks(of_some, arms) + jnp.sqrt(doubt) * noise[0]
 
 
 def _correlator(model: Model, arms: Arms) -> Array:

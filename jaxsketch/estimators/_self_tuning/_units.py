@@ -126,7 +126,7 @@ class Units(NamedTuple):
             spacings=jnp.where(is_new, 0, self.spacings) + weights,
             squares=self.squares + novelty * centred**2,
             weight=self.weight + novelty,
-            learnt=jnp.minimum(self.learnt + counts, 2**30),
+            learnt=_capped_sum(self.learnt, counts.astype(jnp.int32)),
             window=Window(
                 jnp.where(counts, jnp.minimum(self.window.lowest, row), self.window.lowest),
                 jnp.where(counts, jnp.maximum(self.window.highest, row), self.window.highest),
@@ -190,8 +190,8 @@ class Units(NamedTuple):
 
     def beside(self, other: "Units") -> "Units":
         """For telling whether a value is wild: its own extremes, against the rows of both."""
-        count = jnp.minimum(self.learnt, 2**30 - other.learnt) + other.learnt
-        return self._replace(extremes=self.extremes.beside(other.extremes), learnt=count)
+        learnt = _capped_sum(self.learnt, other.learnt)
+        return self._replace(extremes=self.extremes.beside(other.extremes), learnt=learnt)
 
     def merge(self, other: "Units", between: Array) -> "Units":
         """If each has met a single row, only the step `between` those gives the rows a length."""
@@ -202,8 +202,13 @@ class Units(NamedTuple):
             spacings=self.spacings + other.spacings,
             squares=self.squares + other.squares + is_first * between**2,
             weight=self.weight + other.weight + is_first,
-            learnt=self.beside(other).learnt,
+            learnt=_capped_sum(self.learnt, other.learnt),
         )
+
+
+def _capped_sum(first: Array, second: Array) -> Array:
+    """The sum of two counts, held at 2³⁰ so that it cannot overflow."""
+    return jnp.minimum(first, 2**30 - second) + second
 
 
 def _median(values: Array) -> Array:
