@@ -33,6 +33,10 @@ class Revisiting(Recursive):
         neglect = jnp.log(jnp.maximum(leverages * self._rounds(state) / self._dimension(state), 1))
         return belief._replace(width=belief.width * jnp.sqrt(1 + _GROWTH * neglect))
 
+    def after_rounds(self, state: RecursiveState, rounds: Array) -> RecursiveState:
+        """The state by which `per_arm` scores an arm, when the usual arm has had these rounds."""
+        return state._replace(round=jnp.maximum(state.round, rounds))
+
     def _rounds(self, state: RecursiveState) -> Array:
         """The number of rounds, each by its weight."""
         rounds = state.round.astype(state.weights.dtype)

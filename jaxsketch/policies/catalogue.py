@@ -59,8 +59,8 @@ REVISIONS = {
     # The rounding in Frequent Directions was corrected.
     **dict.fromkeys(("soful", "sketched_ts", "cbscfd", "isvd_ucb"), 2),
     **dict.fromkeys(("adaptive_soful", "adaptive_ts", "mlp_ucb", "mlp_ts"), 2),
-    "sketched_ucb": 3,  # Its radius grows for a neglected arm.
-    **dict.fromkeys(("auto", "auto_ts"), 3),  # Each column has its own unit.
+    "sketched_ucb": 4,  # Its radius grows for a neglected arm.
+    **dict.fromkeys(("auto", "auto_ts"), 4),  # Each column has its own unit.
 }
 # How much to raise the revision of any policy in which this argument is set.
 _CORRECTIONS = {"discount": 1}

@@ -146,11 +146,14 @@ class PerArm(Blocks):
         return jax.tree.map(lambda column: column[:, 0], found)
 
     def decide(self, state: PerArmState, arms: Arms) -> Decision:
-        arms, inner = _check(state, arms), self.inner
+        arms, inner, models = _check(state, arms), self.inner, state.models
+        if isinstance(inner, Composed) and hasattr(inner, "after_rounds"):
+            # A model that is not played cannot see that the others are.
+            models = jax.vmap(inner.after_rounds, (0, None))(models, state.pulls.mean())
 
         def score(key: Array) -> tuple[Array, Array]:
             keys = jax.random.split(key, len(arms) + 1)
-            return keys[0], jax.vmap(inner.scores)(keys[1:], state.models, arms[:, None])[:, 0]
+            return keys[0], jax.vmap(inner.scores)(keys[1:], models, arms[:, None])[:, 0]
 
         return Decision(len(arms), score, inner.choose, inner.law, inner.is_random)
 

@@ -68,6 +68,7 @@ UNITS = {
     "an income": lambda rows: rows * (1 + 2e4 * COLUMN[7]) + 5e4 * COLUMN[7],
     "a timestamp": put((..., 7), 1.7e9 + 60 * np.arange(HORIZON)[:, None]),
     "a tiny useful column": put((..., 0), lambda column: 1e-6 * column),
+    "a useful column that is somewhat small": put((..., 0), lambda column: column / 20),
     "several units": lambda rows: rows * [1e6, 1e-5, 1, 1, 1, 1, 1, 1e3],
     "a shift": lambda rows: rows + 1e4 * COLUMN[1],
 }
@@ -190,7 +191,8 @@ def test_on_the_papers_protocol_it_is_near_oful_at_its_best(name, request):
 
 
 @pytest.mark.slow
-def test_sketched_ucb_does_not_stick_on_fixed_arms():
+@pytest.mark.parametrize("policy", [js.sketched_ucb(), js.per_arm(js.sketched_ucb())])
+def test_sketched_ucb_does_not_stick_on_fixed_arms(policy):
     env = js.envs.fixed(jnp.eye(3), jnp.array([0.2, 0.5, 0.8]), noise=0.5)
-    regret = jax.vmap(lambda key: js.simulate(key, js.sketched_ucb(), env, 1600).regret)(seeds(32))
+    regret = jax.vmap(lambda key: js.simulate(key, policy, env, 1600).regret)(seeds(32))
     assert regret[:, -400:].mean(axis=1).max() < 0.05

@@ -34,17 +34,20 @@ class Scales(NamedTuple):
     def are_known(self) -> Array:
         return self.median > 0
 
-    def units(self, spreads: Array, ranges: Array, is_confirmed: ArrayLike) -> Array:
+    def units(
+        self, spreads: Array, ranges: Array, is_confirmed: ArrayLike, patience: ArrayLike = 1
+    ) -> Array:
         """The units of some columns.
 
         Near the median a column has the median as its unit, so a small one counts for little. Far
         from it, a column is its own unit, and in between the unit moves gradually. A range that
-        rests on few values is often small by chance, so it must lie much further below.
+        rests on few values is often small by chance, so it must lie much further below. As
+        `patience` falls from 1 to 0, ever less small columns become their own unit.
         """
         median, tolerance = self.median, self.tolerance
         above = jnp.clip(ratio(spreads, median * tolerance), 1, 1e9)
-        below = ratio(jnp.minimum(ranges, median) * tolerance, median)
-        below = jnp.minimum(below * jnp.where(is_confirmed, 2, 200), 1)
+        reach = jnp.where(is_confirmed, jnp.maximum(2 * tolerance * patience, 1), 200 * tolerance)
+        below = jnp.minimum(ratio(jnp.minimum(ranges, median) * reach, median), 1)
         large = jnp.minimum(median * above**2, spreads)
         small = jnp.maximum(median * below**2, ranges / _RANGE_IN_SPREADS)
         units = jnp.where(spreads > median, large, jnp.minimum(small, median))
@@ -174,7 +177,11 @@ class Units(NamedTuple):
         tolerance = jnp.sqrt(2 * jnp.maximum(varied, 1).astype(ranges.dtype))
         median = jnp.where(varied > 0, _median(spreads), self.scales.median)
         scales = self.scales._replace(median=median, tolerance=tolerance)
-        units = scales.units(spreads, ranges, self.extremes.inner_range > 0)
+        # With rows to spare, it costs less to learn a useless column than to miss a useful one.
+        patience = (
+            jnp.minimum(2 * varied / jnp.maximum(self.learnt, 1), 1).astype(median.dtype) ** 4
+        )
+        units = scales.units(spreads, ranges, self.extremes.inner_range > 0, patience)
         length = ratio(jnp.sum(ratio(self.squares, units**2)) + other_squares, self.weight)
         scales = scales._replace(median=jnp.where(length > 0, median, 0), length=length)
         return self._replace(scales=scales._replace(columns=scales.of_units(units)))
