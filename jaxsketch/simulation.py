@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from jaxsketch._simulation import _precision, _records
 from jaxsketch._simulation._advance import Stage, advance, suited
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch._simulation._trace import Trace
-from jaxsketch.arms import SparseArms
+from jaxsketch.arms import Arms, SparseArms
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, Round, check_horizon, next_world, probe, reacts
 from jaxsketch.policies.adapter import Adapter, adapt
@@ -121,7 +122,8 @@ def _play(
     if not is_read:
         return trace, None
     stage = stage._replace(world=trace.world) if reacts(env) else stage
-    return trace, is_imprecise(stage, policy, env, trace.state, start + horizon)
+    arms = functools.partial(last_arms, stage, suited(env, policy), start + horizon)
+    return trace, is_imprecise(policy, trace.state, arms, start + horizon)
 
 
 def _may_guess(policy: Policy, env: Environment) -> bool:
@@ -156,22 +158,26 @@ def offered_diagnostics(policy: Policy, env: Environment) -> tuple[str, ...]:
     return tuple(jax.eval_shape(record, jax.random.key(0)))
 
 
-def is_imprecise(stage: Stage, policy: Policy, env: Environment, state: Any, played: Any) -> Array:
+def last_arms(stage: Stage, env: Environment, played: Any) -> Arms:
+    t = jnp.asarray(played - 1, jnp.int32)
+    return env.draw(jax.random.fold_in(stage.streams[0], t), stage.world, t).arms
+
+
+def is_imprecise(policy: Policy, state: Any, draw_arms: Callable[[], Arms], played: Any) -> Array:
     """Whether rounding decides what a policy with a sketch makes of its last round."""
     full = adapt(policy)
     settings = full.settings()
     if isinstance(full, Adapter) or "sketch" not in settings:
         return jnp.bool_(False)
-    t = jnp.asarray(played - 1, jnp.int32)
-    round_ = suited(env, policy).draw(jax.random.fold_in(stage.streams[0], t), stage.world, t)
+    arms = draw_arms()
     # One row gives `auto` no unit yet, so that a last bit passes for a new direction.
-    error = jnp.where(played > 1, _precision.rounding(policy, state, round_.arms), 0)
+    error = jnp.where(played > 1, _precision.rounding(policy, state, arms), 0)
     if "block" in settings and settings.get("discount") is None:
         # Each shrink rounds the singular values, which in the end no longer feel a block's rows.
         shrinks = full.count(state) / settings["block"]
         error = jnp.maximum(error, shrinks * jnp.finfo(error.dtype).eps / 4)
     if "block" in settings and "features" not in settings:  # A map would change the arms' lengths.
-        error = jnp.maximum(error, _precision.overlooks(full, state, round_.arms))
+        error = jnp.maximum(error, _precision.overlooks(full, state, arms))
     return error > _MOST_ROUNDING
 
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxsketch._core import _clock
 from jaxsketch._core._transforms import varying_as, when
-from jaxsketch._simulation import _records
+from jaxsketch._kernels.either import either
+from jaxsketch._simulation import _records, _stretches
 from jaxsketch._simulation._records import Asked, Record
 from jaxsketch._simulation._trace import Trace, with_world
 from jaxsketch.arms import blank
@@ -68,6 +69,26 @@ def advance(
     last state. `stage.world` is the environment's state at round `start`.
     """
     env, policy = suited(env, policy), adapt(policy)
+    given = stage, policy, env, state, start, stop, length, diagnostics
+    if _stretches.has_kernel(policy, state, diagnostics):
+        stretch = _stretches.length_for(policy, state, _stretches.one_round(stage, env))
+        if stretch:
+            return either(
+                functools.partial(_stretches.advance, stretch=stretch), _by_rounds, *given
+            )
+    return _by_rounds(*given)
+
+
+def _by_rounds(
+    stage: Stage,
+    policy: Any,
+    env: Environment,
+    state: Any,
+    start: Any,
+    stop: Array | None,
+    length: int,
+    diagnostics: Asked,
+) -> Trace:
     is_reacting, period = reacts(env), policy.period(state)
     block = block_of(period, length)
     lead = start % period if period else 0  # The first block's rounds before `start`.

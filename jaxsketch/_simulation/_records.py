@@ -24,6 +24,8 @@ _RESERVED = (
     "imprecise",
     "rerun_in_float64",
     "seconds",
+    "backend",
+    "native",
     "round",
     "seed",
     "config",

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxsketch import policies
 from jaxsketch._core._linalg import matmul
 from jaxsketch.checkup import _reference
+from jaxsketch.sweeps.compiling import cpu_options
 from jaxsketch.sweeps.machines import on_the_cpu
-from jaxsketch.sweeps.program import cpu_options
 
 _RUNS, _ROUNDS, _ARMS, _DIM = 3, 90, 4, 40  # Past d = 32, an exact policy defers its updates.
 _SIZE, _DRAWS = 8, 4096

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 
 from jaxsketch._core._checks import format_bytes
+from jaxsketch._kernels import library
 from jaxsketch._version import __version__
 from jaxsketch.checkup import _accuracy, _sweeps
 from jaxsketch.sweeps import machines
@@ -44,6 +45,7 @@ def describe() -> list[str]:
         f"{platform.system()} {platform.machine()}, {host.cores} cores, "
         f"{format_bytes(host.memory.size)}",
         f"Device: {'the CPU' if host.platform == 'cpu' else device}",
+        library.describe(),
         *(f"{name}={os.environ[name]}" for name in _VARIABLES if os.environ.get(name)),
     ]
 

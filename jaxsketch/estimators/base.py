@@ -36,6 +36,14 @@ class Belief(NamedTuple):
     total: Array | None = None
     sample: Callable[[Array, Distribution, Array], Array] | None = None
 
+    def sampled(self, key: Array, distribution: Distribution, beta: Array) -> Array:
+        """The means, plus `beta` times a draw of their errors."""
+        if self.sample is not None:
+            return self.sample(key, distribution, beta)
+        if self.draw is None:
+            raise ValueError("Thompson sampling needs draws, and this estimator's belief has none.")
+        return self.mean + beta * self.draw(key, distribution)
+
 
 class Feedback(NamedTuple):
     """One round's feedback, as an estimator receives it.

@@ -30,6 +30,7 @@ class RecursiveState(NamedTuple):
 @pytree
 class Recursive(LinearEstimator):
     learns_in_batches: ClassVar[bool] = True
+    _kernel = "recursive"
 
     def init(
         self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None

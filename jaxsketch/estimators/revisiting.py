@@ -24,6 +24,8 @@ class Revisiting(Recursive):
     arm, as in MOSS, by Audibert and Bubeck, 2009. Arms that change each round seldom feel it.
     """
 
+    _kernel = "revisiting"
+
     def predict(self, state: RecursiveState, arms: Arms) -> tuple[Array, Array]:
         return super().believe(state, arms)[:2]
 

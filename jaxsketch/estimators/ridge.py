@@ -36,6 +36,7 @@ class LinearState(NamedTuple):
 class Ridge(LinearEstimator):
     has_radius: ClassVar[bool] = True
     learns_in_batches: ClassVar[bool] = True
+    _kernel = "ridge"
 
     def init(
         self,

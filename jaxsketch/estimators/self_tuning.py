@@ -53,6 +53,7 @@ class SelfTuning(Estimator[State]):
     columns: int | None = static()
 
     ignores_positions = is_linear = True
+    _kernel = "self_tuning"
 
     @property
     def takes_sparse_arms(self) -> bool:  # type: ignore[override]

@@ -215,11 +215,15 @@ class FullPolicy(Clocked[Any], abc.ABC):
         """Whether `learn` takes each reward divided by the probability of its arm."""
         return False
 
+    def learn_and_compact(self, state: Any, feedback: Feedback) -> Any:
+        """Learn from a round, and run `compact` if that is then due."""
+        return compact_if_due(self, self.learn(state, feedback))
+
     def learn_batch(self, state: Any, batch: Batch) -> Any:
         """Learn from many rounds, and leave no `compact` due."""
 
         def one(state: Any, batch: Batch) -> tuple[Any, None]:
-            return compact_if_due(self, self.learn(state, self.as_round(state, batch))), None
+            return self.learn_and_compact(state, self.as_round(state, batch)), None
 
         return lax.scan(one, state, batch)[0]
 
@@ -307,7 +311,7 @@ def _probabilities(settings: Any, key: Array, state: Any, arms: Arms, mask: Arra
     return jnp.where(is_invalid(policy, state), 0, found)
 
 
-def _append(
+def _feedback(
     policy: FullPolicy,
     state: Any,
     arms: Arms,
@@ -315,14 +319,18 @@ def _append(
     reward: Array,
     key: Any,
     probability: Array | None = None,
-) -> Any:
+) -> Feedback:
     action, reward, counts = _guard(policy, jnp.asarray(action), jnp.asarray(reward), len(arms))
     reward = importance_weighted(policy, state, arms, action, reward, probability=probability)
-    return policy.learn(state, Feedback(arms, action, reward, counts, key))
+    return Feedback(arms, action, reward, counts, key)
 
 
-def _update(policy: FullPolicy, state: Any, *feedback: Any) -> Any:
-    return compact_if_due(policy, _append(policy, state, *feedback))
+def _append(policy: FullPolicy, state: Any, *round_: Any) -> Any:
+    return policy.learn(state, _feedback(policy, state, *round_))
+
+
+def _update(policy: FullPolicy, state: Any, *round_: Any) -> Any:
+    return policy.learn_and_compact(state, _feedback(policy, state, *round_))
 
 
 def _update_batch(policy: FullPolicy, state: Any, rows: Arms, rewards: Array, actions: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core import _hashing
+from jaxsketch._kernels import library
 
 _DRAWS_AT_ONCE = 256
 
@@ -112,4 +113,7 @@ class Decision(NamedTuple):
             return given_scores(key)
         size = min(draws, _DRAWS_AT_ONCE)
         keys = jax.random.split(key, (-(-draws // size), size))
-        return lax.map(lambda keys: jax.vmap(given_scores)(keys).mean(axis=0), keys).mean(axis=0)
+        with library.using("jax"):  # There the draws share their work on the state.
+            return lax.map(lambda keys: jax.vmap(given_scores)(keys).mean(axis=0), keys).mean(
+                axis=0
+            )

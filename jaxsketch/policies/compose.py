@@ -13,6 +13,7 @@ from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import pytree
 from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, as_arms
+from jaxsketch.estimators import _native
 from jaxsketch.estimators.base import Batch, Estimator, Feedback, SearchSpace
 from jaxsketch.policies.base import FullPolicy, Prediction
 from jaxsketch.policies.choice import Decision
@@ -31,6 +32,7 @@ class Composed(FullPolicy):
     beta: Any  # None for a rule that has no use for it.
 
     has_scores = True
+    _kernel = "composed"
 
     def __getattr__(self, name: str) -> Any:
         for part in map(vars(self).get, ("estimator", "exploration")):
@@ -99,11 +101,17 @@ class Composed(FullPolicy):
         return Decision(len(arms), score, rule.choose, rule.law, rule.is_random)
 
     def learn(self, state: Any, feedback: Feedback) -> Any:
+        return self._learn(state, feedback, compacts=False)
+
+    def learn_and_compact(self, state: Any, feedback: Feedback) -> Any:
+        return self._learn(state, feedback, compacts=True)
+
+    def _learn(self, state: Any, feedback: Feedback, compacts: bool) -> Any:
         arms = self.estimator.check_arms(state, feedback.arms)
         dtype = working_dtype(arms.dtype)
         reward, weight = (jnp.asarray(x, dtype) for x in (feedback.reward, feedback.weight))
         feedback = feedback._replace(arms=arms, reward=reward, weight=weight)
-        return self.estimator.append(state, feedback)
+        return _native.learn(self.estimator, state, feedback, self.exploration.is_random, compacts)
 
     def learn_batch(self, state: Any, batch: Batch) -> Any:
         if not self.estimator.learns_in_batches:
@@ -142,7 +150,7 @@ class Composed(FullPolicy):
         return self.estimator.pending(state)
 
     def compact(self, state: Any) -> Any:
-        return self.estimator.compact(state)
+        return _native.compact(self.estimator, state)
 
     def settings(self) -> dict[str, Any]:
         found = self.estimator.settings() | {"exploration": self.exploration.name}
@@ -173,11 +181,12 @@ class Composed(FullPolicy):
 
 
 def _predict(estimator: Estimator, state: Any, arms: Arms) -> Prediction:
-    return Prediction(*estimator.predict(state, estimator.check_arms(state, arms)))
+    return Prediction(*_native.predict(estimator, state, estimator.check_arms(state, arms)))
 
 
 def _scores(policy: Composed, key: Array, state: Any, arms: Arms) -> Array:
-    belief = policy.estimator.believe(state, policy.estimator.check_arms(state, arms))
+    arms = policy.estimator.check_arms(state, arms)
+    belief = _native.believe(policy.estimator, state, arms, policy.exploration.is_random)
     beta = policy.radius(state).astype(belief.mean.dtype)
     scores = policy.exploration.scores(key, belief, beta)
     # An arm that is not finite gets NaN. One sample shows that without a product for the means.

@@ -76,6 +76,7 @@ class Exploration(Part, abc.ABC):
 @pytree
 class Optimism(Exploration):
     name: ClassVar[str] = "optimism"
+    _kernel = "optimism"
     is_random: ClassVar[bool] = False
 
     def scores(self, key: Array, belief: Belief, beta: Array) -> Array:
@@ -87,14 +88,11 @@ class Thompson(Exploration):
     distribution: Distribution = static()
 
     name: ClassVar[str] = "thompson"
+    _kernel = "thompson"
     events_per_round: ClassVar[int] = 4
 
     def scores(self, key: Array, belief: Belief, beta: Array) -> Array:
-        if belief.sample is not None:
-            return belief.sample(key, self.distribution, beta)
-        if belief.draw is None:
-            raise ValueError("Thompson sampling needs draws, and this estimator's belief has none.")
-        return belief.mean + beta * belief.draw(key, self.distribution)
+        return belief.sampled(key, self.distribution, beta)
 
 
 class ByGaps(Exploration):

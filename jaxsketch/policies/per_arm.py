@@ -149,7 +149,8 @@ class PerArm(Blocks):
         arms, inner, models = _check(state, arms), self.inner, state.models
         if isinstance(inner, Composed) and hasattr(inner, "after_rounds"):
             # A model that is not played cannot see that the others are.
-            models = jax.vmap(inner.after_rounds, (0, None))(models, state.pulls.mean())
+            usual = state.pulls.mean(dtype=jnp.float32).astype(jnp.int32)
+            models = jax.vmap(inner.after_rounds, (0, None))(models, usual)
 
         def score(key: Array) -> tuple[Array, Array]:
             keys = jax.random.split(key, len(arms) + 1)

@@ -38,7 +38,7 @@ class DiagonalLowRank(Sketch[State]):
     size: int | None = static()  # None stands for d.
     block: int = static()
 
-    name = "diagonal_low_rank"
+    name = _kernel = "diagonal_low_rank"
     takes_sparse_arms = True
 
     def init(self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None) -> State:

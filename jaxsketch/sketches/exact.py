@@ -60,6 +60,7 @@ class Exact(Sketch[ExactState]):
     own_radius: ClassVar[str] = "oful"
     is_exact: ClassVar[bool] = True
     takes_sparse_arms: ClassVar[bool] = True
+    _kernel = "exact"
 
     def init(
         self, dim: int, *, key: Array | None = None, dtype: DTypeLike | None = None

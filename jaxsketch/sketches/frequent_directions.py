@@ -32,7 +32,7 @@ class FrequentDirections(Sketch[State]):
     block: int | None = static()  # None stands for a traced `size`.
     compensate: bool = static()
 
-    name = "frequent_directions"
+    name = _kernel = "frequent_directions"
     takes_sparse_arms = True
 
     @property
@@ -304,6 +304,7 @@ class PartlyCompensated(FrequentDirections):
     share: Any  # Of the total shrinkage, which is added to the ridge.
 
     name = "partly_compensated"
+    _kernel = "frequent_directions"
     own_radius = None  # type: ignore[assignment]
 
     def settings(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import jax
 
 from jaxsketch._core._digest import digest
 from jaxsketch._core._pytree import size_in_bytes
+from jaxsketch._kernels import library
 from jaxsketch._simulation._records import Asked
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.adapter import adapt
@@ -59,6 +60,8 @@ def group(
         traced = _traceable(config)
         alike.setdefault((traced, config.id_without(traced)), []).append(config)
 
+    # Whoever chooses a backend wants its times, so runs that were stored by another are not used.
+    backend = [library.chosen()] if library.chosen() else []
     groups: dict[str, Group] = {}
     offered = {name for name, function in diagnostics.items() if function}
     for (traced, _), members in alike.items():
@@ -70,13 +73,14 @@ def group(
             fixed = None if spec.is_built_in or _takes_any_horizon(members[0], env) else horizon
             spec = spec._replace(diagnostics=kept, horizon=fixed)
             for own, code, batch in _programs(spec, members, env):
-                id_ = digest((code, env_code.id))
+                id_ = digest((code, env_code.id, *backend))
                 if id_ not in groups:
                     groups[id_] = Group(id_, code, own, *measure(own.template, env, horizon))
                 for config in batch:
                     values = [config.get(name) for name in own.traced]
                     known = identity.built_in_id(config) if own.is_built_in else (code, values)
-                    groups[id_].configs.setdefault(digest((known, env_code.id)), []).append(config)
+                    key = digest((known, env_code.id, *backend))
+                    groups[id_].configs.setdefault(key, []).append(config)
     if unknown := [name for name in diagnostics if name not in offered]:
         raise ValueError(
             f"No policy here has the diagnostic {unknown[0]!r}; there are: "

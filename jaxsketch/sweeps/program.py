@@ -1,13 +1,9 @@
-"""The compiled program of a sweep, which advances a batch of runs by one segment of rounds.
+"""The program of a sweep, which advances a batch of runs by one segment of rounds.
 
 A batch has the shape (rows, width). A row is one seed, and holds `width` configurations.
 """
 
-import collections
 import functools
-import threading
-import time
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,28 +13,16 @@ from jax import Array, lax
 
 from jaxsketch._core._lapack import unbatched
 from jaxsketch._core._pytree import Packed, is_key
-from jaxsketch._simulation._advance import Stage, advance, block_of
+from jaxsketch._simulation._advance import Stage, advance, suited
 from jaxsketch._simulation._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.choice import best_arm
-from jaxsketch.simulation import first_state, is_imprecise
-from jaxsketch.sweeps import identity, timing, traces
+from jaxsketch.simulation import first_state, is_imprecise, last_arms
+from jaxsketch.sweeps import identity, traces
 from jaxsketch.sweeps.grid import Config
 
-# These apply to one compilation, and are not global. Chunks already fill the cores, and their
-# arrays are small, so wide vectors and plain loops beat threads, tree reductions and library calls.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,  # As fast as 3 here, and compiles a quarter sooner.
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
-# Code that runs only once is compiled with these, in a fifth of the time.
-_QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_MOST_PROGRAMS = 64
-_CLOCK = jax.ShapeDtypeStruct((), jnp.int32)
+CLOCK = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class Spec(NamedTuple):
@@ -95,17 +79,6 @@ class Outputs(NamedTuple):
     failed: Array
 
 
-class Program(NamedTuple):
-    """The compiled functions for one shape of batch, and what has been measured of them."""
-
-    step: Any  # (inputs, state, start, stop) -> Outputs
-    check: Any  # (inputs, the last state) -> whether rounding decides each run's choices
-    state: Any  # The shapes of a batch's state.
-    repeatable: bool  # It prints nothing and calls nothing, so it may be run again to be timed.
-    rates: dict[int, float]  # Seconds for one round of the batch, by the number of rounds timed.
-    pace: timing.Pace
-
-
 @jax.jit
 def _stage(env: Packed, key_data: Array) -> Stage:
     key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
@@ -142,13 +115,15 @@ def stages(env: Packed, code: str | None, stream: int, seeds: list[int], togethe
     return jax.tree.map(join, *each)
 
 
-def _over_batch(function: Any, width: int, inputs: Inputs, *mapped: Any) -> Any:
+def over_batch(function: Any, width: int, inputs: Inputs, *mapped: Any) -> Any:
     """Map over seeds outside and configurations inside, so that a seed's rounds are made once."""
-    inner = _over(function, width, shares_first=True)
-    return _over(inner, len(inputs.stages.init_key))(inputs.stages, inputs.values, *mapped)
+    inner = over(function, width, shares_first=True)
+    return over(inner, len(jax.tree.leaves(inputs.stages)[0]))(
+        inputs.stages, inputs.values, *mapped
+    )
 
 
-def _over(function: Any, size: int, shares_first: bool = False) -> Any:
+def over(function: Any, size: int, shares_first: bool = False) -> Any:
     """`vmap`, but without an axis of length 1, which slows XLA's loops and scatters."""
 
     def mapped(*arguments: Any) -> Any:
@@ -162,10 +137,10 @@ def _over(function: Any, size: int, shares_first: bool = False) -> Any:
     return mapped
 
 
-def _begin(spec: Spec, width: int, inputs: Inputs, periods: list[Any] | None = None) -> Any:
+def begin(spec: Spec, width: int, inputs: Inputs, periods: list[Any] | None = None) -> Any:
     """Return the first states. Tracing this also appends the policy's period to `periods`."""
 
-    def begin(stage: Stage, values: dict[str, Array]) -> Any:
+    def run(stage: Stage, values: dict[str, Array]) -> Any:
         policy, horizon = spec.template.build(**values), spec.horizon or inputs.horizon
         env = inputs.env.unpack()
         world = stage.world if reacts(env) else None
@@ -174,7 +149,7 @@ def _begin(spec: Spec, width: int, inputs: Inputs, periods: list[Any] | None = N
             periods.append(adapt(policy).period(state))
         return Carry(state, world, world)
 
-    return _over_batch(begin, width, inputs)
+    return over_batch(run, width, inputs)
 
 
 def step(
@@ -198,17 +173,20 @@ def step(
         finals = adapt(policy).summarise(trace.state)
         return Outputs(after, curves, finals, trace.failed)
 
-    state = lax.cond(start == 0, lambda _: _begin(spec, width, inputs), lambda s: s, state)
-    return _over_batch(run, width, inputs, state)
+    state = lax.cond(start == 0, lambda _: begin(spec, width, inputs), lambda s: s, state)
+    return over_batch(run, width, inputs, state)
 
 
-def _check(spec: Spec, width: int, inputs: Inputs, state: Any) -> Array:
-    def check(stage: Stage, values: dict[str, Array], carry: Carry) -> Array:
+def check(spec: Spec, width: int, inputs: Inputs, state: Any) -> Array:
+    """Whether rounding decides each run's choices."""
+
+    def run(stage: Stage, values: dict[str, Array], carry: Carry) -> Array:
         policy, env = spec.template.build(**values), inputs.env.unpack()
         own = stage._replace(world=carry.world) if reacts(env) else stage
-        return is_imprecise(own, policy, env, carry.policy, inputs.horizon)
+        arms = functools.partial(last_arms, own, suited(env, policy), inputs.horizon)
+        return is_imprecise(policy, carry.policy, arms, inputs.horizon)
 
-    return _over_batch(check, width, inputs, state)
+    return over_batch(run, width, inputs, state)
 
 
 def trace_id(spec: Spec, env: Environment) -> str:
@@ -218,76 +196,10 @@ def trace_id(spec: Spec, env: Environment) -> str:
         horizon, start, stop = clock
         stage = Stage.of(key, env.unpack())
         inputs = Inputs(env, jax.vmap(lambda: stage, axis_size=1)(), values, horizon)
-        state, *outputs = step(spec, 1, 128, inputs, _begin(spec, 1, inputs), start, stop)
+        state, *outputs = step(spec, 1, 128, inputs, begin(spec, 1, inputs), start, stop)
         # The names of the traced arguments count, and those within the state do not.
         return jax.tree.leaves(state), outputs, values
 
     values = {name: np.full((1, 1), spec.template.get(name)) for name in spec.traced}
     key = jax.random.key(0, impl="threefry2x32")
-    return traces.trace_id(whole, Packed.of(env), key, values, *[_CLOCK] * 3)
-
-
-_programs: collections.OrderedDict[Any, list[Any]] = collections.OrderedDict()
-_registry_lock = threading.Lock()
-
-
-def compiled(
-    spec: Spec, code: Hashable, width: int, length: int, inputs: Inputs, device: Any, own: bool
-) -> tuple[Program, float]:
-    """The program for these shapes, and the seconds that this call spent compiling it.
-
-    `code` identifies the program but for its shapes. `own` says that a user wrote some of it.
-    """
-    leaves, structure = jax.tree.flatten(inputs)
-    shapes = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-    key = (code, tuple(spec.diagnostics), width, length, device, shapes)
-    with _registry_lock:
-        slot = _programs.setdefault(key, [threading.Lock(), None])
-        _programs.move_to_end(key)
-        if len(_programs) > _MOST_PROGRAMS:
-            _programs.popitem(last=False)
-    with slot[0]:
-        if slot[1] is not None:
-            return slot[1], 0.0
-        program, seconds = _compile(spec, width, length, inputs, device.platform, own)
-        slot[1] = program
-        return program, seconds
-
-
-def _compile(
-    spec: Spec, width: int, length: int, inputs: Inputs, platform: str, own: bool
-) -> tuple[Program, float]:
-    with timing.python_busy, traces.uncached(own):
-        options = quick = None
-        if platform == "cpu":
-            options, quick = cpu_options(), cpu_options() | known_options(**_QUICK_CPU_OPTIONS)
-        began = time.perf_counter()
-        periods: list[Any] = []
-        state = jax.eval_shape(functools.partial(_begin, spec, width, periods=periods), inputs)
-        state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
-        function = functools.partial(unbatched, step, spec, width, length)
-        traced = jax.jit(function, donate_argnums=1).trace(inputs, state, _CLOCK, _CLOCK)
-        lowered = traced.lower()
-        check = jax.jit(functools.partial(unbatched, _check, spec, width)).lower(inputs, state)
-    pace = timing.Pace(block_of(periods[0], length))
-    ready = lowered.compile(options), check.compile(quick)
-    program = Program(*ready, state, not traced.jaxpr.effects, {}, pace)
-    return program, time.perf_counter() - began
-
-
-def cpu_options() -> dict[str, Any]:
-    return known_options(**_CPU_OPTIONS)
-
-
-@functools.cache
-def known_options(**options: Any) -> dict[str, Any]:
-    """Keep the options that this version of XLA knows, since they come and go."""
-
-    def is_known(name: str, value: Any) -> bool:
-        try:
-            jax.jit(lambda t: t + 1).lower(_CLOCK).compile({name: value})
-        except (RuntimeError, ValueError, TypeError):
-            return False
-        return True
-
-    return {name: value for name, value in options.items() if is_known(name, value)}
+    return traces.trace_id(whole, Packed.of(env), key, values, *[CLOCK] * 3)

@@ -82,6 +82,11 @@ class Collector:
         failed = self._values.pop("failed").astype(bool)
         uniform = self._values.pop("total_uniform_reward")[0]
         self._mark_offsets(attrs["dtype"])
+        # Chunks from before there were kernels do not say.
+        native = self._values.pop("native", np.zeros(failed.shape)) == 1
+        backend = np.where(
+            native.all(axis=1), "native", np.where(native.any(axis=1), "mixed", "jax")
+        )
         variables: dict[str, Any] = {}
         for name in sorted(self._values, key=lambda name: (name != "reward", name != "regret")):
             value = self._values[name]
@@ -93,6 +98,7 @@ class Collector:
             RERUN: (("config", "seed"), np.zeros_like(failed)),
             "uniform_reward": ("seed", uniform),
             "seconds": ("config", self._seconds / self._runs / self._job.horizon),
+            "backend": ("config", backend),
             "compile_seconds": ("config", self._compiling),
             "state_bytes": ("config", self._state_bytes),
         }

@@ -18,8 +18,9 @@ import jax
 import numpy as np
 
 from jaxsketch._core._pytree import Packed, is_key, wrap_keys
+from jaxsketch._kernels import library
 from jaxsketch.envs.base import Environment
-from jaxsketch.sweeps import identity, program, recording, timing, traces
+from jaxsketch.sweeps import compiling, identity, program, recording, timing, traces
 from jaxsketch.sweeps.groups import Group
 from jaxsketch.sweeps.plan import Chunk, Footprint
 
@@ -57,6 +58,7 @@ class Job:
     accelerated: bool
     slice_seconds: float | None
     settings: dict[str, Any] = dataclasses.field(default_factory=jax_settings)
+    backend: str | None = dataclasses.field(default_factory=library.chosen)
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
     placed: dict[Any, Packed] = dataclasses.field(default_factory=dict)  # `env`, by device.
 
@@ -66,6 +68,7 @@ class Job:
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
+            stack.enter_context(library.using(self.backend))
             for name, value in self.settings.items():
                 stack.enter_context(getattr(jax, name)(value))
             yield
@@ -98,13 +101,13 @@ def run_slice(
     """Advance a chunk for a few seconds, or until `should_go_on(round)` returns False."""
     with job.configured(), jax.default_device(device):
         batch = _Batch(job, chunk, device)
-        compiled, compiling = batch.program, batch.compile_seconds
+        compiled, preparing = batch.program, batch.compile_seconds
         if checkpoint is None or not _fits(checkpoint.state, compiled.state):
             checkpoint = Checkpoint(0, 0.0, 0.0, {}, {}, [])
         t, seconds = checkpoint.round, checkpoint.seconds
         values, sums = copy.deepcopy((checkpoint.values, checkpoint.sums))
         if job.accelerated and compiled.repeatable and compiled.pace.seconds is None:
-            compiling += batch.warm_up()
+            preparing += batch.warm_up()
         batch.restore(checkpoint.state)
         deadline = time.perf_counter() + _slice_seconds(job, chunk)
         while t < job.horizon:
@@ -122,11 +125,12 @@ def run_slice(
         for leaf in state[: len(jax.tree.leaves(batch.state.policy))]:
             values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
         values["imprecise"] = np.zeros(chunk.shape, bool)
+        values["native"] = values.get("native", False) | np.full(chunk.shape, compiled.is_native)
         if t == job.horizon:
             state, values["imprecise"] = [], np.array(compiled.check(batch.inputs, batch.state))
             if seconds < timing.BRIEF_SECONDS and compiled.repeatable:
                 seconds = t * batch.seconds_a_round()
-        return Checkpoint(t, seconds, checkpoint.compile_seconds + compiling, values, sums, state)
+        return Checkpoint(t, seconds, checkpoint.compile_seconds + preparing, values, sums, state)
 
 
 class _Batch:
@@ -137,9 +141,9 @@ class _Batch:
         is_quick = job.accelerated or job.footprint.skips_zeros(self._group)
         self.length = _segment_length(chunk.size * job.footprint.hot(self._group), is_quick)
         self.inputs = _inputs(job, chunk, device)
-        code = (self._group.code, job.env_code.program, *job.settings.items())
+        code = (self._group.code, job.env_code.program, job.backend, *job.settings.items())
         own = not job.is_built_in(self._group)
-        self.program, self.compile_seconds = program.compiled(
+        self.program, self.compile_seconds = compiling.compiled(
             self._group.spec, code, chunk.shape[1], self.length, self.inputs, device, own
         )
         self.state: Any = None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from jaxsketch._kernels import library
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch.sweeps import driver, grid, problem_list, problems
 from jaxsketch.sweeps.machines import off_the_devices
@@ -30,6 +31,7 @@ def sweep(
     executor: "Executor | Client | str | None" = None,
     memory: float | str | None = None,
     chunk_size: int | None = None,
+    backend: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     attrs: Mapping[str, Any] | None = None,
     **axes: Any,
@@ -55,6 +57,9 @@ def sweep(
         memory: the most that the data, the results, their report and the running chunks may use,
             such as "2GB". What cannot fit is refused before anything runs.
         chunk_size: the runs in a chunk, in place of the number that suits the device.
+        backend: "jax" for the JAX form, or "native" for the compiled kernels wherever they serve,
+            which is an error if they were not built. By default it is those kernels, if there are
+            any. The results' `backend` says which form played each configuration.
         progress: called with the rounds played so far, summed over runs, and their total.
         attrs: text or numbers, added to the attributes of the results.
         **axes: values for any argument of the constructors. A sketch size may be a share of d,
@@ -78,7 +83,7 @@ def sweep(
     options = driver.Options(
         out, executor, memory, chunk_size, diagnostics, points, progress, attrs
     )
-    with off_the_devices(executor):
+    with off_the_devices(executor), library.using(backend):
         seeds, entries = driver.read_seeds(seeds), grid.read_entries(policies, wrap)
         shared_grid = ProblemGrid(entries, problems.read(env, axes, entries), wrap, bounds)
         return problem_list.run(shared_grid, seeds, horizon, options)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxsketch._core._digest import digest
+from jaxsketch._kernels import library
 
 _OPAQUE = "opaque-"
 
@@ -38,7 +39,8 @@ def trace_id(function: Callable[..., Any], *arguments: Any) -> str:
 
     A function that calls back to Python is opaque, and gets a new id each time.
     """
-    program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    with library.using("jax"):  # That form is the definition, and is there on every machine.
+        program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     try:
         return digest((_Hasher().program(program), str(jax.tree.structure(outputs))))
     except _OpaqueError:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from jaxsketch._core import _checks
+from jaxsketch._kernels import library
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
@@ -67,6 +68,7 @@ def tune(
     executor: Any = None,
     memory: float | str | None = None,
     chunk_size: int | None = None,
+    backend: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     **axes: Any,
 ) -> Tuning:
@@ -93,6 +95,7 @@ def tune(
         executor: as in `sweep`.
         memory: as in `sweep`.
         chunk_size: as in `sweep`.
+        backend: as in `sweep`.
         progress: called with the run-rounds played and an estimate of their total.
         **axes: as in `sweep`. Each of their points has a search of its own.
 
@@ -107,9 +110,10 @@ def tune(
     """
     effort = Effort(driver.read_seeds(seeds), _checks.count("budget", budget))
     options = driver.Options(out, executor, memory, chunk_size, progress=progress)
-    return run_tuning(
-        policies, env, axes, horizon, effort, options, over=over, wrap=wrap, bounds=bounds
-    )
+    with library.using(backend):
+        return run_tuning(
+            policies, env, axes, horizon, effort, options, over=over, wrap=wrap, bounds=bounds
+        )
 
 
 class Effort(NamedTuple):

@@ -14,7 +14,7 @@ from jaxsketch.estimators._self_tuning._model import Model
 from jaxsketch.sketches._many_arms import in_chunks, project
 from jaxsketch.sketches.base import Distribution
 
-_MOST_JOINT_ARMS = 64  # Up to this many, it is cheaper to draw their errors than a weight vector.
+MOST_JOINT_ARMS = 64  # Up to this many, it is cheaper to draw their errors than a weight vector.
 _BUCKETS = 256  # Columns with no slot are hashed to this many independent draws.
 
 
@@ -53,7 +53,7 @@ def draw(model: Model, arms: Arms, variances: Variances, key: Array, how: Distri
     count, dtype = len(arms), leverages.dtype
     if count == 1:
         return jnp.sqrt(leverages + doubt) * how(key, (1,), dtype)
-    if count <= _MOST_JOINT_ARMS:
+    if count <= MOST_JOINT_ARMS:
         noise = how(key, (count + 1,), dtype)
         errors = matmul(_correlator(model, arms), noise[1:])
         return root(leverages) * errors + jnp.sqrt(doubt) * noise[0]

@@ -237,7 +237,7 @@ def shrink(loadings: Array, gram: Array, count: int) -> tuple[Array, Array]:
     `gram` (n, n) holds the rows' products, and ranks their directions. The strong ones are found by
     one step of subspace iteration, from the rows that were kept before and a little of the others.
     """
-    mixed = _MIXING * np.random.RandomState(0).standard_normal((len(gram) - count, count))
+    mixed = mixing(len(gram) - count, count)
     basis = jnp.asarray(np.concatenate([np.eye(count), mixed]), gram.dtype)
     # The shift keeps the basis of full rank, and so smooth in the rows, whatever their rank.
     shifted = ratio(gram, jnp.trace(gram)) + _SHIFT * jnp.eye(len(gram), dtype=gram.dtype)
@@ -245,6 +245,11 @@ def shrink(loadings: Array, gram: Array, count: int) -> tuple[Array, Array]:
     basis *= jnp.where(jnp.diag(upper) < 0, -1, 1)[None]
     strongest = matmul(loadings, basis)
     return strongest, squared_norm(loadings - matmul(strongest, basis.T))
+
+
+def mixing(block: int, kept: int) -> np.ndarray:
+    """(block, kept): how much of each new row `shrink` adds to each kept one, to start from."""
+    return _MIXING * np.random.RandomState(0).standard_normal((block, kept))
 
 
 def _ridges(scales: Array) -> Array:

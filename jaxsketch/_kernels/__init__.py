@@ -1,0 +1,1 @@
+"""The compiled kernels for a CPU. The JAX form of each algorithm remains its definition."""
