@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 
 
-def race(env: Any, seeds: int, horizon: int) -> tuple[float, np.ndarray]:
-    """The microseconds of a run-round on a table of classes, and the first run's gains."""
+def timer(env: Any, seeds: int, horizon: int) -> Callable[[], float]:
+    """A function that gives the microseconds of a run-round on a table of classes."""
     table, random = np.asarray(env.rows.values), np.random.default_rng(0)
     starts, counts = np.asarray(env.starts), np.asarray(env.counts)
     offers = np.asarray(env.order)[starts + random.integers(counts, size=(seeds, horizon, 10))]
     targets = random.integers(10, size=seeds)
-    best = float("inf")
-    for by_dots in (True, False):  # Which order of the loops is the faster depends on d.
-        play = _compiled(table.shape[1], 10, by_dots)
-        gains = play(table, offers, targets)
-        for _ in range(3):
-            began = time.perf_counter()
-            play(table, offers, targets)
-            best = min(best, time.perf_counter() - began)
-    return best / gains.size * 1e6, gains[0]
+    # Which order of the loops is the faster depends on d.
+    loops = [_compiled(table.shape[1], 10, by_dots) for by_dots in (True, False)]
+
+    def microseconds(play: Callable[..., np.ndarray]) -> float:
+        play(table, offers[:1], targets)
+        began = time.perf_counter()
+        play(table, offers, targets)
+        return (time.perf_counter() - began) / (seeds * horizon) * 1e6
+
+    return lambda: min(map(microseconds, loops))
 
 
 def _compiled(dim: int, arms: int, by_dots: bool) -> Callable[..., np.ndarray]:

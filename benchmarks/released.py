@@ -1,18 +1,17 @@
-"""An earlier release, as a baseline. It comes from the repository's history."""
+"""The last release, as a baseline. It comes from the repository's history."""
 
+import concurrent.futures
 import contextlib
 import io
+import multiprocessing
 import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from benchmarks.timing import in_fresh_process
-
-COMMIT, SECOND = "c9d3d13", "9a84090"
+COMMIT = "9a84090"
 ROOT = Path(__file__).parents[1]
 
 
@@ -25,19 +24,25 @@ def is_there() -> bool:
 
 
 @contextlib.contextmanager
-def unpacked(commit: str = COMMIT) -> Iterator[str]:
+def unpacked() -> Iterator[str]:
     """A folder that holds its package."""
-    archive = subprocess.check_output(["git", "archive", commit, "jaxsketch"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", COMMIT, "jaxsketch"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield folder
 
 
-def call(function: Callable[..., Any], *arguments: Any, commit: str = COMMIT) -> Any:
-    """`function(*arguments)`, in a process in which `jaxsketch` is the release."""
-    with unpacked(commit) as folder:
-        sys.path.insert(0, folder)  # A fresh process is given this path.
+@contextlib.contextmanager
+def process() -> Iterator[concurrent.futures.Executor | None]:
+    """A process in which `jaxsketch` is the release, or None if that is not there."""
+    if not is_there():
+        yield None
+        return
+    context = multiprocessing.get_context("spawn")
+    with unpacked() as folder, concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        sys.path.insert(0, folder)  # A process is given this path as it starts.
         try:
-            return in_fresh_process(function, *arguments)
+            pool.submit(int).result()
         finally:
             sys.path.remove(folder)
+        yield pool

@@ -66,6 +66,17 @@ def float64():
         yield
 
 
+@pytest.fixture(params=["native", "jax"])
+def both_forms(request):
+    """Run the test with the kernels, and again in the JAX form."""
+    from jaxsketch._kernels import library
+
+    if request.param == "native" and not library.load().instructions:
+        pytest.skip(library.load().why_not)
+    with library.using(request.param):
+        yield
+
+
 @pytest.fixture
 def optimised():
     """Compile with optimisation, for a test of rounding or one that plays very many rounds."""

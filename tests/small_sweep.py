@@ -42,10 +42,10 @@ def run_in_slices(out, started):
 
 
 def devices_used():
-    from jaxsketch.sweeps import program
+    from jaxsketch.sweeps import compiling
 
     time.sleep(1)  # So that each process of a pool answers.
-    return os.getpid(), {key[-2].id for key in program._programs}
+    return os.getpid(), {key[-2].id for key in compiling._programs.slots}
 
 
 def assert_same(found, expected):

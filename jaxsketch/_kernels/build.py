@@ -30,23 +30,25 @@ _BUILDS = {
 
 
 def fingerprint() -> str:
-    """It is in each library's name, so that one built from other sources is never loaded."""
-    sources = [Path(__file__), *sorted(_SOURCES.rglob("*.[hc]*"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    """It is in each library's name, so that one built from other sources, or for another
+    platform, is never loaded."""
+    sources = [Path(__file__), *sorted(_SOURCES.rglob("[!.]*.*"))]
+    parts = [f"{sys.platform} {platform.machine()}".encode(), *map(Path.read_bytes, sources)]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
 
 
 def compile_one(folder: Path, name: str, flags: Sequence[str] = ()) -> Path:
     """Return the library, whose name ends with the oldest jaxlib that can load it."""
+    if built := next(folder.glob(f"{name}-{fingerprint()}-*.so"), None):
+        return built
     library = folder / f"{name}-{fingerprint()}-{importlib.metadata.version('jaxlib')}.so"
-    if library.exists():
-        return library
     headers = Path(importlib.util.find_spec("jaxlib").origin).with_name("include")  # type: ignore[union-attr, arg-type]
     compiler = shlex.split(os.environ.get("CXX", "c++"))
-    command = [*compiler, *_FLAGS.split(), *_BUILDS[name].split(), *flags, "-isystem", headers]
+    command = [*compiler, *_FLAGS.split(), *_BUILDS[name].split(), *flags, f"-isystem{headers}"]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:  # Two installs may build at once.
         made = Path(scratch, "library")
-        subprocess.run([*command, _SOURCES / "handler.cc", "-o", made], check=True)
+        subprocess.run([*command, str(_SOURCES / "handler.cc"), "-o", str(made)], check=True)
         made.replace(library)
     for old in set(folder.glob(f"{name}-*.so")) - {library}:
         old.unlink(missing_ok=True)

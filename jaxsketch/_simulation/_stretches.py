@@ -1,6 +1,7 @@
 """The loop of a run in its native form: JAX draws a stretch of rounds, and a kernel plays it."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +61,8 @@ def one_round(stage: Any, env: Environment) -> tuple[Drawn, Any] | None:
     if reacts(env):
         return None
     try:
-        program, drawn = jax.make_jaxpr(lambda: draw(stage, env, 0, 0, 1, 1), return_shape=True)()
+        one = functools.partial(draw, stage, env, (0, 0, 1), 1)
+        program, drawn = jax.make_jaxpr(one, return_shape=True)()
     except NotImplementedError:  # It calls back to Python, in a way that takes no batch.
         return None
     arms = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), drawn.round.arms)
@@ -87,8 +89,13 @@ def length_for(policy: Any, state: Any, shapes: tuple[Drawn, Any] | None) -> int
     return min(2 ** max(fits.bit_length() - 1, 0), _LONGEST)
 
 
-def draw(stage: Any, env: Any, first: Any, start: Any, stop: Any, length: int) -> Drawn:
-    """Draw `length` rounds from `first` on. Those outside `start` to `stop` repeat another."""
+def draw(stage: Any, env: Any, clock: Any, length: int) -> Drawn:
+    """Draw a stretch of `length` rounds.
+
+    `clock` holds the number of its first round, and of those that the run is to start at and to
+    stop before. A round outside those repeats another, and is not played.
+    """
+    first, start, stop = clock
     is_table = isinstance(env, Tabular) and isinstance(env.rows, DenseRows)
 
     def one(t: Array) -> Drawn:
@@ -112,10 +119,7 @@ def arms_of(drawn: Drawn, env: Any) -> Any:
 def play(
     stage: Any, policy: Any, env: Any, state: Any, drawn: Drawn, clock: Array
 ) -> tuple[Any, Array, Array]:
-    """Play a stretch, by a `clock` of `draw`'s first, start and stop.
-
-    Returns the new state, the actions, and the outcomes that `by_name` reads.
-    """
+    """Play what `draw` gave. Returns the state, the actions, and the outcomes for `by_name`."""
     estimator, rule, round_ = policy.estimator, policy.exploration, drawn.round
     length, num_arms = round_.rewards.shape
     if _native.has_slots(estimator, state):  # It would need the columns of the whole table.
@@ -159,18 +163,14 @@ def advance(
     """`_advance.advance`, in stretches of at most `stretch` rounds."""
     stretch, end = min(stretch, length), start + length if stop is None else stop
 
-    def play_one(state: Any, first: Array) -> tuple[Any, tuple[Array, Array]]:
-        drawn = draw(stage, env, first, start, end, stretch)
+    def play_one(state: Any, first: Array) -> tuple[Any, dict[str, Array]]:
         clock = jnp.stack([jnp.int32(x) for x in (first, start, end)])
-        state, *records = play(stage, policy, env, state, drawn, clock)
-        return state, tuple(records)
+        drawn = draw(stage, env, clock, stretch)
+        state, actions, outcomes = play(stage, policy, env, state, drawn, clock)
+        return state, {"action": actions} | by_name(outcomes)
 
     firsts = jnp.int32(start) + jnp.arange(0, length, stretch, dtype=jnp.int32)
-    state, (actions, outcomes) = lax.scan(play_one, state, firsts)
-    found = {
-        name: x.ravel()[:length] for name, x in ({"action": actions} | by_name(outcomes)).items()
-    }
-    asked = {name: found[name] for name in diagnostics if name not in ALWAYS}
-    return Trace(
-        found["action"], found["reward"], found["regret"], state, found["failed"].any(), asked
-    )
+    state, records = lax.scan(play_one, state, firsts)
+    action, reward, regret, failed = (records[name].ravel()[:length] for name in ALWAYS)
+    asked = {name: records[name].ravel()[:length] for name in diagnostics if name not in ALWAYS}
+    return Trace(action, reward, regret, state, failed.any(), asked)

@@ -148,6 +148,11 @@ block = click.option("--block", type=Values(), help="Rows between two shrinks: 1
 placement = together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option("--memory", metavar="SIZE", help="The most that running chunks may use: 2GB."),
+    click.option(
+        "--backend",
+        type=click.Choice(["native", "jax"]),
+        help="The compiled kernels, or the JAX form.  [default: the kernels, where they serve]",
+    ),
 )
 keep = click.option(
     "--keep",

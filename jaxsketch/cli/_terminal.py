@@ -27,11 +27,16 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LINES = 10
 
 
-def set_up(scheduler: str | None = None) -> "Notes":
+def set_up(scheduler: str | None = None, backend: str | None = None) -> "Notes":
     """Prepare JAX for the running command, and print its warnings as notes until it ends."""
+    from jaxsketch._kernels import library
+
     leave_devices_to(scheduler)
     keep_compilations()
-    return click.get_current_context().with_resource(plain_warnings())
+    context = click.get_current_context()
+    context.with_resource(library.using(backend))
+    say(library.describe())
+    return context.with_resource(plain_warnings())
 
 
 def keep_compilations() -> None:

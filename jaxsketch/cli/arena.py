@@ -44,6 +44,7 @@ def arena(
     settings: tuple[tuple[str, list[Any]], ...],
     out: Path | None,
     scheduler: str | None,
+    backend: str | None,
     **options: Any,
 ) -> None:
     """Score policies on a fixed suite of problems, against tuned exact OFUL.
@@ -56,7 +57,7 @@ def arena(
     axes = _options.axes({"sketch_size": sketch_size, "block": block}, settings)
     _options.refuse_own_arguments(axes, run)
     out = out or Path("results", "arena-quick" if options["quick"] else "arena")
-    notes = _terminal.set_up(scheduler)
+    notes = _terminal.set_up(scheduler, backend)
     results = run(
         _own_code.policies(policy) if policy else None,
         out=out,

@@ -35,12 +35,13 @@ def paper(
     out: Path | None,
     scheduler: str | None,
     memory: str | None,
+    backend: str | None,
 ) -> None:
     """Run the study of Kuzborskij, Cella and Cesa-Bianchi, and judge its claims."""
     from jaxsketch.cli import _terminal
     from jaxsketch.paper import findings, study
 
-    _terminal.set_up(scheduler)
+    _terminal.set_up(scheduler, backend)
     protocol = study.QUICK if quick else study.FULL
     protocol = protocol._replace(seeds=seeds or protocol.seeds)
     out = out or Path("results", "paper-quick" if quick else "paper")

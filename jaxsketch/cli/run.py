@@ -87,6 +87,7 @@ def run(
     keep: float | None,
     scheduler: str | None,
     memory: str | None,
+    backend: str | None,
     points: int,
     diagnostics: list[str] | None,
     **flags: Any,
@@ -103,7 +104,7 @@ def run(
     from jaxsketch.experiment import policies, problems, running
     from jaxsketch.sweeps import driver
 
-    notes = _terminal.set_up(scheduler)
+    notes = _terminal.set_up(scheduler, backend)
     axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings + tune_over)
     bounds = {name: flags.pop(name) for name in _BOUNDS} | {"noise": flags["noise"]}
     bounds = {name: value for name, value in bounds.items() if isinstance(value, float)}

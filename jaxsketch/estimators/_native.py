@@ -42,16 +42,16 @@ def serves(estimator: Any, state: Any, arms: Arms | None = None) -> bool:
     return is_single and takes_arms and estimator.discount is None and library.is_in_use()
 
 
-def noise_length(estimator: Any, state: Any, num_arms: int) -> int | None:
-    """The random numbers of a Thompson sample, or None if only the JAX form can draw it."""
+def noise_length(estimator: Any, state: Any, num_arms: int) -> int:
+    """The random numbers of a Thompson sample, or 0 if only the JAX form can draw it."""
     if declared(estimator) != "self_tuning":
         return _dim(estimator, state)
-    return num_arms + (num_arms > 1) if num_arms <= _forecast.MOST_JOINT_ARMS else None
+    return num_arms + (num_arms > 1) if num_arms <= _forecast.MOST_JOINT_ARMS else 0
 
 
 def as_table(estimator: Any, state: Any, arms: Arms) -> Named:
     """Arms of any leading shape, as the rows of a kernel's table."""
-    found = {"table": arms}
+    found: Named = {"table": arms}
     if has_slots(estimator, state):
         arms = _slots.as_sparse(arms)
         found = {"table": arms.values, "columns": arms.indices.astype(jnp.int32)}
@@ -68,7 +68,7 @@ def run(
     """
     dim, fields = _dim(estimator, state), _arrays(state)
     read = given | _settings(estimator, state)
-    attributes = {"operation": operation, "estimator": declared(estimator)}
+    attributes: Named = {"operation": operation, "estimator": declared(estimator)}
     attributes |= {"dim": np.int64(dim), "is_thompson": is_random}
     work = max(x.size for x in fields.values()) * len(given.get("rewards", "1"))
     if operation in ("believe", "predict", "sample"):

@@ -62,7 +62,7 @@ def one_round(is_sparse: bool, env: Packed, stages: Stage) -> Any:
 
 def draw(is_sparse: bool, stretch: int, env: Packed, stages: Stage, clock: Array) -> Drawn:
     def of_seed(stage: Stage) -> Drawn:
-        return _stretches.draw(stage, _unpacked(env, is_sparse), *clock, stretch)  # type: ignore[call-arg]
+        return _stretches.draw(stage, _unpacked(env, is_sparse), clock, stretch)
 
     return over(of_seed, len(stages.init_key))(stages)
 

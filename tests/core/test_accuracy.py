@@ -9,7 +9,7 @@ from core.support import correlated_rows, random_rows, replay, worst_errors
 import jaxsketch as js
 from jaxsketch import data
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "both_forms")
 
 DIM, ROWS = 12, 80
 # Up to d = 32 an exact policy rewrites its factor each round, and above it defers.

@@ -18,6 +18,7 @@ from scipy import sparse
 
 import jaxsketch as js
 from jaxsketch import estimators, sketches
+from jaxsketch._kernels import library
 from jaxsketch.policies.catalogue import NAMED
 
 RNG = np.random.default_rng(0)
@@ -84,6 +85,16 @@ ENVIRONMENTS = {
     "replay": log,
     "replay of arms": lambda: log(RNG.normal(size=(12, 3, 2))),
 }
+WITH_KERNELS = ["oful", "linear_ts", "soful", "sketched_ts", "blocked", "sketched_ucb", "auto", "auto_ts"]
+    "oful",
+    "linear_ts",
+    "soful",
+    "sketched_ts",
+    "blocked",
+    "sketched_ucb",
+    "auto",
+    "auto_ts",
+]
 TRACED = ("shapes", "rank_promotion")
 LOOP = ("masks", "ties", "bad_arms", "no_action", "long_runs", "donation")
 
@@ -97,6 +108,13 @@ def check_sketch(name, **options):
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_policy_passes_every_check(name):
     js.testing.check_policy(POLICIES[name]())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_KERNELS)
+def test_a_policy_that_has_a_kernel_passes_them_in_the_jax_form_too(name):
+    with library.using("jax"):
+        js.testing.check_policy(POLICIES[name]())
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxsketch as js
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("both_forms")]
 
 KEY, DIM, SIZE, ROWS = jax.random.key(0), 16, 8, 600
 FD = js.sketches.frequent_directions

@@ -77,7 +77,7 @@ def test_an_accelerator_meets_the_same_rounds(accelerator, unbroken):
 
 
 def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch, slices):
-    whole, now, original = run(seeds=2), [0.0], runner.program.compiled
+    whole, now, original = run(seeds=2), [0.0], runner.compiling.compiled
 
     def slowed(*arguments):
         ready, seconds = original(*arguments)
@@ -89,7 +89,7 @@ def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch
         return ready._replace(step=step, pace=pace), seconds
 
     pace = timing.Pace(8)
-    monkeypatch.setattr(runner.program, "compiled", slowed)
+    monkeypatch.setattr(runner.compiling, "compiled", slowed)
     monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     slices.clear()
     found = run(seeds=2)

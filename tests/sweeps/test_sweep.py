@@ -11,7 +11,7 @@ import pytest
 import small_sweep
 
 import jaxsketch as js
-from jaxsketch.sweeps import driver, groups, plan, program, timing
+from jaxsketch.sweeps import compiling, driver, groups, plan, timing
 
 TWO_ARMS = js.envs.fixed(np.eye(2), [1.0, 0.0])
 
@@ -31,9 +31,9 @@ class Fixed(NamedTuple):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    seen, original = [], program._compile
-    monkeypatch.setattr(program, "_programs", type(program._programs)())
-    monkeypatch.setattr(program, "_compile", lambda *a: seen.append(a[0]) or original(*a))
+    seen, original = [], compiling._compile
+    monkeypatch.setattr(compiling, "_programs", compiling._Memory())
+    monkeypatch.setattr(compiling, "_compile", lambda *a: seen.append(a[0]) or original(*a))
     return seen
 
 
@@ -188,8 +188,8 @@ def test_chunks_cover_each_run_once_in_one_shape_within_the_memory(platform):
 @pytest.mark.slow
 def test_several_devices_share_the_work_and_do_not_hang(unbroken):
     script = (
-        "import small_sweep; from jaxsketch.sweeps import program; found = small_sweep.run();"
-        "print(len({key[-2] for key in program._programs}), found.reward.sum().item())"
+        "import small_sweep; from jaxsketch.sweeps import compiling; found = small_sweep.run();"
+        "print(len({key[-2] for key in compiling._programs.slots}), found.reward.sum().item())"
     )
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",
@@ -207,7 +207,7 @@ def test_built_in_policies_share_a_program_across_horizons(compilations):
 
 def test_an_option_that_the_compiler_lacks_loses_no_other():
     known = {"xla_backend_optimization_level": 2}
-    assert program.known_options(xla_no_such_option=1, **known) == known
+    assert compiling.known_options(xla_no_such_option=1, **known) == known
 
 
 def test_the_cost_of_a_round_leaves_out_the_cost_of_a_call(monkeypatch):

@@ -46,9 +46,13 @@ class Directions : public Sketch {
         basis_.combine(inside, active(), residuals, Into::kSubtract);
         row_dots(residuals, residuals, beyond);
         if (products != nullptr) times_vector(residuals, residuals[last], crossed);
-      } else if (products != nullptr) {
-        beyond[last] = split(last, kMostCancelled);
+      } else if (products != nullptr && beyond[last] * kMostCancelled < lengths[last]) {
+        beyond[last] = split(last);
         times_vector(rows_, residual_, crossed);
+      } else if (products != nullptr) {
+        times_vector(rows_, rows_[last], crossed);
+        times_vector(inside, inside[last], lengths);
+        add_multiple(crossed, -1, lengths, count);
       }
     }
     if (is_empty(size_ - 1, least_eigenvalue())) {
@@ -69,8 +73,8 @@ class Directions : public Sketch {
   void solve(int row, float* out) override {
     const float beyond = split(row);
     whiten(as_row(coordinates_, size_), whitened_);
-    const bool drifts = is_empty(size_ - 1, least_eigenvalue()) &&
-                        drop_drift(coordinates_, beyond, whitened_[0]);
+    const bool drifts =
+        is_empty(size_ - 1, least_eigenvalue()) && drop_drift(coordinates_, beyond, whitened_[0]);
     as_row(out, dim_).clear();
     if (!drifts && !spans_everything()) add_multiple(out, 1 / floor(), residual_, dim_);
     colour(whitened_[0], correction_);
@@ -141,7 +145,7 @@ class Directions : public Sketch {
     const float least = least_eigenvalue();
     if (!is_empty(size_ - 1, least)) return false;
     for (int i = 0; i < size_; ++i) {
-      beyond += square(coordinates[i]) * ((is_empty(i, least) ? 1 : 0) - kDrift);
+      beyond += square(coordinates[i]) * ((is_empty(i, least) ? 1.F : 0.F) - kDrift);
     }
     return beyond <= 0;
   }
@@ -157,10 +161,10 @@ class Directions : public Sketch {
   }
 
   // Makes `coordinates_` and `residual_` of a projected row, and returns the residual's squared
-  // length. If that is below 1 / `loss` of the row's, a second pass makes it truly orthogonal.
-  float split(int row, float loss = 2) {
+  // length. If that is below half of the row's, a second pass makes it truly orthogonal.
+  float split(int row) {
     if (row == split_row_) return beyond_;
-    split_row_ = loss <= 2 ? row : -1;
+    split_row_ = row;
     const Matrix residual = as_row(residual_, dim_);
     const Matrix correction = as_row(correction_, size_);
     copy(inside_.row(row), as_row(coordinates_, size_));
@@ -168,7 +172,7 @@ class Directions : public Sketch {
     copy(rows_.row(row), residual);
     basis_.combine(inside_.row(row), active(), residual, Into::kSubtract);
     const float once = squared_norm(residual_, dim_);
-    if (once * (loss - 1) >= squared_norm(coordinates_, size_)) return beyond_ = once;
+    if (once >= squared_norm(coordinates_, size_)) return beyond_ = once;
     basis_.project(residual, active(), correction);
     basis_.combine(correction, active(), residual, Into::kSubtract);
     add_multiple(coordinates_, 1, correction_, size_);

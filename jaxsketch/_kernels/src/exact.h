@@ -82,13 +82,14 @@ class Exact final : public Sketch {
       gains_[1][block] = 1 / middle;
       before = after;
     }
-    int i = 0;
-    for (; i + kLanes <= dim_; i += kLanes) update_rows(i, kLanes, image);
-    if (i < dim_) update_rows(i, dim_ - i, image);
+    // Only a small change is lost to rounding. A run has few others, so their errors stay small.
+    if (before < 1 + kSmallLeverage) return update<true>(image);
+    update<false>(image);
   }
 
  private:
   static constexpr int kBlock = 16;
+  static constexpr float kSmallLeverage = 1.F / 16;
 
   int first_column(int row) const { return width_ == kBlock ? row / kBlock * kBlock : 0; }
 
@@ -101,19 +102,39 @@ class Exact final : public Sketch {
     store(carry, term - (sum - old));
   }
 
-  ALWAYS_INLINE void update_rows(int first, int count, const float* image) {
+  template <bool kCompensates>
+  void update(const float* image) const {
+    const int whole = dim_ / kLanes * kLanes;
+    if (width_ == kBlock && columns_ % kBlock == 0) {
+      for (int i = 0; i < whole; i += kLanes) update_rows<kCompensates>(i, kLanes, kBlock, image);
+    } else {
+      for (int i = 0; i < whole; i += kLanes) update_rows<kCompensates>(i, kLanes, 0, image);
+    }
+    if (whole < dim_) update_rows<kCompensates>(whole, dim_ - whole, 0, image);
+  }
+
+  // `known_width` is a block's width where the compiler can know it, and otherwise 0.
+  template <bool kCompensates>
+  ALWAYS_INLINE void update_rows(int first, int count, int known_width, const float* image) const {
     const Matrix factor = factor_.below(first);
     const Matrix carry = carry_->below(first);
+    const float* own_gains = gains_[0];
+    const float* earlier_gains = gains_[1];
     Vec earlier{};  // Each row's product with the image, over the blocks before this one.
     for (int j = first_column(first), block = j / kBlock; j < columns_; j += width_, ++block) {
-      const int end = std::min(j + width_, columns_);
-      const Vec own = dots(factor.left(end).right_of(j), as_row(image + j, end - j), count);
+      const int width = known_width > 0 ? known_width : std::min(width_, columns_ - j);
+      const Vec own = dots(factor.right_of(j).left(width), as_row(image + j, width), count);
       float steps[kLanes];
-      store(steps, gains_[0][block] * own + gains_[1][block] * earlier);
+      store(steps, own_gains[block] * own + earlier_gains[block] * earlier);
       earlier += own;
-      for (int i = 0; i < count; ++i) {
-        for (int k = j; k < end; k += kLanes) {
-          subtract(factor[i] + k, carry[i] + k, steps[i] * load(image + k));
+      for (int k = j; k < j + width; k += kLanes) {
+        const Vec part = load(image + k);
+        UNROLLED for (int i = 0; i < count; ++i) {
+          if constexpr (kCompensates) {
+            subtract(factor[i] + k, carry[i] + k, steps[i] * part);
+          } else {
+            store(factor[i] + k, load(factor[i] + k) - steps[i] * part);
+          }
         }
       }
     }

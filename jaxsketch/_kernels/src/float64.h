@@ -44,8 +44,9 @@ class SymmetricEigen {
     if (is_finite) {
       reduce();
       diagonalise();
-      std::stable_sort(order.begin(), order.end(),
-                       [&](int a, int b) { return diagonal_[a] > diagonal_[b]; });
+      std::sort(order.begin(), order.end(), [&](int a, int b) {
+        return std::pair(-diagonal_[a], a) < std::pair(-diagonal_[b], b);
+      });
     }
     for (int i = 0; i < size_; ++i) {
       values[i] = is_finite ? static_cast<float>(std::max(diagonal_[order[i]], 0.0)) : kNaN;

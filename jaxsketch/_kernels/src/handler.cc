@@ -48,7 +48,7 @@ class Queue {
       next_ = runs_;
     }
     const std::lock_guard<std::mutex> lock(mutex_);
-    if (failure) failure_ = failure;
+    if (failure) failure_ = std::move(failure);
     if (--working_ == 0) is_idle_.notify_all();
   }
 
@@ -85,7 +85,8 @@ ffi::Error serve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remain
       buffers.push_back(describe(*results.get<ffi::AnyBuffer>(i).value(), names, true));
     }
     const Call call(std::move(buffers), batch_rank);
-    const auto queue = std::make_shared<Queue>(call, Request{operation, estimator, dim, is_thompson});
+    const auto queue =
+        std::make_shared<Queue>(call, Request{operation, estimator, dim, is_thompson});
     const int64_t threads = uses_threads ? std::min(pool.num_threads(), call.runs()) : 1;
     for (int64_t thread = 1; thread < threads; ++thread) pool.Schedule([queue] { queue->work(); });
     queue->work();

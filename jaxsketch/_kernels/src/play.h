@@ -109,10 +109,10 @@ class Stretch {
   enum Outcome : uint8_t { kReward, kRegret, kFailed, kUniformReward, kObserved, kOutcomes };
 
   // The processor follows a long row by itself, once it has its start.
-  static void prefetch(const Arms& arms) {
+  static ALWAYS_INLINE void prefetch(const Arms& arms) {
     for (int k = 0; k < arms.count; ++k) {
       const float* row = arms.table + arms.offset(k);
-      for (int j = 0; j < std::min(arms.entries, 128); j += 16) __builtin_prefetch(row + j);
+      for (int j = 0; j < std::min(arms.entries, 256); j += 16) __builtin_prefetch(row + j, 0, 2);
     }
   }
 

@@ -91,7 +91,7 @@ class Secular {
       const Vec inverse = 1 / distance;
       const Vec value = side + terms * inverse;
       near *= inverse;
-      far *= inverse * ((1 - x) / x);
+      far = far * inverse * ((1 - x) / x);
       Vec guess = model_root(value + near - far, near * x, far * (1 - x));
       low = where(value < 0.F, x, low);
       high = where(value < 0.F, high, x);

@@ -33,16 +33,19 @@ using Ints = int32_t __attribute__((vector_size(4 * kLanes)));  // Also the resu
 
 constexpr int padded(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
 
+template <typename T>
+struct __attribute__((packed, aligned(4))) Unaligned {
+  T values;
+};
+
 template <typename T = Vec>
 ALWAYS_INLINE T load(const float* from) {
-  T values;
-  std::memcpy(&values, from, sizeof(T));
-  return values;
+  return reinterpret_cast<const Unaligned<T>*>(from)->values;
 }
 
 template <typename T>
 ALWAYS_INLINE void store(float* to, T values) {
-  std::memcpy(to, &values, sizeof(T));
+  reinterpret_cast<Unaligned<T>*>(to)->values = values;
 }
 
 template <typename T = Vec>

@@ -15,7 +15,9 @@ class SelfTuning final : public Estimator {
         model_(state),
         evidence_(state),
         pending_(state.integer("pending")),
-        rest_(state.call().has("model.rest.slots") ? std::make_unique<Rest>(state, model_, shape.dim) : nullptr),
+        rest_(state.call().has("model.rest.slots")
+                  ? std::make_unique<Rest>(state, model_, shape.dim)
+                  : nullptr),
         prior_(state.call().has("prior_mean") ? &state.vector("prior_mean", shape.dim) : nullptr),
         forecast_(model_, rest_.get(), shape),
         numbers_(kNumbers, shape.arms),

@@ -78,7 +78,8 @@ class Evidence {
     const float bound =
         is_known ? 2 * sqrt(rewards.variance * max(rewards.size, square(kFewest))) : kLargest;
     if (!std::isfinite(reward)) return reward;
-    return min(max(reward, min(rewards.mean - bound, lowest_)), max(rewards.mean + bound, highest_));
+    return min(max(reward, min(rewards.mean - bound, lowest_)),
+               max(rewards.mean + bound, highest_));
   }
 
   // A model's first round only sets its intercept, and so is no `term` of the sums.
@@ -105,7 +106,7 @@ class Evidence {
     const float middle = low_ + inner / 2;
     const bool is_outside = rewards.size >= kFewest && inner > 0 && abs(mean - middle) > 2 * inner;
     float wild = is_outside ? abs(mean - middle) * count : 0;
-    if (extremes().have_wild(rewards.size) != 0) wild = extremes().overshoot();
+    if (extremes().have_wild(rewards.size)) wild = extremes().overshoot();
     if (wild > kOvershoot * inner) return {kOvershoot * inner / wild, middle};
     return {1, 0};
   }

@@ -29,7 +29,7 @@ struct Extremes {
   // Whether one of `count` values is so far out that its square outweighs all the others.
   auto have_wild(float count) const {
     const float bound = count >= kFewest ? 1.25F * sqrt(count) : kWild;
-    return (inner_range() > 0.F) & (overshoot() > bound * inner_range());
+    return overshoot() > where(inner_range() > 0.F, bound * inner_range(), kInfinity);
   }
 
   T mean_without_wild(T mean, float count) const {

@@ -63,7 +63,8 @@ class Factors {
   }
 
   void solve(Ridges* values) {
-    for (int i = 0; i < size_; ++i) values[i] = (values[i] - product(row(i), values, i)) / row(i)[i];
+    for (int i = 0; i < size_; ++i)
+      values[i] = (values[i] - product(row(i), values, i)) / row(i)[i];
   }
 
   void solve_transposed(Ridges* values) {

@@ -14,7 +14,8 @@ class Forecast {
         regression_(model.regression),
         rest_(rest),
         most_(std::min(shape.arms, kMostArms)),
-        width_(rest == nullptr ? regression_.dim : std::min<int64_t>(regression_.dim, int64_t{most_} * shape.entries)),
+        width_(rest == nullptr || shape.entries > regression_.dim / most_ ? regression_.dim
+                                                                          : most_ * shape.entries),
         centred_(most_, width_),
         scaled_(most_, width_),
         products_(most_, regression_.size),

@@ -133,7 +133,8 @@ class Regression {
     multiply(as_row(playing, dim), rows, as_row(border_, count));
     for (int i = kept; i < count; ++i) {
       const ptrdiff_t place = ptrdiff_t{choice()} * block + i - kept;
-      add_multiple(steps_, (targets_[place] - border_[i]) / (1 + variances_[place]), factor_[i], size);
+      add_multiple(steps_, (targets_[place] - border_[i]) / (1 + variances_[place]), factor_[i],
+                   size);
     }
   }
 
@@ -237,7 +238,8 @@ class Regression {
     const Storage steps(size, kRidges);
     for (int i = 0; i < size; ++i) store(steps[i], multiples * errors[i]);
     multiply(loadings, steps, changes);
-    for (int j = 0; j < dim; ++j) set_weights(j, weights(j) + inverse[j] * load<Ridges>(changes[j]));
+    for (int j = 0; j < dim; ++j)
+      set_weights(j, weights(j) + inverse[j] * load<Ridges>(changes[j]));
     return sums;
   }
 

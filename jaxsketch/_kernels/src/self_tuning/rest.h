@@ -62,7 +62,7 @@ class Rest {
   // A column's slot, or the number of slots if it has none.
   int slot_of(int column) const { return bounded(slots_[column], count_ + 1); }
 
-  void prefetch(int column) const {
+  ALWAYS_INLINE void prefetch(int column) const {
     __builtin_prefetch(slots_ + column);
     __builtin_prefetch(fields(column));
     __builtin_prefetch(fields(column) + kFields - 1);
@@ -96,7 +96,8 @@ class Rest {
     float length = 0;
     for (const Entry& entry : entries_) {
       if (!(entry.known.size.largest > 0)) continue;
-      length += square(entry.value) / scales.of_units(max(entry.known.size.unit(scales), scales.median));
+      length +=
+          square(entry.value) / scales.of_units(max(entry.known.size.unit(scales), scales.median));
     }
     return length;
   }
@@ -108,7 +109,8 @@ class Rest {
       Column& known = entry.known;
       const Ridges before = known.precisions(model_);
       // A lone earlier entry that dwarfs this one was wild.
-      if (!known.size.is_confirmed() && !(known.size.largest < kWild * abs(entry.value))) known = Column{Ridges{}, {0, 0}};
+      if (!known.size.is_confirmed() && !(known.size.largest < kWild * abs(entry.value)))
+        known = Column{Ridges{}, {0, 0}};
       known.size.largest = max(abs(entry.value), known.size.largest);
       const Ridges inverses = 1 / known.precisions(model_);
       known.weights *= min(before * inverses, 1.F);

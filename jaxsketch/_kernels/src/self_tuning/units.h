@@ -70,7 +70,8 @@ class Units {
   }
 
   Verdict screen(const float* row, float length, float seen) {
-    const float bound = static_cast<float>(learnt_) >= kFewest ? max(kLong, seen / 4) : kLong * kWild;
+    const float bound =
+        static_cast<float>(learnt_) >= kFewest ? max(kLong, seen / 4) : kLong * kWild;
     Ints overflows{};
     for (int j = 0; j < dim_; j += kLanes) overflows |= abs(load(row + j)) > kLargest;
     const bool is_wild = (scales.are_known() && length > bound) || any(overflows);

@@ -1,0 +1,191 @@
+"""The kernels against the JAX form, which is their definition."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from core.support import random_rows
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxsketch as js
+from jaxsketch._kernels.library import TARGET, using
+
+KEY, HORIZON, ARMS = jax.random.key(0), 96, 5
+
+
+def recursive_exact(dim):
+    estimator = js.estimators.recursive(js.sketches.exact(), prior_mean=np.ones(dim) / dim)
+    return js.compose(estimator, js.thompson(), 0.3)
+
+
+# No dimension fills whole vectors but 48. At 70 the paper's sketch defers its rotations.
+CASES = {
+    "exact": (37, lambda dim: js.oful(0.5, prior_mean=np.ones(dim) / dim)),
+    "exact, sampled": (5, lambda dim: js.linear_ts(beta=0.3)),
+    "exact, recursive": (48, recursive_exact),
+    "paper": (70, lambda dim: js.soful(7)),
+    "paper, sampled and padded": (13, lambda dim: js.sketched_ts(5, beta=0.3, capacity=9)),
+    "paper, spanning": (5, lambda dim: js.soful(5, compensate=True)),
+    "blocked": (37, lambda dim: js.sketched_ucb(6, block=5)),
+    "blocked, sampled": (48, lambda dim: js.sketched_ts(9, beta=0.3, block=8, compensate=True)),
+    "blocked, spanning": (13, lambda dim: js.sketched_ts(6, beta=0.3, block=8)),
+    "auto": (37, lambda dim: js.auto(9, prior_mean=np.ones(dim) / dim)),
+    "auto, sampled and exact": (13, lambda dim: js.auto_ts()),
+    "auto, with slots": (48, lambda dim: js.auto_ts(4, columns=12)),
+}
+cases = pytest.mark.parametrize("case", CASES)
+
+
+def make(case):
+    dim, policy = CASES[case]
+    return dim, policy(dim)
+
+
+@functools.partial(jax.jit, static_argnames=("horizon", "start"))
+def _play(policy, arms, rewards, mask, state, horizon, start):
+    env = js.envs.from_arrays(arms, rewards, mask=mask)
+    return js.simulate(KEY, policy, env, horizon, state=state, start=start)
+
+
+def play(backend, policy, arms, rewards, mask, state=None, horizon=HORIZON, start=0):
+    with using(backend):
+        return jax.device_get(_play(policy, arms, rewards, mask, state, horizon, start))
+
+
+def predicted(policy, state, arms):
+    with using("jax"):
+        return np.array(policy.predict(state, arms))
+
+
+def rounds(seed, dim, spectrum, masked=0.2):
+    rng = np.random.default_rng(seed)
+    count = HORIZON * ARMS
+    rows = {
+        "power law": lambda: random_rows(rng, count, dim, decay=1),
+        "flat": lambda: random_rows(rng, count, dim) / dim**0.5,
+        "steep": lambda: random_rows(rng, count, dim, decay=4),
+        "low rank": lambda: rng.integers(-2, 3, (count, 2)) @ rng.integers(-2, 3, (2, dim)) / 8,
+        "few arms": lambda: random_rows(rng, 3, dim, decay=1)[rng.integers(3, size=count)],
+        "zeros": lambda: random_rows(rng, count, dim, decay=1) * (rng.random((count, 1)) < 0.3),
+    }[spectrum]()
+    arms = rows.reshape(HORIZON, ARMS, dim)
+    rewards = arms @ rng.normal(size=dim) + 0.1 * rng.normal(size=(HORIZON, ARMS))
+    return np.float32(arms), np.float32(rewards), rng.random((HORIZON, ARMS)) >= masked
+
+
+def assert_close(found, expected, tolerance=2e-3):
+    """Means and widths, each against the largest of either."""
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
+
+
+@cases
+def test_both_forms_make_the_same_choices(case):
+    dim, policy = make(case)
+    given = rounds(0, dim, "power law")
+    native, plain = (play(backend, policy, *given) for backend in ("native", "jax"))
+    np.testing.assert_array_equal(native.action, plain.action)
+    np.testing.assert_allclose([native.reward, native.regret], [plain.reward, plain.regret], 1e-6)
+    assert (native.failed, native.state.round) == (plain.failed, plain.state.round)
+    assert_close(*(predicted(policy, x.state, given[0][0]) for x in (native, plain)), 2e-4)
+    assert TARGET in _play.lower(policy, *given, None, HORIZON, 0).as_text()
+
+
+@cases
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 2**16),
+    spectrum=st.sampled_from(["flat", "steep", "low rank", "few arms", "zeros"]),
+)
+def test_both_forms_learn_the_same_from_degenerate_rows(case, seed, spectrum):
+    dim, policy = make(case)
+    arms, rewards, _ = rounds(seed, dim, spectrum)
+    only_one = np.arange(ARMS) == np.random.default_rng(seed).integers(ARMS + 1, size=(HORIZON, 1))
+    native, plain = (play(form, policy, arms, rewards, only_one) for form in ("native", "jax"))
+    assert not native.failed
+    with using("native"):
+        found = np.array(policy.predict(native.state, arms[-1]))
+    # `auto` takes discrete steps, such as a choice of ridge, which rounding can tip.
+    assert_close(found, predicted(policy, plain.state, arms[-1]), 0.05 if "auto" in case else 2e-3)
+
+
+@pytest.mark.parametrize("case", ["exact", "paper", "blocked", "auto"])
+def test_a_run_goes_on_under_the_other_form(case):
+    dim, policy = make(case)
+    given = rounds(1, dim, "power law")
+    whole = play("jax", policy, *given)
+    cut = play("native", policy, *given, horizon=41)  # In the middle of a block.
+    with using("jax"):
+        stopped = js.simulate(KEY, policy, js.envs.from_arrays(*given[:2], mask=given[2]), 41).state
+    with using("native"):
+        assert_close(
+            np.array(policy.predict(stopped, given[0][0])),
+            predicted(policy, cut.state, given[0][0]),
+        )
+    rest = play("native", policy, *given, stopped, HORIZON - 41, 41)
+    np.testing.assert_array_equal(rest.action, whole.action[41:])
+
+
+@cases
+def test_a_loop_of_select_and_update_plays_as_a_stretch_does(case):
+    dim, policy = make(case)
+    arms, rewards, mask = rounds(2, dim, "power law", masked=0)
+    stream = jax.random.fold_in(KEY, 3)
+
+    def step(state, t):
+        offered = jnp.asarray(arms)[t]
+        action = policy.select(jax.random.fold_in(stream, t), state, offered)
+        return policy.update(state, offered, action, jnp.asarray(rewards)[t, action]), action
+
+    actions = jax.lax.scan(step, policy.init(dim), jnp.arange(HORIZON))[1]
+    np.testing.assert_array_equal(actions, play("native", policy, arms, rewards, mask).action)
+
+
+@pytest.mark.parametrize("case", ["exact", "paper", "auto"])
+def test_ties_fall_as_in_the_jax_form(case):
+    dim, policy = make(case)
+    arms, rewards, mask = rounds(3, dim, "power law")
+    alike = np.repeat(arms[:, :1], ARMS, axis=1), np.repeat(rewards[:, :1], ARMS, axis=1), mask
+    native, plain = (play(backend, policy, *alike).action for backend in ("native", "jax"))
+    assert len(set(native)) >= ARMS
+    np.testing.assert_array_equal(native, plain)
+
+
+@pytest.mark.parametrize("case", ["exact", "paper", "blocked", "auto"])
+def test_many_arms_are_scored_in_parts(case):
+    dim, policy = make(case)
+    given = rounds(4, dim, "power law")
+    state, many = play("native", policy, *given).state, given[0].reshape(-1, dim)[:150]
+    with using("native"):
+        assert_close(np.array(policy.predict(state, many)), predicted(policy, state, many), 1e-4)
+
+
+def test_auto_screens_wild_values_and_finds_units_as_the_jax_form_does():
+    dim, policy = make("auto")
+    arms, rewards, mask = rounds(5, dim, "power law")
+    arms *= np.float32(10.0 ** (np.arange(dim) % 9 - 4))
+    arms[2, :, 3], arms[40, :, 0], rewards[1], rewards[50] = 1e9, 1e7, 1e6, -1e6
+    arms[70:] *= 1000
+    only_one = mask & (np.arange(ARMS) == 0)
+    native, plain = (play(form, policy, arms, rewards, only_one) for form in ("native", "jax"))
+    assert native.state.model.wild.size == plain.state.model.wild.size > 1
+    ours, theirs = (x.state.model.units.scales.columns for x in (native, plain))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+    assert_close(*(predicted(policy, x.state, arms[-1]) for x in (native, plain)))
+
+
+def test_traced_settings_and_sizes_share_one_call():
+    env = js.envs.from_arrays(*rounds(6, 13, "power law")[:2])
+
+    def actions(size, ridge):
+        policy = js.soful(size, ridge, beta=0.5 * ridge, block="size", capacity=5)
+        return js.simulate(KEY, policy, env).action
+
+    each = jax.jit(jax.vmap(jax.vmap(actions, (None, 0)), (0, None)))
+    values = jnp.array([2, 5]), jnp.array([0.1, 1.0, 3.0])
+    with using("jax"):
+        expected = each(*values)
+    np.testing.assert_array_equal(each(*values), expected)
+    assert each.lower(*values).as_text().count(TARGET) == 1
