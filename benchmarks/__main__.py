@@ -15,14 +15,15 @@ from benchmarks import (
     auto_tables,
     batches,
     cluster,
+    forms,
     kernels,
     limits,
     logs,
+    loops,
     offline,
     quality,
     scaling,
     sparse,
-    speed,
     timing,
     waiting,
 )
@@ -35,11 +36,25 @@ _OUT = click.option(
 @click.group(invoke_without_command=True)
 @click.pass_context
 def main(context: click.Context) -> None:
-    """With no command: jaxsketch against its peers, and each speed target."""
+    """With no command: the same as `forms`."""
     warnings.filterwarnings("ignore", "The horizon of")
     print(timing.machine(), end="\n\n", flush=True)
     if context.invoked_subcommand is None:
-        speed.main()
+        forms.main()
+
+
+@main.command("forms")
+@click.argument("places", nargs=-1, type=click.IntRange(0, len(forms.WORKS) - 1))
+@click.option("--brief", is_flag=True, help="Race only the kernels and the release.")
+def _forms(places: tuple[int, ...], brief: bool) -> None:
+    """Both forms against the release, Numba and Vowpal Wabbit: the works at PLACES, or all."""
+    forms.main(places, brief)
+
+
+@main.command("loops")
+def _loops() -> None:
+    """jaxsketch against NumPy loops and other libraries, on many arms, and on two cores."""
+    loops.main()
 
 
 @main.command("scaling")

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsketch as js
-from benchmarks import released
-from benchmarks.problems import classes
-from benchmarks.timing import print_target, time_rounds
+from benchmarks.timing import print_target
 
 _COVERED = ("power-law", "flat", "low-rank", "fixed-arms", "tags", "clusters")
 
@@ -23,10 +21,6 @@ def auto_diagonal() -> Any:
 
 def _keys(count: int) -> jax.Array:
     return jax.vmap(jax.random.key)(jnp.arange(count))
-
-
-def _microseconds(name: str, dim: int) -> float:
-    return time_rounds({"policy": name}, classes(dim), 32, 960).microseconds
 
 
 def _agent_microseconds(policy: Any, dim: int, num_arms: int, are_named: bool) -> float:
@@ -44,12 +38,6 @@ def _agent_microseconds(policy: Any, dim: int, num_arms: int, are_named: bool) -
 
 
 def costs() -> None:
-    for dim in (256, 1024):
-        ours, drawn = (_microseconds(name, dim) for name in ("auto", "auto_ts"))
-        print_target(f"d = {dim}: auto_ts, over auto's {ours:.1f} µs", drawn / ours, 2, True)
-        if released.is_there():
-            before = released.call(_microseconds, "auto", dim, commit=released.SECOND)
-            print_target(f"d = {dim}: against the second release", before / ours, 1.5)
     for shape in ((384, 20, True), (1024, 10, False)):
         ours, drawn = (_agent_microseconds(make(), *shape) for make in (js.auto, js.auto_ts))
         title = f"an agent at d = {shape[0]}: auto_ts, over auto's {ours:.0f} µs"

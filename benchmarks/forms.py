@@ -10,7 +10,14 @@ import jax
 import jaxsketch as js
 from benchmarks import numba_loop, released, vowpal
 from benchmarks.problems import classes
-from benchmarks.timing import Ratio, is_installed, print_time, product_rate, time_rounds
+from benchmarks.timing import (
+    Ratio,
+    is_installed,
+    print_targets,
+    print_time,
+    product_rate,
+    time_rounds,
+)
 
 _TWINS = {"oful": "linear_ts", "soful": "sketched_ts", "auto": "auto_ts"}
 _TURNS = 3  # The sides take turns, since a shared machine is slow for many seconds at a time.
@@ -60,13 +67,14 @@ WORKS = (
 _table = functools.cache(classes)
 
 
-def main(places: Sequence[int] = (), is_brief: bool = False) -> list[Ratio]:
+def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
     """Race some of `WORKS`, or all. If it `is_brief`, only the kernel and the release race."""
     print(f"Square matrices multiply at {product_rate() / 1e3:,.0f} GFLOP/s.")
     print(f"{'':<44}{'µs a run-round':>16}{'of that':>9}")
     works = [WORKS[place] for place in places] or WORKS
     with released.process() as release:
-        return [ratio for work in works for ratio in _race(work, release, is_brief)]
+        ratios = [ratio for work in works for ratio in _race(work, release, is_brief)]
+    print_targets(ratios)
 
 
 def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:

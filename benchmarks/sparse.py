@@ -18,7 +18,7 @@ from benchmarks.timing import in_fresh_process, is_installed, print_target, time
 ROWS, ENTRIES, NARROW, WIDE, WIDEST = 20_000, 50, 1000, 100_000, 2**20
 _SEEDS, _NOISE = 8, 0.3
 # For each policy, a horizon and its target against Vowpal Wabbit.
-_RACED = {"square_cb": (32_768, 1.0), "auto": (3072, 1 / 5)}
+_RACED = {"square_cb": (32_768, 1.0), "auto": (3072, 1.0)}
 
 Entries = tuple[np.ndarray, np.ndarray]  # Columns and values, (ROWS, ENTRIES) each.
 

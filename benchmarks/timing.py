@@ -106,5 +106,11 @@ def print_time(name: str, microseconds: float, flops: float = 0, rest: str = "")
 
 def print_target(name: str, measured: float, target: float, at_most: bool = False) -> None:
     met = measured <= target if at_most else measured >= target
-    bound = f"{'≤' if at_most else '≥'} {target:g}"
+    bound = f"{'≤' if at_most else '≥'} {target:.3g}"
     print(f"{name:<72}{measured:>9.2f}  {bound:<7}{'met' if met else 'MISSED'}", flush=True)
+
+
+def print_targets(ratios: list[Ratio]) -> None:
+    print(f"\n{'':<72}{'measured':>9}  target")
+    for ratio in ratios:
+        print_target(*ratio)

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str]) -> None:
         with released.unpacked() as folder:
             before, again = _seconds(folder, arguments)
         print(f"The release: {before:.0f} s, and {again:.0f} s")
-        print_target(f"{title}: time over the release's", cold / before, 0.6, at_most=True)
+        print_target(f"{title}: time over the release's", cold / before, 1 / 3, at_most=True)
 
 
 def _seconds(package: str, arguments: Sequence[str]) -> list[float]:

@@ -85,7 +85,7 @@ ENVIRONMENTS = {
     "replay": log,
     "replay of arms": lambda: log(RNG.normal(size=(12, 3, 2))),
 }
-WITH_KERNELS = ["oful", "linear_ts", "soful", "sketched_ts", "blocked", "sketched_ucb", "auto", "auto_ts"]
+WITH_KERNELS = [
     "oful",
     "linear_ts",
     "soful",

@@ -1,4 +1,4 @@
-"""jaxsketch against NumPy and Numba loops and other libraries: float32, 10 arms, 256 runs."""
+"""jaxsketch against NumPy loops and other libraries: float32, 10 arms, 256 runs."""
 
 import functools
 import os
@@ -12,13 +12,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxsketch as js
-from benchmarks import catalogue, dense, libraries, numba_loop, numpy_loops
+from benchmarks import catalogue, libraries, numpy_loops
 from benchmarks.problems import classes
 from benchmarks.timing import (
     Ratio,
     in_fresh_process,
     is_installed,
-    print_target,
+    print_targets,
     print_time,
     product_rate,
     time_rounds,
@@ -27,7 +27,7 @@ from jaxsketch.sweeps.machines import cores
 
 RUNS = 256
 SCORED = 256  # Every side's reward is over this many first rounds of seed 0.
-_TWINS = {"oful": "linear_ts", "soful": "sketched_ts"}
+_MANY_ARMS = 500
 
 
 class Work(NamedTuple):
@@ -90,18 +90,13 @@ def main() -> None:
             gain = min(turns[::2]) / min(turns[1::2])
             ratios.append(Ratio(f"{work.name}: two cores against one", gain, 1.8))
     ratios.append(Ratio("compilations of one vmap over 8 sketch sizes", _compilations(), 1, True))
-    ratios += [*dense.thompson(), *dense.auto(), *catalogue.ratios()]
-    print(f"\n{'':<68}{'measured':>9}  target")
-    for ratio in ratios:
-        print_target(*ratio)
+    print_targets([*ratios, _many_arms(), *catalogue.ratios()])
 
 
 def _race(work: Work, ratios: list[Ratio]) -> float:
     print(work.name)
     env = classes(work.dim)
     ours = _ours("jaxsketch", work.config, env, work.horizon, work.flops)
-    twin = {**work.config, "policy": _TWINS[work.config["policy"]]}
-    thompson = _ours(f"jaxsketch {twin['policy']}", twin, env, work.horizon, work.flops)
     for name, (loop, target) in work.loops.items():
         for tuned in (False, True):
             title = f"{'tuned' if tuned else 'plain'} NumPy {name} loop"
@@ -109,10 +104,6 @@ def _race(work: Work, ratios: list[Ratio]) -> float:
             ratios.append(
                 Ratio(f"{work.name}: against the {title}", theirs / ours, 1 if tuned else target)
             )
-    if work.library_target and is_installed("numba"):
-        theirs, gains = numba_loop.race(env, RUNS, work.horizon)
-        print_time("Numba loop, on rows of its own", theirs, rest=f"{gains[:SCORED].sum():>9.0f}")
-        ratios.append(Ratio(f"{work.name}: against the Numba loop", theirs / ours, 1.5))
     if work.library_target and (fastest := _libraries(env)):
         ratios.append(
             Ratio(
@@ -123,9 +114,21 @@ def _race(work: Work, ratios: list[Ratio]) -> float:
         )
         step = _theirs("jaxsketch, one jitted step at a time", _one_step_at_a_time(), env, 512)
         print(f"  A single step is {fastest / step:.1f} times as fast as the fastest library's.")
-    ratios.append(
-        Ratio(f"{work.name}: Thompson's time over optimism's", thompson / ours, 1.3, True)
-    )
+    return ours
+
+
+def _many_arms() -> Ratio:
+    """Thompson sampling needs no widths, so it should cost little more than the means."""
+    print(f"{_MANY_ARMS} arms, d=1024")
+    env, times = classes(1024, count=_MANY_ARMS), []
+    for config, seeds in (
+        ({"policy": "square_cb"}, 32),
+        (BLOCKED.config | {"policy": "sketched_ts"}, 32),
+        ({"policy": "linear_ts"}, 4),
+    ):
+        times.append(time_rounds(config, env, seeds, 256).microseconds)
+        print_time(config["policy"], times[-1])
+    return Ratio("sketched_ts, many arms: time over square_cb's", times[1] / times[0], 2, True)
     return ours
 
 
