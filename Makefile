@@ -26,7 +26,7 @@ sanitise-%: .venv/installed-dev
 	JAXSKETCH_KERNELS=$$kernels ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest --quiet --capture=sys tests/native/test_safety.py tests/native/test_forms.py \
-		-k "safety or loop or many_arms"
+		-k "safety or loop or many_arms or lanes"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

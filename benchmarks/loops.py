@@ -129,7 +129,6 @@ def _many_arms() -> Ratio:
         times.append(time_rounds(config, env, seeds, 256).microseconds)
         print_time(config["policy"], times[-1])
     return Ratio("sketched_ts, many arms: time over square_cb's", times[1] / times[0], 2, True)
-    return ours
 
 
 def _libraries(env: Any) -> float | None:

@@ -8,6 +8,7 @@ from auto import dense_reference
 from core.support import equations, random_rows
 
 import jaxsketch as js
+from jaxsketch._kernels import library
 
 DIM, SLOTS, COUNT, ENTRIES, KEY = 500, 16, 600, 8, jax.random.key(0)
 POLICY, PROBES = js.auto(4, columns=SLOTS), slice(250, 350)
@@ -43,7 +44,7 @@ def test_while_the_columns_fit_it_is_least_squares():
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.0], ids=["by differences", "where they cancel"])
-def test_columns_that_all_have_slots_are_learnt_as_dense_ones(noise):
+def test_columns_that_all_have_slots_are_learnt_as_dense_ones(noise, both_forms):
     """They fill all 16, in two groups, so none may be given up."""
     rng = np.random.default_rng(1)
     group, loadings = rng.integers(2, size=COUNT), rng.normal(size=(2, ENTRIES))
@@ -57,7 +58,9 @@ def test_columns_that_all_have_slots_are_learnt_as_dense_ones(noise):
     live = np.arange(COUNT) < COUNT - 1  # So that the last block is open.
     state = plain.update_batch(plain.init(SLOTS), dense, rewards, live - 1)
     found = POLICY.predict(learn(rows, rewards, live), rows[PROBES])
-    assert max(reference.errors(found, plain.predict(state, dense[PROBES]))) < 1e-4
+    # The kernel adds a sparse arm's terms in another order than a dense one's.
+    tolerance = 2e-4 if library.is_in_use() else 1e-4
+    assert max(reference.errors(found, plain.predict(state, dense[PROBES]))) < tolerance
 
 
 def test_correlated_columns_win_the_slots_and_the_others_are_still_learnt():
@@ -89,7 +92,8 @@ def test_a_round_and_a_shrink_touch_only_the_entries_and_the_slots():
     def round_(state):
         return policy.update(state, arms, policy.select(KEY, state, arms), 1.0)
 
-    program = jax.make_jaxpr(round_)(jax.eval_shape(lambda: policy.init(dim)))
+    with library.using("jax"):
+        program = jax.make_jaxpr(round_)(jax.eval_shape(lambda: policy.init(dim)))
     long = {
         equation.primitive.name
         for equation in equations(program.jaxpr)

@@ -8,6 +8,8 @@ import numpy as np
 import reference
 from scipy import stats
 
+import jaxsketch as js
+from jaxsketch._kernels import library
 from jaxsketch.policies.catalogue import NAMED
 
 
@@ -32,6 +34,14 @@ def replay(policy, rows, rewards, probes):
     return jax.lax.scan(step, policy.init(rows.shape[1], dtype=rows.dtype), (rows, rewards))
 
 
+@jax.jit
+def replay_in_lanes(policy, rows, rewards, probes):
+    """The last predictions of one of 16 runs, which a kernel plays with a run in each lane."""
+    env = js.envs.from_arrays(rows[:, None], rewards[:, None])
+    states = jax.vmap(lambda key: js.simulate(key, policy, env).state)(seeds(16))
+    return policy.predict(jax.tree.map(lambda leaf: leaf[-1], states), probes)
+
+
 def worst_errors(policy, model, rows, rewards, probes, every=1):
     """The largest errors of the means and of a width against `model`, along the way."""
     state, found = jax.device_get(replay(policy, rows, rewards, probes))
@@ -40,6 +50,9 @@ def worst_errors(policy, model, rows, rewards, probes, every=1):
         model.update(row, reward)
         if (len(rows) - 1 - t) % every == 0:
             errors.append(reference.errors((found.mean[t], found.width[t]), model.predict(probes)))
+    if library.is_in_use() and rows.dtype == np.float32 and policy.settings().get("block", 1) == 1:
+        last = replay_in_lanes(policy, rows, rewards, probes)
+        errors.append(reference.errors(last, model.predict(probes)))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
     return np.max(errors, axis=0)
 

@@ -11,12 +11,19 @@ from core.support import named, seeds
 from slow import sparing
 
 import jaxsketch as js
+from jaxsketch._kernels import library
 from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.sketches._secular import rank_one_eigh
 
 DECOMPOSITIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd"}
 BLOCKED = [name for name, make in NAMED.items() if "block" in inspect.signature(make).parameters]
 TABLE = js.envs.classification(np.random.default_rng(0).normal(size=(30, 40)), np.arange(30) % 3)
+
+
+def traced(function, *arguments):
+    """The JAX form, which is the one that an accelerator runs."""
+    with library.using("jax"):
+        return jax.make_jaxpr(function)(*arguments).jaxpr
 
 
 def batched(policy):
@@ -63,7 +70,7 @@ def waits(jaxpr):
     "policy", [js.soful(4), js.soful(20, block=20), js.auto(20)], ids=["paper", "blocked", "auto"]
 )
 def test_every_loop_on_an_accelerator_has_a_static_trip_count(policy):
-    assert not list(waits(jax.make_jaxpr(batched(policy))(seeds(3), TABLE).jaxpr))
+    assert not list(waits(traced(batched(policy), seeds(3), TABLE)))
     assert list(waits(jax.make_jaxpr(lambda x: jax.lax.while_loop(jax.numpy.any, abs, x))(1).jaxpr))
 
 
@@ -102,7 +109,7 @@ def branches(jaxpr):
 )
 def test_an_accelerator_meets_no_needless_branch_in_a_run_of_whole_blocks(policy, count):
     run = jax.vmap(lambda key: js.simulate(key, policy, js.envs.linear(256), 24))
-    assert len(list(branches(jax.make_jaxpr(run)(seeds(3)).jaxpr))) == count
+    assert len(list(branches(traced(run, seeds(3))))) == count
     assert list(branches(jax.make_jaxpr(lambda x: jax.lax.cond(x, int, int))(True).jaxpr))
 
 
@@ -164,8 +171,7 @@ def operations(jaxpr, loops=()):
 
 def decompositions(policy):
     """How many there are within the loop over rounds, and how many outside it."""
-    program = jax.make_jaxpr(batched(policy))(seeds(3), TABLE)
-    found = list(operations(program.jaxpr))
+    found = list(operations(traced(batched(policy), seeds(3), TABLE)))
     bodies = {loops[-1] for name, loops in found if name == "cbrt"}
     assert bodies
     inside = [not bodies.isdisjoint(loops) for name, loops in found if name in DECOMPOSITIONS]

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 import reference
-from core.support import correlated_rows, random_rows, replay, worst_errors
+from core.support import correlated_rows, random_rows, replay, replay_in_lanes, worst_errors
 
 import jaxsketch as js
 from jaxsketch import data
+from jaxsketch._kernels import library
 
 pytestmark = pytest.mark.usefixtures("optimised", "both_forms")
 
@@ -121,7 +122,10 @@ def test_one_arm_a_hundred_thousand_times(kind):
     dim, settings = KINDS[kind]
     arm, rounds = np.float32(np.random.default_rng(6).normal(size=(1, dim))), 100_000
     policy, _ = pair(dim, settings, 1.0)
-    _, found = replay(policy, np.repeat(arm, rounds, axis=0), np.full(rounds, 0.7, "f4"), arm)
+    given = policy, np.repeat(arm, rounds, axis=0), np.full(rounds, 0.7, "f4"), arm
+    _, found = replay(*given)
+    if library.is_in_use():
+        np.testing.assert_allclose(replay_in_lanes(*given), np.array(found)[:, -1], rtol=0.01)
     mass = np.arange(1, rounds + 1) * np.sum(np.float64(arm) ** 2)
     np.testing.assert_allclose(found.width[:, 0], np.sqrt(mass[0] / (1 + mass)), rtol=0.01)
     np.testing.assert_allclose(found.mean[:, 0], 0.7 * mass / (1 + mass), rtol=0.01)

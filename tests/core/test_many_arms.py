@@ -8,6 +8,7 @@ from core.support import equations, random_rows, seeds
 from slow import sparing
 
 import jaxsketch as js
+from jaxsketch._kernels import library
 
 DIM, SIZE, ROWS, ARMS = 130, 4, 50, 301  # The arms fill no whole number of chunks.
 SKETCHES = {
@@ -79,7 +80,8 @@ def test_a_key_draws_the_same_weights_for_few_arms_and_for_many(name):
 
 def touching_every_arm(function, *arguments):
     """The products that are left after pruning, and that have an axis of arms."""
-    text = jax.jit(function).lower(*arguments).as_text()
+    with library.using("jax"):
+        text = jax.jit(function).lower(*arguments).as_text()
     return [line for line in text.splitlines() if "dot_general" in line and f"{ARMS}x" in line]
 
 

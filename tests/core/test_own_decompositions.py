@@ -17,7 +17,7 @@ from slow import sparing
 
 import jaxsketch as js
 from jaxsketch._core._lapack import CAN_DEADLOCK, unbatched
-from jaxsketch.sweeps import program
+from jaxsketch.sweeps import compiling
 
 needs_the_rewrite = pytest.mark.skipif(not CAN_DEADLOCK, reason="this JAX cannot hang")
 ENV = js.envs.linear(6, num_arms=3)
@@ -119,8 +119,8 @@ def test_no_batch_reaches_lapack_in_a_sweep(monkeypatch):
         texts.append(lowering.as_text())
         raise LookupError
 
-    monkeypatch.setattr(program, "cpu_options", dict)
-    monkeypatch.setattr(program, "known_options", dict)
+    monkeypatch.setattr(compiling, "cpu_options", dict)
+    monkeypatch.setattr(compiling, "known_options", dict)
     monkeypatch.setattr(jax.stages.Lowered, "compile", compile_)
     with pytest.raises(LookupError):
         js.sweep({"own": Decomposing}, ENV, 4, 4, diagnostics=[spread], chunk_size=4)

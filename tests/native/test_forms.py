@@ -176,6 +176,53 @@ def test_auto_screens_wild_values_and_finds_units_as_the_jax_form_does():
     assert_close(*(predicted(policy, x.state, arms[-1]) for x in (native, plain)))
 
 
+@functools.partial(jax.jit, static_argnames=("horizon", "start"))
+def _play_together(policy, arms, rewards, mask, states, horizon, start):
+    return jax.vmap(lambda *own: _play(policy, *own, horizon, start))(arms, rewards, mask, states)
+
+
+# At a small d, ridge regression plays a run in each vector lane.
+IN_LANES = {
+    "exact": (37, js.oful(0.5)),
+    "exact, sampled": (5, js.linear_ts(beta=0.3)),
+    "paper": (37, js.soful(7)),
+    "paper, sampled and padded": (13, js.sketched_ts(5, beta=0.3, capacity=9)),
+    "paper, spanning": (5, js.soful(5, compensate=True)),
+}
+
+
+@pytest.mark.parametrize("case", IN_LANES)
+def test_a_batch_in_lanes_plays_as_each_run_does_alone(case):
+    dim, policy = IN_LANES[case]
+    spectra = ["power law"] * 4 + ["flat", "steep", "low rank", "few arms", "zeros"] * 3
+    runs = [rounds(seed, dim, spectrum) for seed, spectrum in enumerate(spectra)]
+    for seed, (_, _, mask) in enumerate(runs[4:]):  # Their ties would be tipped by rounding.
+        mask[:] = np.arange(ARMS) == np.random.default_rng(seed).integers(
+            ARMS + 1, size=(HORIZON, 1)
+        )
+    runs[2][0][5, 1, 0], runs[3][1][50] = np.nan, np.inf
+    given = [np.stack(arrays) for arrays in zip(*runs, strict=True)]
+    together = jax.device_get(_play_together(policy, *given, None, HORIZON, 0))
+    for place, run in enumerate(runs):
+        found = jax.tree.map(lambda leaf, place=place: leaf[place], together)
+        alone = play("native", policy, *run)
+        np.testing.assert_array_equal([found.action, found.regret], [alone.action, alone.regret])
+        assert (found.failed, found.state.round) == (alone.failed, alone.state.round)
+        if not alone.failed:
+            np.testing.assert_allclose(found.state.information[0], alone.state.information[0], 1e-4)
+            assert_close(*(predicted(policy, x.state, run[0][-1]) for x in (found, alone)), 2e-4)
+
+
+def test_lanes_go_on_from_the_jax_form_whether_or_not_its_updates_wait():
+    dim, policy = IN_LANES["exact"]
+    given = rounds(1, dim, "power law")
+    stopped = [play("jax", policy, *given, horizon=count).state for count in (32, 41)]
+    states = jax.tree.map(lambda *leaves: np.stack(leaves * 9), *stopped)
+    found = _play_together(policy, *(np.stack([x] * 18) for x in given), states, HORIZON - 41, 41)
+    alone = [play("native", policy, *given, state, HORIZON - 41, 41).action for state in stopped]
+    np.testing.assert_array_equal(found.action, alone * 9)
+
+
 def test_traced_settings_and_sizes_share_one_call():
     env = js.envs.from_arrays(*rounds(6, 13, "power law")[:2])
 

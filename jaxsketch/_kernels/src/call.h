@@ -88,6 +88,12 @@ class Call {
 
   bool has(std::string_view name) const { return find(name) != nullptr; }
 
+  bool is_shared(std::string_view name) const {
+    const Buffer* buffer = find(name);
+    return buffer != nullptr && std::all_of(buffer->lengths, buffer->lengths + batch_.size(),
+                                            [](int64_t length) { return length == 1; });
+  }
+
   // The length of one of a run's axes.
   int length(std::string_view name, size_t axis = 0) const {
     const Buffer* buffer = find(name);

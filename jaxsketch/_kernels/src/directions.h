@@ -10,6 +10,8 @@ namespace jaxsketch {
 
 class Directions : public Sketch {
  public:
+  static constexpr float kDrift = 256 * kEpsilon * kEpsilon;  // Of a squared length.
+
   void finish() override { basis_.settle(); }
   int pending() const override { return pending_; }
 
@@ -126,8 +128,6 @@ class Directions : public Sketch {
   // Whether a row leaves the span of the rows so far only by rounding, which 1/ridge would blow
   // up. If so, that part of `whitened` is dropped. `beyond` is its residual's squared length.
   virtual bool drop_drift(const float* coordinates, float beyond, float* whitened) const = 0;
-
-  static constexpr float kDrift = 256 * kEpsilon * kEpsilon;  // Of a squared length.
 
   bool spans_everything() const { return size_ == dim_; }
   float floor() const { return compensation_ == 0 ? ridge_ : ridge_ + compensation_ * shrinkage_; }

@@ -15,6 +15,8 @@ namespace jaxsketch {
 
 class Exact final : public Sketch {
  public:
+  static constexpr int kBlock = 16;
+
   Exact(State& state, const Shape& shape, int most_rows)
       : dim_(shape.dim),
         columns_(state.call().length("sketch.factor", 1)),
@@ -88,7 +90,6 @@ class Exact final : public Sketch {
   }
 
  private:
-  static constexpr int kBlock = 16;
   static constexpr float kSmallLeverage = 1.F / 16;
 
   int first_column(int row) const { return width_ == kBlock ? row / kBlock * kBlock : 0; }

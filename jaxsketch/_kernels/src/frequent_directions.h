@@ -18,7 +18,7 @@ class FrequentDirections final : public Directions {
   void append(int row) override {
     extend(row, size_ - 1);
     const bool has_drift = find_drift(coordinates_, drift_);
-    secular_.solve(values_, coordinates_, eigenvalues_, vectors_);
+    secular_.solve(values_, coordinates_, eigenvalues_, vectors_.data, vectors_.stride);
     keep_idle_directions();
     if (has_drift) undo_drift();
     basis_.rotate(vectors_);
@@ -84,7 +84,7 @@ class FrequentDirections final : public Directions {
     }
   }
 
-  Secular secular_;
+  Secular<float> secular_;
   Storage vectors_;
   Vector drift_;
   Vector along_;

@@ -26,12 +26,17 @@ Buffer describe(const ffi::AnyBuffer& buffer, std::string_view& names, bool is_w
   return {name, type, buffer.untyped_data(), lengths.begin(), lengths.size(), is_written};
 }
 
-// The runs of a call, which each thread takes one at a time. The caller takes its share too, and
-// waits only for threads that have begun, so a busy pool cannot make it wait for ever.
+// The runs of a call, which each thread takes a group at a time. The caller takes its share too,
+// and waits only for threads that have begun, so a busy pool cannot make it wait for ever.
 class Queue {
  public:
   Queue(const Call& call, const Request& request)
-      : call_(call), request_(request), runs_(call.runs()) {}
+      : call_(call),
+        request_(request),
+        runs_(call.runs()),
+        group_(Worker::group_size(call, request)) {}
+
+  int64_t groups() const { return (runs_ + group_ - 1) / group_; }
 
   void work() {
     {
@@ -42,7 +47,9 @@ class Queue {
     std::optional<std::string> failure;
     try {
       Worker worker(call_, request_);
-      for (int64_t run = next_++; run < runs_; run = next_++) worker.serve(run);
+      for (int64_t first = 0; (first = next_.fetch_add(group_)) < runs_;) {
+        worker.serve(first, static_cast<int>(std::min<int64_t>(group_, runs_ - first)));
+      }
     } catch (const std::exception& error) {
       failure = error.what();
       next_ = runs_;
@@ -62,6 +69,7 @@ class Queue {
   const Call& call_;
   const Request request_;
   const int64_t runs_;
+  const int group_;
   std::atomic<int64_t> next_{0};
   std::mutex mutex_;
   std::condition_variable is_idle_;
@@ -87,7 +95,7 @@ ffi::Error serve(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remain
     const Call call(std::move(buffers), batch_rank);
     const auto queue =
         std::make_shared<Queue>(call, Request{operation, estimator, dim, is_thompson});
-    const int64_t threads = uses_threads ? std::min(pool.num_threads(), call.runs()) : 1;
+    const int64_t threads = uses_threads ? std::min(pool.num_threads(), queue->groups()) : 1;
     for (int64_t thread = 1; thread < threads; ++thread) pool.Schedule([queue] { queue->work(); });
     queue->work();
     failure = queue->wait();

@@ -29,6 +29,118 @@ inline int best_arm(uint32_t seed, const float* scores, int count) {
   return chosen;
 }
 
+struct Outcome {
+  int action;
+  bool is_shown;
+  float reward;
+};
+
+// One run's stretch: what each round offers, and the record of what came of it.
+class Rounds {
+ public:
+  void offer(int t) {
+    arms.first = int64_t{t} * arms.count;
+    if (mask_ != nullptr) arms.mask = mask_ + arms.first;
+    if (rows_ != nullptr) arms.rows = rows_ + arms.first;
+  }
+
+  // Fetches the next round's arms. The processor follows a long row by itself, from its start.
+  ALWAYS_INLINE void prefetch(int t) const {
+    for (int k = arms.count; rows_ != nullptr && t + 1 < end && k < 2 * arms.count; ++k) {
+      const float* row = arms.table + arms.offset(k);
+      for (int j = 0; j < std::min(arms.entries, 256); j += 16) __builtin_prefetch(row + j, 0, 2);
+    }
+  }
+
+  // Null unless the policy samples.
+  float* noise(int t) const { return noise_.data == nullptr ? nullptr : noise_[t]; }
+
+  // Chooses and records. `has_fault` says that some score is NaN, since it was not finite.
+  Outcome choose(int t, float* scores, bool has_fault, bool is_invalid) const {
+    const bool are_finite = (arms.mask == nullptr && !has_fault) || screen(scores);
+    const int action = is_invalid ? -1 : best_arm(seeds_[t], scores, arms.count);
+    const bool is_shown = action >= 0 && (shown_ == nullptr || shown_[arms.first + action] != 0);
+    const float reward = is_shown ? rewards_[arms.first + action] : 0;
+    const auto [regret, uniform] = regret_of(action);
+    const bool is_valid = are_finite && std::isfinite(reward) &&
+                          (expected_ == nullptr || std::isfinite(regret)) &&
+                          (action >= 0 || !allows_any());
+    actions_[t] = action;
+    records_[kReward][t] = reward;
+    records_[kRegret][t] = regret;
+    records_[kFailed][t] = is_valid ? 0 : 1;
+    records_[kUniformReward][t] = uniform;
+    records_[kObserved][t] = is_shown ? 1 : 0;
+    return {action, is_shown, reward};
+  }
+
+  // It counts a round, so it is asked once after each.
+  bool ends_block() {
+    if (--until_due_ != 0) return false;
+    until_due_ = period_;
+    return true;
+  }
+
+  int begin = 0;
+  int end = 0;
+  float beta = 0;
+  Arms arms;  // Those that were last offered.
+
+ private:
+  friend class Stretch;
+  enum Record : uint8_t { kReward, kRegret, kFailed, kUniformReward, kObserved, kRecords };
+
+  bool allows_any() const {
+    for (int k = 0; k < arms.count; ++k) {
+      if (arms.allows(k)) return true;
+    }
+    return false;
+  }
+
+  // Gives the masked arms a score of NaN, and says whether all the others are finite.
+  bool screen(float* scores) const {
+    bool are_finite = true;
+    for (int k = 0; k < arms.count; ++k) {
+      if (!arms.allows(k)) {
+        scores[k] = kNaN;
+      } else if (std::isnan(scores[k])) {
+        are_finite &= arms.is_finite(k);
+      }
+    }
+    return are_finite;
+  }
+
+  // The regret, and the mean reward of uniform play.
+  std::pair<float, float> regret_of(int action) const {
+    if (expected_ == nullptr) return {kNaN, kNaN};
+    const float* expected = expected_ + arms.first;
+    float best = -kInfinity;
+    float total = 0;
+    int allowed = 0;
+    for (int k = 0; k < arms.count; ++k) {
+      if (!arms.allows(k)) continue;
+      best = max(best, expected[k]);
+      total += expected[k];
+      ++allowed;
+    }
+    const float regret = std::isnan(total) ? kNaN : best - expected[std::max(action, 0)];
+    return {action < 0 ? 0 : regret, total / static_cast<float>(std::max(allowed, 1))};
+  }
+
+  int32_t period_ = 0;
+  int64_t until_due_ = 0;
+  const int32_t* rows_ = nullptr;
+  const float* rewards_ = nullptr;
+  const float* expected_ = nullptr;
+  const uint8_t* mask_ = nullptr;
+  const uint8_t* shown_ = nullptr;
+  const uint32_t* seeds_ = nullptr;
+  Matrix noise_;
+  int32_t* actions_ = nullptr;
+  Matrix records_;
+};
+
+// The stretches of a call's runs.
 class Stretch {
  public:
   Stretch(const Call& call, const Shape& shape, Estimator& estimator)
@@ -48,82 +160,49 @@ class Stretch {
         noise_(shape.is_thompson ? call.input<float>("noise", {length_, noise_length_})
                                  : Array<float>()),
         actions_(call.output<int32_t>("action", {length_})),
-        outcomes_(call.output<float>("outcomes", {kOutcomes, length_})),
+        outcomes_(call.output<float>("outcomes", {Rounds::kRecords, length_})),
         scores_(count_),
         widths_(count_),
         draw_(noise_length_) {}
 
   // The clock holds the number of the stretch's first round, and those to start at and stop before.
-  void play(int64_t run, Arms arms) {
+  Rounds open(int64_t run, const Arms& table) const {
     const int32_t* clock = clock_.of(run);
-    const int begin = bounded(int64_t{clock[1]} - clock[0], length_ + 1);
-    const int end = bounded(int64_t{clock[2]} - clock[0], length_ + 1);
-    const int32_t period = *period_.of(run);
-    const float beta = *beta_.of(run);
-    const int32_t* rows = rows_.of(run);
-    const float* rewards = rewards_.of(run);
-    const float* expected = expected_.of(run);
-    const uint8_t* mask = mask_.of(run);
-    const uint8_t* shown = shown_.of(run);
-    const uint32_t* seeds = seeds_.of(run);
-    const float* noise = noise_.of(run);
-    int32_t* actions = actions_.of(run);
-    const Matrix outcomes{outcomes_.of(run), kOutcomes, length_, length_};
-    std::fill_n(actions, length_, -1);
-    std::fill_n(outcomes.data, ptrdiff_t{kOutcomes} * length_, 0.F);
+    Rounds rounds;
+    rounds.begin = bounded(int64_t{clock[1]} - clock[0], length_ + 1);
+    rounds.end = bounded(int64_t{clock[2]} - clock[0], length_ + 1);
+    rounds.beta = *beta_.of(run);
+    rounds.arms = table;
+    const int32_t period = rounds.period_ = *period_.of(run);
+    rounds.until_due_ = period > 0 ? period - (int64_t{clock[0]} + rounds.begin) % period : -1;
+    rounds.rows_ = rows_.of(run);
+    rounds.rewards_ = rewards_.of(run);
+    rounds.expected_ = expected_.of(run);
+    rounds.mask_ = mask_.of(run);
+    rounds.shown_ = shown_.of(run);
+    rounds.seeds_ = seeds_.of(run);
+    rounds.noise_ = {noise_.of(run), length_, noise_length_, noise_length_};
+    rounds.actions_ = actions_.of(run);
+    rounds.records_ = {outcomes_.of(run), Rounds::kRecords, length_, length_};
+    std::fill_n(rounds.actions_, length_, -1);
+    std::fill_n(rounds.records_.data, ptrdiff_t{Rounds::kRecords} * length_, 0.F);
+    return rounds;
+  }
 
-    int64_t until_due = period > 0 ? period - (int64_t{clock[0]} + begin) % period : -1;
-    for (int t = begin; t < end; ++t) {
-      arms.first = int64_t{t} * count_;
-      if (mask != nullptr) arms.mask = mask + arms.first;
-      if (rows != nullptr) {
-        arms.rows = rows + arms.first + count_;
-        if (t + 1 < end) prefetch(arms);
-        arms.rows -= count_;
-      }
-      const bool are_finite =
-          score(arms, noise == nullptr ? nullptr : noise + ptrdiff_t{t} * noise_length_, beta);
-      const int action = estimator_.is_invalid() ? -1 : best_arm(seeds[t], scores_, count_);
-      const bool is_shown = action >= 0 && (shown == nullptr || shown[arms.first + action] != 0);
-      const float reward = is_shown ? rewards[arms.first + action] : 0;
-      const auto [regret, uniform] =
-          regret_of(arms, action, expected == nullptr ? nullptr : expected + arms.first);
-      const bool is_valid = are_finite && std::isfinite(reward) &&
-                            (expected == nullptr || std::isfinite(regret)) &&
-                            (action >= 0 || !allows_any(arms));
-      actions[t] = action;
-      outcomes[kReward][t] = reward;
-      outcomes[kRegret][t] = regret;
-      outcomes[kFailed][t] = is_valid ? 0 : 1;
-      outcomes[kUniformReward][t] = uniform;
-      outcomes[kObserved][t] = is_shown ? 1 : 0;
-      if (is_shown) estimator_.append(arms, action, reward);
-      if (--until_due == 0) {
-        estimator_.compact();
-        until_due = period;
-      }
+  void play(int64_t run, const Arms& table) {
+    Rounds rounds = open(run, table);
+    for (int t = rounds.begin; t < rounds.end; ++t) {
+      rounds.offer(t);
+      rounds.prefetch(t);
+      const bool has_fault = score(rounds.arms, rounds.noise(t), rounds.beta);
+      const Outcome outcome = rounds.choose(t, scores_, has_fault, estimator_.is_invalid());
+      if (outcome.is_shown) estimator_.append(rounds.arms, outcome.action, outcome.reward);
+      if (rounds.ends_block()) estimator_.compact();
     }
   }
 
  private:
-  enum Outcome : uint8_t { kReward, kRegret, kFailed, kUniformReward, kObserved, kOutcomes };
-
-  // The processor follows a long row by itself, once it has its start.
-  static ALWAYS_INLINE void prefetch(const Arms& arms) {
-    for (int k = 0; k < arms.count; ++k) {
-      const float* row = arms.table + arms.offset(k);
-      for (int j = 0; j < std::min(arms.entries, 256); j += 16) __builtin_prefetch(row + j, 0, 2);
-    }
-  }
-
-  static bool allows_any(const Arms& arms) {
-    for (int k = 0; k < arms.count; ++k) {
-      if (arms.allows(k)) return true;
-    }
-    return false;
-  }
-
-  // Writes the scores, with NaN for an arm that cannot be chosen. Says whether all were finite.
+  // Writes the scores, with NaN for those that are not finite, and says whether there are any such.
   bool score(const Arms& arms, const float* noise, float beta) {
     if (noise == nullptr) {
       estimator_.believe(arms, scores_, widths_);
@@ -139,32 +218,7 @@ class Stretch {
       store(scores_ + k, where(is_usable, whole, kNaN));
       has_fault |= ~is_usable & (lane_numbers() + k < count_);
     }
-    if (arms.mask == nullptr && !any(has_fault)) return true;
-    bool are_finite = true;
-    for (int k = 0; k < count_; ++k) {
-      if (!arms.allows(k)) {
-        scores_[k] = kNaN;
-      } else if (std::isnan(scores_[k])) {
-        are_finite &= arms.is_finite(k);
-      }
-    }
-    return are_finite;
-  }
-
-  // The regret, and the mean reward of uniform play.
-  static std::pair<float, float> regret_of(const Arms& arms, int action, const float* expected) {
-    if (expected == nullptr) return {kNaN, kNaN};
-    float best = -kInfinity;
-    float total = 0;
-    int allowed = 0;
-    for (int k = 0; k < arms.count; ++k) {
-      if (!arms.allows(k)) continue;
-      best = max(best, expected[k]);
-      total += expected[k];
-      ++allowed;
-    }
-    const float regret = std::isnan(total) ? kNaN : best - expected[std::max(action, 0)];
-    return {action < 0 ? 0 : regret, total / static_cast<float>(std::max(allowed, 1))};
+    return any(has_fault);
   }
 
   Estimator& estimator_;

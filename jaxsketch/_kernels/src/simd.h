@@ -111,6 +111,12 @@ ALWAYS_INLINE Vec log(Vec values) {
   return s * series + 0.69314718F * __builtin_convertvector(exponent, Vec);
 }
 
+// Kahan's way to ln(1 + x) for x ≥ 0, which corrects for the rounding of the sum.
+ALWAYS_INLINE Vec log1p(Vec values) {
+  const Vec sum = 1 + values;
+  return where(sum == 1.F, values, log(sum) * (values / (sum - 1)));
+}
+
 // Kahan's summation. `carry` is what was too small to change `total`. Adding 0 changes neither.
 template <typename T>
 ALWAYS_INLINE void compensated_add(T& total, T& carry, T term) {
@@ -156,6 +162,21 @@ ALWAYS_INLINE Vec sums(Vec* vectors) {
           shuffle<0, kStep>(vectors[i], vectors[i + 1]) + shuffle<kStep, 0>(crossed, crossed);
     }
     return sums<kCount / 2, 2 * kStep>(vectors);
+  }
+}
+
+// Exchanges lane l of `vectors[i]` with lane i of `vectors[l]`.
+template <int kStep = 1>
+ALWAYS_INLINE void transpose(Vec* vectors) {
+  if constexpr (kStep < kLanes) {
+    UNROLLED for (int i = 0; i < kLanes; ++i) {
+      if ((i & kStep) != 0) continue;
+      const Vec crossed = detail::shuffle<0, kStep>(vectors[i + kStep], vectors[i]);
+      const Vec moved = detail::shuffle<kStep, 0>(crossed, crossed);
+      vectors[i] = detail::shuffle<0, kStep>(vectors[i], moved);
+      vectors[i + kStep] = detail::shuffle<0, kStep>(moved, vectors[i + kStep]);
+    }
+    transpose<2 * kStep>(vectors);
   }
 }
 

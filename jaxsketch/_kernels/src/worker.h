@@ -4,6 +4,7 @@
 #include <functional>
 #include <memory>
 
+#include "lanes/ridge.h"
 #include "linear.h"
 #include "play.h"
 #include "self_tuning/estimator.h"
@@ -33,26 +34,53 @@ class Worker {
       }
     }
     operation_ = prepare(request.operation);
+    if (group_size(call, request) > 1)
+      lanes_ = std::make_unique<lanes::Ridge>(call, shape_, *stretch_);
   }
 
-  void serve(int64_t run) {
-    Arms arms;
-    arms.table = table_.of(run);
-    arms.columns = columns_.of(run);
-    arms.table_rows = table_rows_;
-    arms.entries = shape_.entries;
-    arms.count = shape_.arms;
-    state_.load(run);
-    estimator_->begin();
-    operation_(run, arms);
-    estimator_->finish();
-    state_.store();
+  // How many runs of this call are best served together.
+  static int group_size(const Call& call, const Request& request) {
+    const bool plays_ridge = request.operation == "play" && request.estimator == "ridge";
+    return plays_ridge && lanes::Ridge::suits(call, shape_of(call, request)) ? kLanes : 1;
+  }
+
+  void serve(int64_t first, int count) {
+    lanes::Each<int64_t> runs;
+    lanes::Each<Arms> tables;
+    int used = 0;
+    for (int64_t run = first; run < first + count; ++run) {
+      if (lanes_ == nullptr || !lanes_->can_play(run)) {
+        serve_alone(run);
+        continue;
+      }
+      std::fill(runs.begin() + used, runs.end(), run);
+      std::fill(tables.begin() + used++, tables.end(), table_of(run));
+    }
+    if (used > 0) lanes_->play(runs, tables);
   }
 
  private:
   using Operation = std::function<void(int64_t run, const Arms& arms)>;
 
   static constexpr int kRoundsWorthACopy = 8;  // A copy's rows are laid out to suit the cache.
+
+  Arms table_of(int64_t run) const {
+    Arms arms;
+    arms.table = table_.of(run);
+    arms.columns = columns_.of(run);
+    arms.table_rows = table_rows_;
+    arms.entries = shape_.entries;
+    arms.count = shape_.arms;
+    return arms;
+  }
+
+  void serve_alone(int64_t run) {
+    state_.load(run);
+    estimator_->begin();
+    operation_(run, table_of(run));
+    estimator_->finish();
+    state_.store();
+  }
 
   static Shape shape_of(const Call& call, const Request& request) {
     require(request.dim >= 1 && request.dim <= (1 << 30), "The dimension is out of range.");
@@ -84,8 +112,8 @@ class Worker {
     if (name == "learn") return learn();
     if (name == "compact") return [this](int64_t, const Arms&) { estimator_->compact(); };
     require(name == "play", "There is no such operation.");
-    auto stretch = std::make_shared<Stretch>(call_, shape_, *estimator_);
-    return [stretch](int64_t run, const Arms& arms) { stretch->play(run, arms); };
+    stretch_ = std::make_unique<Stretch>(call_, shape_, *estimator_);
+    return [this](int64_t run, const Arms& arms) { stretch_->play(run, arms); };
   }
 
   Operation answer(void (Estimator::*method)(const Arms&, float*, float*)) {
@@ -136,6 +164,8 @@ class Worker {
   Array<float> table_;
   Array<int32_t> columns_;
   Operation operation_;
+  std::unique_ptr<Stretch> stretch_;
+  std::unique_ptr<lanes::Ridge> lanes_;
 };
 
 }  // namespace jaxsketch
