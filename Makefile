@@ -7,7 +7,8 @@ SOURCES := $(wildcard $(KERNELS)/src/*.* $(KERNELS)/src/*/*.*)
 .PHONY: run test test-all sanitise lint docs benchmark
 
 run: .venv/installed-run
-	$(BIN)/jaxsketch run
+	$(BIN)/jaxsketch run synthetic --dim 512 --rank 48 --decay 1.5 --seeds 20 \
+		--policy oful,soful,auto --sketch-size 16,32 --beta 0.1
 
 test: .venv/installed-dev
 	$(PYTEST)

@@ -21,6 +21,7 @@ from benchmarks import (
     logs,
     loops,
     offline,
+    operations,
     quality,
     scaling,
     sparse,
@@ -89,6 +90,12 @@ def _waiting(command: tuple[str, ...]) -> None:
 def _accelerator() -> None:
     """The cost of a round in batches that suit a GPU."""
     accelerator.main()
+
+
+@main.command("operations")
+def _operations() -> None:
+    """The operations that a round launches on a GPU. It needs no card."""
+    operations.main()
 
 
 @main.command("agent")

@@ -21,7 +21,9 @@ from jaxsketch.estimators import _native
 from jaxsketch.policies.choice import check_mask
 
 _LONGEST = 128
-_MOST_BYTES = 2**18  # Of one seed's stretch, so that it is played while it is still cached.
+_CACHED_BYTES = 2**18  # Of one seed's stretch, so that it is played while it is still cached.
+# Large rounds go with large states, each of which a call copies in and out.
+_ENOUGH_ROUNDS, _MOST_BYTES = 32, 2**21
 _OUTCOMES = ("reward", "regret", "failed", "uniform_reward", "observed")  # As in `src/play.h`.
 
 
@@ -85,8 +87,12 @@ def length_for(policy: Any, state: Any, shapes: tuple[Drawn, Any] | None) -> int
     ):
         return 0
     noise = 0 if isinstance(arms, SparseArms) else 4 * arms.shape[1]
-    fits = _MOST_BYTES // max(size_in_bytes(drawn), noise)
-    return min(2 ** max(fits.bit_length() - 1, 0), _LONGEST)
+    return rounds_that_fit(max(size_in_bytes(drawn), noise))
+
+
+def rounds_that_fit(round_bytes: int) -> int:
+    fits = max(_CACHED_BYTES // round_bytes, min(_MOST_BYTES // round_bytes, _ENOUGH_ROUNDS), 1)
+    return min(2 ** (fits.bit_length() - 1), _LONGEST)
 
 
 def draw(stage: Any, env: Any, clock: Any, length: int) -> Drawn:

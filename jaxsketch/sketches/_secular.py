@@ -7,6 +7,7 @@ Arrays are indexed (pole, root, *batch): with runs on the last axis, they fill t
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -81,11 +82,11 @@ def _find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
     side = jnp.where(from_below, 1, -1).astype(poles.dtype)
     origin = jnp.where(from_below, poles, _above(poles))
 
-    def step(groups: int, search: _Search) -> _Search:
+    def step(add_up: Callable[..., list[Array]], search: _Search) -> _Search:
         # Li's middle way: the poles on each side are modelled by their nearest, to first order.
         x = search.offset
         distance = width * x
-        sums = _sums(poles, weights, origin, side * distance, groups)
+        sums = add_up(poles, weights, origin, side * distance)
         value, near, far = (total / distance for total in sums)
         value, near, far = side + value, near, far * (1 - x) / x
         guess = _model_root(value + near - far, near * x, far * (1 - x))
@@ -104,29 +105,40 @@ def _find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
     first = _Search(start, start / 2, jnp.full_like(start, 0.501), start < 0, jnp.int32(0))
 
     def until_done(search: _Search) -> _Search:
-        grouped = functools.partial(step, -(-len(poles) // _MOST_UNROLLED))
+        grouped = functools.partial(step, _sums_in_groups)
         return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), grouped, search)
 
     def blindly(search: _Search) -> _Search:
-        return lax.fori_loop(0, _MOST_STEPS, lambda _, s: step(1, s), search)
+        return lax.fori_loop(0, _MOST_STEPS, lambda _, s: step(_sums, s), search, unroll=5)
 
     # An accelerator's host would wait for `done` at every step. A root that is done stays put.
     last = lax.platform_dependent(first, cpu=until_done, default=blindly)
     return from_below, side * width * last.offset
 
 
-def _sums(poles: Array, weights: Array, origin: Array, offset: Array, groups: int) -> list[Array]:
-    """For each root: f's terms times the offset, and its slope's on the near and the far side."""
+def _terms(poles: Array, weights: Array, origin: Array, offset: Array) -> tuple[Array, ...]:
+    """f's terms times the offset, and its slope's on the near and the far side."""
+    # Negative for the poles on the nearer side, and never above 1 in size, so safe to square.
+    ratios = offset / ((poles - origin) - offset)
+    terms = weights * ratios
+    squares = terms * ratios
+    return terms, jnp.where(ratios < 0, squares, 0), jnp.where(ratios < 0, 0, squares)
+
+
+def _sums(poles: Array, weights: Array, origin: Array, offset: Array) -> list[Array]:
+    """The sums of `_terms` for each root. A GPU makes one kernel of them and their terms."""
+    parts = _terms(poles[:, None], weights[:, None], origin[None], offset[None])
+    return [part.sum(axis=0) for part in parts]
+
+
+def _sums_in_groups(poles: Array, weights: Array, origin: Array, offset: Array) -> list[Array]:
+    """`_sums` for a CPU: in one pass, or XLA would repeat the division for each."""
+    groups = -(-len(poles) // _MOST_UNROLLED)
     padding = [(0, -len(poles) % groups), *[(0, 0)] * (poles.ndim - 1)]
     shape = groups, -1, 1, *poles.shape[1:]
     poles = jnp.pad(poles, padding, mode="edge").reshape(shape)
-    weights, offset = jnp.pad(weights, padding).reshape(shape), offset[None, None]
-    # Negative for the poles on the nearer side, and never above 1 in size, so safe to square.
-    ratios = offset / ((poles - origin[None, None]) - offset)
-    terms = weights * ratios
-    squares = terms * ratios
-    # One pass for the three sums, or XLA would repeat the division for each.
-    parts = terms, jnp.where(ratios < 0, squares, 0), jnp.where(ratios < 0, 0, squares)
+    weights = jnp.pad(weights, padding).reshape(shape)
+    parts = _terms(poles, weights, origin[None, None], offset[None, None])
     zeros = (np.zeros((), offset.dtype),) * 3
     sums = lax.reduce(parts, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (1,))
     return [functools.reduce(jnp.add, total) for total in sums]

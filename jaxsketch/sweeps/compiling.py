@@ -102,44 +102,54 @@ def _shapes(tree: Any) -> Hashable:
 def _compile(
     spec: Spec, width: int, length: int, inputs: Inputs, platform: str, own: bool, drawing: Hashable
 ) -> Program:
-    def jit(function: Callable[..., Any], *fixed: Any, **options: Any) -> Any:
-        return jax.jit(functools.partial(unbatched, function, *fixed), **options)
-
     options = quick = None
     if platform == "cpu":
         options, quick = cpu_options(), cpu_options() | known_options(**_QUICK_CPU_OPTIONS)
     with timing.python_busy, traces.uncached(own):
-        policy, periods = spec.template.build(), []  # type: ignore[var-annotated]
-        begin = jit(functools.partial(program.begin, periods=periods), spec, width).trace(inputs)
+        periods: list[int] = []
+        begin = _jit(functools.partial(program.begin, periods=periods), spec, width).trace(inputs)
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), begin.out_info)
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), state.policy)
-        stretch = 0
-        if _stretches.has_kernel(policy, one, spec.diagnostics):
-            is_sparse = policy.takes_sparse_arms
-            probe = functools.partial(native_program.one_round, is_sparse, *inputs[:2])
-            stretch = _stretches.length_for(policy, one, _drawings.get((drawing, is_sparse), probe))
-        if stretch:
-            draw = jit(native_program.draw, is_sparse, stretch)
-            draw = _drawings.get(
-                (drawing, is_sparse, stretch), lambda: draw.lower(*inputs[:2], native_program.CLOCK)
-            )
-            given = inputs, state, draw.out_info
-            play = jit(native_program.play, spec, width, donate_argnums=1)
-            step = play.lower(*given, native_program.CLOCK)
-            check, begin = jit(native_program.judge, spec, width).lower(*given), begin.lower()
-        else:
-            traced = jit(program.step, spec, width, length, donate_argnums=1)
+        draw = _drawing(spec, inputs, state, drawing)
+        if draw is None:
+            traced = _jit(program.step, spec, width, length, donate_argnums=1)
             traced = traced.trace(inputs, state, CLOCK, CLOCK)
-            step, check = traced.lower(), jit(program.check, spec, width).lower(inputs, state)
-            is_native = library.TARGET in step.as_text()
+            step, check = traced.lower(), _jit(program.check, spec, width).lower(inputs, state)
+        else:
+            given, begin = (inputs, state, draw.out_info), begin.lower()
+            play = _jit(native_program.play, spec, width, donate_argnums=1)
+            step = play.lower(*given, native_program.CLOCK)
+            check = _jit(native_program.judge, spec, width).lower(*given)
     ready = step.compile(options), check.compile(quick)
-    if not stretch:
-        pace = timing.Pace(block_of(periods[0], length))
+    if draw is None:
+        pace, is_native = (
+            timing.Pace(block_of(periods[0], length)),
+            library.TARGET in step.as_text(),
+        )
         return Program(*ready, state, not traced.jaxpr.effects, is_native, {}, pace)
-    begin = begin.compile(quick)
-    draw = _drawings.get((drawing, is_sparse, stretch, "compiled"), lambda: draw.compile(options))
+    stretch, begin = draw.out_info.seeds.shape[1], begin.compile(quick)
+    draw = _drawings.get(draw, functools.partial(draw.compile, options))
     parts = native_program.Parts(begin, draw, *ready, stretch)
     return Program(parts.step, parts.check, state, True, True, {}, timing.Pace(stretch))
+
+
+def _drawing(spec: Spec, inputs: Inputs, state: Any, key: Hashable) -> Any:
+    """The lowered drawing of a stretch, which policies share, or None if no kernel plays these."""
+    policy = spec.template.build()
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), state.policy)
+    if not _stretches.has_kernel(policy, one, spec.diagnostics):
+        return None
+    is_sparse, given = policy.takes_sparse_arms, inputs[:2]
+    shapes = _drawings.get((key, is_sparse), lambda: native_program.one_round(is_sparse, *given))
+    if not (stretch := _stretches.length_for(policy, one, shapes)):
+        return None
+    draw = _jit(native_program.draw, is_sparse, stretch)
+    return _drawings.get(
+        (key, is_sparse, stretch), lambda: draw.lower(*given, native_program.CLOCK)
+    )
+
+
+def _jit(function: Callable[..., Any], *fixed: Any, **options: Any) -> Any:
+    return jax.jit(functools.partial(unbatched, function, *fixed), **options)
 
 
 def cpu_options() -> dict[str, Any]:
@@ -150,11 +160,13 @@ def cpu_options() -> dict[str, Any]:
 def known_options(**options: Any) -> dict[str, Any]:
     """Keep the options that this version of XLA knows, since they come and go."""
 
-    def is_known(name: str, value: Any) -> bool:
+    def are_known(some: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda t: t + 1).lower(CLOCK).compile({name: value})
+            jax.jit(lambda t: t).lower(CLOCK).compile(some)
         except (RuntimeError, ValueError, TypeError):
             return False
         return True
 
-    return {name: value for name, value in options.items() if is_known(name, value)}
+    if are_known(options):
+        return options
+    return {name: value for name, value in options.items() if are_known({name: value})}

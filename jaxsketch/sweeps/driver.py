@@ -17,6 +17,7 @@ import xarray as xr
 
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import size_in_bytes
+from jaxsketch._kernels import library
 from jaxsketch._simulation._precision import warn_of_rounding
 from jaxsketch._simulation._records import Asked, Diagnostics, read_diagnostics
 from jaxsketch._storage._results_file import check_storable
@@ -209,11 +210,12 @@ class _Sweep:
         rounds, env_code = kept_rounds(horizon, options), identity.rounds_of(env)
         curve_bytes = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
         found = groups.group(configs, env, options.asked, horizon, env_code)
+        is_native = not self.machine.accelerated and library.is_in_use()
         self.job = Job(
             env=env,
             env_code=env_code,
             groups={group.id: group for group in found},
-            footprint=plan.Footprint.of(env, curve_bytes),
+            footprint=plan.Footprint.of(env, curve_bytes, is_native),
             horizon=horizon,
             rounds=rounds,
             stream=options.stream,

@@ -12,6 +12,7 @@ import numpy as np
 from jaxsketch._core._checks import TooLargeError, format_bytes
 from jaxsketch._core._digest import digest
 from jaxsketch._core._pytree import size_in_bytes
+from jaxsketch._simulation._stretches import rounds_that_fit
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, probe, reacts
 from jaxsketch.sweeps.groups import Group
@@ -60,12 +61,14 @@ class Footprint(NamedTuple):
     world_bytes: int = 0  # If the environment reacts: the run's world, and that of uniform play.
     stage_bytes: int = 0  # Of the world that its seed begins with.
     sparse_bytes: int = 0  # Of a round that keeps its arms sparse; 0 if it cannot.
+    draws_ahead: bool = False  # Whether a kernel may be given a stretch of rounds at once.
 
     @classmethod
-    def of(cls, env: Environment, record_bytes: int = 0) -> "Footprint":
+    def of(cls, env: Environment, record_bytes: int = 0, is_native: bool = False) -> "Footprint":
         world = size_in_bytes(jax.eval_shape(lambda: env.init(jax.random.key(0))))
         whole, least = (size_in_bytes(probe(form)) for form in (env, with_sparse_arms(env)))
-        return cls(whole, record_bytes, 2 * world * reacts(env), world, least * (least < whole))
+        worlds, draws_ahead = 2 * world * reacts(env), is_native and not reacts(env)
+        return cls(whole, record_bytes, worlds, world, least * (least < whole), draws_ahead)
 
     def skips_zeros(self, group: Group) -> bool:
         """Whether a round makes nothing of length d, and touches little of the state."""
@@ -84,7 +87,8 @@ class Footprint(NamedTuple):
 
     def peak(self, group: Group) -> int:
         # The state is held going in and coming out, by a checkpoint, and in temporaries.
-        rounds = 8 * self.round(group)
+        ahead = rounds_that_fit(self.round(group)) if self.draws_ahead else 0
+        rounds = max(8, 3 * ahead) * self.round(group)
         return 5 * self.carried(group) + rounds + self.record_bytes + self.stage_bytes
 
     def on_host(self, group: Group) -> int:
