@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import jaxsketch as js
 from benchmarks import numba_loop, released, vowpal
@@ -16,7 +17,7 @@ from benchmarks.timing import (
     print_targets,
     print_time,
     product_rate,
-    time_rounds,
+    short_and_long,
 )
 
 _TWINS = {"oful": "linear_ts", "soful": "sketched_ts", "auto": "auto_ts"}
@@ -79,7 +80,7 @@ def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
 
 def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
     shape, policy = (work.dim, work.seeds, work.horizon), work.config["policy"]
-    sides: dict[str, Callable[[], float]] = {
+    sides: dict[str, Callable[[], Any]] = {
         "kernel": lambda: _time(work.config, *shape, backend="native")
     }
     if release:
@@ -92,7 +93,9 @@ def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
         if policy == "oful" and work.dim < 64 and is_installed("numba"):
             sides["Numba"] = numba_loop.timer(_table(work.dim), work.seeds, work.horizon)
     turns = [{name: side() for name, side in sides.items()} for _ in range(_TURNS)]
-    best = {name: min(turn[name] for turn in turns) for name in sides}
+    # A sweep gives two times. Each is taken at its best, since a slow first would flatter the gap.
+    least = {name: np.min([turn[name] for turn in turns], axis=0) for name in sides}
+    best = {name: float(np.ptp(times) if times.ndim else times) for name, times in least.items()}
     if (policy, work.dim) == ("auto", 1024) and not is_brief and is_installed("vowpalwabbit"):
         rounds = js.rounds(jax.random.key(0), _table(work.dim), 128)
         best["Vowpal Wabbit"] = vowpal.microseconds(rounds.arms, rounds.rewards)
@@ -115,8 +118,9 @@ def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
     ]
 
 
-def _time(config: dict[str, Any], dim: int, seeds: int, horizon: int, **options: Any) -> float:
-    return time_rounds(config, _table(dim), seeds, horizon, 1, **options).microseconds
+def _time(config: dict[str, Any], dim: int, seeds: int, horizon: int, **options: Any) -> Any:
+    both = short_and_long(config, _table(dim), seeds, horizon, 1, **options)
+    return [timed.microseconds for timed in both]
 
 
 def _own_loop(work: Work) -> Callable[[], float]:

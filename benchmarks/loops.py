@@ -20,7 +20,6 @@ from benchmarks.timing import (
     is_installed,
     print_targets,
     print_time,
-    product_rate,
     time_rounds,
 )
 from jaxsketch.sweeps.machines import cores
@@ -35,7 +34,6 @@ class Work(NamedTuple):
     config: dict[str, Any]
     dim: int
     horizon: int
-    flops: int  # Of a round's products: the arms onto the state, and the updates of that.
     loops: dict[str, tuple[Callable[..., np.ndarray], float]]  # Each with its target.
     library_target: float | None = None
 
@@ -43,14 +41,13 @@ class Work(NamedTuple):
 def _exact(dim: int, horizon: int, library_target: float) -> Work:
     loops = {"OFUL": (numpy_loops.oful, 1)}
     config = {"policy": "oful"}
-    return Work(f"oful, d={dim}", config, dim, horizon, 24 * dim**2, loops, library_target)
+    return Work(f"oful, d={dim}", config, dim, horizon, loops, library_target)
 
 
 def _sketch(size: int, dim: int, horizon: int, target: float) -> Work:
     loops = {"SVD": (functools.partial(numpy_loops.paper_sketch, size=size), target)}
     config = {"policy": "soful", "sketch_size": size}
-    flops = 2 * (22 + size) * size * dim  # The basis is also rotated.
-    return Work(f"soful({size}), d={dim}", config, dim, horizon, flops, loops)
+    return Work(f"soful({size}), d={dim}", config, dim, horizon, loops)
 
 
 BLOCKED = Work(
@@ -58,7 +55,6 @@ BLOCKED = Work(
     {"policy": "soful", "sketch_size": 32, "block": 32},
     1024,
     256,
-    26 * 64 * 1024,  # Ten arms, one residual, and a share of the shrink.
     {
         "OFUL": (numpy_loops.oful, 40),
         "buffered": (functools.partial(numpy_loops.buffered_sketch, size=32), 4),
@@ -75,12 +71,11 @@ WORKS = (
 
 
 def main() -> None:
-    print(f"Square matrices multiply at {product_rate() / 1e3:,.0f} GFLOP/s.")
-    print(f"{'':<44}{'µs a run-round':>16}{'of that':>9}{'reward':>9}{'compile, s':>12}")
+    print(f"{'':<44}{'µs a run-round':>16}{'':>9}{'reward':>9}{'compile, s':>12}")
     ratios: list[Ratio] = []
     times = {work.name: _race(work, ratios) for work in WORKS}
     print("soful(32, block=32), d=10,240")
-    wide = _ours("jaxsketch", BLOCKED.config, classes(10_240, 640), 128, 10 * BLOCKED.flops, 1)
+    wide = _ours("jaxsketch", BLOCKED.config, classes(10_240, 640), 128, 1)
     blocked = times[BLOCKED.name]
     ratios.append(Ratio("blocked sketch: time at d=10,240 over d=1024", wide / blocked, 12, True))
     if hasattr(os, "sched_setaffinity") and jax.default_backend() == "cpu" and cores() > 1:
@@ -96,7 +91,7 @@ def main() -> None:
 def _race(work: Work, ratios: list[Ratio]) -> float:
     print(work.name)
     env = classes(work.dim)
-    ours = _ours("jaxsketch", work.config, env, work.horizon, work.flops)
+    ours = _ours("jaxsketch", work.config, env, work.horizon)
     for name, (loop, target) in work.loops.items():
         for tuned in (False, True):
             title = f"{'tuned' if tuned else 'plain'} NumPy {name} loop"
@@ -138,7 +133,7 @@ def _libraries(env: Any) -> float | None:
         if is_installed(name):
             title = name if own_env is env else f"{name}, a model an arm"
             times.append(_theirs(title, getattr(libraries, name), own_env, 512))
-    _ours("jaxsketch, a model an arm", {"policy": "oful"}, guessing, 512, 0, 1, wrap=js.per_arm)
+    _ours("jaxsketch, a model an arm", {"policy": "oful"}, guessing, 512, 1, wrap=js.per_arm)
     return min(times, default=None)
 
 
@@ -163,14 +158,13 @@ def _ours(
     config: dict[str, Any],
     env: Any,
     horizon: int,
-    flops: int,
     repeats: int = 3,
     **options: Any,
 ) -> float:
     timed = time_rounds(config, env, RUNS, horizon, repeats, **options)
     curve = timed.results.reward[0, 0]
     reward = f"{float(curve.sel(round=SCORED)):.0f}" if horizon >= SCORED else ""
-    print_time(title, timed.microseconds, flops, f"{reward:>9}{timed.compile_seconds:>12.1f}")
+    print_time(title, timed.microseconds, rest=f"{reward:>9}{timed.compile_seconds:>12.1f}")
     return timed.microseconds
 
 

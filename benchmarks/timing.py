@@ -55,13 +55,22 @@ def time_rounds(
     config: dict[str, Any], env: Any, seeds: int, horizon: int, repeats: int = 3, **options: Any
 ) -> Timed:
     """What `horizon` more rounds add to a short sweep, so that no set-up counts."""
-    warnings.filterwarnings("ignore", "The horizon of")
-    short, long = (
-        time_sweep(config, env, seeds, rounds, repeats, points=rounds // 32, **options)
-        for rounds in (_FIRST_ROUNDS, _FIRST_ROUNDS + horizon)
+    short, long = short_and_long(config, env, seeds, horizon, repeats, **options)
+    return long._replace(
+        microseconds=long.microseconds - short.microseconds, compile_seconds=short.compile_seconds
     )
-    added = long.microseconds * (_FIRST_ROUNDS + horizon) - short.microseconds * _FIRST_ROUNDS
-    return Timed(added / horizon, short.compile_seconds, long.results)
+
+
+def short_and_long(
+    config: dict[str, Any], env: Any, seeds: int, horizon: int, repeats: int, **options: Any
+) -> list[Timed]:
+    """The times of a short sweep and of one with `horizon` more rounds, both over those rounds."""
+    warnings.filterwarnings("ignore", "The horizon of")
+    found = []
+    for rounds in (_FIRST_ROUNDS, _FIRST_ROUNDS + horizon):
+        timed = time_sweep(config, env, seeds, rounds, repeats, points=rounds // 32, **options)
+        found.append(timed._replace(microseconds=timed.microseconds * rounds / horizon))
+    return found
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -38,7 +38,7 @@ def links(targets: dict[str, str]) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     reference = dict(module_pages(jaxsketch, "jaxsketch"), commands=COMMANDS)
-    notebooks = {path.name: path.read_bytes() for path in sorted(ROOT.glob("notebooks/*.ipynb"))}
+    notebooks = {path.name: path.read_bytes() for path in sorted(ROOT.glob("notebooks/*.*"))}
     stub = files.src_uris["reference.md"]
     files.remove(stub)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -2,6 +2,7 @@
 
 from jaxsketch._core._clock import Clocked, tick
 from jaxsketch._core._pytree import pytree, static
+from jaxsketch._core._transforms import no_derivative
 from jaxsketch.arms import check_arms, dense, dot
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.policies.adapter import adapt
@@ -18,6 +19,7 @@ __all__ = [
     "check_arms",
     "dense",
     "dot",
+    "no_derivative",
     "pytree",
     "static",
     "tick",

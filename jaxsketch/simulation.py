@@ -16,8 +16,8 @@ from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import Packed
 from jaxsketch._core._transforms import sharded_by_compiler, varying_as
-from jaxsketch._simulation import _precision, _records
-from jaxsketch._simulation._advance import Stage, advance, suited
+from jaxsketch._simulation import _covariance, _precision, _records
+from jaxsketch._simulation._advance import GRAM, Stage, advance, suited
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch._simulation._trace import Trace
 from jaxsketch.arms import Arms, SparseArms
@@ -113,11 +113,16 @@ def _play(
     stage, start = Stage.of(key, env), 0 if start is None else start
     if world is not None:
         stage = stage._replace(world=world)
+    if _covariance.is_asked(diagnostics) and _covariance.is_offered(policy):
+        if state is not None:
+            raise ValueError(f"{_covariance.NAME} needs all the rows, so it takes no state.")
+        stage = stage._replace(covariance=_covariance.Covariance(_covariance.first_gram(env)))
     if state is None:
         state = first_state(stage.init_key, policy, env, whole_horizon or start + horizon)
     else:
         state = _clock.align_blocks(adapt(policy), state, start)
     trace = advance(stage, policy, env, state, start, None, horizon, diagnostics)
+    trace.diagnostics.pop(GRAM, None)
     trace = trace._replace(failed=trace.failed | ~_precision.is_finite(trace.state))
     if not is_read:
         return trace, None
@@ -155,7 +160,8 @@ def offered_diagnostics(policy: Policy, env: Environment) -> tuple[str, ...]:
         round_, state = env.draw(key, env.init(key), jnp.int32(0)), first_state(key, policy, env, 1)
         return adapt(policy).diagnose(state, round_.arms, jnp.int32(0), round_.parameter)
 
-    return tuple(jax.eval_shape(record, jax.random.key(0)))
+    of_sketch = [_covariance.NAME] * _covariance.is_offered(policy)
+    return (*jax.eval_shape(record, jax.random.key(0)), *of_sketch)
 
 
 def last_arms(stage: Stage, env: Environment, played: Any) -> Arms:
@@ -207,7 +213,7 @@ def rounds(
         (5, 3, 8)
     """
     env = with_sparse_arms(env) if _checks.flag("sparse", sparse) else env
-    world, _, streams = Stage.of(key, env)
+    world, _, streams, _ = Stage.of(key, env)
     if actions is not None:
         actions = jnp.asarray(actions)
         if actions.ndim != 1 or actions.dtype.kind not in "iu" or len(actions) < (horizon or 0):

@@ -1,5 +1,6 @@
 """Each notebook runs from the top, in an empty folder, and draws the pictures that it shows."""
 
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -18,6 +19,8 @@ def pictures(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then shows pictures inline.
+    if path.with_suffix(".toml").exists():
+        shutil.copy(path.with_suffix(".toml"), tmp_path)
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

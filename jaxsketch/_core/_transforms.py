@@ -175,7 +175,20 @@ def differentiated_as(plain: Callable[..., T], fast: Callable[..., T], *argument
 
 
 def no_derivative(what: str, value: T) -> T:
-    """Return `value`, and raise a `TypeError` that names `what` if it is differentiated."""
+    """Refuse a derivative by name, where JAX's own would be wrong or NaN.
+
+    Args:
+        what: the step that has no derivative, as the `TypeError` is to name it.
+        value: the arrays that go into that step.
+
+    Returns:
+        `value`.
+
+    Examples:
+        >>> jax.grad(lambda x: js.kit.no_derivative("A shrink", x))(1.0)
+        Traceback (most recent call last):
+        TypeError: A shrink cannot be differentiated.
+    """
     # The copy costs nothing compiled. `custom_jvp` cannot take a NumPy array that `vmap` has cut.
     return _refused(what, jax.tree.map(jnp.copy, value))
 

@@ -11,6 +11,7 @@ from jaxsketch._core import _clock
 from jaxsketch._core._transforms import varying_as, when
 from jaxsketch._kernels.either import either
 from jaxsketch._simulation import _records, _stretches
+from jaxsketch._simulation._covariance import NAME, Covariance
 from jaxsketch._simulation._records import Asked, Record
 from jaxsketch._simulation._trace import Trace, with_world
 from jaxsketch.arms import blank
@@ -21,6 +22,7 @@ from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import Policy, importance_weighted
 
 _DEFAULT_BLOCK = 32  # The most rounds in a block, for a policy that has no period.
+GRAM = "X'X"
 
 
 class Stage(NamedTuple):
@@ -32,6 +34,7 @@ class Stage(NamedTuple):
     world: Any
     init_key: Array
     streams: Array  # (3,) keys, for each round's `draw`, `select` and `update`
+    covariance: Covariance | None = None  # Only while a run records its `covariance_error`.
 
     @classmethod
     def of(cls, key: Array, env: Environment) -> "Stage":
@@ -66,7 +69,8 @@ def advance(
 
     The policy is compacted between blocks. The rounds of a block that lie before `start` or past
     the end get a weight of 0. The trace's `failed` covers the rounds, and the caller checks the
-    last state. `stage.world` is the environment's state at round `start`.
+    last state. `stage.world` is the environment's state at round `start`. Given a
+    `stage.covariance`, the trace's diagnostics have the last X'X under the key `GRAM`.
     """
     env, policy = suited(env, policy), adapt(policy)
     given = stage, policy, env, state, start, stop, length, diagnostics
@@ -97,7 +101,7 @@ def _by_rounds(
     end = start + length if stop is None else stop
 
     def play_round(carry: Any, turn: tuple[Array, Array]) -> tuple[Any, Record]:
-        (state, world), (t, (draw_key, select_key, update_key)) = carry, turn
+        (state, world, gram), (t, (draw_key, select_key, update_key)) = carry, turn
         counts: Any = is_whole or (start <= t) & (t < end)
         t = t if is_whole else jnp.clip(t, start, end - 1)
         round_ = drawn = env.draw(draw_key, world if is_reacting else stage.world, t)
@@ -115,8 +119,12 @@ def _by_rounds(
             counts &= record["observed"]
         reward = jnp.where(counts, record["reward"], 0)
         reward = importance_weighted(policy, state, arms, action, reward, mask)
-        learned = policy.learn(state, Feedback(arms, action, reward, counts, update_key))
-        return (learned, world), _records.select(record, diagnostics, policy, state, round_)
+        feedback = Feedback(arms, action, reward, counts, update_key)
+        learned = policy.learn(state, feedback)
+        if stage.covariance is not None:
+            covariance = stage.covariance._replace(gram=gram).added(feedback)
+            gram, record[NAME] = covariance.gram, covariance.error(policy, learned, t + 1)
+        return (learned, world, gram), _records.select(record, diagnostics, policy, state, round_)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def play_block(carry: Any, first: Array) -> tuple[Any, Record]:
@@ -124,11 +132,11 @@ def _by_rounds(
         # A block's keys are made together, which is several times faster than round by round.
         keys = jax.vmap(_fold_each, (0, None), 1)(stage.streams, times)
         carry = varying_as(stage.streams, carry)
-        (state, world), records = lax.scan(play_round, carry, (times, keys))
+        (state, *others), records = lax.scan(play_round, carry, (times, keys))
         if period:
             # All runs share this condition, so it stays a branch under `vmap`.
             state = when(is_whole or first + block <= end, policy.compact, state)
-        return (state, world), records
+        return (state, *others), records
 
     def play_into(index: Array, both: tuple[Any, Record]) -> tuple[Any, Record]:
         carry, records = play_block(both[0], origin + block * index)
@@ -139,7 +147,12 @@ def _by_rounds(
         return lax.dynamic_slice_in_dim(column.reshape(-1, *column.shape[2:]), lead, length)
 
     origin = jnp.asarray(start - lead, jnp.int32)
-    carry = varying_as(stage.streams, (state, stage.world if is_reacting else None))
+    carry: Any = (
+        state,
+        stage.world if is_reacting else None,
+        stage.covariance and stage.covariance.gram,
+    )
+    carry = varying_as(stage.streams, carry)
     if stop is None:
         firsts = origin + block * jnp.arange(count, dtype=jnp.int32)
         carry, records = lax.scan(play_block, carry, firsts)
@@ -150,5 +163,6 @@ def _by_rounds(
         carry, records = lax.fori_loop(0, needed, play_into, (carry, records))
     found = _records.unpack(jax.tree.map(trim, records))
     action, reward, regret, failed = (found.pop(name) for name in _records.ALWAYS)
+    found |= {} if stage.covariance is None else {GRAM: carry[2]}
     trace = Trace(action, reward, regret, carry[0], failed.any(), found)
     return with_world(trace, carry[1]) if is_reacting else trace

@@ -24,6 +24,7 @@ _RESERVED = (
     "imprecise",
     "rerun_in_float64",
     "seconds",
+    "seconds_std",
     "backend",
     "native",
     "round",

@@ -10,6 +10,7 @@ from jaxsketch.arena import _scores
 from jaxsketch.arena._reference import NAME
 from jaxsketch.report._document import Cell, Table
 from jaxsketch.report._units import MISSING, counted, number
+from jaxsketch.stats._runs import UNLIKE_TIMES
 
 _SHOWN_SETS = ("all", "training", "test")
 
@@ -70,6 +71,11 @@ def notes(results: xr.Dataset) -> list[str]:
         f"{row.policy} on {row.problem}: the best point is on the grid's edge ({row.edges})."
         for row in table[table["edges"] != ""].itertuples()
     ]
+    in_jax = (results["backend"] == "jax").all("problem")
+    if in_jax.any() and not in_jax.all():
+        found.append(
+            UNLIKE_TIMES.format(", ".join(results["policy"][in_jax & ~results["tuned"]].values))
+        )
     return found
 
 

@@ -75,7 +75,8 @@ def run(
 
     Returns:
         A Dataset with the `regret` at the horizon (problem, policy, seed), which is NaN for a run
-        that failed; and `seconds`, `state_bytes`, `settings` and `edges` (problem, policy).
+        that failed; and `seconds`, `backend`, `state_bytes`, `settings` and `edges`
+        (problem, policy).
 
     Examples:
         ```py
@@ -176,6 +177,7 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
         {
             "regret": by_policy(found["regret"].values),
             "seconds": by_policy(found["seconds"].values),
+            "backend": by_policy(found["backend"].values),
             "state_bytes": by_policy(found["state_bytes"].values),
             "settings": by_policy([describe(row.config.arguments) for row in rows]),
             "edges": by_policy([", ".join(row.edges) for row in rows]),
@@ -200,5 +202,7 @@ def _regrets_and_costs(
     found = found.isel(config=[list(distinct).index(row.config.id) for row in rows], round=-1)
     timed = sorted({row.untuned for row in rows})
     times = task.time([every_row[place].config for place in timed])
-    seconds = [times[timed.index(row.untuned)] for row in rows]
-    return found.reset_coords(drop=True).assign(seconds=("config", seconds))
+    times = times.isel(config=[timed.index(row.untuned) for row in rows])
+    return found.reset_coords(drop=True).assign(
+        {name: ("config", times[name].values) for name in ("seconds", "backend")}
+    )

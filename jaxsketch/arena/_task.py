@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from jaxsketch.arena.suite import Problem
@@ -60,12 +59,12 @@ class Task:
                 searches, self.env, range(seeds), further, self.problem.horizon, options
             )
 
-    def time(self, configs: Sequence[grid.Config]) -> np.ndarray:
-        """The seconds of one run of each. They are stored apart, to be measured again cheaply."""
+    def time(self, configs: Sequence[grid.Config]) -> xr.Dataset:
+        """The seconds of a run of each, and its backend. They are stored apart, to redo cheaply."""
         options = dataclasses.replace(self._options("timing"), stream=driver.TUNING, timed=True)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = tuning.run_in_turn(configs, self.env, 1, self.problem.horizon, options)
-        return found["seconds"].values * self.problem.horizon
+        return found[["backend"]].assign(seconds=found["seconds"] * self.problem.horizon)
 
     def _options(self, folder: str) -> driver.Options:
         return dataclasses.replace(

@@ -11,7 +11,7 @@ import click
 
 from jaxsketch.cli._own_code import CodeName
 
-SCALES = ("unit", "standard", "none")
+SCALES = ("unit", "standard", "longest", "none")
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 _WORDS = {"true": True, "false": False, "none": None}
@@ -144,6 +144,11 @@ def named_values(*names: str, help: str) -> Callable[..., Any]:
     return click.option(*names, type=Setting(), multiple=True, metavar="NAME=V1,V2", help=help)
 
 
+figures = click.option(
+    "--figures",
+    is_flag=True,
+    help="Also write PDFs of time, memory, their frontiers and diagnostics, and a table of times.",
+)
 block = click.option("--block", type=Values(), help="Rows between two shrinks: 1,16,size.")
 placement = together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),

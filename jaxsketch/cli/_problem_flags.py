@@ -10,6 +10,9 @@ _PROTOCOLS = ("classes", "per-arm", "numeric", "logged", "ratings", "embeddings"
 flags = together(
     click.option("--label", metavar="COLUMN", help="By name, or position from 1.  [default: last]"),
     click.option("--target", metavar="CLASS", help="The class that pays.  [default: by seed]"),
+    click.option(
+        "--replace", is_flag=True, default=None, help="classes: draw the rows with replacement."
+    ),
     click.option("--scale", type=click.Choice(SCALES), help="How to scale.  [default: unit]"),
     click.option(
         "--intercept/--no-intercept",

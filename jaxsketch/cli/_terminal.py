@@ -138,13 +138,14 @@ def print_report(
     keep: float,
     against: Sequence[str] = (),
     width: str | None = None,
+    figures: bool = False,
 ) -> None:
     """Write the report, and print each problem's table and answer."""
     from jaxsketch import stats
     from jaxsketch.report._table import brief
     from jaxsketch.report._write import write_files
 
-    answers, paths = write_files(results, folder, keep, [*against, "round"], width)
+    answers, paths = write_files(results, folder, keep, [*against, "round"], width, figures)
     for label, own in stats.by_problem(results).items():
         if len(answers) > 1:
             show(f"\nProblem: {label}")

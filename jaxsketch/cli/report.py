@@ -10,6 +10,7 @@ from jaxsketch.cli import _options
 @click.command()
 @click.argument("folder", metavar="DIR", type=_options.FOLDER)
 @_options.keep
+@_options.figures
 @click.option(
     "--against",
     type=_options.Values(str),
@@ -21,7 +22,9 @@ from jaxsketch.cli import _options
     metavar="column|page|INCHES",
     help="Of the PDF figures.  [default: a column, or a page for over four panels]",
 )
-def report(folder: Path, keep: float | None, against: list[str] | None, width: str | None) -> None:
+def report(
+    folder: Path, keep: float | None, figures: bool, against: list[str] | None, width: str | None
+) -> None:
     """Write the report of a finished run again, with its PDF figures and LaTeX table."""
     from jaxsketch._storage._results_file import read_results
     from jaxsketch.cli._terminal import plain_warnings, print_report
@@ -29,4 +32,4 @@ def report(folder: Path, keep: float | None, against: list[str] | None, width: s
     results = read_results(folder / "results.nc")
     with plain_warnings():
         keep = keep or results.attrs.get("keep", 0.95)
-        print_report(results, folder, keep, against or (), width)
+        print_report(results, folder, keep, against or (), width, figures)

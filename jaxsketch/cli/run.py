@@ -59,11 +59,15 @@ _DATA = _options.FileOr("synthetic|(?i:openml:).*")
 @_options.named_values(
     "--tune-over", help="Tune, and choose this argument of a policy among these values."
 )
+@click.option(
+    "--tune-budget", type=int, metavar="N", help="Rounds for one policy's tuning.  [default: 1e7]"
+)
 @click.option("--out", type=_options.FOLDER, metavar="DIR", help="[default: under results/]")
 @_options.keep
+@_options.figures
 @_options.placement
 @click.option("--points", type=int, default=2000, show_default=True, help="Rounds kept a curve.")
-@click.option("--diagnostics", type=Values(str), help="Record these too: shrinkage,width.")
+@click.option("--diagnostics", type=Values(str), help="Record these too: width,covariance_error.")
 @_problem_flags.flags
 @click.option(
     "--noise", type=_options.FLOATS, help="R, for --beta theory; the noise of drawn rewards."
@@ -83,8 +87,10 @@ def run(
     horizon: int | None,
     tune: bool | None,
     tune_over: tuple[tuple[str, list[Any]], ...],
+    tune_budget: int | None,
     out: Path | None,
     keep: float | None,
+    figures: bool,
     scheduler: str | None,
     memory: str | None,
     backend: str | None,
@@ -129,6 +135,7 @@ def run(
         horizon=horizon,
         tune=True if tune_over and tune is None else tune,
         tune_over=[name for name, _ in tune_over],
+        tune_budget=tune_budget,
         keep=keep or 0.95,
         options=driver.Options(
             out, scheduler, memory, diagnostics=diagnostics or (), points=points
@@ -140,4 +147,4 @@ def run(
     for problem, results, folder in experiment.run():
         if problem:
             _text.show(f"\nProblem: {problem}")
-        _terminal.print_report(results, folder, experiment.keep)
+        _terminal.print_report(results, folder, experiment.keep, figures=figures)

@@ -49,7 +49,7 @@ class Encoder(NamedTuple):
         one_hot: Whether a category becomes indicators, and not its code.
         sparse: Whether the features are sparse.
         means: The mean of each feature before scaling, which replaces an unknown value.
-        scale: "unit", "standard" or "none".
+        scale: "unit", "standard", "longest" or "none".
         standardiser: None if nothing is scaled.
         intercept: Whether a 1 is appended.
         limits: (2, features), the bounds to which a request's features are clipped before

@@ -33,7 +33,11 @@ def fit(
         if options.categories == "one-hot":
             pooled, ids = _cleaning.pool_rare_categories(raw, _without(columns, kept), categorical)
             columns = _without(columns, ids)
-    has_limits = options.scale != "none" and is_dense and len(raw.lines) >= _screening.ENOUGH_ROWS
+    has_limits = (
+        options.scale in ("unit", "standard")
+        and is_dense
+        and len(raw.lines) >= _screening.ENOUGH_ROWS
+    )
     ranges = dict.fromkeys(kept, (-np.inf, np.inf))
     if has_limits and options.is_log:
         ranges |= _cleaning.clip_outliers(raw, _without(columns, {*kept, *raw.levels}))

@@ -54,7 +54,7 @@ def load(
             by `drop` or `extra`.
         drop: Columns to leave out.
         extra: Numeric columns to return in `Table.extra`, and not as features. There, 5% is 0.05.
-        scale: "unit", "standard" or "none"; see `rescale`.
+        scale: "unit", "standard", "longest" or "none"; see `rescale`.
         intercept: Whether to append, after scaling, a feature called "intercept" that is always 1.
         categories: How to code nominal columns: "one-hot" or "integer".
         categorical: Columns to take as categories just as they are written.
@@ -177,7 +177,7 @@ def load_items(
             name, such as movieId, or else the first. They stay text.
         drop: Columns to leave out.
         categorical: Columns to take as categories just as they are written.
-        scale: "unit", "standard" or "none"; see `rescale`.
+        scale: "unit", "standard", "longest" or "none"; see `rescale`.
         **layout: As in `load_ratings`.
 
     Returns:
@@ -314,7 +314,7 @@ def from_arrays(
     Args:
         features: An array, a DataFrame or a SciPy sparse matrix, (rows, features).
         labels: (rows,), in the same order.
-        scale: "unit", "standard" or "none"; see `rescale`.
+        scale: "unit", "standard", "longest" or "none"; see `rescale`.
         intercept: Whether to append, after scaling, a feature called "intercept" that is always 1.
         categories: How to code nominal columns: "one-hot" or "integer".
         categorical: Columns to take as categories, by name or by position from 1.

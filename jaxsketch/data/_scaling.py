@@ -1,4 +1,4 @@
-"""Standardise columns, and scale rows to length 1."""
+"""Standardise columns, and scale rows."""
 
 from typing import TypeAlias
 
@@ -12,7 +12,7 @@ from jaxsketch.data._errors import DataError, check_choice
 Rows: TypeAlias = np.ndarray | sparse.csr_array
 Numbers: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
-SCALES = ("unit", "standard", "none")
+SCALES = ("unit", "standard", "longest", "none")
 
 # A standardised row this short is the mean row plus rounding, and is set to zero.
 _NEGLIGIBLE = 1e-10
@@ -26,7 +26,8 @@ def rescale(features: Numbers, scale: str = "unit") -> np.ndarray | sparse.csr_a
         features: (rows, features), an array or a SciPy sparse matrix of finite numbers. A sparse
             one stays sparse: its columns are divided by their standard deviations, but not centred.
         scale: "standard" gives each column mean 0 and variance 1, and makes constant ones zero.
-            "unit" then scales each row that is not zero to length 1. "none" changes nothing.
+            "unit" then scales each row that is not zero to length 1. "longest" only divides all
+            the rows by the length of the longest. "none" changes nothing.
 
     Returns:
         A scaled float64 copy, (rows, features).
@@ -46,7 +47,9 @@ def fit(features: Numbers, scale: str, intercept: bool) -> tuple[Rows, Standardi
         raise DataError(f"Features must have shape (rows, features), not {matrix.shape}.")
     if not np.isfinite(_values(matrix)).all():
         raise DataError("Features must be finite; `from_arrays` fills missing values.")
-    if scale != "none" and matrix.shape[1]:
+    if scale == "longest" and matrix.shape[1]:
+        standardiser = _fit_longest(matrix)
+    elif scale != "none" and matrix.shape[1]:
         standardiser = (_fit_sparse if sparse.issparse(matrix) else _fit_dense)(matrix)
     return _finish(matrix, scale, intercept), standardiser
 
@@ -83,6 +86,14 @@ def _copy(features: Numbers) -> Rows:
 
 def _values(matrix: Rows) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def _fit_longest(matrix: Rows) -> Standardiser:
+    """Divides `matrix` by the length of its longest row, in place."""
+    values = _values(matrix)
+    values *= (power := _powers_of_two(values.min(initial=0), values.max(initial=0)))
+    values *= (factor := 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1))
+    return Standardiser(*(np.full(matrix.shape[1], x) for x in (power, 0.0, factor)))
 
 
 def _fit_dense(matrix: np.ndarray) -> Standardiser:

@@ -30,7 +30,7 @@ class Table:
         label: The name of the label's column; empty if there is none.
         extra: The columns that were set aside, unscaled, each under the key that asked for it.
         notes: Sentences on what was changed, and on what looks wrong.
-        scale: How the features were scaled: "unit", "standard" or "none".
+        scale: How the features were scaled: "unit", "standard", "longest" or "none".
         intercept: Whether the last feature is a constant 1, appended after scaling.
         encoder: What `transform` applies, as plain data. Its fields are not a public interface.
 
@@ -135,6 +135,7 @@ class Table:
         if sparse.issparse(self.features):
             columns = "columns of variance 1, not centred"
         done = {"unit": f"{columns}, then rows of length 1", "standard": columns}
+        done["longest"] = "all rows divided by the length of the longest"
         intercept = "The last feature is an intercept." if self.intercept else "No intercept."
         return f"Scale: {self.scale} ({done.get(self.scale, 'values as they are')}). {intercept}"
 

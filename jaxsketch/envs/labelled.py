@@ -51,9 +51,22 @@ class Classification(Tabular):
 
     def draw(self, key: Array, world: tuple[Array, Array], t: Array) -> Round:
         seeds, target = world
-        arms = self.rows.take(self.order[self.starts + _shuffled_row(seeds, t, self.counts)])
+        arms = self.rows.take(self.order[self.starts + self._places(key, seeds, t)])
         rewards = (jnp.arange(len(arms)) == target).astype(arms.dtype)
         return Round(arms, rewards, expected=rewards)
+
+    def _places(self, key: Array, seeds: Array, t: Array) -> Array:
+        return _shuffled_row(seeds, t, self.counts)
+
+
+@pytree
+class Resampled(Classification):
+    """`classification` with replacement, which never runs out of rows."""
+
+    reshuffles = False
+
+    def _places(self, key: Array, seeds: Array, t: Array) -> Array:
+        return jax.random.randint(key, self.counts.shape, 0, self.counts, jnp.int32)
 
 
 @pytree
@@ -134,7 +147,9 @@ def _shuffled_row(seeds: Array, t: Array, counts: Array) -> Array:
     return _hashing.shuffled(_hashing.mix(seeds, epoch), position, counts)
 
 
-def classification(features: Features, labels: ArrayLike, target: object = None) -> Classification:
+def classification(
+    features: Features, labels: ArrayLike, target: object = None, *, replace: bool = False
+) -> Classification:
     """Each round offers one row of each class, and the row of the target class pays 1.
 
     Arm k is the k-th of the sorted labels, and each seed shuffles the rows of every class. The
@@ -145,6 +160,7 @@ def classification(features: Features, labels: ArrayLike, target: object = None)
         features: (n, d), dense or sparse, taken as they are.
         labels: (n,), of any type that sorts.
         target: the label that pays, or None to draw one for each seed.
+        replace: draw each round's rows with replacement, in place of the shuffle.
 
     Returns:
         An environment with an arm for each class.
@@ -162,7 +178,7 @@ def classification(features: Features, labels: ArrayLike, target: object = None)
     if target is not None and target not in classes.tolist():
         raise ValueError(f"target {target!r} is not among the labels: {classes.tolist()[:20]}.")
     counts = np.bincount(codes)
-    return Classification(
+    return (Resampled if _checks.flag("replace", replace) else Classification)(
         rows,
         order=jnp.asarray(np.argsort(codes, kind="stable"), jnp.int32),
         starts=jnp.asarray(np.cumsum(counts) - counts, jnp.int32),

@@ -33,6 +33,7 @@ class Logistic(Recursive):
     base_rate: Any
 
     learns_in_batches: ClassVar[bool] = False  # A row's curvature depends on the rows before it.
+    sketches_arms = False  # They are weighted by that curvature.
     reward_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
     def init(

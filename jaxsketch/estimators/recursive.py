@@ -30,6 +30,7 @@ class RecursiveState(NamedTuple):
 @pytree
 class Recursive(LinearEstimator):
     learns_in_batches: ClassVar[bool] = True
+    sketches_arms = True
     _kernel = "recursive"
 
     def init(

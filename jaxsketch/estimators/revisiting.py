@@ -9,7 +9,7 @@ from jaxsketch.estimators.base import Belief
 from jaxsketch.estimators.recursive import Recursive, RecursiveState
 from jaxsketch.estimators.sketched import linear_settings
 from jaxsketch.sketches._directions import coordinates
-from jaxsketch.sketches.frequent_directions import FrequentDirections
+from jaxsketch.sketches.low_rank import LowRank
 
 # With β = 0.3, the squared radius then grows by about half the logarithm, as Hoeffding's bound for
 # rewards from 0 to 1 asks.
@@ -56,7 +56,7 @@ class Revisiting(Recursive):
 
 
 def revisiting(
-    sketch: FrequentDirections, *, discount: object = None, prior_mean: object = None
+    sketch: LowRank, *, discount: object = None, prior_mean: object = None
 ) -> Revisiting:
     """The estimator of `sketched_ucb`. Its arguments are those of `recursive`."""
     return Revisiting(*linear_settings(sketch, discount, prior_mean))

@@ -36,6 +36,7 @@ class LinearState(NamedTuple):
 class Ridge(LinearEstimator):
     has_radius: ClassVar[bool] = True
     learns_in_batches: ClassVar[bool] = True
+    sketches_arms = True  # As they came, so that the sketch has a `covariance_error`.
     _kernel = "ridge"
 
     def init(

@@ -16,7 +16,7 @@ _DEFAULT_HORIZON = 1000
 _LAYOUT = ("missing", "format", "separator", "decimal", "encoding", "header", "skip_rows", "sheet")
 _READING = ("label", "scale", "intercept", "drop", "categorical", "feature", "categories", *_LAYOUT)
 _OF_PROTOCOL = {
-    "classes": ("target",),
+    "classes": ("target", "replace"),
     "numeric": ("num_arms", "numeric_label"),
     "logged": ("reward", "propensity", "acceptance", "in_order"),
     "embeddings": ("num_arms",),
@@ -139,7 +139,8 @@ def _from_table(table: data.Table, protocol: str, given: dict[str, Any]) -> Load
 
     env: Any
     if protocol == "classes":
-        env = envs.classification(table.features, table.labels, target)
+        env = envs.classification(table.features, table.labels, target, replace="replace" in given)
+        attrs["description"] += "\n  Rows are drawn with replacement." * ("replace" in given)
     elif protocol == "per-arm":
         env = envs.multiclass(table.features, table.labels)
     elif protocol == "numeric":

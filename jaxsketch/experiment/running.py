@@ -59,6 +59,7 @@ class Experiment:
     horizon: int | None
     tune: bool | None
     tune_over: list[str]
+    tune_budget: int | None
     keep: float
     options: driver.Options
     observer: Observer
@@ -70,6 +71,8 @@ class Experiment:
             raise ValueError("--sketch-size is either search, or a list of sizes.")
         if self.max_seeds is not None and "search" not in sizes:
             raise ValueError("--max-seeds applies only to --sketch-size search.")
+        if self.tune_budget is not None and "search" in sizes:
+            raise ValueError("--tune-budget does not apply to --sketch-size search.")
         for name in self.tune_over:
             if name not in self._axes or name == "sketch_size":
                 raise ValueError(f"{name} cannot be tuned. Give its values with --set.")
@@ -128,7 +131,7 @@ class Experiment:
                 problems.grid,
                 axes,
                 problems.squeeze(horizons),
-                tuning.Effort.before_run(self.seeds, max(horizons.values())),
+                tuning.Effort.before_run(self.seeds, max(horizons.values()), self.tune_budget),
                 driver.Options(out / "tuning", executor, memory, progress=progress),
                 over=over,
                 wrap=wrap,

@@ -1,7 +1,12 @@
 """Plots of results. All but `panels` draw on Matplotlib axes; given axes, none uses pyplot."""
 
 from jaxsketch.plots._against import against
-from jaxsketch.plots._costs import reward_against_memory, reward_against_size, reward_against_time
+from jaxsketch.plots._costs import (
+    frontier,
+    reward_against_memory,
+    reward_against_size,
+    reward_against_time,
+)
 from jaxsketch.plots._curves import curves
 from jaxsketch.plots._panels import panels
 from jaxsketch.plots._spectrum import spectrum
@@ -12,6 +17,7 @@ __all__ = [
     "against",
     "colours",
     "curves",
+    "frontier",
     "literal",
     "panels",
     "reward_against_memory",

@@ -1,4 +1,4 @@
-"""Plots the final regret against an axis of the sweep, of a policy or of the environment."""
+"""Plots the final regret or a cost against an axis of the policies or of the environment."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,12 +11,19 @@ from matplotlib.axes import Axes
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._finals import draw_level, final_means, set_ticks_at, y_label
+from jaxsketch.plots._finals import (
+    COSTS,
+    draw_level,
+    final_means,
+    set_cost_scale,
+    set_ticks_at,
+    with_form,
+    y_label,
+)
 from jaxsketch.plots._style import (
     GREY,
-    MARKERS,
+    Styles,
     axes,
-    distinct_colours,
     finish,
     legend_label,
     literal,
@@ -35,7 +42,9 @@ class Series(NamedTuple):
 class Panel(NamedTuple):
     title: str
     axis: str
+    variable: str
     quantity: str
+    styles: Styles
     series: list[Series]
     points: pd.DataFrame  # The columns of `final_means`, and x, which is NaN if there is none.
 
@@ -48,7 +57,7 @@ def against(
     ax: Axes | None = None,
     confidence: float = 0.95,
 ) -> Axes:
-    """Plot the mean regret at the horizon against an axis of the sweep, with intervals.
+    """Plot regret at the horizon, time or memory against an axis of the sweep, with error bars.
 
     Against a policy's axis, a line joins the configurations that differ in nothing else, and a
     policy without that argument is a horizontal line. Against an axis of the environment, each
@@ -58,9 +67,10 @@ def against(
         results: what `sweep` returns, or a selection. Results that need several panels are
             refused: use `panels` for those.
         axis: such as "sketch_size", "ridge", "noise", "dim" or "problem".
-        variable: "regret" or "reward". By default it is regret, wherever that is known.
+        variable: "regret", "reward", "seconds", "state_bytes" or a diagnostic. By default it is
+            regret, wherever that is known.
         ax: where to draw; by default, a new pyplot figure.
-        confidence: of the intervals.
+        confidence: of the intervals. A time's bar is one standard deviation of its timings.
 
     Returns:
         The axes.
@@ -89,11 +99,11 @@ def plan(results: xr.Dataset, axis: str, variable: str | None, confidence: float
     if axis not in settings:
         known = ", ".join([*settings, *of_problems])
         raise ValueError(f"These results have no axis {axis!r}. They have: {known}.")
-    series, panels = _policy_series(first, axis, settings), []
+    series, panels = _named(_policy_series(first, axis, settings), first, variable), []
     for label, own in problems.items():
-        shown = ranked_by(own, variable)
+        shown = variable or ranked_by(own, None)
         points = final_means(own, shown, confidence).assign(x=_values(own, axis))
-        panels.append(Panel(label, axis, y_label(own, shown), series, points))
+        panels.append(Panel(label, axis, shown, y_label(own, shown), Styles(first), series, points))
     if all(panel.points["x"].isna().all() for panel in panels):
         raise ValueError(f"No configuration here has a {axis}.")
     return panels
@@ -104,8 +114,9 @@ def _against_problems(
 ) -> list[Panel]:
     """Return a panel for each group of problems that differ in this axis alone."""
     problems = stats.by_problem(results)
-    labels = next(iter(problems.values()))["label"].values
-    series = [Series(str(label), [place]) for place, label in enumerate(labels)]
+    first = next(iter(problems.values()))
+    series = [Series(str(label), [place]) for place, label in enumerate(first["label"].values)]
+    series = _named(series, first, variable)
     values = dict(zip(problems, _values(results, axis), strict=True))
     texts = {label: found[1] for label in problems if (found := _in_label(axis).search(label))}
     if any(pd.isna(values[label]) for label in texts):  # A value of None makes the axis text.
@@ -119,8 +130,8 @@ def _against_problems(
 
     panels = []
     for title, members in groups.items():
-        has_regret = any(ranked_by(problems[label], variable) == "regret" for label in members)
-        shown = "regret" if has_regret else "reward"
+        has_regret = any(ranked_by(problems[label], None) == "regret" for label in members)
+        shown = variable or ("regret" if has_regret else "reward")
         quantities = {y_label(problems[label], shown) for label in members}
         if len(quantities) > 1:
             raise ValueError("The rewards of logs and of other problems cannot share a plot.")
@@ -128,8 +139,16 @@ def _against_problems(
             final_means(problems[label], shown, confidence).assign(x=values[label])
             for label in members
         ]
-        panels.append(Panel(title, axis, quantities.pop(), series, pd.concat(points)))
+        panels.append(
+            Panel(title, axis, shown, quantities.pop(), Styles(first), series, pd.concat(points))
+        )
     return panels
+
+
+def _named(series: list[Series], results: xr.Dataset, variable: str | None) -> list[Series]:
+    if variable != "seconds":
+        return series
+    return [Series(with_form(name, results, configs), configs) for name, configs in series]
 
 
 def _settings(results: xr.Dataset) -> list[str]:
@@ -206,25 +225,26 @@ def draw(panel: Panel, ax: Axes, most_ticks: int = 8) -> Axes:
     # Each policy's first line is named before any policy's second.
     turns = pd.Series(policies).groupby(policies).cumcount().to_numpy()
     named = sorted(np.argsort(turns, kind="stable")[:_MOST_NAMED].tolist())
-    colour = distinct_colours(np.array(policies), named)
+    lines = panel.styles.of_lines(panel.series[place].configs for place in named)
+    styles = dict(zip(named, lines, strict=True))
 
     for place, series in enumerate(panel.series):
         own = points[points["config"].isin(series.configs) & points["y"].notna()]
         style: dict[str, Any] = {"color": GREY, "lw": 0.6, "alpha": 0.6, "zorder": 1}
         label = f"{len(panel.series) - len(named)} more"
         if place in named:
-            style, label = {"color": colour[place], "lw": 1.3}, legend_label(series.name)
+            style, label = {"color": styles[place]["color"], "lw": 1.3}, legend_label(series.name)
         label = "_" if label in ax.get_legend_handles_labels()[1] else label
+        line = style | styles.get(place, {"marker": "."}) | {"markersize": 4}
         for level in own[own["x"].isna()].itertuples():
             margin = level.margin if place in named else np.nan
-            draw_level(ax, level.y, margin, label=label if own["x"].isna().all() else "_", **style)
+            draw_level(ax, level.y, margin, label=label if own["x"].isna().all() else "_", **line)
         if len(own := own.dropna(subset="x").drop_duplicates(["x", "y"]).sort_values("x")):
             x = own["x"] + is_text * 0.7 * ((place + 0.5) / len(panel.series) - 0.5)
-            joined = not is_text and own["x"].is_unique
-            line = ("--" if own["exact"].all() else "-") if joined else ""
+            if is_text or not own["x"].is_unique:
+                line["linestyle"] = ""
             ax.vlines(x, own["y"] - own["margin"], own["y"] + own["margin"], **style)
-            marker = MARKERS[place % len(MARKERS)]
-            ax.plot(x, own["y"], ls=line, marker=marker, markersize=4, label=label, **style)
+            ax.plot(x, own["y"], label=label, **line)
 
     if is_text:
         _name_ticks(ax, values, most_ticks)
@@ -232,6 +252,8 @@ def draw(panel: Panel, ax: Axes, most_ticks: int = 8) -> Axes:
         _number_ticks(ax, np.sort(values), most_ticks)
     ax.use_sticky_edges = False
     ax.margins(x=0.07, y=0.08)
+    if panel.variable in COSTS:
+        set_cost_scale(ax, "y", points["y"], COSTS[panel.variable][1])
     return finish(ax, _TITLES.get(panel.axis, literal(panel.axis)), panel.quantity)
 
 

@@ -1,4 +1,4 @@
-"""Plots the final reward against the sketch's size, the time and the memory."""
+"""Plots the final regret or reward against the time, the memory or the sketch's size."""
 
 from typing import Any
 
@@ -6,12 +6,53 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from jaxsketch._storage import _problems
-from jaxsketch.plots._finals import draw_level, final_means, set_ticks_at, y_label
-from jaxsketch.plots._style import GREY, MARKERS, axes, colours, finish, legend_label, sizes_reached
-from jaxsketch.stats._runs import Runs, config_index
+from jaxsketch.plots._finals import (
+    COSTS,
+    cost_margin,
+    draw_level,
+    final_means,
+    set_cost_scale,
+    set_ticks_at,
+    with_form,
+    y_label,
+)
+from jaxsketch.plots._style import GREY, Styles, axes, finish, legend_label, sizes_reached
+from jaxsketch.stats._runs import Runs, config_index, ranked_by
+
+
+def frontier(
+    results: xr.Dataset,
+    cost: str = "seconds",
+    variable: str | None = None,
+    *,
+    ax: Axes | None = None,
+    mark: int | str | None = None,
+    confidence: float = 0.95,
+) -> Axes:
+    """Plot regret at the horizon against a cost, and the least regret that each cost allows.
+
+    A line joins each method's best setting at each size, and dots are its other settings.
+
+    Args:
+        results: what `sweep` returns, for one problem. `panels` takes several.
+        cost: "seconds", which is the time of a round, or "state_bytes".
+        variable: "regret" or "reward". By default it is regret, wherever that is known.
+        ax: where to draw; by default, a new pyplot figure.
+        mark: the number or label of a configuration to circle.
+        confidence: of the vertical bars. A time's bar is one standard deviation of its timings.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> js.plots.frontier(results, cost="state_bytes").get_xlabel()
+        'Memory of the state'
+    """
+    if cost not in COSTS:
+        raise ValueError(f"cost must be 'seconds' or 'state_bytes', got {cost!r}.")
+    return draw(results, cost, variable, ax, mark, confidence)
 
 
 def reward_against_size(
@@ -33,27 +74,13 @@ def reward_against_size(
         >>> js.plots.reward_against_size(results, mark="soful m=4").get_xlabel()
         'Sketch size m'
     """
-    results = _problems.one(results)
-    points = _points(results, sizes_reached(results))
-    ax = axes(ax)
-    for name, style, series in _series(results, points):
-        if (series["x"] > 0).any():
-            _draw_series(ax, series[series["x"] > 0], name, style)
-        else:
-            best = series.loc[series["y"].idxmax()]
-            level = {"color": style["color"], "lw": 1.3, "label": legend_label(name)}
-            draw_level(ax, best["y"], best["margin"], **level)
-    sizes = np.unique(points["x"][points["x"] > 0])
-    if sizes.size:
-        ax.set_xscale("log", base=2)
-        set_ticks_at(ax, sizes.round(), 14)
-    return _finish(ax, results, points, mark, "Sketch size m")
+    return draw(results, "sketch_size", "reward", ax, mark)
 
 
 def reward_against_time(
     results: xr.Dataset, *, ax: Axes | None = None, mark: int | str | None = None
 ) -> Axes:
-    """Plot the final reward against the measured time of one round.
+    """The `frontier` of the reward against the measured time of one round.
 
     Args:
         results: what `sweep` returns.
@@ -67,13 +94,13 @@ def reward_against_time(
         >>> js.plots.reward_against_time(results, mark="soful m=4").get_xlabel()
         'Time a round'
     """
-    return _against_cost(results, ax, mark, "seconds", "s", "Time a round")
+    return frontier(results, "seconds", "reward", ax=ax, mark=mark)
 
 
 def reward_against_memory(
     results: xr.Dataset, *, ax: Axes | None = None, mark: int | str | None = None
 ) -> Axes:
-    """Plot the final reward against the bytes of the policy's state.
+    """The `frontier` of the reward against the bytes of the policy's state.
 
     Args:
         results: what `sweep` returns.
@@ -87,76 +114,91 @@ def reward_against_memory(
         >>> js.plots.reward_against_memory(results, mark="soful m=4").get_xlabel()
         'Memory of the state'
     """
-    return _against_cost(results, ax, mark, "state_bytes", "B", "Memory of the state")
+    return frontier(results, "state_bytes", "reward", ax=ax, mark=mark)
 
 
-def _against_cost(
-    results: xr.Dataset, ax: Axes | None, mark: int | str | None, cost: str, unit: str, title: str
+def draw(
+    results: xr.Dataset,
+    cost: str,
+    variable: str | None,
+    ax: Axes | None,
+    mark: int | str | None,
+    confidence: float = 0.95,
+    markersize: float = 5.5,
 ) -> Axes:
+    """`frontier`, whose cost may also be "sketch_size"."""
     results = _problems.one(results)
-    points = _points(results, results[cost].values)
-    points = points[points["x"] > 0]
-    ax = axes(ax)
-    for name, style, series in _series(results, points):
-        _draw_series(ax, series, name, style)
-    if len(points):
-        ax.set_xscale("log")
-        low, high = points["x"].min() / 1.5, points["x"].max() * 1.5
-        ax.set_xlim(low, high)
-        steps = (1, 2, 5) if high / low < 300 else (1,)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
-        ax.xaxis.set_major_formatter(EngFormatter(unit))
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    return _finish(ax, results, points, mark, title)
-
-
-def _points(results: xr.Dataset, costs: np.ndarray) -> pd.DataFrame:
-    """Return a row for each configuration that has a reward, indexed by position."""
-    points = final_means(results, "reward", 0.95).assign(x=costs)
+    variable, ax = ranked_by(results, variable), axes(ax)
+    points = final_means(results, variable, confidence).assign(
+        x=results[cost].values if cost in COSTS else sizes_reached(results),
+        x_margin=cost_margin(results, cost),
+        loss=lambda points: points["y"] * (1 if variable == "regret" else -1),
+    )
     # Uniform play is drawn as a line. As a point, its tiny cost would stretch the axis.
-    return points[points["y"].notna() & (points["policy"] != "uniform")]
+    points = points[points["y"].notna() & (points["policy"] != "uniform")]
+    placed, series = points[points["x"] > 0], _series(points)
+    styles = Styles(results).of_lines(own.index.tolist() for own in series.values())
+    for (name, own), style in zip(series.items(), styles, strict=True):
+        shown = with_form(name, results, own.index.tolist()) if cost == "seconds" else name
+        style |= {"lw": 1.3, "markersize": markersize, "label": legend_label(shown)}
+        if (own["x"] > 0).any():
+            _draw_series(ax, own[own["x"] > 0], style)
+        elif cost not in COSTS:
+            best = own.loc[own["loss"].idxmin()]
+            draw_level(ax, best["y"], best["margin"], **style)
+
+    if cost in COSTS and len(placed):
+        set_cost_scale(ax, "x", placed["x"], COSTS[cost][1])
+        _draw_frontier(ax, placed)
+    elif len(placed):
+        ax.set_xscale("log", base=2)
+        set_ticks_at(ax, np.unique(placed["x"]).round(), 14)
+    if variable == "reward":
+        _draw_uniform(ax, results, points)
+    if mark is not None:
+        point = placed[placed.index == config_index(results, mark)]
+        ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")
+    ax.use_sticky_edges = False
+    ax.margins(y=0.08)
+    title = COSTS[cost][0] if cost in COSTS else "Sketch size m"
+    return finish(ax, title, y_label(results, variable))
 
 
-def _series(
-    results: xr.Dataset, points: pd.DataFrame
-) -> list[tuple[str, dict[str, Any], pd.DataFrame]]:
-    """Split the points by policy. Split them by block too, if that gives at most ten lines."""
-    colour = colours(results["policy"].values)
+def _series(points: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split the points by policy, and by block where one size was run with several blocks."""
     # Blocks that equal the sketch's size form one line, or each point would be its own.
     follows = (points["block"] == points["sketch_size"]) & (points["block"] > 1)
     shared = points[~follows].set_index(["policy", "block"]).index
     follows &= ~points.set_index(["policy", "block"]).index.isin(shared)
     points = points.assign(block=points["block"].astype(str).mask(follows, "size"))
-    if points.groupby(["policy", "block"]).ngroups > 10:
-        points = points.assign(block="")
-    found: list[tuple[str, dict[str, Any], pd.DataFrame]] = []
-    for policy, family in points.groupby("policy", sort=False):
-        blocks = family.groupby("block", sort=False)
-        for i, (block, series) in enumerate(blocks):
-            name = f"{policy} block={block}" if blocks.ngroups > 1 else str(policy)
-            style = {
-                "color": colour[policy],
-                "marker": MARKERS[len(found) % len(MARKERS)],
-                "linestyle": ("-", ":", "-.")[i % 3],
-                "markerfacecolor": "white" if i % 2 else colour[policy],
-            }
-            found.append((name, style, series))
+    found: dict[str, pd.DataFrame] = {}
+    for policy, own in points.groupby("policy", sort=False):
+        if own.groupby("sketch_size")["block"].nunique().max() > 1 and own["block"].nunique() <= 4:
+            found |= {f"{policy} block={b}": part for b, part in own.groupby("block", sort=False)}
+        else:
+            found[str(policy)] = own
     return found
 
 
-def _draw_series(ax: Axes, series: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
-    best = series.loc[series.groupby("sketch_size")["y"].idxmax()]
-    rest = series.drop(best.index)
+def _draw_series(ax: Axes, series: pd.DataFrame, style: dict[str, Any]) -> None:
+    best = series.loc[series.groupby("sketch_size")["loss"].idxmin()]
+    rest, x, y = series.drop(best.index), best["x"], best["y"]
     if len(rest):
         ax.plot(rest["x"], rest["y"], ".", color=style["color"], alpha=0.35, markersize=5)
-    low, high = best["y"] - best["margin"], best["y"] + best["margin"]
-    ax.vlines(best["x"], low, high, color=style["color"], linewidth=1)
-    ax.plot(best["x"], best["y"], lw=1.3, markersize=5.5, label=legend_label(name), **style)
+    ax.vlines(x, y - best["margin"], y + best["margin"], color=style["color"], linewidth=1)
+    ax.hlines(y, x - best["x_margin"], x + best["x_margin"], color=style["color"], linewidth=1)
+    ax.plot(x, y, **style)
 
 
-def _finish(
-    ax: Axes, results: xr.Dataset, points: pd.DataFrame, mark: int | str | None, xlabel: str
-) -> Axes:
+def _draw_frontier(ax: Axes, points: pd.DataFrame) -> None:
+    """A staircase through the points that no cheaper one beats."""
+    points = points.sort_values(["x", "loss"])
+    steps = points[points["loss"] == points["loss"].cummin()]
+    x, y = [*steps["x"], ax.get_xlim()[1]], [*steps["y"], steps["y"].iloc[-1]]
+    ax.step(x, y, where="post", color="#dddddd", lw=4, zorder=0.9, label="best at each cost")
+
+
+def _draw_uniform(ax: Axes, results: xr.Dataset, points: pd.DataFrame) -> None:
     runs = Runs.of(results)
     if runs.uniform is not None:
         uniform = runs.means()[0][runs.uniform]
@@ -164,9 +206,3 @@ def _finish(
         # Far below the points, the line would flatten the differences between them.
         if not uniform < low - (high - low):
             ax.axhline(uniform, color=GREY, ls=":", label="uniform play")
-    if mark is not None:
-        point = points[(points.index == config_index(results, mark)) & (points["x"] > 0)]
-        ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")
-    ax.use_sticky_edges = False
-    ax.margins(y=0.08)
-    return finish(ax, xlabel, y_label(results, "reward"))

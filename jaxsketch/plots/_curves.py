@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._style import GREY, axes, distinct_colours, finish, legend_label, literal
+from jaxsketch.plots._style import GREY, Styles, axes, finish, legend_label, literal
 from jaxsketch.stats._runs import Runs, config_index
 
 _MOST_POINTS = 400
@@ -50,7 +51,7 @@ def curves(
     band = mean_curves(results, variable, confidence)
     wanted = [config_index(results, config) for config in highlight]
     named = choose_named([results], wanted, most, _with_a_curve(band))
-    return draw(axes(ax), band, variable, distinct_colours(results["policy"].values, named), 1.6)
+    return draw(axes(ax), band, variable, Styles(results).of_configs(named), 1.6)
 
 
 def mean_curves(results: xr.Dataset, variable: str, confidence: float) -> xr.Dataset:
@@ -68,26 +69,27 @@ def _with_a_curve(band: xr.Dataset) -> list[int]:
 
 
 def draw(
-    ax: Axes, band: xr.Dataset, variable: str, colour: dict[int, str], linewidth: float
+    ax: Axes, band: xr.Dataset, variable: str, styles: dict[int, dict[str, Any]], linewidth: float
 ) -> Axes:
-    """Draw the curves of `mean_curves`. Those that have no colour are grey and unnamed."""
+    """Draw the curves of `mean_curves`. Those that have no style are grey and unnamed."""
     rounds, means, drawn = band["round"].values, band["value"].values, _with_a_curve(band)
-    named = [config for config in colour if config in drawn]
+    named = [config for config in styles if config in drawn]
     marker = "o" if len(rounds) == 1 else ""
+    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
     # The legend lists the curves in the order in which they end.
     for config in sorted(named, key=lambda config: -means[config, -1]):
         ax.plot(
             rounds,
             means[config],
-            color=colour[config],
-            linestyle="--" if band["exact"].values[config] else "-",
+            **styles[config],
             linewidth=linewidth,
-            marker=marker,
+            markersize=2.8 * linewidth,
+            markevery=slice(gap - 1 - gap * named.index(config) // len(named), None, gap),
             label=legend_label(str(band["label"].values[config])),
             zorder=3 if band["exact"].values[config] else 2,
         )
         low, high = band["low"].values[config], band["high"].values[config]
-        ax.fill_between(rounds, low, high, color=colour[config], alpha=0.18, linewidth=0)
+        ax.fill_between(rounds, low, high, color=styles[config]["color"], alpha=0.18, linewidth=0)
     if rest := [config for config in drawn if config not in named]:
         lines = ax.plot(
             rounds, means[rest].T, color=GREY, lw=0.6, alpha=0.5, marker=marker, zorder=1

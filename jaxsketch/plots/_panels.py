@@ -17,8 +17,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots import _against, _curves
-from jaxsketch.plots._style import distinct_colours, literal
+from jaxsketch.plots import _against, _costs, _curves
+from jaxsketch.plots._finals import COSTS
+from jaxsketch.plots._style import Styles, literal
 from jaxsketch.stats._runs import ranked_by
 
 # The widths of a column and of the whole text in two-column proceedings, in inches.
@@ -70,9 +71,10 @@ def panels(
 
     Args:
         results: what `sweep` returns, or a selection of it.
-        against: "round" for curves, or any axis of the sweep, as in `plots.against`.
-        variable: "regret" or "reward", or for curves a diagnostic. By default it is regret,
-            wherever that is known.
+        against: "round" for curves; any axis of the sweep, as in `plots.against`; or "seconds" or
+            "state_bytes", as in `plots.frontier`.
+        variable: "regret", "reward" or a diagnostic, or against an axis "seconds" or
+            "state_bytes". By default it is regret, wherever that is known.
         width: in inches; or "column", which is 3.25; or "page", which is 6.75. By default a column
             for up to four panels, and a page for more.
         columns: how many panels stand side by side; by default, as many as fit.
@@ -104,7 +106,8 @@ def panels(
         for ax, (title, draw) in zip(drawn, plans, strict=True):
             draw(ax, max(round(2.5 * (each - _MARGIN)), 3))
             ax.tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
-            ax.yaxis.set_major_locator(MaxNLocator(4 + (each > 2.5), steps=[1, 2, 2.5, 5, 10]))
+            if variable not in COSTS:
+                ax.yaxis.set_major_locator(MaxNLocator(4 + (each > 2.5), steps=[1, 2, 2.5, 5, 10]))
             if _problems.is_several(results):
                 ax.set_title(_wrapped(literal(title), each - _MARGIN, 8), pad=3)
         _share_labels(drawn, columns, each)
@@ -118,17 +121,22 @@ def _plans(
     results: xr.Dataset, against: str, variable: str | None, confidence: float
 ) -> list[tuple[str, Callable[[Axes, int], object]]]:
     """Return each panel's title, and a function of its axes and its most ticks that draws it."""
+    problems = stats.by_problem(results)
+
+    def frontier(own: xr.Dataset, ax: Axes, ticks: int) -> None:
+        _costs.draw(own, against, variable, ax, None, confidence, markersize=4)
+
+    if against in COSTS:
+        return [(label, functools.partial(frontier, own)) for label, own in problems.items()]
     if against != "round":
         found = _against.plan(results, against, variable, confidence)
         return [(panel.title, functools.partial(_against.draw, panel)) for panel in found]
-    problems = stats.by_problem(results)
-    # Sorting gives each configuration the colour that it has against an environment's axis.
-    named = sorted(_curves.choose_named(list(problems.values())))
-    colour = distinct_colours(results["policy"].values, named)
+    named = _curves.choose_named(list(problems.values()))
+    styles = Styles(next(iter(problems.values()))).of_configs(named)
 
     def draw(own: xr.Dataset, ax: Axes, ticks: int) -> None:
         shown = variable or ranked_by(own, None)
-        _curves.draw(ax, _curves.mean_curves(own, shown, confidence), shown, colour, 1.1)
+        _curves.draw(ax, _curves.mean_curves(own, shown, confidence), shown, styles, 1.1)
         ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
 
     return [(label, functools.partial(draw, own)) for label, own in problems.items()]

@@ -1,7 +1,5 @@
 """Plots the data's eigenvalues beside each sketch's total shrinkage."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -9,7 +7,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._style import MARKERS, axes, colours, finish, legend_label, sizes_reached
+from jaxsketch.plots._style import Styles, axes, finish, legend_label, sizes_reached
 
 # Below this share of the largest eigenvalue there is only rounding.
 _FLOOR = 1e-7
@@ -54,11 +52,10 @@ def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
     shrinkage = stats.mean_interval(results, "final_shrinkage")["value"].values
     policies, sizes = results["policy"].values, sizes_reached(results)
     shown = (sizes > 0) & ~results["exact"].values.astype(bool) & ~np.isnan(shrinkage)
-    colour = colours(policies)
-    for i, policy in enumerate(dict.fromkeys(policies[shown])):
+    for policy in dict.fromkeys(policies[shown]):
         own = shown & (policies == policy)
-        marker = MARKERS[i % len(MARKERS)]
-        style: dict[str, Any] = {"color": colour[policy], "marker": marker, "ls": "", "mfc": "none"}
+        style = Styles(results).of_lines([np.flatnonzero(own).tolist()])[0]
+        style |= {"linestyle": "", "fillstyle": "none"}
         some, none = own & (shrinkage > floor), own & (shrinkage <= floor)
         ax.plot(sizes[some], shrinkage[some], label=legend_label(f"{policy} shrinkage"), **style)
         if none.any():

@@ -1,14 +1,17 @@
 """The colours, labels and axes that all the plots share."""
 
+import collections
 import itertools
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 
-from jaxsketch.stats._runs import mean_and_error, without_failures
+from jaxsketch.stats._runs import arguments, mean_and_error, without_failures
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 PALETTE = (
@@ -24,7 +27,10 @@ PALETTE = (
     "#999933",
 )
 GREY = "#a8a8a8"
-MARKERS = "osD^vP<X>"
+MARKERS = "osD^vP<X>*h"
+_DASHES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_EXACT_DASHES = ("--", (0, (7, 2)), (0, (2, 2)), (0, (7, 2, 2, 2)))
+_PALEST = 0.5  # The share of white in the shade of a method's smallest size.
 
 _FIXED = dict(zip(("oful", "soful", "linear_ts", "sketched_ts"), PALETTE, strict=False))
 _FIXED["uniform"] = GREY
@@ -49,13 +55,46 @@ def colours(policies: Iterable[str]) -> dict[str, str]:
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
-def distinct_colours(policies: np.ndarray, configs: Sequence[int]) -> dict[int, str]:
-    """Give a policy's first configuration that policy's colour, and the others unused ones."""
-    own = colours(policies)
-    first = {policies[config]: config for config in reversed(configs)}
-    chosen = {config: own[policy] for policy, config in first.items()}
-    spare = itertools.cycle([c for c in PALETTE if c not in chosen.values()] or PALETTE)
-    return {config: chosen.get(config) or next(spare) for config in configs}
+class Styles:
+    """How each method is drawn, in any plot of a sweep's results or of a selection of them.
+
+    A method has one colour and one marker, and its smaller sizes are paler. Its lines within a plot
+    have different dashes, so that they can be told apart in grey too.
+    """
+
+    def __init__(self, results: xr.Dataset) -> None:
+        self._policies, self._exact = results["policy"].values, results["exact"].values
+        self._sizes = results["sketch_size"].values
+        swept = [config["policy"] for config in arguments(results).get("configs", ())]
+        self._colours = colours([*swept, *self._policies])
+        self._markers = dict(zip(self._colours, itertools.cycle(MARKERS)))
+
+    def of_lines(self, lines: Iterable[list[int]]) -> list[dict[str, Any]]:
+        """A style for each line, which is given by the positions of its configurations."""
+        drawn: collections.Counter[str] = collections.Counter()
+        found = []
+        for configs in lines:
+            policy = self._policies[configs[0]]
+            dashes = _EXACT_DASHES if self._exact[configs].all() else _DASHES
+            lap, turn = divmod(drawn[policy], len(dashes))
+            colour = self._shade(policy, self._sizes[configs].max())
+            found.append(
+                {"color": colour, "marker": self._markers[policy], "linestyle": dashes[turn]}
+                | {"fillstyle": ("full", "none", "left")[lap % 3]}
+            )
+            drawn[policy] += 1
+        return found
+
+    def of_configs(self, configs: Iterable[int]) -> dict[int, dict[str, Any]]:
+        """A style for each configuration. A method's largest size has its first dashes."""
+        ordered = sorted(configs, key=lambda config: (-self._sizes[config], config))
+        return dict(zip(ordered, self.of_lines([config] for config in ordered), strict=True))
+
+    def _shade(self, policy: str, size: int) -> str:
+        sizes = np.unique(self._sizes[self._policies == policy])
+        white = _PALEST * np.count_nonzero(sizes > size) / max(len(sizes) - 1, 1)
+        red, green, blue = (1 - white) * np.array(to_rgb(self._colours[policy])) + white
+        return to_hex((red, green, blue))
 
 
 def literal(text: str) -> str:

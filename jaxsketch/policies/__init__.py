@@ -11,6 +11,7 @@ from jaxsketch.policies.exploration import Exploration, epsilon, inverse_gap, op
 from jaxsketch.policies.logistic import logistic_ts, logistic_ucb
 from jaxsketch.policies.neural import mlp_ts, mlp_ucb, neural_ts, neural_ucb
 from jaxsketch.policies.per_arm import per_arm
+from jaxsketch.policies.rivals import dyadic_ucb, psi_ucb
 from jaxsketch.policies.uniform import uniform
 from jaxsketch.policies.variants import (
     adaptive_soful,
@@ -39,6 +40,7 @@ __all__ = [
     "compose",
     "delayed",
     "diagonal_ucb",
+    "dyadic_ucb",
     "epsilon",
     "epsilon_greedy",
     "exp3",
@@ -57,6 +59,7 @@ __all__ = [
     "oful",
     "optimism",
     "per_arm",
+    "psi_ucb",
     "sketched_ts",
     "sketched_ucb",
     "soful",

@@ -10,6 +10,7 @@ from jaxsketch.policies.delayed import delayed
 from jaxsketch.policies.logistic import logistic_ts, logistic_ucb
 from jaxsketch.policies.neural import mlp_ts, mlp_ucb
 from jaxsketch.policies.per_arm import per_arm
+from jaxsketch.policies.rivals import dyadic_ucb, psi_ucb
 from jaxsketch.policies.uniform import uniform
 from jaxsketch.policies.variants import (
     adaptive_soful,
@@ -37,6 +38,8 @@ _CONSTRUCTORS = (
     cbrap,
     diagonal_ucb,
     isvd_ucb,
+    dyadic_ucb,
+    psi_ucb,
     epsilon_greedy,
     square_cb,
     mlp_ucb,

@@ -30,8 +30,8 @@ def sketched_ucb(
     The sketch's error therefore slows the learning, but does not bias the estimate. While the
     sketch has lost nothing, its means and widths are those of `oful`. The radius is `beta`, but it
     grows for an arm that is far less known than those being played, so that no arm is given up for
-    good, except under `per_arm`. The defaults suit arms of length 1 and rewards of about 1. For a
-    Thompson sampling form, pass its `estimator` to `compose`.
+    good. The defaults suit arms of length 1 and rewards of about 1. For a Thompson sampling form,
+    pass its `estimator` to `compose`.
 
     The idea of a sketch as a preconditioner comes from the sketched online Newton step. The step,
     the optimism and the compensation were chosen here, with no claim of novelty. No regret bound is

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import xarray as xr
 
 from jaxsketch.report._units import counted, with_error
-from jaxsketch.stats._runs import imprecise_labels, is_one_sample
+from jaxsketch.stats._runs import by_kernels, imprecise_labels, is_one_sample, unlike_times
 
 
 def caveats(results: xr.Dataset, compared: Sequence[int]) -> Iterator[str]:
@@ -24,6 +24,8 @@ def caveats(results: xr.Dataset, compared: Sequence[int]) -> Iterator[str]:
             f"{'Some' if any(tuned) else 'The'} policies are untuned, so a gap may come "
             "from their settings and not from a sketch: see --tune, or js.tune in Python."
         )
+    if len(set(by_kernels(results)[list(compared)])) > 1:
+        yield unlike_times(results)
     if (rerun := results.get("rerun_in_float64")) is not None and rerun.any():
         who = ", ".join(results["label"].values[rerun.any("seed").values])
         yield (

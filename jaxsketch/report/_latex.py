@@ -95,6 +95,14 @@ def booktabs(
     return "\n".join([r"% Needs \usepackage{booktabs}.", *comments, *foreign, *lines, ""])
 
 
+def floating(tabular: str, caption: str) -> str:
+    """A whole `table`, with plain text as its caption."""
+    head = [r"\begin{table}", r"\centering"]
+    caption = rf"\caption{{{_escape(caption)}}}"
+    foreign = _FOREIGN_DEFINED if f"{_FOREIGN}{{" in caption else []
+    return "\n".join([*head, *foreign, caption, tabular + r"\end{table}", ""])
+
+
 def _row(cells: Sequence[str], bold: Sequence[bool]) -> str:
     def cell(text: str, is_bold: bool) -> str:
         source = _escape(str(text))

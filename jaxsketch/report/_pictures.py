@@ -2,8 +2,10 @@
 
 import contextlib
 import io
+import itertools
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import matplotlib.style
@@ -14,12 +16,14 @@ from matplotlib.figure import Figure
 
 from jaxsketch import plots, stats
 from jaxsketch._storage import _problems
+from jaxsketch.plots._finals import COSTS
 from jaxsketch.report._document import Picture
 from jaxsketch.report._recommend import Recommendation, Recommendations
 from jaxsketch.report._table import REACTING
-from jaxsketch.stats._runs import is_one_sample, is_replay
+from jaxsketch.stats._runs import is_one_sample, is_replay, ranked_by, unlike_times
 
 _WIDTH, _HEIGHT, _LEGEND_ROW = 5.6, 3.4, 0.2  # inches
+_FILE_WORDS = {"seconds": "time", "state_bytes": "memory"}
 
 
 def pictures(results: xr.Dataset, answers: Recommendations) -> list[Picture]:
@@ -52,14 +56,16 @@ def _of_one_problem(results: xr.Dataset, answer: Recommendation) -> list[Picture
         caption = f"Lines join the best setting at each size; dots are the others. {bars}{ring}"
         draw = partial(plots.reward_against_size, results, mark=answer.config)
         plans.append(("Reward against sketch size", caption, draw))
-    for cost, plot, meaning in (
-        ("time", plots.reward_against_time, "Time includes making the rounds, but not compilation"),
-        ("memory", plots.reward_against_memory, "The size of one policy's state"),
+    shown = ranked_by(results, None)
+    corner = "Down" if shown == "regret" else "Up"
+    timed = "Time includes making the rounds, but not compilation. Its bar is a standard deviation."
+    for name, cost, meaning in (
+        ("time", "seconds", f"{timed} {unlike_times(results)}".rstrip()),
+        ("memory", "state_bytes", "The size of one policy's state."),
     ):
-        caption = f"{meaning}. Up and to the left is better. {bars}{ring}"
-        plans.append(
-            (f"Reward against {cost}", caption, partial(plot, results, mark=answer.config))
-        )
+        caption = f"{corner} and to the left is better. {bars}{ring} {meaning}"
+        draw = partial(plots.frontier, results, cost, mark=answer.config)
+        plans.append((f"{shown.capitalize()} against {name}", caption, draw))
     if "spectrum" in results and (results["spectrum"] > 0).any():
         caption = (
             "The eigenvalues that a run's X'X would have if it played the data's rows at random. "
@@ -80,11 +86,7 @@ def _across_problems(results: xr.Dataset) -> list[Picture]:
     if any(own.attrs.get("reacts") for _, own in _problems.split(results)):
         remarks += f" {REACTING}"
     plans = [("Regret", "round", "Means over seeds, with 95% bands. Lower is better.")]
-    labels = [f" {label}" for label in results["problem"].values]
-    swept = [name for name in _problems.axes(results) if any(f" {name}=" in x for x in labels)]
-    sizes = np.atleast_2d(results["sketch_size"].transpose(..., "config").values)
-    sized = any(np.count_nonzero(np.unique(own)) > 1 for own in sizes)
-    for axis in [n for n in swept if np.unique(results[n]).size > 1] + ["sketch_size"] * sized:
+    for axis in swept_axes(results):
         title = f"Regret against {axis.replace('sketch_size', 'sketch size')}"
         plans.append((title, axis, "Means at the horizon, with 95% intervals."))
     panels = partial(plots.panels, results, width="page")
@@ -94,9 +96,38 @@ def _across_problems(results: xr.Dataset) -> list[Picture]:
     ]
 
 
-def pdf(results: xr.Dataset, against: str, width: float | str | None) -> bytes:
-    """Draw the panels of regret against one axis, for a paper."""
-    return render(partial(plots.panels, results, against, width=width), "pdf")
+def swept_axes(results: xr.Dataset) -> list[str]:
+    """The environment's axes that have several values, and the sketch size if that has."""
+    swept = []
+    if _problems.is_several(results):
+        labels = [f" {label}" for label in results["problem"].values]
+        swept = [name for name in _problems.axes(results) if any(f" {name}=" in x for x in labels)]
+    sizes = np.atleast_2d(results["sketch_size"].transpose(..., "config").values)
+    sized = any(np.count_nonzero(np.unique(own)) > 1 for own in sizes)
+    return [name for name in swept if np.unique(results[name]).size > 1] + ["sketch_size"] * sized
+
+
+def pdfs(
+    results: xr.Dataset, axes: Sequence[str], width: float | str | None, is_whole_set: bool
+) -> dict[str, bytes]:
+    """The figures for a paper, by the names of their files.
+
+    They show regret against each of `axes`. The whole set adds the swept axes, time and memory
+    against them all, the two frontiers, and the curve of each diagnostic.
+    """
+    plans: list[tuple[str | None, str]] = [(None, axis) for axis in axes]
+    if is_whole_set:
+        others = [axis for axis in (*axes, *swept_axes(results)) if axis not in ("round", *COSTS)]
+        plans += [*itertools.product((None, *COSTS), others), *itertools.product([None], COSTS)]
+        curves = [str(n) for n, x in results.data_vars.items() if {"seed", "round"} <= {*x.dims}]
+        plans += [(name, "round") for name in curves if name not in ("regret", "reward")]
+    files = {}
+    for variable, axis in dict.fromkeys(plans):
+        words = [variable or "regret", axis][: 1 if axis == "round" else 2]
+        name = "-".join(re.sub(r"\W", "_", _FILE_WORDS.get(word, word)) for word in words)
+        draw = partial(plots.panels, results, axis, variable, width=width)
+        files[f"{name}.pdf"] = render(draw, "pdf")
+    return files
 
 
 def render(draw: Callable[[], Figure], format: str = "png", dpi: int = 150) -> bytes:

@@ -1,7 +1,6 @@
 """Writes the report of a sweep: its summary, its plots and its page."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from jaxsketch import stats
 from jaxsketch._storage import _problems
 from jaxsketch.report._folder import publish
 from jaxsketch.report._page import page
-from jaxsketch.report._pictures import pdf, pictures
+from jaxsketch.report._pictures import pdfs, pictures
 from jaxsketch.report._recommend import Recommendation, Recommendations, recommend_one
 from jaxsketch.report._table import table
 
@@ -50,10 +49,12 @@ def write_files(
     keep: float,
     pdf_axes: Sequence[str],
     pdf_width: float | str | None = None,
+    figures: bool = False,
 ) -> tuple[Recommendations, dict[str, Path]]:
     """Write the report, and return each problem's answer and the path of each file.
 
     For each of `pdf_axes` there is a PDF of regret against it. If there is any, so is table.tex.
+    `figures` adds the whole set of `pdfs`, and table-time.tex.
     """
     problems = stats.by_problem(results)
     answers = Recommendations({label: recommend_one(own, keep) for label, own in problems.items()})
@@ -65,7 +66,7 @@ def write_files(
     }
     if pdf_axes:
         files["table.tex"] = table(results)
-    for axis in dict.fromkeys(pdf_axes):
-        name = "regret" if axis == "round" else "regret-" + re.sub(r"\W", "_", axis)
-        files[f"{name}.pdf"] = pdf(results, axis, pdf_width)
+    if figures:
+        files["table-time.tex"] = table(results, [None, "seconds"], caption=True)
+    files |= pdfs(results, pdf_axes, pdf_width, figures)
     return answers, publish(folder, files)

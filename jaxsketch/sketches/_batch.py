@@ -51,7 +51,7 @@ def fit(sketch: Any, start: Fit, rows: Arms, targets: Array) -> Fit:
         values, left, change = _decompose(stack, errors, floor)
         values, before = values[:dim], fit.state.squared_singular_values
         gain = jnp.log1p(values / floor).sum() - jnp.log1p(before / floor).sum()
-        shrunk = sketch.shrink(fit.state, values)
+        shrunk = sketch._shrunk(fit.state, values)
         after = shrunk.squared_singular_values[:kept]
         scales = jnp.sqrt(after / jnp.where(after > 0, values[:kept], 1))
         matrix = matmul(scales[:, None] * left[:kept], stack)

@@ -1,4 +1,4 @@
-"""The derivatives of Frequent Directions.
+"""The derivatives of a `LowRank` sketch.
 
 B'B is smooth in the rows where its eigenvectors are not: at equal eigenvalues, and where a row
 lies in the span. So no decomposition is differentiated. The tangent of the basis U is made to hold
@@ -71,19 +71,20 @@ class Shrink(NamedTuple):
     rotation: Array  # (n, n): the eigenvectors, as rows
 
 
-def shrunk(known: Shrink, tangents: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+def shrunk(known: Shrink, tangents: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     """The tangents of the basis, of s² and of the shrinkage, by Daleckii and Krein's formula."""
     sketch, state, before, rotation = known
     basis, tangent = matmul(rotation, state.basis), matmul(rotation, tangents[0])
     half = matmul(tangent, basis.T)
 
     def shrink(values: Array, shrinkage: Array) -> tuple[Array, Array]:
-        after = sketch.shrink(state._replace(shrinkage=shrinkage), values)
+        after = sketch._shrunk(state._replace(shrinkage=shrinkage), values)
         return after.squared_singular_values, after.shrinkage
 
     (after, _), (values, shrinkage) = jax.jvp(
         shrink, (before, state.shrinkage), (2 * jnp.diag(half), tangents[1])
     )
+    values += tangents[2]
 
     def slope(rise: Array, run: Array) -> Array:
         # A truncation's slope is above 1, and has no bound at a tie, where the sketch jumps.

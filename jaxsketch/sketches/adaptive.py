@@ -1,5 +1,6 @@
 """Frequent Directions that chooses its own size."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,12 +8,8 @@ from jax import Array
 
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import pytree
-from jaxsketch.sketches.frequent_directions import (
-    FrequentDirections,
-    State,
-    nth_largest,
-    shape_settings,
-)
+from jaxsketch.sketches.frequent_directions import FrequentDirections
+from jaxsketch.sketches.low_rank import State, nth_largest
 
 
 @pytree
@@ -23,12 +20,12 @@ class Adaptive(FrequentDirections):
 
     name = "adaptive"
 
-    def shrink(self, state: State, eigenvalues: Array) -> State:
+    def _shrunk(self, state: State, eigenvalues: Array) -> State:
         size = state.size
         for _ in range((self.capacity - 1).bit_length()):
             over = state.shrinkage + nth_largest(eigenvalues, size) > self._budget(state)
             size = jnp.where(over, jnp.minimum(2 * size, self.capacity), size)
-        return super().shrink(state._replace(size=size), eigenvalues)
+        return super()._shrunk(state._replace(size=size), eigenvalues)
 
     def summarise(self, state: State) -> dict[str, Array]:
         over_budget = state.shrinkage > self._budget(state)
@@ -75,12 +72,9 @@ def adaptive(
         >>> sketch.update_batch(sketch.init(10), jnp.eye(3, 10)).size.item()
         4
     """
+    budget = _checks.positive("budget", budget)
     capacity = _checks.count("capacity", capacity)
-    return Adaptive(
-        ridge=_checks.positive("ridge", ridge),
-        size=min(_checks.count("initial_size", initial_size), capacity),
-        capacity=capacity,
-        block=shape_settings(capacity, block, capacity)["block"],
-        compensate=_checks.flag("compensate", compensate),
-        budget=_checks.positive("budget", budget),
+    full = Adaptive.create(capacity, ridge, block, capacity, compensate, budget=budget)
+    return dataclasses.replace(
+        full, size=min(_checks.count("initial_size", initial_size), capacity)
     )

@@ -26,7 +26,8 @@ from jaxsketch._core._transforms import no_derivative
 from jaxsketch.arms import Arms, SparseArms
 from jaxsketch.sketches._many_arms import in_chunks, project
 from jaxsketch.sketches.base import Fit, Sketch, in_batches
-from jaxsketch.sketches.frequent_directions import FrequentDirections, State
+from jaxsketch.sketches.frequent_directions import FrequentDirections
+from jaxsketch.sketches.low_rank import State
 
 _BLOCK = 16
 _BATCH = 128

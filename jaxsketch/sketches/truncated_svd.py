@@ -1,32 +1,19 @@
 """Incremental truncated SVD: Frequent Directions without the subtraction."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core import _checks
 from jaxsketch._core._pytree import pytree
-from jaxsketch.sketches.frequent_directions import (
-    FrequentDirections,
-    State,
-    nth_largest,
-    shape_settings,
-)
+from jaxsketch.sketches.low_rank import LowRank
 
 
 @pytree
-class TruncatedSVD(FrequentDirections):
+class TruncatedSVD(LowRank):
     name = "truncated_svd"
-    own_radius: ClassVar[None] = None  # type: ignore[assignment]
 
-    def shrink(self, state: State, eigenvalues: Array) -> State:
-        """Drop the m-th largest eigenvalue and those below it, and leave the rest whole."""
-        kept = jnp.arange(len(eigenvalues)) < state.size - 1
-        return state._replace(
-            squared_singular_values=jnp.maximum(eigenvalues, 0) * kept,
-            shrinkage=state.shrinkage + nth_largest(eigenvalues, state.size),
-        )
+    def shrink(self, squares: Array, size: Array) -> Array:
+        return squares
 
 
 def truncated_svd(
@@ -53,5 +40,4 @@ def truncated_svd(
         >>> print(np.float64(state.squared_singular_values).round(3))
         [9. 0.]
     """
-    shape = shape_settings(sketch_size, block, capacity)
-    return TruncatedSVD(ridge=_checks.positive("ridge", ridge), compensate=False, **shape)
+    return TruncatedSVD.create(sketch_size, ridge, block, capacity)

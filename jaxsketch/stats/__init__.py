@@ -113,8 +113,9 @@ def _summary(results: xr.Dataset) -> pd.DataFrame:
     for name in map(str, results.data_vars):
         if name.startswith("final_"):
             columns[name] = over_seeds(last, name)[0]
-    for name in ("label", "radius"):
-        columns[name] = results[name].values
+    for name in ("seconds_std", "backend", "label", "radius"):
+        if name in results:  # Older results lack the first two.
+            columns[name] = results[name].values
     for name in arguments(results).get("axes", ()):
         # An argument may share its name with a result, such as `label` or `seeds`.
         renamed = f"{name}_argument"

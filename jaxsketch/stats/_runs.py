@@ -12,6 +12,11 @@ from scipy.special import stdtrit
 from jaxsketch._migrations import results as format_1
 from jaxsketch._storage import _problems
 
+UNLIKE_TIMES = (
+    "The times are not alike: JAX played {}, and compiled kernels played the rest. --backend jax "
+    "makes them alike."
+)
+
 
 def config_index(results: xr.Dataset, config: int | str) -> int:
     """Return the position of a configuration that is given by its number or its label."""
@@ -75,6 +80,21 @@ def imprecise_labels(results: xr.Dataset) -> list[str]:
         return []
     marked = (results["imprecise"] > 0).any("seed").values
     return [str(label) for label in results["label"].values[marked]]
+
+
+def by_kernels(results: xr.Dataset) -> np.ndarray:
+    """Mark the configurations whose times are a kernel's, if others' are the JAX form's."""
+    native = results["backend"].values != "jax" if "backend" in results else np.array(False)
+    if native.all() or not native.any():
+        return np.zeros(results.sizes["config"], bool)
+    return native
+
+
+def unlike_times(results: xr.Dataset) -> str:
+    """A sentence if some times are a kernel's and others the JAX form's, and otherwise nothing."""
+    mixed = (own for _, own in _problems.split(results) if by_kernels(own).any())
+    names = dict.fromkeys(name for own in mixed for name in own["policy"].values[~by_kernels(own)])
+    return UNLIKE_TIMES.format(", ".join(names)) if names else ""
 
 
 def without_failures(results: xr.Dataset, variable: str) -> xr.DataArray:

@@ -40,7 +40,7 @@ class Program(NamedTuple):
     state: Any  # The shapes of a batch's state.
     repeatable: bool  # It prints nothing and calls nothing, so it may be run again to be timed.
     is_native: bool  # Whether it calls a kernel.
-    rates: dict[int, float]  # Seconds for one round of the batch, by the number of rounds timed.
+    rates: dict[int, Any]  # Seconds for one round of the batch, by the number of rounds timed.
     pace: timing.Pace
 
 

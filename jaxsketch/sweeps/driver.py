@@ -18,6 +18,7 @@ import xarray as xr
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._kernels import library
+from jaxsketch._simulation import _covariance
 from jaxsketch._simulation._precision import warn_of_rounding
 from jaxsketch._simulation._records import Asked, Diagnostics, read_diagnostics
 from jaxsketch._storage._results_file import check_storable
@@ -209,6 +210,8 @@ class _Sweep:
         self.chunk_size = None if size is None else _checks.count("chunk_size", size)
         rounds, env_code = kept_rounds(horizon, options), identity.rounds_of(env)
         curve_bytes = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
+        if _covariance.is_asked(options.asked):  # X'X, its copies, and its decomposition.
+            curve_bytes += 40 * probe(env).arms.shape[1] ** 2
         found = groups.group(configs, env, options.asked, horizon, env_code)
         is_native = not self.machine.accelerated and library.is_in_use()
         self.job = Job(
@@ -298,16 +301,16 @@ def _measure_without_padding(dataset: xr.Dataset, sweep: _Sweep) -> None:
             if alone := _unpadded(config):
                 alone = by_size.setdefault(config.arguments["sketch_size"], alone)
                 kinds.setdefault(alone, []).append(rows[config])
-    seconds = np.full(len(kinds), np.nan)
+    seconds = np.full((2, len(kinds)), np.nan)
     if kinds and sweep.options.timed:
         options = sweep.follow_up("timing", points=1, progress=None, stream=TUNING)
         seeds = sweep.seeds if job.accelerated else sweep.seeds[:_TIMED_SEEDS_ON_CPU]
         horizon = min(job.horizon, _TIMED_ROUNDS)
         with _without_warnings():
             timing = _Sweep(list(kinds), job.env, seeds, horizon, options, sweep.workers)
-            seconds = timing.play()["seconds"].values
-    for (alone, places), own in zip(kinds.items(), seconds, strict=True):
-        dataset["seconds"][places] = own
+            seconds = timing.play()[["seconds", "seconds_std"]].to_dataarray().values
+    for (alone, places), own in zip(kinds.items(), seconds.T, strict=True):
+        dataset["seconds"][places], dataset["seconds_std"][places] = own
         dataset["state_bytes"][places] = groups.measure(alone, job.env, job.horizon)[0]
 
 

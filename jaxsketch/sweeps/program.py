@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxsketch._core._lapack import unbatched
 from jaxsketch._core._pytree import Packed, is_key
-from jaxsketch._simulation._advance import Stage, advance, suited
+from jaxsketch._simulation import _covariance
+from jaxsketch._simulation._advance import GRAM, Stage, advance, suited
 from jaxsketch._simulation._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
 from jaxsketch.policies.adapter import adapt
@@ -47,6 +48,7 @@ class Inputs(NamedTuple):
     stages: Stage  # One for each row.
     values: dict[str, Any]  # (rows, width) for each traced argument
     horizon: Any
+    kept_every: Any = 1  # The rounds between two that are kept.
 
 
 class Carry(NamedTuple):
@@ -55,6 +57,7 @@ class Carry(NamedTuple):
     policy: Any
     world: Any = None
     uniform_world: Any = None  # The one that uniform play would have made.
+    gram: Any = None  # X'X, if its error is recorded.
 
 
 class _UniformPolicy(NamedTuple):
@@ -147,7 +150,8 @@ def begin(spec: Spec, width: int, inputs: Inputs, periods: list[Any] | None = No
         state = first_state(stage.init_key, policy, env, horizon)
         if periods is not None:
             periods.append(adapt(policy).period(state))
-        return Carry(state, world, world)
+        gram = _covariance.first_gram(env) if _covariance.is_asked(spec.diagnostics) else None
+        return Carry(state, world, world, gram)
 
     return over_batch(run, width, inputs)
 
@@ -161,15 +165,18 @@ def step(
         policy, env = spec.template.build(**values), inputs.env.unpack()
         asked = {**dict.fromkeys(TOTALS), **spec.diagnostics}
         own = stage._replace(world=carry.world) if reacts(env) else stage
+        if carry.gram is not None:
+            clock = inputs.kept_every, inputs.horizon
+            own = own._replace(covariance=_covariance.Covariance(carry.gram, *clock))
         trace = advance(own, policy, env, carry.policy, start, stop, length, asked)
+        after = Carry(trace.state, gram=trace.diagnostics.pop(GRAM, None))
         curves = {"reward": trace.reward, "regret": trace.regret, **trace.diagnostics}
-        after = Carry(trace.state)
         if reacts(env):  # The mean of what this policy left on offer is not uniform play's reward.
             other = stage._replace(world=carry.uniform_world)
             totals = dict.fromkeys(TOTALS)
             uniform = advance(other, _UniformPolicy(), env, None, start, stop, length, totals)
             curves["uniform_reward"] = uniform.diagnostics["uniform_reward"]
-            after = Carry(trace.state, trace.world, uniform.world)
+            after = after._replace(world=trace.world, uniform_world=uniform.world)
         finals = adapt(policy).summarise(trace.state)
         return Outputs(after, curves, finals, trace.failed)
 

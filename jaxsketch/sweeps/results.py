@@ -16,7 +16,7 @@ from jaxsketch._version import __version__
 from jaxsketch.envs.base import has_same_rounds, probe, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.radii import Radius
-from jaxsketch.sweeps import labels
+from jaxsketch.sweeps import labels, timing
 from jaxsketch.sweeps.grid import COMMON_AXES, Config, radius_fields
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Checkpoint, Job
@@ -48,6 +48,7 @@ class Collector:
         self._seed_index = {seed: index for index, seed in enumerate(seeds)}
         self._values: dict[str, np.ndarray] = {}
         self._seconds, self._runs, self._compiling = np.zeros((3, len(configs)))
+        self._timings = np.zeros((len(configs), 4))
 
     def add(self, chunk: Chunk, checkpoint: Checkpoint) -> None:
         places = [
@@ -60,7 +61,9 @@ class Collector:
         if not places:  # Half of a stored chunk may hold nothing that is asked for.
             return
         rows, slots, configs, seeds = np.array(places).T
-        for name, value in checkpoint.values.items():
+        values = dict(checkpoint.values)
+        self._timings[np.unique(configs)] += values.pop(timing.SAMPLES, np.zeros((1, 1, 4)))[0, 0]
+        for name, value in values.items():
             if name not in self._values:
                 shape = (len(self._configs), len(self._seeds), *value.shape[2:])
                 self._values[name] = np.full(shape, np.nan)
@@ -98,6 +101,7 @@ class Collector:
             RERUN: (("config", "seed"), np.zeros_like(failed)),
             "uniform_reward": ("seed", uniform),
             "seconds": ("config", self._seconds / self._runs / self._job.horizon),
+            "seconds_std": ("config", timing.deviation(self._timings)),
             "backend": ("config", backend),
             "compile_seconds": ("config", self._compiling),
             "state_bytes": ("config", self._state_bytes),

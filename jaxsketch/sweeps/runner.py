@@ -106,6 +106,7 @@ def run_slice(
             checkpoint = Checkpoint(0, 0.0, 0.0, {}, {}, [])
         t, seconds = checkpoint.round, checkpoint.seconds
         values, sums = copy.deepcopy((checkpoint.values, checkpoint.sums))
+        samples = values.setdefault(timing.SAMPLES, np.zeros((*chunk.shape, 4)))
         if job.accelerated and compiled.repeatable and compiled.pace.seconds is None:
             preparing += batch.warm_up()
         batch.restore(checkpoint.state)
@@ -116,6 +117,7 @@ def run_slice(
             outputs = batch.play(t, stop)
             took = time.perf_counter() - called
             compiled.pace.note(stop - t, took)
+            samples += timing.moments([took / (stop - t) / chunk.size], stop - t)
             recording.record(values, sums, outputs, job.rounds, range(t, stop), stop == end)
             t, seconds = stop, seconds + took
             if not should_go_on(t) or time.perf_counter() > deadline:
@@ -129,7 +131,8 @@ def run_slice(
         if t == job.horizon:
             state, values["imprecise"] = [], np.array(compiled.check(batch.inputs, batch.state))
             if seconds < timing.BRIEF_SECONDS and compiled.repeatable:
-                seconds = t * batch.seconds_a_round()
+                rates = batch.seconds_a_round()
+                seconds, samples[:] = t * rates.min(), timing.moments(rates / chunk.size, t)
         return Checkpoint(t, seconds, checkpoint.compile_seconds + preparing, values, sums, state)
 
 
@@ -172,8 +175,8 @@ class _Batch:
         self.play(0, min(self.program.pace.block, self.length, self._job.horizon))
         return time.perf_counter() - began
 
-    def seconds_a_round(self) -> float:
-        """Time the program apart from the cost of a call. This overwrites the state."""
+    def seconds_a_round(self) -> np.ndarray:
+        """Time the program a few times, less the cost of a call. This overwrites the state."""
         job, rates = self._job, self.program.rates
         first = min(job.horizon, self.length)
         if first not in rates:
@@ -234,5 +237,5 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
     batched &= not traces.is_opaque(job.env_code.program)  # A callback may refuse a batch.
     seeds, together = [seed for seed, _ in rows], _WORLDS_AT_ONCE if batched else 1
     stages = program.stages(job.placed[device], job.env_code.cache_tag, job.stream, seeds, together)
-    small = jax.device_put((stages, values, np.int32(job.horizon)), device)
+    small = jax.device_put((stages, values, np.int32(job.horizon), np.int32(job.rounds[0])), device)
     return program.Inputs(job.placed[device], *small)

@@ -4,7 +4,11 @@ import threading
 import time
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 BRIEF_SECONDS = 0.25  # The time of a shorter run is mostly the cost of calling the program.
+SAMPLES = "timings"  # The name of their `moments` in a checkpoint.
 
 _SECONDS_IN_A_CALL = 1.0
 _REPEATS = 5
@@ -30,25 +34,42 @@ class Pace:
         self.seconds = seconds / rounds
 
 
-def seconds_a_round(play: Callable[[int], object], rounds: int, most: int, length: int) -> float:
-    """Time `rounds` rounds, or up to `most` if those are too quick to measure.
+def seconds_a_round(
+    play: Callable[[int], object], rounds: int, most: int, length: int
+) -> np.ndarray:
+    """Time `rounds` rounds a few times, or up to `most` if those are too quick to measure.
 
     `play(n)` starts a batch and plays n rounds, in a call that has room for `length`.
     """
     with python_busy:
-        empty, full = _fastest(play, 0), _fastest(play, rounds)
-        while full - empty < _CLEAR_SECONDS and rounds < most:
+        empty, full = _times(play, 0, 1).min(), _times(play, rounds, 2)
+        while full.min() - empty < _CLEAR_SECONDS and rounds < most:
             rounds = min(8 * rounds, most)
-            full = _fastest(play, rounds)
+            full = _times(play, rounds, 2)
     # An empty call pays for the set-up and for all `length` slots of its outputs. A long run
     # would pay for the slots that these rounds fill, so that share is not subtracted.
-    return (full - min(empty, full) * (1 - rounds / length)) / rounds
+    return (full - min(empty, full.min()) * (1 - rounds / length)) / rounds
 
 
-def _fastest(play: Callable[[int], object], rounds: int) -> float:
+def _times(play: Callable[[int], object], rounds: int, fewest: int) -> np.ndarray:
     times: list[float] = []
-    while len(times) < _REPEATS and len(times) * min(times, default=0) < _ENOUGH_SECONDS:
+    while len(times) < fewest or (len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS):
         began = time.perf_counter()
         play(rounds)
         times.append(time.perf_counter() - began)
-    return min(times)
+    return np.array(times)
+
+
+def moments(rates: ArrayLike, rounds: int) -> np.ndarray:
+    """Σw, Σwx, Σwx² and Σw², for times of a round that share the weight of so many rounds."""
+    rates = np.asarray(rates)
+    weight = rounds / rates.size
+    return np.array([rounds, weight * rates.sum(), weight * (rates**2).sum(), weight * rounds])
+
+
+def deviation(moments: np.ndarray) -> np.ndarray:
+    """The standard deviation of the times whose `moments` lie along the last axis, or NaN."""
+    weight, total, squares, repeats = np.moveaxis(moments, -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        freedom = np.where(repeats < 0.999 * weight**2, weight - repeats / weight, np.nan)
+        return np.sqrt(np.maximum(squares - total**2 / weight, 0) / freedom)

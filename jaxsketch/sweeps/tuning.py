@@ -134,11 +134,19 @@ class Effort(NamedTuple):
     batch_as: int | None = 100
 
     @classmethod
-    def before_run(cls, reported_seeds: int, horizon: int) -> "Effort":
+    def before_run(cls, reported_seeds: int, horizon: int, budget: int | None = None) -> "Effort":
         """The effort of tuning for a run that follows at once. Long runs get fewer seeds."""
-        seeds = range(min(max(32_000 // horizon, 6), 16))
+        count = min(max(32_000 // horizon, 6), 16)
+        if budget is not None:  # A third of it should cover a first grid of a dozen points.
+            count = min(count, max(_checks.count("--tune-budget", budget) // (36 * horizon), 4))
         # Below 8 seeds, compiling a program for tuning costs less than many tiny chunks do.
-        return cls(seeds, shortens=True, keeps_results=False, batch_as=max(reported_seeds, 8))
+        return cls(
+            range(count),
+            budget or BUDGET,
+            shortens=True,
+            keeps_results=False,
+            batch_as=max(reported_seeds, 8),
+        )
 
 
 class _Task(NamedTuple):

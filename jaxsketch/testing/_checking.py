@@ -5,7 +5,8 @@ docstring is the promise that a failure quotes.
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import chex
@@ -24,21 +25,45 @@ class NotOffered(Exception):
     """The part makes no such promise."""
 
 
-def run(checks: Sequence[Check], subject: Any, who: str, only: Names | None, skip: Names) -> None:
+class Refused(NotOffered):
+    """The part says by name that it lacks an ability, which keeps the promise of its check."""
+
+
+class Missing(NotOffered):
+    """The part lacks an ability, and its author may not know."""
+
+
+def run(
+    checks: Sequence[Check],
+    subject: Any,
+    who: str,
+    only: Names | None,
+    skip: Names,
+    remedies: Mapping[str, str] | None = None,
+) -> dict[str, str]:
+    """Run the checks. Return the reason for each that did not apply, by its name."""
     known = {check.__name__: check for check in checks}
     wanted, skipped = _read(known if only is None else only, known), _read(skip, known)
+    lacking: dict[str, NotOffered] = {}
     for name, check in known.items():
         if name not in wanted or name in skipped:
             continue
         try:
             check(subject)
         except NotOffered as reason:
-            if only is not None:
+            if only is not None and not isinstance(reason, Refused):
                 raise AssertionError(f"{who} cannot be checked for {name!r}: {reason}.") from None
+            lacking[name] = reason
         except Exception as error:
             kind = "" if isinstance(error, AssertionError) else f"{type(error).__name__}: "
             promise = " ".join((inspect.getdoc(check) or "").split())
-            raise AssertionError(f"{who} fails {name!r}. {promise}\n{kind}{error}") from error
+            remedy = f"\nRemedy: {remedies[name]}" if remedies and name in remedies else ""
+            raise AssertionError(
+                f"{who} fails {name!r}. {promise}\n{kind}{error}{remedy}"
+            ) from error
+    if missing := [reason for reason in lacking.values() if isinstance(reason, Missing)]:
+        warnings.warn(f"{who} passes, but {missing[0]}.", stacklevel=3)
+    return {name: str(reason) for name, reason in lacking.items()}
 
 
 def _read(names: Names, known: Iterable[str]) -> set[str]:

@@ -8,11 +8,8 @@ from jax import Array
 
 from jaxsketch._core._optional import offer
 from jaxsketch.arms import sparse_arms
-from jaxsketch.estimators.logistic import Logistic
-from jaxsketch.estimators.recursive import Recursive
-from jaxsketch.estimators.ridge import Ridge
 from jaxsketch.policies.adapter import adapt
-from jaxsketch.sketches.frequent_directions import FrequentDirections
+from jaxsketch.sketches.low_rank import LowRank
 from jaxsketch.testing._checking import (
     TOLERANCE,
     expect,
@@ -87,9 +84,9 @@ class _Stream(NamedTuple):
 def _is_exact(subject: Subject, state: Any) -> bool:
     """Whether this is least squares, with a sketch that has lost nothing."""
     estimator = getattr(subject.core, "estimator", None)
-    if not isinstance(estimator, Ridge | Recursive) or isinstance(estimator, Logistic):
+    if estimator is None or not getattr(estimator, "sketches_arms", False):
         return False
-    is_bounded = estimator.sketch.is_exact or isinstance(estimator.sketch, FrequentDirections)
+    is_bounded = estimator.sketch.is_exact or isinstance(estimator.sketch, LowRank)
     return is_bounded and bool(adapt(subject.policy).summarise(state).get("shrinkage", 0) < 1e-4)
 
 

@@ -1,6 +1,7 @@
 """A policy under JAX's other transformations and modes."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,10 +14,22 @@ from jaxsketch._core._linalg import default_dtype
 from jaxsketch.envs import Environment
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
-from jaxsketch.testing._checking import expect, expect_close, is_finite, keys, needs
+from jaxsketch.testing._checking import (
+    Missing,
+    Refused,
+    expect,
+    expect_close,
+    is_finite,
+    keys,
+    needs,
+)
 from jaxsketch.testing._subject import ROUNDS, Subject, random_rows
 
 _REFUSAL = "cannot be differentiated"
+_NO_DERIVATIVE = (
+    "it has no derivative, which only `grad` and `jvp` need: {}. A subclass of sketches.LowRank "
+    "has one, and kit.no_derivative refuses one by name"
+)
 
 
 def donation(subject: Subject) -> None:
@@ -41,7 +54,7 @@ def rank_promotion(subject: Subject) -> None:
         if subject.offers("update_batch"):
             subject.call_update_batch(state, arms, arms[:, 0], jnp.arange(len(arms)))
         if subject.offers("merge"):
-            with _unless_refused("merge"):
+            with _unless_merge_is_refused():
                 policy.merge(state, state)
 
     with jax.numpy_rank_promotion("raise"):
@@ -113,7 +126,7 @@ def _expect_by_rows(subject: Subject, learn: Callable[..., Any]) -> None:
         state = learn(subject.init(subject.key), rows, paid, actions % subject.num_arms)
         return _summary(subject.policy, state, jnp.asarray(probes, rows.dtype))
 
-    with _widest_floats(subject), _unless_refused(_REFUSAL):
+    with _widest_floats(subject), _if_differentiable():
         _expect_derivatives(summary, cases)
 
 
@@ -137,7 +150,7 @@ def settings_derivatives(subject: Subject) -> None:
         probes = jnp.asarray(subject.arms, factors.dtype)
         return trace.diagnostics["width"].sum() + _summary(policy, trace.state, probes)
 
-    with _widest_floats(subject), _unless_refused(_REFUSAL):
+    with _widest_floats(subject), _if_differentiable():
         env = subject.env(np.nan if subject.is_full else 0)
         # A little below the settings, since some end at 1.
         _expect_derivatives(summary, {"its settings": np.full(len(places), 0.999)})
@@ -155,12 +168,25 @@ def _summary(policy: Any, state: Any, arms: Array) -> Array:
 
 
 @contextlib.contextmanager
-def _unless_refused(words: str) -> Iterator[None]:
+def _unless_merge_is_refused() -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
-        if words not in str(error):
+        if "merge" not in str(error):
             raise
+
+
+@contextlib.contextmanager
+def _if_differentiable() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        if _REFUSAL in str(error):
+            raise Refused(cause) from None
+        if re.search("differentia|jvp|transpose rule", cause, re.IGNORECASE):
+            raise Missing(_NO_DERIVATIVE.format(cause)) from None
+        raise
 
 
 @contextlib.contextmanager
@@ -187,14 +213,16 @@ def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, 
             for shift in (-step, 0, step)
         )
         found = f"jvp gives {forward:.6g} and grad {reverse:.6g}"
-        expect(is_finite((forward, reverse)), f"At {name}, {found}.")
+        if not is_finite((forward, reverse)):  # As that of JAX's SVD is, at equal singular values.
+            raise Missing(_NO_DERIVATIVE.format(f"at {name}, {found}"))
         left, right = (value - below[0]) / step, (above[0] - value) / step
         wanted, bend = (left + right) / 2, abs(right - left)
         # At a corner, such as a tie for the last place in a sketch, the two sides differ.
         if bend < 10 * tolerance * (1 + abs(wanted)):
             expect(
                 abs(np.array([forward, reverse]) - wanted) < tolerance * (1 + abs(wanted)) + bend,
-                f"At {name}, {found}, but the finite difference is {wanted:.6g}.",
+                f"At {name}, {found}, but the finite difference is {wanted:.6g}. Look for a "
+                "stop_gradient or a wrong custom rule, or refuse it by kit.no_derivative.",
             )
 
 

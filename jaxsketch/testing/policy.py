@@ -141,7 +141,7 @@ def check_policy(
     num_arms: int | None = None,
     only: Names | None = None,
     skip: Names = (),
-) -> None:
+) -> dict[str, str]:
     """Check that a policy keeps the promises that `simulate`, `sweep` and a user's loop rely on.
 
     What is optional, such as a mask or `merge`, is checked where the policy has it. The manual's
@@ -155,7 +155,7 @@ def check_policy(
         skip: the names of checks to leave out.
 
     Returns:
-        Nothing, if every check passes.
+        The checks that did not apply, such as those of a missing derivative, with the reasons.
 
     Raises:
         AssertionError: at the first check that fails, with its name and its promise.
@@ -173,4 +173,4 @@ def check_policy(
         AssertionError: Forgetful fails 'shapes'. ...
         update turns state from float32 of shape (6,) into float32 of shape (4, 6).
     """
-    run(CHECKS, Subject(policy, dim, num_arms), type(policy).__name__, only, skip)
+    return run(CHECKS, Subject(policy, dim, num_arms), type(policy).__name__, only, skip)

@@ -15,6 +15,7 @@ from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators import ridge
 from jaxsketch.policies import compose, optimism
 from jaxsketch.sketches.base import Sketch, overrides
+from jaxsketch.sketches.low_rank import LowRank
 from jaxsketch.testing import _transformations
 from jaxsketch.testing._checking import (
     TOLERANCE,
@@ -33,6 +34,8 @@ from jaxsketch.testing._checking import (
     run,
 )
 from jaxsketch.testing._subject import DRAWS, ROUNDS, Subject, random_rows, rank_kept, telling_dim
+
+_NO_FLOOR = " If it adds something to the ridge, `floor(state)` must return the sum."
 
 
 class _Answers(NamedTuple):
@@ -96,14 +99,14 @@ class _Subject:
         shrinkage = float(self.sketch.shrinkage(state))
         if not (self.sketch.is_exact or shrinkage > TOLERANCE):
             return False
-        gram, floor = np.float64(rows.T @ rows), float(self.sketch.floor(state))
+        gram, floor = np.float64(rows.T @ rows), np.float64(self.sketch.floor(state))
         held = np.linalg.inv(np.float64(self.ask(state).inverse)) - floor * np.eye(self.dim)
         low, *_, high = np.linalg.eigvalsh(gram - held)[[0, -1]]
-        slack = TOLERANCE * (np.linalg.norm(gram, 2) + floor)
+        slack = TOLERANCE * (np.linalg.norm(gram, 2) + np.max(floor))
         expect(
             -slack <= low and high <= shrinkage + slack,
             f"X'X less the sketch has eigenvalues from {low:.3g} to {high:.3g}, where the "
-            f"shrinkage is {shrinkage:.3g}.",
+            f"shrinkage is {shrinkage:.3g}." + _NO_FLOOR * bool(low < -slack),
         )
         return True
 
@@ -114,6 +117,18 @@ def shapes(subject: _Subject) -> None:
     expect_same_types(state, jax.eval_shape(subject.update, state, subject.rows[0], 1.0), "update")
     found = jax.eval_shape(subject.answers, state, subject.arms)
     chex.assert_shape(list(found), [(count,), (count, dim), (dim,), (dim, dim)])
+
+
+def shrink(subject: _Subject) -> None:
+    """A `LowRank`'s `shrink` lets no square grow, and leaves them descending."""
+    sketch, size = subject.sketch, subject.sketch.settings().get("sketch_size")
+    if isinstance(sketch, LowRank) and size:
+        before = np.geomspace(4, 0.25, size + 2, dtype=default_dtype())
+        after = np.asarray(sketch.shrink(jnp.asarray(before), jnp.int32(size)))
+        expect(after.shape == before.shape, f"It gave the shape {after.shape}, for {before.shape}.")
+        kept = np.maximum(after[: size - 1], 0)
+        is_right = (kept <= before[: size - 1] * 1.000001).all() and (np.diff(kept) <= 0).all()
+        expect(is_right, f"It turned {before.round(2)} into {after.round(2)}.")
 
 
 def purity(subject: _Subject) -> None:
@@ -261,15 +276,35 @@ def _in_policy(check: Check) -> Check:
 
 
 CHECKS = (
-    *(shapes, purity, agreement, learning, another_ridge, sparse, weights, clock, vmap),
+    *(shrink, shapes, purity, agreement, learning, another_ridge, sparse, weights, clock, vmap),
     *(update_batch, merge, forget),
     *map(_in_policy, _transformations.CHECKS),
 )
+_REMEDIES = {
+    "shrink": "To add to every direction, give `create` compensate=True, or write `floor`.",
+    "shapes": "Give each array of `init` its `dtype`, and keep its shape in every step.",
+    "purity": "Return a new state, and keep nothing in the sketch's attributes or in globals.",
+    "agreement": "Write only `whiten`, and make it linear in the vectors. The rest follows.",
+    "learning": "Let `shrinkage` return all that was subtracted, and `floor` the whole ridge.",
+    "another_ridge": "Use the argument `ridge` where it is given, or write only `whiten`.",
+    "sparse": "Pass the arms through kit.dense, or leave `widths` and `solve` to their defaults.",
+    "weights": "Remove the argument `weight` from `append`, and jaxsketch applies it for you.",
+    "clock": "Let `pending` count the rows since `compact`, which must set it to 0.",
+    "vmap": "Branch with jnp.where or lax.cond, and not with Python's `if`.",
+    "update_batch": "Correct `fit`, or remove it: its default is a loop of `append`.",
+    "merge": "Let `rows` and `floor` give V as B'B + floor × I, and add the other state's "
+    "shrinkage in `merge_floors`. Or raise NotImplementedError in `join`.",
+    "forget": "Scale the rows by the root of the discount, and any shrinkage by the discount.",
+    "donation": "Make each array of `init` anew, and put none in two fields.",
+    "rank_promotion": "Add the missing axes with None, as in `scales[None]`.",
+    "debug_nans": "Guard the argument of each division and root with jnp.where.",
+    "sharding": "Start each loop's carry from an array of the state, and not from a constant.",
+}
 
 
 def check_sketch(
     sketch: Sketch, *, dim: int | None = None, only: Names | None = None, skip: Names = ()
-) -> None:
+) -> dict[str, str]:
     """Check that a sketch keeps the promises that every estimator relies on.
 
     JAX's other transformations are checked on `compose(estimators.ridge(sketch), optimism())`.
@@ -282,15 +317,16 @@ def check_sketch(
         skip: the names of checks to leave out.
 
     Returns:
-        Nothing, if every check passes.
+        The checks that did not apply, such as those of a missing derivative, with the reasons.
 
     Raises:
-        AssertionError: at the first check that fails, with its name and its promise.
+        AssertionError: at the first check that fails, with its promise and the remedy.
 
     Examples:
         >>> js.testing.check_sketch(js.sketches.diagonal(), only=["shapes", "learning"])
+        {}
     """
     who = type(sketch).__name__
     expect(isinstance(sketch, Sketch), f"{who} is no subclass of sketches.Sketch.")
     expect(hasattr(sketch, "ridge"), f"{who} has no attribute ridge, which every sketch needs.")
-    run(CHECKS, _Subject(sketch, dim), who, only, skip)
+    return run(CHECKS, _Subject(sketch, dim), who, only, skip, _REMEDIES)

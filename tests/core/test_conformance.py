@@ -21,6 +21,8 @@ from jaxsketch import estimators, sketches
 from jaxsketch._kernels import library
 from jaxsketch.policies.catalogue import NAMED
 
+pytestmark = pytest.mark.filterwarnings("error:.* passes, but")  # Ours may lack no derivative.
+
 RNG = np.random.default_rng(0)
 TABLE, LABELS = RNG.normal(size=(12, 3)), np.arange(12) % 3
 ARMS, MASK = RNG.normal(size=(5, 3, 2)), np.arange(15).reshape(5, 3) % 4 > 0
@@ -31,6 +33,8 @@ def log(contexts=TABLE):
 
 
 POLICIES = {name: lambda name=name: named(name) for name in NAMED} | {
+    "psi_ucb": lambda: js.psi_ucb(3),
+    "dyadic_ucb": lambda: js.dyadic_ucb(3, budget=0.5),
     "mlp_ucb": lambda: js.mlp_ucb(3, hidden=3),
     "mlp_ts": lambda: js.mlp_ts(3, hidden=3),
     "blocked": lambda: js.soful(3, block=2),
@@ -61,6 +65,8 @@ SKETCHES = {
     "adaptive": lambda: (sketches.adaptive(capacity=4, block=2), 8),
     "truncated_svd": lambda: (sketches.truncated_svd(3), None),
     "diagonal_low_rank": lambda: (sketches.diagonal_low_rank(3), None),
+    "dyadic": lambda: (sketches.dyadic(3, budget=2.0), 9),
+    "projector_splitting": lambda: (sketches.projector_splitting(4), None),
     "diagonal": lambda: (sketches.diagonal(), None),
     "random_projection": lambda: (sketches.random_projection(3), None),
     "random_projection can_forget": lambda: (sketches.random_projection(3, can_forget=True), None),

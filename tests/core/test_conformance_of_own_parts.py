@@ -222,7 +222,6 @@ BROKEN_POLICIES = [
     ("debug_nans", but(Minimal, update=lambda _, state, *f: jnp.nan_to_num(state / state))),
     ("sharding", but(Minimal, select=unvarying_carry)),
     ("derivatives", summing(append=without_derivative)),
-    ("derivatives", but(Minimal, update=by_length, predict=predict)),
     ("batch_derivatives", summing(append=without_derivative)),
     ("settings_derivatives", composed(predict=lambda self, state, arms: (
         arms[:, 0], jnp.full(len(arms), jax.lax.stop_gradient(self.beta))
@@ -279,6 +278,13 @@ BROKEN_ENVIRONMENTS = [
 def test_a_broken_promise_is_named(check, name, part):
     with pytest.raises(AssertionError, match=f"fails '{name}'"):
         check(part, only=name)
+
+
+def test_a_derivative_that_is_not_finite_is_a_missing_ability():
+    with pytest.raises(
+        AssertionError, match="cannot be checked for 'derivatives': it has no deriv"
+    ):
+        check_policy(but(Minimal, update=by_length, predict=predict), only="derivatives")
 
 
 def test_a_check_that_is_asked_for_must_exist_and_apply():

@@ -1,6 +1,7 @@
 """What every environment must do, and then what each does of its own."""
 
 import functools
+import warnings
 
 import chex
 import jax
@@ -179,3 +180,11 @@ def test_from_arrays_gives_its_arrays():
     rounds = drawn("from_arrays")
     np.testing.assert_array_equal(rounds.arms[5], np.float32(GIVEN[0]))
     np.testing.assert_array_equal(rounds.rewards[5], np.float32(GIVEN[1]))
+
+
+def test_with_replacement_a_class_gives_its_rows_evenly_and_independently():
+    env = js.envs.classification(np.arange(6.0)[:, None], [0, 0, 0, 0, 1, 1], replace=True)
+    with warnings.catch_warnings(action="error"):
+        rows = np.int32(js.rounds(jax.random.key(0), env, 4000).arms[..., 0])
+    assert is_uniform(4 * rows[::2, 0] + rows[1::2, 0], 16)
+    assert is_uniform(2 * rows[:, 0] + rows[:, 1] - 4, 8)

@@ -91,3 +91,10 @@ def test_a_wide_sparse_matrix_is_never_made_dense():
         tracemalloc.stop()
     assert table.features.nnz == matrix.nnz
     assert peak < 200e6
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("unit", [1.0, 1e200, 1e-200])
+def test_longest_divides_every_row_by_one_length(form, unit):
+    scaled = rescale(form(unit * np.array([[3.0, -4], [0, 1], [0, 0]])), "longest")
+    np.testing.assert_allclose(sparse.csr_array(scaled).toarray(), [[0.6, -0.8], [0, 0.2], [0, 0]])

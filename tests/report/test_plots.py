@@ -26,13 +26,14 @@ def test_curves_show_means_and_bands(keeping, ax):
     assert top == pytest.approx(float(stats.mean_interval(results, "regret")["high"].max()))
 
 
-def test_a_hundred_curves_name_few_in_distinct_colours(make, ax):
+def test_a_hundred_curves_name_few_in_distinct_styles(make, ax):
     totals = np.arange(100.0)[:, None] + [0, 1]
     plots.curves(make(totals, ["oful"] + ["soful"] * 99, range(100)), ax=ax, highlight=[5])
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert {"oful", "soful m=5", "soful m=99"} < set(names[:-1])
     assert names[10:] == ["90 more"]
-    assert len({lines(ax)[name].get_color() for name in names}) == 11
+    named = (lines(ax)[name] for name in names)
+    assert len({(x.get_color(), x.get_linestyle(), x.get_fillstyle()) for x in named}) == 11
 
 
 def test_a_long_curve_is_thinned_but_ends_at_the_horizon(keeping, ax):

@@ -105,7 +105,7 @@ def test_one_problem_comes_back_as_if_swept_alone(mixed):
     alone = js.sweep(plays, env, 2, points=3, attrs=attrs, chunk_size=2, **axes)
     stored = xr.load_dataset(mixed[1] / "results.nc")
     own = js.stats.by_problem(stored)["wide"]
-    differ = ["label", "seconds", "compile_seconds"]
+    differ = ["label", "seconds", "seconds_std", "compile_seconds"]
     xr.testing.assert_identical(own.drop_vars(differ), alone.drop_vars(differ))
     assert js.stats.paired_difference(stored.sel(problem="wide"), 0, 2, "regret").value == 18
 

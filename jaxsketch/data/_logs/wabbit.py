@@ -32,8 +32,8 @@ def read(
     lists = {"categorical": options.categorical or None, "missing": options.missing or None}
     if given := [flag for flag, value in (table_only | lists).items() if value is not None]:
         raise DataError(f"--{given[0]} does not apply to {what}.")
-    if options.scale == "unit":
-        raise DataError(f"--scale unit does not apply to {what}.")
+    if options.scale in ("unit", "longest"):
+        raise DataError(f"--scale {options.scale} does not apply to {what}.")
     dropped, head = [str(name) for name in options.drop], file.contents[: 2**18]
     notes = [f"Read as {what}. A reward is the negative of a cost."]
     for name in dropped:
