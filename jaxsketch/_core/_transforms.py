@@ -21,8 +21,12 @@ T = TypeVar("T")
 
 def when(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
     """`function(state)` if `condition` holds, and otherwise `state`."""
+
+    def alike(state: T) -> T:  # A user's function may return a constant, such as a count of 0.
+        return jax.tree.map(varying_as, state, function(state))
+
     if is_traced(condition):
-        return lax.cond(condition, function, lambda state: state, state)
+        return lax.cond(condition, alike, lambda state: state, state)
     return function(state) if condition else state
 
 

@@ -116,6 +116,10 @@ _CONSTRUCTORS = {
     "sketches.adaptive": _Part(
         sketches.adaptive, ("Adaptive",), {"initial_size": lambda sketch: sketch.size}
     ),
+    "sketches.dyadic": _Part(sketches.dyadic, ("Dyadic",), _SIZED),
+    "sketches.projector_splitting": _Part(
+        sketches.projector_splitting, ("ProjectorSplitting",), _SIZED
+    ),
     "sketches.diagonal": _Part(sketches.diagonal, ("Diagonal",)),
     "sketches.diagonal_low_rank": _Part(sketches.diagonal_low_rank, ("DiagonalLowRank",), _SIZED),
     "sketches.random_projection": _Part(sketches.random_projection, ("RandomProjection",), _SIZED),

@@ -104,7 +104,7 @@ def _compile(
 ) -> Program:
     options = quick = None
     if platform == "cpu":
-        options, quick = cpu_options(), cpu_options() | known_options(**_QUICK_CPU_OPTIONS)
+        options, quick = cpu_options(), cpu_options() | quick_options()
     with timing.python_busy, traces.uncached(own):
         periods: list[int] = []
         begin = _jit(functools.partial(program.begin, periods=periods), spec, width).trace(inputs)
@@ -154,6 +154,10 @@ def _jit(function: Callable[..., Any], *fixed: Any, **options: Any) -> Any:
 
 def cpu_options() -> dict[str, Any]:
     return known_options(**_CPU_OPTIONS)
+
+
+def quick_options() -> dict[str, Any]:
+    return known_options(**_QUICK_CPU_OPTIONS)
 
 
 @functools.cache

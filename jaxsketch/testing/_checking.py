@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxsketch._core._pytree import is_key
+from jaxsketch.sweeps.compiling import quick_options
 
 Check: TypeAlias = Callable[[Any], None]
 Names: TypeAlias = str | Iterable[str]
@@ -71,6 +72,12 @@ def _read(names: Names, known: Iterable[str]) -> set[str]:
     if unknown := sorted(map(repr, names - set(known))):
         raise ValueError(f"There is no check {unknown[0]}; there are: {', '.join(known)}.")
     return names
+
+
+def quick_jit(function: Callable[..., Any]) -> Any:
+    """`jit` with little optimisation on a CPU, since a check runs its program on a few rows."""
+    is_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options=quick_options() if is_cpu else None)
 
 
 def needs(condition: Any, otherwise: str) -> None:

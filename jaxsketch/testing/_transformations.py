@@ -22,6 +22,7 @@ from jaxsketch.testing._checking import (
     is_finite,
     keys,
     needs,
+    quick_jit,
 )
 from jaxsketch.testing._subject import ROUNDS, Subject, random_rows
 
@@ -199,7 +200,7 @@ def _widest_floats(subject: Subject) -> Iterator[None]:
 
 
 def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, Any]) -> None:
-    @jax.jit
+    @quick_jit
     def along(point: Array, direction: Array) -> tuple[Array, Array, Array]:
         value, forward = jax.jvp(function, (point,), (direction,))
         return value, forward, jnp.sum(jax.grad(function)(point) * direction)

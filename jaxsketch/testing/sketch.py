@@ -30,6 +30,7 @@ from jaxsketch.testing._checking import (
     keys,
     needs,
     on_host,
+    quick_jit,
     row_of,
     run,
 )
@@ -53,8 +54,8 @@ class _Subject:
         self.few_rows: Any = random_rows(ROUNDS, self.dim, rank_kept(sketch.settings()))
         self.arms: Any = random_rows(4, self.dim, seed=1)
         self.arms[1:, 1::2], self.arms[-1] = 0, 0
-        self.update = jax.jit(lambda state, row, weight: sketch.update(state, row, weight))
-        self._ask = jax.jit(self.answers)
+        self.update = quick_jit(lambda state, row, weight: sketch.update(state, row, weight))
+        self._ask = quick_jit(self.answers)
 
     def init(self) -> Any:
         return self.sketch.init(self.dim, key=self.key, dtype=default_dtype())
@@ -114,7 +115,7 @@ class _Subject:
 def shapes(subject: _Subject) -> None:
     """`update` keeps the state's shapes and dtypes, and the answers have theirs."""
     state, (count, dim) = jax.eval_shape(subject.init), subject.arms.shape
-    expect_same_types(state, jax.eval_shape(subject.update, state, subject.rows[0], 1.0), "update")
+    expect_same_types(state, jax.eval_shape(subject.sketch.update, state, subject.rows[0], 1.0), "update")
     found = jax.eval_shape(subject.answers, state, subject.arms)
     chex.assert_shape(list(found), [(count,), (count, dim), (dim,), (dim, dim)])
 
@@ -147,7 +148,7 @@ def agreement(subject: _Subject) -> None:
     sketch = subject.sketch
     _expect_agreement(subject, None)
     if overrides(sketch, "whiten"):
-        whitened = np.asarray(jax.jit(sketch.whiten)(subject.learnt, subject.arms))
+        whitened = np.asarray(quick_jit(sketch.whiten)(subject.learnt, subject.arms))
         wanted = subject.ask(subject.learnt).solved @ subject.arms.T
         expect_close(whitened @ whitened.T, wanted, "whiten is not linear, or differs from solve.")
 
@@ -163,7 +164,7 @@ def _expect_agreement(subject: _Subject, ridge: float | None) -> None:
     expect_close(widths, np.sqrt(abs(np.sum(arms * solved, axis=1))), "widths differ from solve.")
 
     sample = jax.vmap(lambda key, s: subject.sketch.sample(key, s, subject.dim, **other), (0, None))
-    draws = np.asarray(jax.jit(sample)(keys(DRAWS), state))
+    draws = np.asarray(quick_jit(sample)(keys(DRAWS), state))
     expect(draws.shape[1:] == (subject.dim,), f"A sample has shape {draws.shape[1:]}.")
     scales = np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
     error = abs(draws.T @ draws / DRAWS - inverse)
@@ -195,7 +196,7 @@ def another_ridge(subject: _Subject) -> None:
 def sparse(subject: _Subject) -> None:
     """Sparse arms and rows give what dense ones do."""
     state, arms = subject.learnt, sparse_arms(subject.arms)
-    expect_close(jax.jit(subject.answers)(state, arms), subject.ask(state), "The answers differ.")
+    expect_close(quick_jit(subject.answers)(state, arms), subject.ask(state), "The answers differ.")
     found, wanted = (subject.update(state, rows[1], 1.0) for rows in (arms, subject.arms))
     subject.expect_alike(found, wanted, "The updates differ.")
 
@@ -212,7 +213,7 @@ def weights(subject: _Subject) -> None:
 def clock(subject: _Subject) -> None:
     """`append`, with `compact` at the end of each block, does what `update` does."""
     sketch, state = subject.sketch, subject.first
-    append, compact = jax.jit(sketch.append), jax.jit(sketch.compact)
+    append, compact = quick_jit(sketch.append), jax.jit(sketch.compact)
     for index in range(ROUNDS):
         state = append(state, subject.rows, np.int32(index))
         if (period := sketch.period(state)) and (index + 1) % period == 0:
@@ -225,7 +226,7 @@ def vmap(subject: _Subject) -> None:
     """Each of a batch of sketches equals one on its own."""
     streams = np.stack([subject.rows, subject.few_rows], axis=1)
     states = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), subject.first)
-    states = functools.reduce(jax.jit(jax.vmap(subject.sketch.update)), streams, states)
+    states = functools.reduce(quick_jit(jax.vmap(subject.sketch.update)), streams, states)
     for index in range(2):
         wanted = subject.learn(streams[:, index])
         subject.expect_alike(row_of(states, index), wanted, "The states differ.")
@@ -233,16 +234,18 @@ def vmap(subject: _Subject) -> None:
 
 def update_batch(subject: _Subject) -> None:
     """`update_batch` equals a loop of `update`, or else is within its `shrinkage` of X'X."""
+    learn = quick_jit(subject.sketch.update_batch)
     for rows in (subject.few_rows, subject.rows):
-        found = subject.sketch.update_batch(subject.first, rows)
+        found = learn(subject.first, rows)
         _expect_learnt(subject, found, rows, "update_batch")
 
 
 def merge(subject: _Subject) -> None:
     """`merge` equals one sketch of all the rows, or else is within its `shrinkage` of X'X."""
+    join = quick_jit(subject.sketch.merge)
     for rows in (subject.few_rows, subject.rows):
         try:
-            found = subject.sketch.merge(*map(subject.learn, np.array_split(rows, 2)))
+            found = join(*map(subject.learn, np.array_split(rows, 2)))
         except NotImplementedError as reason:
             raise NotOffered(str(reason).rstrip(".")) from None
         _expect_learnt(subject, found, rows, "merge")
@@ -264,7 +267,7 @@ def forget(subject: _Subject) -> None:
     """`forget` scales X'X by the factor that it returns, and spares the ridge."""
     needs(subject.sketch.can_forget, "it has no forget")
     rows = subject.few_rows
-    found, factor = jax.jit(subject.sketch.forget)(subject.learn(rows), rows.dtype.type(0.25))
+    found, factor = quick_jit(subject.sketch.forget)(subject.learn(rows), rows.dtype.type(0.25))
     expect_same_types(subject.first, found, "forget")
     expect(0 < factor <= 1, f"The factor is {factor}.")
     wanted = subject.learn(rows, float(factor))
