@@ -71,8 +71,11 @@ def notes(results: xr.Dataset) -> list[str]:
         f"{row.policy} on {row.problem}: the best point is on the grid's edge ({row.edges})."
         for row in table[table["edges"] != ""].itertuples()
     ]
-    in_jax = (results["backend"] == "jax").all("problem")
-    if in_jax.any() and not in_jax.all():
+    if (
+        "backend" in results
+        and (in_jax := (results["backend"] == "jax").all("problem")).any()
+        and not in_jax.all()
+    ):
         found.append(
             UNLIKE_TIMES.format(", ".join(results["policy"][in_jax & ~results["tuned"]].values))
         )

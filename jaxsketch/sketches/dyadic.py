@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsketch._core import _checks
 from jaxsketch._core._linalg import default_dtype, weighted
 from jaxsketch._core._pytree import checked, pytree, static
-from jaxsketch._core._transforms import no_derivative
+from jaxsketch._core._transforms import no_derivative, varying_as
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.exact import exact
 
@@ -126,11 +126,12 @@ class Dyadic(Sketch[State]):
         def shrink(state: State) -> State:
             kept = jnp.sqrt(jnp.maximum(values[:size] ** 2 - cut, 0))[:, None] * directions[:size]
             rows = jnp.concatenate([state.rows[:start], kept])
-            state = state._replace(used=jnp.int32(len(rows)), shrinkage=state.shrinkage + cut)
+            used, empty = jnp.int32(len(rows)), jnp.zeros_like(state.rows[len(rows) :])
+            state = state._replace(used=varying_as(rows, used), shrinkage=state.shrinkage + cut)
             inner = dataclasses.replace(self.inner, ridge=self.floor(state))  # type: ignore[type-var]
-            whole = inner.update_batch(inner.init(rows.shape[1], dtype=rows.dtype), rows)
-            padding = (0, len(state.rows) - len(rows)), (0, 0)
-            return state._replace(whole=whole, rows=jnp.pad(rows, padding))
+            whole = varying_as(rows, inner.init(rows.shape[1], dtype=rows.dtype))
+            whole = varying_as(rows, inner.update_batch(whole, rows))
+            return state._replace(whole=whole, rows=jnp.concatenate([rows, empty]))
 
         def freeze(state: State) -> State:
             return state._replace(level=state.level + 1, mass=jnp.sum(active[size:] ** 2))

@@ -115,7 +115,9 @@ class _Subject:
 def shapes(subject: _Subject) -> None:
     """`update` keeps the state's shapes and dtypes, and the answers have theirs."""
     state, (count, dim) = jax.eval_shape(subject.init), subject.arms.shape
-    expect_same_types(state, jax.eval_shape(subject.sketch.update, state, subject.rows[0], 1.0), "update")
+    expect_same_types(
+        state, jax.eval_shape(subject.sketch.update, state, subject.rows[0], 1.0), "update"
+    )
     found = jax.eval_shape(subject.answers, state, subject.arms)
     chex.assert_shape(list(found), [(count,), (count, dim), (dim,), (dim, dim)])
 
