@@ -71,23 +71,26 @@ class Styles:
 
     def of_lines(self, lines: Iterable[list[int]]) -> list[dict[str, Any]]:
         """A style for each line, which is given by the positions of its configurations."""
+        lines = list(lines)
+        sizes = [self._sizes[configs].max() for configs in lines]
         drawn: collections.Counter[str] = collections.Counter()
-        found = []
-        for configs in lines:
-            policy = self._policies[configs[0]]
-            dashes = _EXACT_DASHES if self._exact[configs].all() else _DASHES
+        found = {}
+        # A method's largest size gets its first dashes.
+        for place in sorted(range(len(lines)), key=lambda place: -sizes[place]):
+            policy = self._policies[lines[place][0]]
+            dashes = _EXACT_DASHES if self._exact[lines[place]].all() else _DASHES
             lap, turn = divmod(drawn[policy], len(dashes))
-            colour = self._shade(policy, self._sizes[configs].max())
-            found.append(
-                {"color": colour, "marker": self._markers[policy], "linestyle": dashes[turn]}
-                | {"fillstyle": ("full", "none", "left")[lap % 3]}
-            )
             drawn[policy] += 1
-        return found
+            found[place] = {
+                "color": self._shade(policy, sizes[place]),
+                "marker": self._markers[policy],
+                "linestyle": dashes[turn],
+                "fillstyle": ("full", "none", "left")[lap % 3],
+            }
+        return [found[place] for place in range(len(lines))]
 
     def of_configs(self, configs: Iterable[int]) -> dict[int, dict[str, Any]]:
-        """A style for each configuration. A method's largest size has its first dashes."""
-        ordered = sorted(configs, key=lambda config: (-self._sizes[config], config))
+        ordered = sorted(configs)
         return dict(zip(ordered, self.of_lines([config] for config in ordered), strict=True))
 
     def _shade(self, policy: str, size: int) -> str:

@@ -84,16 +84,18 @@ def shrunk(known: Shrink, tangents: tuple[Array, ...]) -> tuple[Array, Array, Ar
     (after, _), (values, shrinkage) = jax.jvp(
         shrink, (before, state.shrinkage), (2 * jnp.diag(half), tangents[1])
     )
-    values += tangents[2]
+    values, eps = values + tangents[2], jnp.finfo(before.dtype).eps
 
     def slope(rise: Array, run: Array) -> Array:
         # A truncation's slope is above 1, and has no bound at a tie, where the sketch jumps.
-        flat = run <= _TIE * jnp.finfo(run.dtype).eps * before[:, None]
+        flat = run <= _TIE * eps * before[:, None]
         return jnp.where(flat, (after > 0)[:, None], rise / jnp.where(flat, 1, run))
 
     # A pair's share goes to its stronger direction, since the weaker may be dropped.
-    slopes = slope(after[:, None] - after[None], before[:, None] - before[None])
-    slopes = jnp.triu(jnp.where((after > 0)[None], 1, slopes), 1)
+    rise, run = after[:, None] - after[None], before[:, None] - before[None]
+    # Two that are kept, and lose alike up to rounding, have the slope 1 however close they are.
+    are_alike = (after > 0)[None] & (abs(rise - run) <= 4 * eps * before[:, None])
+    slopes = jnp.triu(jnp.where(are_alike, 1, slope(rise, run)), 1)
     inside = slopes * (half + half.T) + jnp.diag(values) / 2
     outside = slope(after[:, None], before[:, None]) * (tangent - matmul(half, basis))
     return matmul(inside, basis) + outside, values, shrinkage

@@ -178,7 +178,7 @@ def run(
         folder = None if options.out is None else _check_folder(configs, env, horizon, options)
         with folder.open() if folder else contextlib.nullcontext():
             dataset = sweep.play()
-            _measure_without_padding(dataset, sweep)
+            _measure_apart(dataset, sweep)
             if dataset.attrs["dtype"] == "float32" and workers.machine.platform != "tpu":
                 _replay_in_float64(dataset, sweep)
             if options.stream == REPORTED and (imprecise := imprecise_labels(dataset)):
@@ -291,25 +291,26 @@ def _replay_in_float64(dataset: xr.Dataset, sweep: _Sweep) -> None:
         results.replace_runs(dataset, marked, found)
 
 
-def _measure_without_padding(dataset: xr.Dataset, sweep: _Sweep) -> None:
-    """Give each configuration that was padded to a capacity the costs of its own sketch size."""
+def _measure_apart(dataset: xr.Dataset, sweep: _Sweep) -> None:
+    """Find the costs that a `capacity`'s padding, or the work of `covariance_error`, has hidden."""
+    is_slowed = _covariance.is_asked(sweep.options.asked)
     job, rows = sweep.job, {config: row for row, config in enumerate(sweep.configs)}
     kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
     for group in job.groups.values():
         by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
         for config in itertools.chain(*group.configs.values()):
-            if alone := _unpadded(config):
-                alone = by_size.setdefault(config.arguments["sketch_size"], alone)
+            if alone := _unpadded(config) or (config if is_slowed else None):
+                alone = by_size.setdefault(config.get("sketch_size"), alone)
                 kinds.setdefault(alone, []).append(rows[config])
-    seconds = np.full((2, len(kinds)), np.nan)
+    times = np.full((2, len(kinds)), np.nan)
     if kinds and sweep.options.timed:
-        options = sweep.follow_up("timing", points=1, progress=None, stream=TUNING)
+        options = sweep.follow_up("timing", points=1, progress=None, stream=TUNING, diagnostics=())
         seeds = sweep.seeds if job.accelerated else sweep.seeds[:_TIMED_SEEDS_ON_CPU]
         horizon = min(job.horizon, _TIMED_ROUNDS)
         with _without_warnings():
             timing = _Sweep(list(kinds), job.env, seeds, horizon, options, sweep.workers)
-            seconds = timing.play()[["seconds", "seconds_std"]].to_dataarray().values
-    for (alone, places), own in zip(kinds.items(), seconds.T, strict=True):
+            times = timing.play()[["seconds", "seconds_std"]].to_dataarray().values
+    for (alone, places), own in zip(kinds.items(), times.T, strict=True):
         dataset["seconds"][places], dataset["seconds_std"][places] = own
         dataset["state_bytes"][places] = groups.measure(alone, job.env, job.horizon)[0]
 

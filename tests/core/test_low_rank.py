@@ -19,7 +19,7 @@ class Partial(js.sketches.LowRank):
     share: float
 
     def shrink(self, squares, size):
-        return squares - self.share * squares[size - 1]
+        return squares - self.share * (jnp.arange(len(squares)) + 1) / size * squares[size - 1]
 
 
 @js.kit.pytree
@@ -33,7 +33,8 @@ class Reference(reference.Sketched):
         if len(eigenvalues) < self.size:
             return eigenvalues
         self.shrinkage += (cut := eigenvalues[self.size - 1])
-        return (eigenvalues - 0.3 * cut) * (np.arange(len(eigenvalues)) < self.size - 1)
+        places = np.arange(len(eigenvalues)) + 1
+        return np.where(places < self.size, eigenvalues - 0.3 * places / self.size * cut, 0)
 
 
 def policy_of(sketch):
@@ -86,7 +87,7 @@ def test_a_sketch_that_compensates_without_saying_so_is_told_of_floor():
         js.testing.check_sketch(Silent(), only="learning")
 
 
-def test_the_covariance_error_is_that_of_a_dense_reference():
+def test_the_covariance_error_is_that_of_a_dense_reference(tmp_path):
     env = js.envs.from_arrays(ROWS[:, None], ROWS[:, :1])
     model, expected = reference.Sketched(DIM, 4), []
     for t, row in enumerate(np.float64(ROWS), 1):
@@ -99,7 +100,10 @@ def test_the_covariance_error_is_that_of_a_dense_reference():
         js.simulate(KEY, js.soful(4), env, state=trace.state, diagnostics="covariance_error")
 
     policies = ["soful", "uniform"]
-    swept = js.sweep(policies, env, 4, sketch_size=4, diagnostics=["covariance_error"], points=7)
+    swept = js.sweep(
+        policies, env, 4, sketch_size=4, diagnostics=["covariance_error"], points=7, out=tmp_path
+    )
     kept = np.array(expected)[swept["round"] - 1]
     np.testing.assert_allclose(swept.covariance_error[0], [kept] * 4, 1e-3)
     assert swept.covariance_error[1].isnull().all()
+    assert (tmp_path / "chunks" / "timing").is_dir()  # So that the times leave the diagnostic out.
