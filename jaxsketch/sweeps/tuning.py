@@ -137,8 +137,8 @@ class Effort(NamedTuple):
     def before_run(cls, reported_seeds: int, horizon: int, budget: int | None = None) -> "Effort":
         """The effort of tuning for a run that follows at once. Long runs get fewer seeds."""
         count = min(max(32_000 // horizon, 6), 16)
-        if budget is not None:  # A third of it should cover a first grid of a dozen points.
-            count = min(count, max(_checks.count("--tune-budget", budget) // (36 * horizon), 4))
+        if budget is not None:  # A third of it should cover a first grid of 20 points.
+            count = min(count, max(_checks.count("--tune-budget", budget) // (60 * horizon), 4))
         # Below 8 seeds, compiling a program for tuning costs less than many tiny chunks do.
         return cls(
             range(count),
