@@ -20,6 +20,7 @@ nav:
       - report.md
       - evaluate.md
       - service.md
+      - production.md
       - extending.md
       - devices.md
   - Measurements: [arena.md, paper.md, performance.md]

@@ -5,6 +5,10 @@ take turns at stretches of rounds, so that a change in the machine's load falls 
 """
 
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,11 +17,21 @@ import jax
 import numpy as np
 
 import jaxsketch as js
+from benchmarks import released
 from benchmarks.timing import print_target
 
 DIM, ARMS = 1024, 10
 _ROUNDS = 96  # In a stretch: whole blocks of the sketch, so that each holds as many shrinks.
 _TURNS = 9  # After one that compiles.
+_EMBEDDING, _REQUESTS = 384, 400  # A router's features, and its requests in a stretch.
+_FIRST_CHOICE = f"""
+import numpy as np, jaxsketch as js
+js.Agent.load("agent.npz").choose(np.ones({_EMBEDDING}))
+"""
+_SAVE = f"""
+import jaxsketch as js
+js.Agent(js.auto(), {_EMBEDDING}, actions=range(20)).save("agent.npz")
+"""
 
 
 class Player(NamedTuple):
@@ -103,7 +117,83 @@ def _microseconds(player: Player, first: int) -> tuple[float, float]:
     )
 
 
+def router(actions: int) -> None:
+    """Time each round of a router, which has a model for each action and a context of length 1."""
+    random, count = np.random.default_rng(0), (1 + _TURNS) * _REQUESTS
+    wanted = random.integers(actions, size=count)
+    contexts = random.normal(size=(actions, _EMBEDDING))[wanted]
+    contexts += random.normal(size=contexts.shape)
+    contexts = (contexts / np.linalg.norm(contexts, axis=1, keepdims=True)).astype(np.float32)
+    served = js.Agent(js.auto(), _EMBEDDING, actions=range(actions))
+
+    def ours(t: int) -> None:
+        choice = served.choose(contexts[t])
+        served.learn(choice, float(choice.action == wanted[t]))
+
+    players = {"agent": ours}
+    if importlib.util.find_spec("vowpalwabbit"):
+        from vowpalwabbit import Workspace
+
+        learner = Workspace(f"--cb_explore {actions} --quiet")
+        line = "| " + " ".join(f"{i}:%.5g" for i in range(_EMBEDDING))
+        written = [line % tuple(context) for context in contexts.tolist()]
+
+        def theirs(t: int) -> None:
+            ends = np.cumsum(law := learner.predict(written[t]))
+            action = int(ends.searchsorted(random.random() * ends[-1], "right"))
+            learner.learn(f"{action + 1}:{-int(action == wanted[t])}:{law[action]} {written[t]}")
+
+        players["vowpalwabbit, given text"] = theirs
+    times: dict[str, list[float]] = {name: [] for name in players}
+    for first in range(0, count, _REQUESTS):
+        for name, play in players.items():
+            for t in range(first, first + _REQUESTS):
+                began = time.perf_counter()
+                play(t)
+                times[name] += [1e6 * (time.perf_counter() - began)] * (first > 0)
+    title = f"µs a round at d = {_EMBEDDING}, {actions} actions"
+    print(f"\n{title:<40}{'mean':>10}{'median':>10}{'99%':>10}")
+    for name, found in times.items():
+        figures = np.mean(found), *np.percentile(found, [50, 99])
+        print("{:<40}{:>10,.0f}{:>10,.0f}{:>10,.0f}".format(name, *figures))
+    median, slow = np.percentile(times["agent"], [50, 99])
+    print_target("agent: 99th percentile / median", slow / median, 5, at_most=True)
+    for name in list(players)[1:] if actions == 20 else ():
+        ratio = np.mean(times["agent"]) / np.mean(times[name])
+        print_target(f"agent / {name}", ratio, 2, at_most=True)
+
+
+def first_choice() -> None:
+    """Time a new process that loads a router and answers one request, with no compilation cache."""
+
+    def seconds(package: str) -> float:
+        variables, times = os.environ | {"PYTHONPATH": package}, []
+        variables.pop("JAX_COMPILATION_CACHE_DIR", None)
+        with tempfile.TemporaryDirectory() as folder:
+            for program in (_SAVE, *[_FIRST_CHOICE] * 3):
+                began = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, "-c", program], cwd=folder, env=variables, check=True
+                )
+                times.append(time.perf_counter() - began)
+        return float(np.median(times[1:]))
+
+    now = seconds(str(released.ROOT))
+    print(f"\nFrom a process's start to its first choice: {now:.1f} s")
+    if released.is_there():
+        with released.unpacked() as folder:
+            print(f"The release: {(before := seconds(folder)):.1f} s")
+        print_target("first choice: time over the release's", now / before, 1 / 3, at_most=True)
+
+
 def main() -> None:
+    shared_model()
+    router(20)
+    router(77)
+    first_choice()
+
+
+def shared_model() -> None:
     env = js.envs.linear(DIM, num_arms=ARMS, rank=64)
     rounds = js.rounds(jax.random.key(0), env, (1 + _TURNS) * _ROUNDS)
     peers = [peer for peer in (mabwiser, vowpalwabbit) if importlib.util.find_spec(peer.__name__)]

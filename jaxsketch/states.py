@@ -114,7 +114,8 @@ def _fitted(path: object, name: str, array: np.ndarray, leaf: Any) -> jax.Array:
             f"{path} does not fit this policy: its {name} is {array.dtype} {array.shape}, "
             f"not {expected.dtype} {expected.shape}."
         )
-    return wrap_keys(array, leaf.dtype) if is_key(leaf) else jnp.asarray(array)
+    # `jnp.asarray` would compile a program for each shape.
+    return wrap_keys(array, leaf.dtype) if is_key(leaf) else jax.device_put(array)
 
 
 def _find_invalid(state: Any) -> str | None:

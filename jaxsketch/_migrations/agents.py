@@ -1,5 +1,7 @@
-"""Upgrades the settings in an agent's file to the present format."""
+"""Upgrades the settings in an agent's file, and the JSON of a choice, to the present formats."""
 
+import time
+import uuid
 from typing import Any
 
 
@@ -8,4 +10,20 @@ def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
     if version == 1:
         removed = dict.fromkeys(settings["removed"], 1)
         settings = settings | {"removed": removed, "waiting": [[], [], {}], "greedy": False}
-    return settings
+    # Before format 4, a history listed every stream.
+    return settings | {"folded": []} if version < 4 else settings
+
+
+def upgrade_choice(found: Any) -> Any:
+    """Format 1 listed all the request's actions. It had no id or time, so it gets new ones."""
+    if found["format_version"] != 1:
+        return found
+    actions = found["actions"]
+    return found | {
+        "format_version": 2,
+        "id": str(uuid.uuid4()),
+        "timestamp": time.time(),
+        "place": [actions.index(found["action"]), len(actions)],
+        "offered": [actions[index] for index in found["offered"]],
+        "tag": found.get("tag"),
+    }

@@ -1,5 +1,6 @@
 """The `Agent` class. It holds the lock, and leaves the work to the other modules."""
 
+import dataclasses
 import functools
 import os
 import secrets
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._process import check_process
-from jaxsketch.agent import _choosing, _feedback, _file, _records
+from jaxsketch.agent import _choosing, _feedback, _file, _records, _warm_up
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._choice import Action, Choice, Choices, flat
 from jaxsketch.agent._choosing import RandomState
@@ -20,7 +21,7 @@ from jaxsketch.agent._file import Checkpoint
 from jaxsketch.agent._history import new_stream
 from jaxsketch.agent._learner import Learner, is_safe
 from jaxsketch.agent._pending import PendingChoices
-from jaxsketch.agent._requests import read_requests
+from jaxsketch.agent._requests import is_collection, read_requests
 from jaxsketch.agent._setup import check_seed, set_up
 from jaxsketch.policies.base import Policy
 
@@ -115,12 +116,41 @@ class Agent:
         return self._setup.dim
 
     @property
+    def encoding(self) -> "Encoding | None":
+        """How raw requests become arms, or None if it takes numbers."""
+        return self._setup.encoding
+
+    @property
     def actions(self) -> tuple[Action, ...] | None:
         """The actions' names, or None if each request brings its own arms."""
         actions = self._learner.actions
         return actions.names if actions else None
 
-    def choose(self, request: Any, k: int | None = None, *, offered: Any = None) -> Any:
+    def warm_up(
+        self, *, actions: int | None = None, entries: int | None = None, merges: bool | None = None
+    ) -> Self:
+        """Compile now, so that no later call within these limits does, except `fit`.
+
+        Args:
+            actions: the most that it will have. By default twice today's, or 32 if it has none.
+            entries: the most non-zero features in a sparse arm. By default 256 if the `encoding`
+                is sparse, and otherwise arms are taken to be dense.
+            merges: whether it will `merge`. By default, only if it is a fork.
+
+        Returns:
+            This agent, which has learnt and drawn nothing.
+        """
+        learner, encoding = self.__getstate__()[0].learner, self._setup.encoding
+        actions = 2 * len(self.actions or range(16)) if actions is None else actions
+        entries = 256 if entries is None and encoding and encoding.sparse else entries
+        merges = learner.history.delta is not None if merges is None else merges
+        entries = 0 if entries is None else _checks.count("entries", entries)
+        _warm_up.warm_up(learner, _checks.count("actions", actions), entries, merges)
+        return self
+
+    def choose(
+        self, request: Any, k: int | None = None, *, offered: Any = None, explore: bool = True
+    ) -> Any:
         """Draw an action for a request, or for each of a batch.
 
         Args:
@@ -130,17 +160,34 @@ class Agent:
             k: draw a slate of so many different actions, the best first.
             offered: the actions that may be drawn, as a list or a mask; by default all. A batch
                 takes one for all, or a list with one for each request.
+            explore: if false, take the action with the highest mean, with no floor.
 
         Returns:
             A `Choice`; or `Choices`, for a slate or a batch.
         """
         k = None if k is None else _checks.count("k", k)
+        explore = _checks.flag("explore", explore)
         with self._lock:
-            learner, random = self._learner, self._random
+            learner, random, pending = self._learner, self._random, self._pending
             requests, is_batch = read_requests(learner, request, offered)
-            answers, pending = _choosing.choose(learner, random, self._pending, requests, k)
+            answers, pending = _choosing.choose(learner, random, pending, requests, k, explore)
             self._random, self._pending = random.after(len(requests)), pending
         return Choices(answers) if is_batch else answers[0]
+
+    def predict(self, request: Any, *, offered: Any = None) -> Any:
+        """Say what each action on offer is expected to pay, and how uncertain that is.
+
+        Args:
+            request: as for `choose`.
+            offered: as for `choose`.
+
+        Returns:
+            A `Prediction`; or for a batch, a list of them.
+        """
+        with self._lock:
+            requests, is_batch = read_requests(self._learner, request, offered)
+            found = [_choosing.predict(self._learner, one) for one in requests]
+        return found if is_batch else found[0]
 
     def learn(self, choice: Choice | Iterable[Any], reward: ArrayLike) -> None:
         """Learn the rewards of choices, in any order and however late. Give each choice once.
@@ -152,24 +199,24 @@ class Agent:
         """
         choice = list(choice) if isinstance(choice, Iterator) else choice
         with self._lock:
-            if (feedback := _feedback.from_choices(self._learner, choice, reward)) is None:
-                return
-            if is_safe(feedback):
-                self._learner.learn(feedback, self._stream)
+            rounds = _feedback.from_choices(self._learner, choice, reward)
+            if all(map(is_safe, rounds)):
+                for feedback in rounds:
+                    self._learner.learn(feedback, self._stream)
             else:
-                self._learner = self._learner.after_learning([feedback], self._stream)
+                self._learner = self._learner.after_learning(rounds, self._stream)
             if self._pending.tags or self._pending.trials:
                 self._pending = self._pending.minus(flat(choice))
 
     def records(
-        self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike
+        self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike | None = None
     ) -> list[dict[str, Any]]:
         """Make the lines of a log that `jaxsketch evaluate` reads, one for each choice or slot.
 
         Args:
             request: what `choose` was given.
             choice: what it returned.
-            reward: as for `learn`.
+            reward: as for `learn`. Without it, a line has the choice's `id` and `timestamp`.
 
         Returns:
             For a dense context or a table's row, rows for a CSV file: its columns, then `action`,
@@ -203,10 +250,19 @@ class Agent:
             self._learner = self._learner.after_learning(batches, self._stream)
         return self
 
-    def add_actions(self, *names: Action) -> None:
-        """Add actions, each with a model that has learnt nothing."""
+    def add_actions(self, *names: Action, like: Action | Iterable[Action] | None = None) -> None:
+        """Add actions. Each starts with the mean estimate of others, and with no certainty.
+
+        Args:
+            *names: the new actions.
+            like: the action or actions to start from. By default, all that have been played. With
+                an empty list they start from nothing, as they do under an estimator of your own.
+        """
+        listed: Any = like if like is None or is_collection(like) else [like]
         with self._lock:
-            self._learner = self._learner.with_actions(self._named_actions().plus(names))
+            known = self._named_actions()
+            others = None if listed is None else list(map(known.index, listed))
+            self._learner = self._learner.with_actions(known.plus(names), like=others)
 
     def remove_actions(self, *names: Action) -> None:
         """Forget these actions and their models. To pause one for a while, use `offered`."""
@@ -247,6 +303,7 @@ class Agent:
         copies = [other.__getstate__()[0].learner for other in others]
         with self._lock:
             merged = functools.reduce(Learner.merged, copies, self._learner)
+            merged = dataclasses.replace(merged, history=merged.history.bounded())
             self._learner, self._stream = merged, new_stream()
         return self
 

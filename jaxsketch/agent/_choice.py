@@ -1,18 +1,20 @@
-"""The results of `Agent.choose`. A choice carries everything that `Agent.learn` needs."""
+"""The results of `choose` and `predict`. A choice carries everything that `learn` needs."""
 
 import dataclasses
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxsketch._migrations.agents import upgrade_choice
 from jaxsketch.agent import _rows
 from jaxsketch.arms import SparseArms
 
 Action: TypeAlias = str | int
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_MOST_LISTED = 100  # The JSON of a choice among more actions leaves out their probabilities.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -23,6 +25,8 @@ class Choice:
         action: the action's name, or the arm's index if actions have no names.
         probability: the probability with which it was drawn. In a slate, that is conditional on
             the earlier slots.
+        id: a random UUID, by which a late reward is joined to this decision in a log.
+        timestamp: when it was drawn, in seconds since 1970.
 
     Examples:
         >>> choice = js.Agent(js.uniform(), dim=1, actions=["mail", "call"]).choose([1.0])
@@ -32,9 +36,11 @@ class Choice:
 
     action: Action
     probability: float
+    id: str
+    timestamp: float
     _arm: _rows.Rows  # (1, d): the arm that was chosen
-    _actions: Sequence[Action]  # All of the request's actions, on offer or not.
-    _offered: Sequence[int]  # The indices in `_actions` of those that could be drawn.
+    _place: tuple[int, int]  # That arm's index, and the request's number of arms.
+    _offered: Sequence[Action]  # Empty if the JSON left them out.
     _probabilities: Sequence[float]  # One for each of `_offered`.
     _tag: int | None = None  # Set if the agent counts this choice as pending.
 
@@ -44,40 +50,45 @@ class Choice:
     @property
     def probabilities(self) -> dict[Action, float]:
         """The probability of each action that was on offer."""
-        actions = (self._actions[index] for index in self._offered)
-        return dict(zip(actions, self._probabilities, strict=True))
+        if not self._offered:
+            raise ValueError(
+                f"The JSON of a choice among over {_MOST_LISTED} actions has only its own "
+                "probability. Read the others, and call records, before to_json."
+            )
+        return dict(zip(self._offered, self._probabilities, strict=True))
 
     def to_json(self) -> str:
         """Serialise the choice, so that `from_json` can restore it in any process."""
         arm = {"dim": self._arm.shape[1], "values": _rows.values(self._arm)[0].tolist()}
         if isinstance(self._arm, SparseArms):
             arm["indices"] = self._arm.indices[0].tolist()
-        draw = {"action": self.action, "probability": self.probability, "arm": arm}
-        offer = {"offered": list(self._offered), "probabilities": list(self._probabilities)}
-        actions = {"actions": list(self._actions), "tag": self._tag}
-        return json.dumps({"format_version": _FORMAT_VERSION} | draw | actions | offer)
+        draw = {name: getattr(self, name) for name in ("action", "probability", "id", "timestamp")}
+        offer = {"offered": self._offered, "probabilities": self._probabilities}
+        offer = {name: list(x) if len(x) <= _MOST_LISTED else [] for name, x in offer.items()}
+        details = {"arm": arm, "place": self._place, "tag": self._tag}
+        return json.dumps({"format_version": _FORMAT_VERSION} | draw | details | offer)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Choice":
         """Restore a choice from the text of `to_json`."""
         try:
-            found = json.loads(text)
+            found = upgrade_choice(json.loads(text))
             if (version := found["format_version"]) != _FORMAT_VERSION:
                 raise ValueError(f"it has format {version}, which a newer jaxsketch may read")
-            arm, actions = found["arm"], tuple(found["actions"])
+            arm, (index, count) = found["arm"], map(int, found["place"])
             row: Any = np.array([arm["values"]], np.float64)
             if "indices" in arm:
                 indices: Any = np.array([arm["indices"]], np.int32)
                 if indices.shape != row.shape or indices.min() < 0 or indices.max() >= arm["dim"]:
                     raise ValueError("its arm's columns do not fit")
                 row = SparseArms(indices, row, int(arm["dim"]))
-            action, probability = actions[actions.index(found["action"])], found["probability"]
-            if row.ndim != 2 or not 0 < probability <= 1:
+            if row.ndim != 2 or not (0 < found["probability"] <= 1 and 0 <= index < count):
                 raise ValueError("its arm or its probability is impossible")
             _rows.check_finite(row)
-            offer = list(map(int, found["offered"])), list(map(float, found["probabilities"]))
-            return cls(action, probability, row, actions, *offer, found.get("tag"))
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            draw = found["action"], found["probability"], found["id"], float(found["timestamp"])
+            offer = list(found["offered"]), list(map(float, found["probabilities"]))
+            return cls(*draw, row, (index, count), *offer, found["tag"])
+        except (LookupError, TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"This is not the JSON of a choice: {error}.") from None
 
 
@@ -106,6 +117,20 @@ class Choices(tuple[Any, ...]):
     def __getitem__(self, index: Any) -> Any:
         found = super().__getitem__(index)
         return Choices(found) if isinstance(index, slice) else found
+
+
+class Prediction(NamedTuple):
+    """What an agent expects of the K actions on offer.
+
+    Attributes:
+        actions: their names, or their indices if they have none.
+        mean: (K,): the expected reward of each.
+        width: (K,): the uncertainty of that mean, in units of the rewards' noise.
+    """
+
+    actions: tuple[Action, ...]
+    mean: np.ndarray
+    width: np.ndarray
 
 
 def flat(choices: Any) -> Iterator[Choice]:

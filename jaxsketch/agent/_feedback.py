@@ -17,24 +17,17 @@ from jaxsketch.agent._setup import Setup, encoding_id
 _READ_AT_ONCE = 16 * BATCH
 
 
-def from_choices(learner: Learner, choices: Any, rewards: Any) -> FeedbackBatch | None:
-    """Convert the arguments of `learn`, or return None if there are no choices."""
-    setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
-    listed, rewards = pair_with_rewards(setup, choices, rewards)
-    if not listed:
-        return None
-    rows = [_rows.as_rows(choice._arm, setup.dim, setup.dtype) for choice in listed]
-    outcomes, num_arms = [], []
-    for choice, reward in zip(listed, rewards, strict=True):
-        index, count = 0, 1
+def from_choices(learner: Learner, choices: Any, rewards: Any) -> list[FeedbackBatch]:
+    """Convert the arguments of `learn`. Each round is apart, so that any number share a program."""
+    setup, known, capacity, rounds = learner.setup, learner.actions, learner.model.capacity, []
+    for choice, reward in zip(*pair_with_rewards(setup, choices, rewards), strict=True):
+        index, count = choice._place if setup.is_user_object else (0, 1)
         if capacity and known:
             index, count = known.index_for_feedback(choice.action), capacity
-        elif setup.is_user_object:
-            index, count = choice._actions.index(choice.action), len(choice._actions)
-        outcomes.append((index, reward, choice.probability))
-        num_arms.append(count)
-    played = rows[0] if len(rows) == 1 else _rows.joined(rows)
-    return FeedbackBatch(played, np.array(outcomes, setup.dtype), num_arms)
+        row = _rows.as_rows(choice._arm, setup.dim, setup.dtype)
+        outcome = np.array([(index, reward, choice.probability)], setup.dtype)
+        rounds.append(FeedbackBatch(row, outcome, count))
+    return rounds
 
 
 def pair_with_rewards(setup: Setup, choices: Any, rewards: Any) -> tuple[list[Choice], list[float]]:
@@ -79,7 +72,7 @@ def from_log(
         batch = slice(start, start + _READ_AT_ONCE)
         rows = _rows.as_rows(played(batch), setup.dim, setup.dtype)
         _rows.check_finite(rows, start)
-        yield FeedbackBatch(rows, outcomes[batch], [capacity or 1] * len(rows))
+        yield FeedbackBatch(rows, outcomes[batch], capacity or 1)
 
 
 def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any], int]:

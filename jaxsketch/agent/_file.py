@@ -25,7 +25,7 @@ from jaxsketch.agent._policy_json import build_policy, describe_policy
 from jaxsketch.agent._setup import Setup, check_seed
 from jaxsketch.policies.greedy_form import is_greedy, without_bonus
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SETUP_KEYS = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
 
 
@@ -55,6 +55,7 @@ def write(path: str | os.PathLike[str], checkpoint: Checkpoint, is_shared: bool)
         "waiting": pending,
         "start": learner.history.base,
         "news": learner.history.delta,
+        "folded": learner.history.folded,
     }
     arrays = {
         "jaxsketch_agent_version": FORMAT_VERSION,
@@ -161,4 +162,5 @@ def _history(settings: Mapping[str, Any]) -> History:
     def versions(stored: Mapping[str, Any]) -> dict[str, int]:
         return {stream: int(count) for stream, count in stored.items()}
 
-    return History(versions(settings["start"]), settings["news"] and versions(settings["news"]))
+    delta = settings["news"] and versions(settings["news"])
+    return History(versions(settings["start"]), delta, tuple(settings["folded"]))

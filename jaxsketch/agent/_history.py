@@ -2,20 +2,26 @@
 
 A stream is the sequence of rounds that one agent learns, from when it was made, forked, loaded or
 merged into. A state holds the first rounds of several streams, so a version vector describes it:
-the number of rounds that it holds of each stream.
+the number of rounds that it holds of each stream. To keep that small, a hub adds up the counts of
+all but its newest streams, and refuses a fork whose own rounds it can then no longer tell apart.
 """
 
-import uuid
+import secrets
+import time
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
 Versions: TypeAlias = Mapping[str, int]
 MergePlan: TypeAlias = Literal["keep", "add their delta", "add our delta", "take", "add all"]
 
+MOST_STREAMS = 256
+
 
 class History(NamedTuple):
     base: Versions  # All of the state's rounds, except those in `delta`.
     delta: Versions | None = None  # In a fork, the rounds since it was made. Otherwise None.
+    # The first and the last stream whose counts are added up, under the name of the first.
+    folded: tuple[str, ...] = ()
 
     @property
     def rounds(self) -> Versions:
@@ -26,20 +32,33 @@ class History(NamedTuple):
         before = (self.base if self.delta is None else self.delta).get(stream, 0)
         return self._plus({stream: before + count})
 
+    def forked(self) -> "History":
+        return History(self.rounds, {}, self.folded)
+
     def includes(self, other: "History") -> bool:
-        return _within(other.rounds, self.rounds)
+        span = max(self.folded, other.folded)
+        return _within(_folded(other.rounds, span), _folded(self.rounds, span))
+
+    def bounded(self) -> "History":
+        """Fold the oldest streams. A fork leaves that to its hub, which it must not overtake."""
+        old = sorted(self.base)[:-MOST_STREAMS]
+        if self.delta is not None or len(old) < 2:
+            return self
+        return History(_folded(self.base, span := (old[0], old[-1])), None, span)
 
     def merged(self, other: "History") -> tuple[MergePlan, "History"]:
         """Say how to build a state that holds each round of both once, and give its history."""
+        span = max(self.folded, other.folded)
+        self, other = self._aligned(span), other._aligned(span)
         ours, theirs = self.rounds, other.rounds
-        if self.includes(other):
+        if _within(theirs, ours):
             return "keep", self
         if other.delta and _within(other.base, ours) and _disjoint(other.delta, ours):
             return "add their delta", self._plus(other.delta)
         if self.delta is not None and _within(self.base, theirs) and _disjoint(self.delta, theirs):
-            return "add our delta", History(theirs, self.delta)
+            return "add our delta", History(theirs, self.delta, span)
         if _within(ours, theirs):
-            return "take", History(theirs, None if self.delta is None else {})
+            return "take", History(theirs, None if self.delta is None else {}, span)
         if _disjoint(ours, theirs):
             return "add all", self._plus(theirs)
         raise ValueError(
@@ -48,14 +67,31 @@ class History(NamedTuple):
             "after that, fork again."
         )
 
+    def _aligned(self, span: tuple[str, ...]) -> "History":
+        """Fold as the other side has. Only a fork or a copy of that hub can tell what is in it."""
+        own = self.base if self.delta is None and not self.folded else self.delta or {}
+        if span and (self.folded[:1] not in ((), span[:1]) or any(x <= span[1] for x in own)):
+            raise ValueError(
+                f"One of these agents began to learn before the last {MOST_STREAMS} that the other "
+                "has merged, so its rounds might count twice. Replace it by a new fork of the hub."
+            )
+        return History(_folded(self.base, span), self.delta, span)
+
     def _plus(self, rounds: Versions) -> "History":
         if self.delta is None:
-            return History({**self.base, **rounds})
-        return History(self.base, {**self.delta, **rounds})
+            return History({**self.base, **rounds}, None, self.folded)
+        return History(self.base, {**self.delta, **rounds}, self.folded)
 
 
 def new_stream() -> str:
-    return uuid.uuid4().hex[:20]
+    """Make a name that sorts by time, and after the hexadecimal names in older files."""
+    return f"t{time.time_ns() // 1000:014x}{secrets.token_hex(4)}"
+
+
+def _folded(rounds: Versions, span: tuple[str, ...]) -> Versions:
+    if not span or not (old := sum(count for x, count in rounds.items() if x <= span[1])):
+        return rounds
+    return {span[0]: old} | {x: count for x, count in rounds.items() if x > span[1]}
 
 
 def _within(rounds: Versions, others: Versions) -> bool:

@@ -15,7 +15,7 @@ from jaxsketch._core._pytree import is_key
 from jaxsketch.agent import _resize, _rows
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._history import History
-from jaxsketch.agent._model import BATCH, FeedbackBatch, Model
+from jaxsketch.agent._model import FeedbackBatch, Model
 from jaxsketch.agent._setup import Setup
 from jaxsketch.policies.base import is_invalid
 
@@ -61,7 +61,7 @@ class Learner:
     def learn(self, feedback: FeedbackBatch, stream: str) -> None:
         """Update in place, without waiting for the result. Check `is_safe` first."""
         # Count first, so that after an interrupt no round that was learnt is missing from history.
-        self.history = self.history.after(stream, len(feedback.num_arms))
+        self.history = self.history.after(stream, len(feedback.outcomes))
         self.model.learn(feedback)
         if self.delta:
             self.delta.learn(feedback)
@@ -76,15 +76,24 @@ class Learner:
     def forked(self) -> "Learner":
         """Start a delta. The result takes over this learner's model."""
         num_arms = self.model.capacity or (len(self.actions) if self.actions else None)
-        initial, history = self.setup.init(num_arms, resized=True), History(self.history.rounds, {})
+        initial, history = self.setup.init(num_arms, resized=True), self.history.forked()
         try:
             self.setup.adapted.check_merge(self.model.state, initial)
         except ValueError:  # The fork can still serve and learn, and `merged` gives the reason.
             return replace(self, history=history, delta=None)
         return replace(self, history=history, delta=Model(self.setup, initial))
 
-    def with_actions(self, actions: ActionIndex, capacity: int | None = None) -> "Learner":
-        """Change the actions. Each keeps its model, and a new one gets an initial model."""
+    def capacity_for(self, count: int) -> int:
+        """The models to hold for so many actions. Their number doubles, so that few compile."""
+        if self.setup.adapted.weighs_rewards:
+            return count  # EXP3's learning rate depends on it, so it gets no padding.
+        held = self.model.capacity or count
+        return held << ((count - 1) // held).bit_length()
+
+    def with_actions(
+        self, actions: ActionIndex, capacity: int | None = None, like: list[int] | None = None
+    ) -> "Learner":
+        """Change the actions. Each keeps its model, and a new one starts as `rearranged` says."""
         assert self.actions is not None
         is_same, setup = actions.names == self.actions.names, self.setup
         if (held := self.model.capacity) is None:
@@ -93,9 +102,7 @@ class Learner:
                     "Arms can come and go only under per_arm, or a policy such as ucb1."
                 )
             return replace(self, actions=actions)
-        if capacity is None and setup.adapted.weighs_rewards:
-            capacity = len(actions)  # EXP3's learning rate depends on it, so it gets no padding.
-        capacity = capacity or (held if len(actions) <= held else _rows.padded(len(actions)))
+        capacity = capacity or self.capacity_for(len(actions))
         if capacity == held and is_same:
             return replace(self, actions=actions)
         sources = np.full(capacity, _resize.NEW)
@@ -104,21 +111,39 @@ class Learner:
         ]
         initial = setup.init(capacity, resized=True)
 
-        def resized(model: Model) -> Model:
-            return Model(setup, _resize.rearranged(setup.policy, model.state, initial, sources))
+        def resized(model: Model, like: Any) -> Model:
+            state = _resize.rearranged(setup.policy, model.state, initial, sources, like)
+            return Model(setup, state)
 
-        delta = self.delta and resized(self.delta)
-        return replace(self, actions=actions, model=resized(self.model), delta=delta)
+        # A delta holds only rounds, so that no merge counts a prior twice.
+        model, delta = resized(self.model, like), self.delta and resized(self.delta, ())
+        return replace(self, actions=actions, model=model, delta=delta)
 
     def merged(self, theirs: "Learner") -> "Learner":
         """Add the rounds that only `theirs` holds."""
-        ours, setup = self, self.setup
+        setup, known = self.setup, self.actions
         setup.check_alike(theirs.setup)
+        theirs = replace(theirs, setup=setup)
+        if not (known and theirs.actions and (setup.takes_contexts or self.model.capacity)):
+            return self._plus(theirs)
+        actions = known.merged(theirs.actions)
+        ours = self.with_actions(actions, like=[])
+        aligned = theirs.with_actions(actions, capacity := ours.model.capacity, like=[])
+        both = ours._plus(aligned)
+        # An action that only one side has keeps that side's model, with the prior it started from.
+        for side, other in ((ours, theirs.actions), (aligned, known)):
+            if capacity and (own := actions.indices.keys() - other.indices.keys()):
+                sources = np.arange(capacity)
+                sources[[actions.indices[name] for name in own]] = _resize.NEW
+                pair = both.model.state, side.model.state
+                model = Model(setup, _resize.rearranged(setup.policy, *pair, sources))
+                both = replace(both, model=model)
+        return both
+
+    def _plus(self, theirs: "Learner") -> "Learner":
+        """Merge with a learner that has the same actions."""
+        ours, setup = self, self.setup
         plan, history = ours.history.merged(theirs.history)
-        if ours.actions and theirs.actions and (setup.takes_contexts or ours.model.capacity):
-            actions = ours.actions.merged(theirs.actions)
-            ours = ours.with_actions(actions)
-            theirs = replace(theirs, setup=setup).with_actions(actions, ours.model.capacity)
         if plan == "keep":
             return ours
         if plan == "take":
@@ -159,13 +184,10 @@ class Learner:
 
 
 def is_safe(feedback: FeedbackBatch) -> bool:
-    """Whether the feedback is so small and moderate that it needs no copy to fall back on."""
-    entries, outcomes = _rows.values(feedback.rows), feedback.outcomes
-    return len(entries) < BATCH and all(
-        square == 0 or 1 / _SAFE < square < _SAFE
-        for i in range(len(entries))
-        for square in (float(np.vdot(entries[i], entries[i])), outcomes.item(i, 1) ** 2)
-    )
+    """Whether a round is so moderate that it needs no copy of the state to fall back on."""
+    entries = _rows.values(feedback.rows)
+    squares = float(np.vdot(entries, entries)), feedback.outcomes.item(0, 1) ** 2
+    return all(square == 0 or 1 / _SAFE < square < _SAFE for square in squares)
 
 
 @jax.jit

@@ -1,5 +1,7 @@
-"""Choices and their rewards, as the lines of a log that `jaxsketch evaluate` reads."""
+"""Choices, with or without their rewards, as the lines of a log that `jaxsketch evaluate` reads."""
 
+import datetime
+import itertools
 import json
 from collections.abc import Iterable
 from typing import Any
@@ -23,7 +25,9 @@ def records(learner: Learner, request: Any, choice: Any, reward: Any) -> list[Re
     ]
     if len(answers) != len(offers):
         raise ValueError(f"There are {len(offers)} requests, but {len(answers)} answers.")
-    rewards = iter(pair_with_rewards(setup, answers if is_batch else answers[0], reward)[1])
+    rewards: Any = itertools.repeat(None)
+    if reward is not None:
+        rewards = iter(pair_with_rewards(setup, answers if is_batch else answers[0], reward)[1])
     rows = _table_rows(setup, request, offers)
     line: Any = _event if rows is None else _row
     described = _events(setup, request, offers) if rows is None else rows
@@ -61,12 +65,19 @@ def _raw_rows(table: Any, request: Any) -> list[Record]:
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
-def _row(context: Record, choice: Choice, reward: float) -> Record:
+def _row(context: Record, choice: Choice, reward: float | None) -> Record:
     offered = json.dumps(list(choice.probabilities), ensure_ascii=False)
-    own = {"action": choice.action, "reward": reward, "propensity": choice.probability}
+    outcome = (
+        {"id": choice.id, "timestamp": _time(choice)} if reward is None else {"reward": reward}
+    )
+    own = {"action": choice.action, **outcome, "propensity": choice.probability}
     if taken := context.keys() & {*own, "offered"}:
         raise ValueError(f"A record has a column {min(taken)!r} of its own, so no feature can.")
     return context | own | {"offered": offered}
+
+
+def _time(choice: Choice) -> str:
+    return datetime.datetime.fromtimestamp(choice.timestamp, datetime.UTC).isoformat()
 
 
 def _events(setup: Setup, request: Any, offers: list[Offer]) -> list[tuple[Record, Record | None]]:
@@ -99,7 +110,7 @@ def _summed(pairs: Iterable[tuple[str, float]]) -> Record:
     return found
 
 
-def _event(features: tuple[Record, Record | None], choice: Choice, reward: float) -> Record:
+def _event(features: tuple[Record, Record | None], choice: Choice, reward: Any) -> Record:
     """Write Vowpal Wabbit's DSJSON, which lists the chosen action first and counts from 1."""
     (shared, arms), offered = features, choice.probabilities
     if arms is not None and not arms.keys() >= set(map(str, offered)):
@@ -110,8 +121,8 @@ def _event(features: tuple[Record, Record | None], choice: Choice, reward: float
     ]
     index, probabilities = list(offered).index(choice.action), list(offered.values())
     order = [index, *(other for other in range(len(offered)) if other != index)]
-    return {
-        "_label_cost": 0 - reward,
+    identity = {"EventId": choice.id, "Timestamp": _time(choice)}
+    return (identity if reward is None else {"_label_cost": 0 - reward}) | {
         "_label_probability": choice.probability,
         "_label_Action": index + 1,
         "_labelIndex": index,

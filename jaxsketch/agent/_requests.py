@@ -25,18 +25,24 @@ class Offer(NamedTuple):
 class Request(NamedTuple):
     """A request in the shape that the policy sees."""
 
-    arms: Rows  # (size, d), or (1, d) for a context
-    size: int  # The number of arms, with the padding.
+    arms: Rows  # One for each action, and then any padding.
     actions: Sequence[Action]
     offered: Sequence[int]  # The indices of the actions that may be drawn, in ascending order.
     needs_mask: bool  # False for a user's policy object, whose `select` may take no mask.
 
     def mask(self) -> np.ndarray | None:
-        if len(self.offered) == self.size and not self.needs_mask:
+        if len(self.offered) == len(self.arms) and not self.needs_mask:
             return None
-        mask = np.zeros(self.size, bool)
-        mask[self.offered] = True
+        mask = np.zeros(len(self.arms), bool)
+        mask[slice(len(self.actions)) if self._offers_all else self.offered] = True
         return mask
+
+    def names(self) -> Sequence[Action]:
+        return self.actions if self._offers_all else [self.actions[i] for i in self.offered]
+
+    @property
+    def _offers_all(self) -> bool:
+        return len(self.offered) == len(self.actions)
 
     def without(self, indices: set[int]) -> "Request":
         return self._replace(offered=[index for index in self.offered if index not in indices])
@@ -46,16 +52,16 @@ def read_requests(learner: Learner, given: Any, offered: Any) -> tuple[list[Requ
     """Convert the arguments of `choose`, and say whether they are a batch."""
     offers, is_batch = read_offers(learner, given)
     if not is_batch:
-        return [_request(learner, offers[0], offered)], False
-    offered = list(offered) if _is_collection(offered) else offered
-    if not (isinstance(offered, list) and any(map(_is_collection, offered))):
+        return [make_request(learner, offers[0], offered)], False
+    offered = list(offered) if is_collection(offered) else offered
+    if not (isinstance(offered, list) and any(map(is_collection, offered))):
         offered = [offered] * len(offers)
     elif len(offered) != len(offers):
         raise ValueError(f"There are {len(offers)} requests, but offered has {len(offered)} lists.")
     requests = []
     for i, offer in enumerate(offers):
         try:
-            requests.append(_request(learner, offer, offered[i]))
+            requests.append(make_request(learner, offer, offered[i]))
         except ValueError as error:
             raise ValueError(f"Request {i} (from 0): {error}") from None
     return requests, True
@@ -87,7 +93,7 @@ def read_offers(learner: Learner, given: Any) -> tuple[list[Offer], bool]:
     return _contexts(_read(setup, given), known), axes == 2
 
 
-def _request(learner: Learner, offer: Offer, offered: Any) -> Request:
+def make_request(learner: Learner, offer: Offer, offered: Any) -> Request:
     setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
     rows, actions = offer
     indices = range(len(actions)) if offered is None else _offered_indices(actions, offered, known)
@@ -100,18 +106,15 @@ def _request(learner: Learner, offer: Offer, offered: Any) -> Request:
         sources = np.full(len(known), indices[0])
         sources[theirs] = indices
         rows, actions, indices = _rows.take(rows, sources), known.names, sorted(theirs)
-    size = capacity or (len(actions) if setup.is_user_object else _rows.padded(len(actions)))
-    if len(rows) > 1:
-        rows = _rows.lengthened(rows, size)
-    elif setup.is_user_object or len(actions) == 1:
-        rows = _rows.take(rows, np.zeros(size, int))
-    return Request(rows, size, actions, indices, not setup.is_user_object)
+    size = capacity or setup.num_arms(len(actions))
+    rows = _rows.lengthened(rows, size) if len(rows) > 1 else _rows.take(rows, np.zeros(size, int))
+    return Request(rows, actions, indices, not setup.is_user_object)
 
 
 def _offered_indices(
     actions: Sequence[Action], offered: Any, known: ActionIndex | None
 ) -> list[int]:
-    if not _is_collection(offered):
+    if not is_collection(offered):
         raise ValueError(f"offered must be a list of actions, or a mask; got {offered!r}.")
     offered = offered.tolist() if hasattr(offered, "tolist") else list(offered)
     if not offered or not all(isinstance(one, bool | np.bool_) for one in offered):
@@ -155,7 +158,7 @@ def _arms(setup: Setup, known: ActionIndex | None, given: Any) -> Offer:
     return Offer(rows, names)
 
 
-def _is_collection(value: Any) -> bool:
+def is_collection(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str)
 
 

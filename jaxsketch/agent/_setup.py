@@ -13,6 +13,8 @@ from jaxsketch._core import _checks
 from jaxsketch._core._digest import digest
 from jaxsketch._core._linalg import default_dtype
 from jaxsketch._core._pytree import Packed
+from jaxsketch._core._transforms import compiled
+from jaxsketch.agent import _rows
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._resize import without_num_arms
 from jaxsketch.policies._wrapper import Wrapper
@@ -74,16 +76,19 @@ class Setup:
             policy = policy.policy
         return not isinstance(policy, FullPolicy) or isinstance(policy, Adapter)
 
+    def num_arms(self, count: int) -> int:
+        """How many arms a policy with one model is shown, for a request of `count`."""
+        return count if self.is_user_object else _rows.padded(count)
+
     def init(self, num_arms: int | None, *, resized: bool = False) -> Any:
         """Make the initial state. If `resized`, `num_arms` overrides the policy's own number."""
         policy = adapt(without_num_arms(self.policy)) if resized else self.adapted
         if not (self.is_user_object or tells_arms_apart(policy)):
             num_arms = None
-        key = jax.random.key(self.seed % 2**32, impl="threefry2x32")
-        init = functools.partial(policy.init, key=key, horizon=self.horizon, dtype=self.dtype)
         is_hashed = bool(self.encoding and self.encoding.hash_dim)
+        fixed = policy, self.dim, num_arms, self.horizon, self.dtype.name, is_hashed
         try:
-            return init(self.dim, num_arms=num_arms, sparse=is_hashed)
+            return compiled(_init, fixed, np.uint32(self.seed % 2**32))
         except ValueError as error:
             for argument, ours in _ADVICE.items():
                 if argument in str(error):
@@ -94,6 +99,13 @@ class Setup:
         """Refuse to merge with an agent whose state means something else."""
         if odd := states.differences(_meaning(other), _meaning(self)):
             raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(odd)}.")
+
+
+def _init(fixed: tuple[Any, ...], seed: jax.Array) -> Any:
+    """One program, since each of the many small arrays would otherwise compile its own."""
+    policy, dim, num_arms, horizon, dtype, sparse = fixed
+    known = {"num_arms": num_arms, "horizon": horizon, "dtype": np.dtype(dtype), "sparse": sparse}
+    return policy.init(dim, key=jax.random.key(seed, impl="threefry2x32"), **known)
 
 
 def tells_arms_apart(policy: Any) -> bool:

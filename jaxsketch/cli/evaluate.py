@@ -11,6 +11,7 @@ from jaxsketch.cli import _options, _own_code, _text
 from jaxsketch.cli._options import Values
 
 if TYPE_CHECKING:
+    from jaxsketch.agent import Agent
     from jaxsketch.data import Log
 
 _AXES = ("sketch_size", "block", "ridge", "beta")
@@ -35,9 +36,31 @@ def _column(flag: str, help: str) -> Any:
 @_column("--offered", "Lists of the actions on offer, such as a|b.  [default: all, always]")
 @_column("--timestamp", "Puts the rows in order.  [default: the file's order]")
 @_column("--user", "One user's rows are one sample.  [default: a column such as user_id]")
+@click.option("--rewards", metavar="FILE", help="A table of late rewards, joined by id.")
+@_column("--id", "The decisions' ids, in both files.  [default: a column such as id]")
+@click.option(
+    "--no-reward", type=float, metavar="NUMBER", help="What a reward that never came is worth."
+)
+@click.option(
+    "--wait",
+    type=float,
+    metavar="SECONDS",
+    help="Leave out decisions more recent than this.  [default: found from the rewards]",
+)
 @click.option("--items", metavar="FILE", help="A table of the actions' features, joined by id.")
 @_column("--item-id", "The ids in that table.  [default: one named so, or the first]")
-@_options.policy("auto, at a few sizes")
+@click.option(
+    "--policy",
+    type=_options.Codes(str),
+    metavar="NAMES",
+    help="Such as oful,soful; your own, module:function or file.py:function; or a stored agent, "
+    "FILE.npz, which is judged as it stands.  [default: auto, at a few sizes]",
+)
+@click.option(
+    "--require-lift",
+    is_flag=True,
+    help="Unless a policy is shown to beat the logger, write no agent and exit with 1.",
+)
 @click.option("--sketch-size", type=Values(), help="Rows, or shares of d: 8,16 or 20%,40%.")
 @_options.block
 @click.option("--ridge", type=Values(), help="Values of the regulariser: 0.1,1.")
@@ -80,14 +103,15 @@ def evaluate(
     source: str,
     policy: list[str] | None,
     settings: tuple[tuple[str, list[Any]], ...],
+    require_lift: bool,
     seed: int,
     out: Path | None,
     **flags: Any,
 ) -> None:
     """Say which policy to serve, how small, and whether it beats the one that wrote LOG.
 
-    LOG is a table with a row for each decision, whose other columns are the context. The Open
-    Bandit Dataset, and Vowpal Wabbit's --cb, --cb_adf and DSJSON, need no column named.
+    LOG is a table with a row for each decision, whose other columns are the context. An agent's
+    records, the Open Bandit Dataset, and Vowpal Wabbit's formats need no column named.
 
     It leaves estimates.csv, report.html, and the best policy as agent.npz.
     """
@@ -101,19 +125,30 @@ def evaluate(
     axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings)
     _options.refuse_own_arguments(axes, offline.evaluate)
     options = {name: value for name in _EVALUATION_FLAGS if (value := flags.pop(name)) is not None}
-    policies = _own_code.policies(policy) if policy else None
+    agents = _agents([spec for spec in policy or () if spec.endswith(".npz")])
+    others = [spec for spec in policy or () if not spec.endswith(".npz")]
+    if axes and policy and not others:
+        raise ValueError(f"A stored agent is judged as it stands, so {min(axes)} cannot be set.")
+    policies = _own_code.policies(others) if policy else None
     if out:
         _check_folder(out)
-    log = _read(source, **flags)
+    log = _read(source, keep_requests=bool(agents), **flags)
     _text.say(log.describe())
     _check_folder(out := out or _evaluation.default_folder(Path("results"), log))
+    if agents:
+        notes.tell(
+            "A stored agent looks better than it is if it has learnt from this log's rewards."
+        )
 
     with warnings.catch_warnings(record=True) as caught, _terminal.progress_bar("Judging") as bar:
         key = jax.random.key(seed)
-        found = offline.evaluate(log, policies, key=key, progress=bar, **options, **axes)
+        found = offline.evaluate(
+            log, policies, agents=agents, key=key, progress=bar, **options, **axes
+        )
     checks = {finding.message for finding in found.findings}  # These are printed below.
     notes.tell(*(str(own.message) for own in caught if str(own.message) not in checks))
-    run = _evaluation.EvaluationRun(log, found, options, seed, _text.command_line(), list(notes))
+    is_rejected, line = require_lift and found.verdict != "better", _text.command_line()
+    run = _evaluation.EvaluationRun(log, found, options, seed, line, list(notes), is_rejected)
     paths = _evaluation.write(run, out)
 
     _text.show(f"{found.sentence}\n{found.size_sentence}")
@@ -122,7 +157,24 @@ def evaluate(
     for finding in found.findings:
         _text.show(f"  {_MARKS[finding.level]:<8}{finding}")
     _text.show(f"\nTable:  {paths['estimates.csv']}\nReport: {paths['report.html']}")
-    _text.show(f"Agent:  {paths['agent.npz']} ({_evaluation.agent_caption(found)})")
+    if is_rejected:
+        _text.show(f"Agent:  {_evaluation.agent_caption(run)}")
+        click.get_current_context().exit(1)
+    _text.show(f"Agent:  {paths['agent.npz']} ({_evaluation.agent_caption(run)})")
+
+
+def _agents(specs: list[str]) -> dict[str, "Agent"]:
+    """Load each `[name=]FILE.npz`. It is named by its file, with the folder if that is needed."""
+    from jaxsketch.agent import Agent
+
+    paths: dict[str, str] = {}
+    for spec in dict.fromkeys(specs):
+        name, _, path = ("", "", spec) if os.path.isfile(spec) else spec.rpartition("=")
+        is_alone = sum(Path(other).name == Path(path).name for other in set(specs)) <= 1
+        name = name or "/".join(Path(path).parts[-1 if is_alone else -2 :])
+        if paths.setdefault(name, path) != path:
+            raise ValueError(f"Two agents are named {name!r}. Name them, as in old={path}.")
+    return {name: Agent.load(path) for name, path in paths.items()}
 
 
 def _read(source: str, items: str | None, item_id: str | None, **flags: Any) -> "Log":

@@ -217,6 +217,11 @@ def load_log(
     categorical: Iterable[Column] = (),
     feature: Iterable[Column] = (),
     scale: str = "standard",
+    id: Column | None = None,
+    rewards: "Source | None" = None,
+    no_reward: float | None = None,
+    wait: float | None = None,
+    keep_requests: bool = False,
     **layout: Any,
 ) -> Log:
     r"""Read a log of decisions: a table, or Vowpal Wabbit's --cb, --cb_adf or DSJSON.
@@ -243,6 +248,12 @@ def load_log(
         feature: Columns to keep as they are, which would be left out, pooled or clipped.
         scale: Of the context and the items, as in `load`. For hashed features, "standard" brings
             each number to about ±1. Except under "none", outliers are clipped.
+        id: The column of the decisions' ids. With `rewards`, by default one with a usual name.
+        rewards: A table of rewards to join by id. `reward` or `cost` then names a column of it.
+        no_reward: What a reward that never came is worth. It must be given if any is missing.
+        wait: The seconds that a reward may take. More recent decisions are left out. By default
+            it is found from the rewards.
+        keep_requests: Also keep the rows as they were written, to judge a stored agent by.
         **layout: As in `load_ratings`. `format` may also be "cb", "cb_adf" or "dsjson".
 
     Returns:
@@ -259,22 +270,34 @@ def load_log(
         ((1, 2), [1, 0], [0.0, 1.0])
     """
     from jaxsketch.data._logs import tabular, wabbit
+    from jaxsketch.data._logs.late_rewards import LateRewards
     from jaxsketch.data._readers import sources
 
-    roles = tabular.Roles(action, reward, cost, propensity, offered, timestamp, user)
+    late = None
+    if rewards is not None:
+        with _errors_named_after(rewards):
+            own = _unlabelled_options({"encoding": layout.get("encoding")})
+            table = sources.open_file(Path(rewards), own) if sources.is_path(rewards) else rewards
+            own.encoding = None  # It is the log's, and a binary file of rewards would refuse it.
+            raw = sources.read(table, own)[1]
+            late = LateRewards.read(raw, own, id, reward, cost, no_reward, wait)
+        reward = cost = None
+    elif no_reward is not None or wait is not None:
+        raise DataError("--no-reward and --wait need --rewards FILE.")
+    roles = tabular.Roles(action, reward, cost, propensity, offered, timestamp, user, id)
     columns = {"drop": drop, "categorical": categorical, "feature": feature}
     options = _unlabelled_options(layout, **columns, scale=scale, intercept=True, is_log=True)
     with _errors_named_after(source):
         file = sources.open_file(Path(source), options) if sources.is_path(source) else None
         if file and file.format in LOG_FORMATS:
-            table_only = roles._replace(user=None)._asdict() | {"items": items}
-            return wabbit.read(file, dim, user, options, table_only)
+            table_only = roles._replace(user=None, id=None)._asdict() | {"items": items}
+            return wabbit.read(file, dim, user, options, table_only, late, keep_requests)
         name, raw = sources.read(file or source, options)
         del file  # The text of a large log takes much memory.
     if items is not None and not isinstance(items, Items):
         items = load_items(items, scale=options.scale)
     with _errors_named_after(source):
-        return tabular.assemble(name, raw, roles, items, dim, options)
+        return tabular.assemble(name, raw, roles, items, dim, options, late, keep_requests)
 
 
 def _unlabelled_options(layout: dict[str, Any], **others: Any) -> Options:

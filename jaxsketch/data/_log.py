@@ -1,13 +1,16 @@
 """The `Log` that `load_log` returns."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import count
 from jaxsketch.data._scaling import Rows
+
+Requests: TypeAlias = Callable[[Encoding | None, int], tuple[Any, Any]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +34,8 @@ class Log:
             None if all rows count alike.
         column_names: For each column of `contexts`, the name of its source, if that is known.
         fault: Why the log cannot support a verdict. Empty if reading it found no such cause.
+        requests: Given an agent's encoding and `dim`, it returns the rows as that agent's requests,
+            and any names of actions that each row lists. None unless `load_log` kept them.
 
     Examples:
         >>> import pandas as pd
@@ -54,6 +59,7 @@ class Log:
     weights: np.ndarray | None = None
     column_names: Mapping[int, str] = dataclasses.field(default_factory=dict)
     fault: str = ""
+    requests: Requests | None = None
 
     def __len__(self) -> int:
         return len(self.actions)

@@ -1,13 +1,14 @@
-"""Order rows by a column of numbers or dates."""
+"""Read a column of numbers or dates, as an order of the rows or as seconds."""
 
 import contextlib
 import datetime
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data._errors import quote
+from jaxsketch.data._errors import DataError, quote
 from jaxsketch.data._ids import read_ids
 from jaxsketch.data._raw import Raw
 
@@ -17,6 +18,7 @@ _DAYS = (
     *("%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
 )
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_REMEDY = "Write all times as numbers, or all as in 2024-01-31 12:00."
 
 
 def as_dates(cells: pd.Series) -> list[pd.Series]:
@@ -53,12 +55,29 @@ def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray |
         return None
     readings = [pd.to_numeric(cells, errors="coerce"), *as_dates(cells)]
     orders = [times.rank().to_numpy() for times in readings if times.notna().all()]
-    remedy = "Write all times as numbers, or all as in 2024-01-31 12:00."
     if not orders:
         first = max(int(times.isna().argmax()) for times in readings)
-        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {need}. {remedy}")
+        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {need}. {_REMEDY}")
     if (differ := np.ptp(orders, axis=0) > 0).any():
         first = int(differ.argmax())
         problem = "can be read in two ways, which order the rows differently."
-        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {problem} {remedy}")
+        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {problem} {_REMEDY}")
     return orders[0]
+
+
+def read_seconds(given: np.ndarray, error: Callable[[int, str], DataError]) -> np.ndarray:
+    """Read times as seconds. A date with no zone is in UTC, and a Unix time may have any unit."""
+    cells, epoch = pd.Series(given), pd.Timestamp(0, tz="UTC")
+    readings = [pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy(float)]
+    if not np.isnan(readings[0]).any():
+        units = (unit for unit in (1e3, 1e6, 1e9) if 1e9 < readings[0][0] / unit < 2.5e9)
+        return readings[0] / next(units, 1)
+    for dates in as_dates(cells):
+        readings.append((pd.to_datetime(dates, utc=True) - epoch).dt.total_seconds().to_numpy())
+    if not (whole := [times for times in readings if not np.isnan(times).any()]):
+        first = max(int(np.isnan(times).argmax()) for times in readings)
+        raise error(first, f"{quote(cells[first])} is not a time. {_REMEDY}")
+    if (differ := np.ptp(whole, axis=0) > 0).any():
+        first = int(differ.argmax())
+        raise error(first, f"{quote(cells[first])} can be read in two ways. {_REMEDY}")
+    return whole[0]

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import size_in_bytes
+from jaxsketch.agent import Agent
 from jaxsketch.offline import _findings
 from jaxsketch.offline._candidates import (
     LOGGER,
@@ -33,6 +34,7 @@ from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settin
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._log import AnyLog, LogData, read_log
 from jaxsketch.offline._runner import PolicyRunner
+from jaxsketch.offline._stored import as_it_stands
 from jaxsketch.offline._verdict import Comparison, Verdict, smallest_sketch
 from jaxsketch.sweeps.grid import Policies
 
@@ -65,6 +67,7 @@ class Evaluation:
         floor: the floor to serve it with, which is the one that it was judged with. It is 1, for
             uniform play, if the policy is shown to be worse than that or the log has a leak.
         clip: the most that a weight counted for, if there was a limit.
+        agent: the best, if it is one of the given `agents`. `policy` and `state` are then its own.
     """
 
     sentence: str
@@ -81,6 +84,7 @@ class Evaluation:
     state: Any = dataclasses.field(repr=False)
     floor: float
     clip: float | None
+    agent: Agent | None = None
 
     def __str__(self) -> str:
         return f"{self.sentence} {self.size_sentence}"
@@ -90,6 +94,7 @@ def evaluate(
     log: AnyLog,
     policies: Policies | None = None,
     *,
+    agents: Mapping[str, Agent] | None = None,
     in_order: bool = False,
     floor: float = 0.02,
     clip: float | None = None,
@@ -108,6 +113,9 @@ def evaluate(
         policies: as `sweep` takes them: names, constructors, configurations or `{name: policy}`.
             Where the log has only contexts, each is put under `per_arm`. By default, `auto` at a
             few sizes. An optimistic policy is judged without its bonus, unless `beta` is an axis.
+        agents: agents to judge as they stand, by name. They must not have learnt from this log,
+            which `load_log` must have read with `keep_requests`. To judge only these, give `[]` as
+            the `policies`.
         in_order: judge each tenth of the log by what was learnt before it. By default the rows
             are cross-fitted, in five random parts.
         floor: as for `Agent`: a policy is judged as if it gave each of K actions at least
@@ -138,14 +146,19 @@ def evaluate(
         raise ValueError(f"An evaluation needs {_FEWEST_ROWS} rows or more, got {length}.")
     clip = settings["clip"] = settings["clip"] or _findings.clip_for_outliers(data)
     key = jax.random.key(0) if key is None else key
-    named = candidates(data.env, policies, axes)
+    agents = dict(agents or {})
+    trains = axes or not (agents and policies == [])
+    named = candidates(data.env, policies, axes) if trains else {}
+    if taken := agents.keys() & {LOGGER, UNIFORM, *named}:
+        raise ValueError(f"The name {taken.pop()!r} is taken; give the agent another.")
     runners = {name: PolicyRunner(policy, data) for name, policy in named.items()}
     # This also refuses a state that is too large, before anything is trained.
     sizes = {name: size_in_bytes(jax.eval_shape(one.init, key)) for name, one in runners.items()}
+    sizes |= {name: size_in_bytes(agent.state) for name, agent in agents.items()}
 
     order = np.arange(length) if in_order else shuffled(key, length)
     folds = time_folds(length) if in_order else random_folds(order, data.users)
-    steps, total = itertools.count(1), len(runners) * len(folds) + 2
+    steps, total = itertools.count(1), len(runners) * len(folds) + len(agents) + 2
 
     def step_done() -> None:
         if progress:
@@ -161,9 +174,14 @@ def evaluate(
     step_done()
     sample = data.sample(held_out.rows, held_out.predicted, **settings)
     uniform, targets = held_out.target(itertools.repeat(data.uniform_probabilities)), {}
-    for name, runner in runners.items():
+    for name in (*agents, *runners):
         try:
-            targets[name] = held_out.target(trained(runner))
+            if name in runners:
+                targets[name] = held_out.target(trained(runners[name]))
+            else:
+                stored = as_it_stands(agents[name], log, data)
+                targets[name] = held_out.target(itertools.repeat(stored))
+                step_done()
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
 
@@ -180,7 +198,11 @@ def evaluate(
         size_sentence, smallest = smallest_sketch(sample, targets, uniform, compared, keep)
     has_leak = any(found.kind == "leak" for found in findings)
     is_harmful = has_leak or sample.difference(targets[best], uniform).interval[1] < 0
-    state = jax.block_until_ready(runners[best].learn(runners[best].init(key), order))
+    if agent := agents.get(best):
+        state = agent.state
+    else:
+        state = jax.block_until_ready(runners[best].learn(runners[best].init(key), order))
+    named |= {name: own.policy for name, own in agents.items()}
     step_done()
     return Evaluation(
         sentence=comparison.sentence(findings, length),
@@ -197,6 +219,7 @@ def evaluate(
         state=state,
         floor=1.0 if is_harmful else floor,
         clip=clip,
+        agent=agent,
     )
 
 

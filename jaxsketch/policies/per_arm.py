@@ -14,6 +14,7 @@ from jaxsketch._core import _checks
 from jaxsketch._core._clock import INVALID, tick, tick_merged
 from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import checked, pytree, size_in_bytes, static
+from jaxsketch._core._transforms import when
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.estimators.counts import ContextFree
@@ -138,7 +139,7 @@ class PerArm(Blocks):
     age_all: bool = static()
 
     def model(self, state: PerArmState) -> Any:
-        return _pick(state.models, 0)
+        return _first(state.models)
 
     def predict(self, state: PerArmState, arms: Arms) -> Prediction:
         """Each arm's mean and width, by its own model."""
@@ -240,12 +241,46 @@ class PerArm(Blocks):
         return Feedback(arms, jnp.asarray(one.actions), one.rewards, one.weights)
 
 
+@pytree
+class _CompactingSingly(PerArm):
+    def learn_and_compact(self, state: PerArmState, feedback: Feedback) -> PerArmState:
+        action, inner = feedback.action, self.inner
+
+        def compact(models: Any) -> Any:
+            return self._put(models, action, inner.compact(_pick(models, action)))
+
+        state = self.learn(state, feedback)
+        is_due = inner.pending(_pick(state.models, action)) >= self.period(state)
+        if self.settings().get("tunes_itself"):
+            # It finds its ridge as it compacts, so it also does that when its rounds have doubled.
+            is_due |= state.pulls[action] & (state.pulls[action] - 1) == 0
+        models = when(is_due, compact, state.models) if self.period(state) else state.models
+        return self._reset_pending(state._replace(models=models))
+
+
+def compacting_singly(policy: Any) -> Any:
+    """A form of `PerArm` whose `update` compacts only the played model, once its block is full.
+
+    No round of a service then waits for all K models. The state is the same. Under `age_all` every
+    model's block ages, so that policy stays as it is, like any other.
+    """
+    if type(policy) is PerArm and isinstance(policy.policy, Composed) and not policy.age_all:
+        return _CompactingSingly(policy.policy, policy.num_arms, policy.age_all)
+    return policy
+
+
 def _check(state: PerArmState, arms: Arms) -> Arms:
     return check_num_arms(check_arms(arms), len(state.pulls))
 
 
 def _pick(models: Any, index: ArrayLike) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], models)
+
+
+def _first(models: Any) -> Any:
+    """Outside `jit` this is one program, where each array would compile its own."""
+    is_traced = any(map(_checks.is_traced, jax.tree.leaves(models)))
+    return _pick(models, 0) if is_traced else jax.jit(_pick, static_argnums=1)(models, 0)
 
 
 def _spread(rows: Arms, actions: Any, num_arms: int) -> Arms:

@@ -46,6 +46,7 @@ class EvaluationRun(NamedTuple):
     seed: int
     command: str
     notes: Sequence[str]
+    is_rejected: bool = False  # Whether a lift was required and not shown, so no agent is written.
 
     @property
     def level(self) -> str:
@@ -57,8 +58,9 @@ def write(run: EvaluationRun, folder: Path) -> dict[str, Path]:
     files = {
         "estimates.csv": run.found.estimates,
         "report.html": _page(run).html(),
-        "agent.npz": _agent_file(run),
     }
+    if not run.is_rejected:
+        files["agent.npz"] = _agent_file(run)
     return publish(folder, files, private=["agent.npz"])
 
 
@@ -91,7 +93,7 @@ def _page(run: EvaluationRun) -> Page:
         Heading("Mean reward, by each estimator"),
         _estimates(run),
         Code("To serve it", example),
-        Paragraph(f"The agent is {agent_caption(found)}."),
+        Paragraph(f"The agent is {agent_caption(run)}."),
         Code("The log", log.describe()),
         Code("To repeat this run", run.command),
     ]
@@ -120,15 +122,20 @@ def _agent_file(run: EvaluationRun) -> bytes:
     known = {"state": found.state, "floor": found.floor, "seed": run.seed, "horizon": len(run.log)}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "agent.npz")
-        Agent(found.policy, encoding=run.log.encoding, **known).save(path)
+        (found.agent or Agent(found.policy, encoding=run.log.encoding, **known)).save(path)
         return path.read_bytes()
 
 
-def agent_caption(found: Evaluation) -> str:
+def agent_caption(run: EvaluationRun) -> str:
     """Say which policy agent.npz holds."""
+    found = run.found
+    if run.is_rejected:
+        return "not written, since no policy is shown to beat the logger"
+    doubt = "" if found.verdict == "better" else "; it is not shown to beat the logger"
+    if found.agent:
+        return f"a copy of {found.best}{doubt}"
     if found.floor == 1:
         return f"uniform play, since {found.best} is not shown to be safe to serve"
-    doubt = "" if found.verdict == "better" else "; it is not shown to beat the logger"
     return f"{found.best}, trained on the whole log{doubt}"
 
 

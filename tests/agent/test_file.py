@@ -109,7 +109,7 @@ def part(name, **arguments):
 @pytest.mark.parametrize(
     ("arrays", "settings", "message"),
     [
-        ({"jaxsketch_agent_version": 4}, {}, "newer jaxsketch"),
+        ({"jaxsketch_agent_version": 5}, {}, "newer jaxsketch"),
         ({"state.reward_sum": np.array([None])}, {}, "not a saved agent"),
         ({"state.reward_sum": np.zeros(4, "f4")}, {}, "does not fit"),
         ({}, {"policy": part("os.getcwd")}, "no part 'os.getcwd'"),

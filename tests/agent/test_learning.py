@@ -68,7 +68,7 @@ def test_actions_come_and_go_by_name(tmp_path):
     agent = named(floor=0).fit(np.eye(DIM), [2, 4, 6], NAMES)
     late = [agent.choose(WEIGHTS, offered=[name]) for name in ("mail", "text")]
     agent.remove_actions("mail")
-    agent.add_actions("post")
+    agent.add_actions("post", like=[])
     agent.save(tmp_path / "agent.npz")
     agent = js.Agent.load(tmp_path / "agent.npz")
     agent.learn(late, [5, 7])

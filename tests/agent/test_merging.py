@@ -96,7 +96,7 @@ def test_actions_are_merged_by_name():
     hub = named().fit([[1, 0, 0]], [2], ["call"])
     server = hub.fork()
     server.remove_actions("mail")
-    server.add_actions("post")
+    server.add_actions("post", like=[])
     server.fit([[1, 0, 0], [0, 1, 0]], [4, 6], ["call", "post"])
     hub.remove_actions("text")
     assert hub.merge(server).actions == ("mail", "call", "post")

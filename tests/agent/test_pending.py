@@ -11,18 +11,24 @@ from jaxsketch.policies.greedy_form import without_bonus
 ROWS = np.c_[arms(0, 900)[:, :-1], np.ones(900)]
 
 
-def with_a_new_action(policy=None):
-    """All of the first actions cost 1, so that even greedy play prefers one that is new."""
+def with_a_new_action(policy=None, like=None):
+    """All of the first actions cost 1, so that even greedy play prefers one that knows nothing."""
     agent = named() if policy is None else js.Agent(policy, DIM, actions=NAMES)
-    agent.fit(ROWS, arms(1, 900)[:, 0] / 10 - 1, NAMES * 300).add_actions("post")
+    agent.fit(ROWS, arms(1, 900)[:, 0] / 10 - 1, NAMES * 300).add_actions("post", like=like)
     return agent
 
 
 @pytest.mark.parametrize(
-    "make", [js.oful, lambda: without_bonus(js.oful()), js.auto, js.linear_ts, js.square_cb]
+    ("make", "like"),
+    [
+        *((make, like) for make in (js.oful, js.auto, js.linear_ts) for like in (None, [])),
+        (lambda: without_bonus(js.oful()), []),
+        (js.square_cb, []),
+    ],
 )
-def test_a_new_action_is_tried_but_gets_under_a_quarter_of_the_requests(make):
-    assert 0.02 < np.mean(with_a_new_action(make()).choose(ROWS[:500]).action == "post") < 0.1
+def test_a_new_action_is_tried_but_gets_under_a_quarter_of_the_requests(make, like):
+    agent = with_a_new_action(make(), like)
+    assert 0.02 < np.mean(agent.choose(ROWS[:500]).action == "post") < 0.1
 
 
 def test_so_do_many_new_actions_together():

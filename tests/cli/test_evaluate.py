@@ -136,3 +136,18 @@ def test_the_open_bandit_logs_as_they_stand(command, data_dir, tmp_path, undrawn
     for estimator, value in [("importance_weighted", 0.0030086), ("self_normalised", 0.0031894)]:
         found = values(tmp_path / "out", estimator).value["uniform"]
         assert found == pytest.approx(value if name == "bts" else rate, abs=1e-7)
+
+
+def test_a_stored_agent_is_judged_as_it_stands_and_a_lift_can_be_required(
+    command, rows, tmp_path, undrawn
+):
+    command(f"evaluate log.csv {ROLES.replace('reward', 'cost')} --policy oful --out bad")
+    served = (tmp_path / "bad" / "agent.npz").read_bytes()
+    gate = f"evaluate log.csv {ROLES} --require-lift --out bad --policy bad/agent.npz"
+    assert "not written" in command(gate, status=1).stdout
+    assert (tmp_path / "bad" / "agent.npz").read_bytes() == served
+    assert values(tmp_path / "bad").value["agent.npz"] == pytest.approx(0.2, abs=0.05)
+    assert command(f"{gate},oful").stdout.startswith("oful beats the logger")
+    assert list(values(tmp_path / "bad").index) == ["logger", "uniform", "agent.npz", "oful"]
+    assert "a copy of new" in command(gate.replace("bad/", "new=bad/")).stdout
+    assert "ridge cannot be set" in command(f"{gate} --ridge 2", status=2).stderr

@@ -35,15 +35,15 @@ def read_actions(
     """
     ids = read_ids(raw, column)
     codes, played = pd.factorize(ids)
-    gaps = {_normalised(marker) for marker in ("", "?", *options.missing)}
-    if (is_gap := np.array([_normalised(text) in gaps for text in played])).any():
+    gaps = {normalised(marker) for marker in ("", "?", *options.missing)}
+    if (is_gap := np.array([normalised(text) in gaps for text in played])).any():
         raise raw.cell_error(int(is_gap[codes].argmax()), column, "the action is missing.")
     if len(played) > max(FEW_CATEGORIES, len(ids) / 2) and not (lists or items):
         raise DataError(
             f"{quote(raw.names[column])} has {len(played):,} different values in {len(ids):,} rows,"
             " so it does not look like actions. Name another column with --action."
         )
-    offers, known = [], {_normalised(text) for text in played}
+    offers, known = [], {normalised(text) for text in played}
     for own in lists:
         rows, cells = pd.factorize(read_ids(raw, own))
         offers.append((rows, [_split(cell, known) for cell in cells]))
@@ -80,7 +80,7 @@ def read_actions(
     return names, order, actions, None if offered.all() else offered
 
 
-def _normalised(text: str) -> str:
+def normalised(text: str) -> str:
     """A form that all spellings of one action share, such as 1 and 1.0, or Hat and HAT."""
     folded = fold(text).removesuffix(".") or text
     return f"{Decimal(folded).normalize() + 0:f}" if _NUMBER.fullmatch(folded) else folded
@@ -90,17 +90,17 @@ def _ids(spellings: Iterable[str], listed: list[str], is_exact: bool) -> dict[st
     """The id of each spelling: the one item that it can mean, or else its first equivalent."""
     alike, own = collections.defaultdict(list), set(listed)
     for id_ in listed:
-        alike[_normalised(id_)].append(id_)
+        alike[normalised(id_)].append(id_)
     found = {}
     for text in spellings:
-        equivalents = alike.setdefault(_normalised(text), [text])
+        equivalents = alike.setdefault(normalised(text), [text])
         found[text] = text if is_exact or text in own or len(equivalents) > 1 else equivalents[0]
     return found
 
 
 def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
     """Whole numbers if all the ids are, and otherwise the ids."""
-    numbers = {id_: id_ if is_exact else _normalised(id_) for id_ in ids}
+    numbers = {id_: id_ if is_exact else normalised(id_) for id_ in ids}
     are_whole = len(set(numbers.values())) == len(ids) and all(
         map(_WHOLE.fullmatch, numbers.values())
     )
@@ -109,7 +109,7 @@ def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
 
 def _split(cell: str, known: Collection[str]) -> list[str]:
     """The names in a list such as a|b, a;b, "a, b", a b or ['a', 'b']."""
-    if _normalised(cell) in known:
+    if normalised(cell) in known:
         return [cell]
     if cell[:1] + cell[-1:] in ("[]", "()", "{}"):
         cell = cell[1:-1].strip()
@@ -118,5 +118,5 @@ def _split(cell: str, known: Collection[str]) -> list[str]:
                 return [str(word) for word in json.loads(f"[{cell}]")]
             return [single or double for single, double in _QUOTED.findall(cell)]
     mark = next((mark for mark in "|;," if mark in cell), None)
-    words = [cell] if _normalised(cell) in known else map(str.strip, cell.split(mark))
+    words = [cell] if normalised(cell) in known else map(str.strip, cell.split(mark))
     return [word for word in words if word]

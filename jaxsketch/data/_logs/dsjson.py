@@ -1,7 +1,10 @@
 """Read Vowpal Wabbit's DSJSON, which has one decision per line."""
 
 import json
+import math
 from typing import Any
+
+import numpy as np
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._hashed import Pairs
@@ -14,7 +17,9 @@ from jaxsketch.data._logs.examples import (
     error_at,
     outcome_of,
 )
+from jaxsketch.data._logs.late_rewards import LateRewards
 from jaxsketch.data._namespaces import from_json
+from jaxsketch.data._times import read_seconds
 
 _OTHER_KEYS = {"_outcomes": "--ccb_explore_adf or --slates", "_label_ca": "continuous actions"}
 _APPRENTICE = (
@@ -46,17 +51,45 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(object_pairs_hook=_object)
 
 
-def read(lines: Lines, examples: Examples) -> None:
+def read(costs: dict[int, float] | None, lines: Lines, examples: Examples) -> None:
+    """Read each line. `costs`, if there are any, are by line and replace the log's own."""
     for number, line in lines:
         if line.isspace():
             continue
         try:
             if line.startswith("[") and '"_multi"' not in line:
                 examples.skip("of another kind, such as a checkpoint's mark", number)
-            elif why := _read_record(_record(line), examples, number, '"_label"' in line):
+                continue
+            record = _record(line)
+            if costs and number in costs:
+                if math.isnan(costs[number]):
+                    continue
+                record["_label_cost"] = costs[number]
+            if why := _read_record(record, examples, number, '"_label"' in line):
                 examples.skip(why, number)
         except (DataError, RecursionError, OverflowError) as error:
             raise error_at(number, line, error) from None
+
+
+def late_costs(lines: Lines, late: LateRewards, notes: list[str]) -> dict[int, float]:
+    """Join rewards by EventId. Return each decision's cost by its line, or NaN if it is recent."""
+    numbers, ids, stamps = [], [], []
+    for number, line in lines:
+        if '"_multi"' in line:
+            try:
+                record = _record(line)
+            except (DataError, RecursionError) as error:
+                raise error_at(number, line, error) from None
+            numbers.append(number)
+            ids.append(str(record.get("EventId", "")).strip())
+            stamps.append(str(record.get("Timestamp") or ""))
+
+    def error_in(row: int, problem: str) -> DataError:
+        return DataError(f"Line {numbers[row]}, by its EventId and Timestamp: {problem}")
+
+    times = read_seconds(np.array(stamps, object), error_in) if any(stamps) else None
+    values = late.join(np.array(ids, object), times, error_in, notes)
+    return dict(zip(numbers, (values if late.are_costs else 0 - values).tolist(), strict=True))
 
 
 def _record(line: str) -> dict[str, Any]:
@@ -101,7 +134,7 @@ def _read_record(
         examples.item(repr(action), _features, action) if place in offered else ABSENT
         for place, action in enumerate(listed)
     ]
-    examples.add(from_json(context), outcome, items, 1 / (1 - dropped))
+    examples.add(context, from_json(context), outcome, items, 1 / (1 - dropped))
     return None
 
 

@@ -17,6 +17,7 @@ from jaxsketch.data._encoding import Action, Encoding
 from jaxsketch.data._errors import DataError, count, quote, quoted
 from jaxsketch.data._hashed import Pairs, hashed
 from jaxsketch.data._log import Log
+from jaxsketch.data._logs import requests
 from jaxsketch.data._units import Units
 
 Lines = Iterable[tuple[int, str]]
@@ -86,7 +87,10 @@ class _HashedRows:
 class Examples:
     """The examples read so far. `user` names the feature that identifies the user, if known."""
 
-    def __init__(self, encoding: Encoding, user: str | None, kept: Collection[str]) -> None:
+    def __init__(
+        self, encoding: Encoding, user: str | None, kept: Collection[str], keep_requests: bool
+    ) -> None:
+        self.sources: list[Any] | None = [] if keep_requests else None
         self.encoding, self.user, self.kept = encoding, user, kept
         self.contexts, self.items = (
             _HashedRows(lambda rows: self.encoding.hash(rows)) for _ in "ab"
@@ -99,7 +103,11 @@ class Examples:
         self._user_codes: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
         self._seen: dict[Hashable, int] = {}
 
-    def add(self, shared: Pairs, outcome: Outcome, listed: list[int], weight: float = 1.0) -> None:
+    def add(
+        self, source: Any, shared: Pairs, outcome: Outcome, listed: list[int], weight: float = 1.0
+    ) -> None:
+        if self.sources is not None:
+            self.sources.append(source)
         if not self.costs:
             self._find_user(shared)
         if self.user:
@@ -149,6 +157,9 @@ class Examples:
             weights=weights if is_sampled else None,
             column_names=self._columns(self.contexts.names),
             fault=self.fault,
+            requests=None
+            if self.sources is None
+            else requests.of_examples(self.sources, not self.names),
             **(self._named_actions() if self.names else self._listed_actions()),
         )
         if log.offered is not None and log.offered.all():

@@ -1,6 +1,7 @@
 """Build a `Log` from a table that has a row for each decision."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Iterable
 from fractions import Fraction
@@ -14,14 +15,17 @@ from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._ids import read_ids, row_numbers
 from jaxsketch.data._log import Log
+from jaxsketch.data._logs import requests
 from jaxsketch.data._logs.actions import read_actions
+from jaxsketch.data._logs.late_rewards import LateRewards, id_column
 from jaxsketch.data._options import Column, Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._table import Items
 from jaxsketch.data._text_columns import complete_numbers
-from jaxsketch.data._times import read_times
+from jaxsketch.data._times import read_seconds, read_times
 
 _OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}
+_RECORDS = ("id", "timestamp", "action", "propensity", "offered")  # As `Agent.records` has them.
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
 _USERS = re.compile(rf"{_screening.PERSON}([ _-]?name)?|login|e-?mail", re.IGNORECASE)
 _ANONYMOUS = (*_numbers.MISSING, "none", "unknown", "guest", "anonymous", "-1")
@@ -38,24 +42,46 @@ class Roles(NamedTuple):
     offered: Column | None
     timestamp: Column | None
     user: Column | None
+    id: Column | None
 
 
 def assemble(
-    name: str, raw: Raw, roles: Roles, items: Items | None, dim: int | None, options: Options
+    name: str,
+    raw: Raw,
+    roles: Roles,
+    items: Items | None,
+    dim: int | None,
+    options: Options,
+    late: LateRewards | None,
+    keep_requests: bool,
 ) -> Log:
     raw.require_rows()
     unused: set[int] = set()
     if {*_OPEN_BANDIT.values(), "position", "timestamp", "user_feature_0"} <= set(raw.names):
         roles, unused = _open_bandit(raw, roles, options)
+    if {*_RECORDS} <= set(raw.names):
+        has_reward = "reward" in raw.names and roles.cost is None and late is None
+        usual = (*_RECORDS, *["reward"] * has_reward)
+        roles = roles._replace(**{role: role for role in usual if getattr(roles, role) is None})
+    if late is not None:
+        roles = roles._replace(id=id_column(raw, roles.id) + 1, reward=None)
     constant = _constant_propensity(raw, roles.propensity)
     listed = _list_columns(raw, roles.offered)
-    columns = _role_columns(raw, roles, skip={"propensity": constant, "offered": listed})
+    columns = _role_columns(
+        raw, roles, skip={"propensity": constant, "offered": listed}, is_late=late is not None
+    )
+    if late is not None:
+        values, has_costs = _joined(raw, columns, late), late.are_costs
+        unused |= _stale_rewards(raw, late, columns.values())
+    if "id" in columns:  # Its text must not decide the decimal mark.
+        raw.texts.pop(columns["id"], None)
     order = _order(raw, columns["timestamp"]) if "timestamp" in columns else slice(None)
 
     lists = listed or ([columns["offered"]] if "offered" in columns else [])
     names, ids, actions, offered = read_actions(raw, columns["action"], lists, items, options)
-    has_costs = "cost" in columns
-    values = complete_numbers(raw, columns["cost" if has_costs else "reward"], options)
+    if late is None:
+        has_costs = "cost" in columns
+        values = complete_numbers(raw, columns["cost" if has_costs else "reward"], options)
     if constant is None:
         propensities = _propensities(raw, columns["propensity"], options)
     else:
@@ -74,6 +100,7 @@ def assemble(
     for column in unused:  # Their text must not decide the decimal mark, and it takes memory.
         raw.texts.pop(column, None)
     used = {*columns.values(), *lists, *unused}
+    raw_requests = requests.of_table(raw, used, order, options) if keep_requests else None
     table = _assemble.assemble(name, raw, options, used)
     assert table.encoder is not None
     inputs = table.encoder.input_names()
@@ -101,7 +128,33 @@ def assemble(
         notes=tuple(notes),
         users=None if users is None else users[order],
         column_names=dict(enumerate(np.repeat(inputs, np.diff(table.encoder.starts())).tolist())),
+        requests=raw_requests,
     )
+
+
+def _joined(raw: Raw, columns: dict[str, int], late: LateRewards) -> np.ndarray:
+    """Drop the decisions that are too recent to have a reward, and return the others' values."""
+
+    def error(role: str, row: int, problem: str) -> DataError:
+        return raw.cell_error(row, columns[role], problem)
+
+    times = None
+    if "timestamp" in columns:
+        cells = read_ids(dataclasses.replace(raw, texts=dict(raw.texts)), columns["timestamp"])
+        times = read_seconds(cells, functools.partial(error, "timestamp"))
+    values = late.join(
+        read_ids(raw, columns["id"]), times, functools.partial(error, "id"), raw.notes
+    )
+    raw.keep_rows(~np.isnan(values))
+    return values[~np.isnan(values)]
+
+
+def _stale_rewards(raw: Raw, late: LateRewards, taken: Iterable[int]) -> set[int]:
+    """The log's own columns of rewards, which as context would give the late ones away."""
+    names = {"reward", "cost", fold(late.column)}
+    if found := {c for c, name in enumerate(raw.names) if fold(name) in names} - {*taken}:
+        raw.notes.append(f"Left out the log's own {raw.quoted(found)}, for the joined rewards.")
+    return found
 
 
 def _open_bandit(raw: Raw, roles: Roles, options: Options) -> tuple[Roles, set[int]]:
@@ -147,14 +200,15 @@ def _list_columns(raw: Raw, name: Column | None) -> list[int] | None:
     return found if found and name is not None and name not in raw.names else None
 
 
-def _role_columns(raw: Raw, roles: Roles, skip: dict[str, object]) -> dict[str, int]:
+def _role_columns(raw: Raw, roles: Roles, skip: dict[str, object], is_late: bool) -> dict[str, int]:
     given = {role: column for role, column in roles._asdict().items() if column is not None}
     if "reward" in given and "cost" in given:
         raise DataError("Give --reward or --cost, not both.")
     needed = {"action": "COLUMN", "reward": "COLUMN (or --cost)", "propensity": "COLUMN|NUMBER"}
-    has = {"reward" if role == "cost" else role for role in given}
+    has = {"reward" if role == "cost" else role for role in (*given, *["reward"] * is_late)}
     if lacking := [f"--{role} {what}" for role, what in needed.items() if role not in has]:
-        raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.")
+        late = " --rewards FILE joins rewards by id." * ("reward" not in has)
+        raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.{late}")
     found: dict[str, int] = {}
     for role, column in given.items():
         if skip.get(role) is None:

@@ -1,5 +1,6 @@
 """Read Vowpal Wabbit's logs, and parse the two text formats, --cb and --cb_adf."""
 
+import functools
 import itertools
 import re
 from typing import Any
@@ -10,6 +11,7 @@ from jaxsketch.data._hashed import DEFAULT_DIM, Pairs
 from jaxsketch.data._log import Log
 from jaxsketch.data._logs import dsjson
 from jaxsketch.data._logs.examples import Examples, Lines, Outcome, error_at, outcome_of
+from jaxsketch.data._logs.late_rewards import LateRewards
 from jaxsketch.data._namespaces import action_of, from_text, split_line
 from jaxsketch.data._options import LOG_FORMATS, Column, Options
 from jaxsketch.data._readers.cells import lines_of
@@ -25,6 +27,8 @@ def read(
     user: Column | None,
     options: Options,
     table_only: dict[str, Any],
+    late: LateRewards | None,
+    keep_requests: bool,
 ) -> Log:
     """Read a log. Any setting in `table_only` that is not None is refused."""
     what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
@@ -32,6 +36,8 @@ def read(
     lists = {"categorical": options.categorical or None, "missing": options.missing or None}
     if given := [flag for flag, value in (table_only | lists).items() if value is not None]:
         raise DataError(f"--{given[0]} does not apply to {what}.")
+    if late is not None and file.format != "dsjson":
+        raise DataError(f"--rewards does not apply to {what}, which has no ids.")
     if options.scale == "unit":
         raise DataError(f"--scale unit does not apply to {what}.")
     dropped, head = [str(name) for name in options.drop], file.contents[: 2**18]
@@ -42,11 +48,19 @@ def read(
         notes.append(f"Dropped {quote(name)}{doubt or '.'}")
 
     encoding = Encoding.hashing((), DEFAULT_DIM if dim is None else dim, dropped)
-    rows = Examples(encoding, None if user is None else str(user), [*map(str, options.feature)])
-    lines = enumerate(lines_of(file.contents), 1)
-    {"cb": _read_cb, "cb_adf": _read_adf, "dsjson": dsjson.read}[file.format](lines, rows)
+    kept, costs = [*map(str, options.feature)], None
+    rows = Examples(encoding, None if user is None else str(user), kept, keep_requests)
+    if late is not None:
+        costs = dsjson.late_costs(enumerate(lines_of(file.contents), 1), late, notes)
+    readers: dict[str, Any] = {
+        "cb": _read_cb,
+        "cb_adf": _read_adf,
+        "dsjson": functools.partial(dsjson.read, costs),
+    }
+    readers[file.format](enumerate(lines_of(file.contents), 1), rows)
     if not rows.costs:
-        raise DataError(f"No example in {what} has a cost and its probability.")
+        hint = " --rewards FILE joins rewards by EventId." * (file.format == "dsjson")
+        raise DataError(f"No example in {what} has a cost and its probability.{hint}")
     return rows.log(file.name, notes, is_scaled=options.scale != "none")
 
 
@@ -65,7 +79,12 @@ def _read_cb(lines: Lines, rows: Examples) -> None:
             if len(set(codes)) < len(codes):
                 raise DataError("an action is listed twice. --cb with --eval is not read.")
             outcome = found._replace(action=codes[found.action])
-            rows.add(from_text(features), outcome, codes if len(codes) > 1 else [])
+            rows.add(
+                f"|{line.partition('|')[2]}",
+                from_text(features),
+                outcome,
+                codes if len(codes) > 1 else [],
+            )
         except DataError as error:
             raise error_at(number, line, error) from None
 
@@ -106,7 +125,7 @@ def _read_example(lines: list[tuple[int, str]], rows: Examples) -> None:
         problem = "a lone action has the probability 1. Has an empty line cut the example in two?"
         raise error_at(*lines[-1], DataError(problem))
     else:
-        rows.add(shared, outcome, listed)
+        rows.add("\n".join(line for _, line in lines), shared, outcome, listed)
 
 
 def _split(line: str) -> tuple[list[str], str, str]:

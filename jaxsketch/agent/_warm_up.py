@@ -1,0 +1,60 @@
+"""Compiles an agent's programs beforehand, by serving made-up requests with a copy of it."""
+
+import contextlib
+
+import numpy as np
+
+from jaxsketch import states
+from jaxsketch.agent import _feedback, _rows
+from jaxsketch.agent._actions import ActionIndex
+from jaxsketch.agent._choosing import RandomState, choose
+from jaxsketch.agent._learner import Learner
+from jaxsketch.agent._pending import PendingChoices
+from jaxsketch.agent._requests import Offer, make_request
+from jaxsketch.arms import SparseArms
+
+
+def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
+    """Meet each shape that up to `most` actions and `entries` non-zero features can have."""
+    setup, counts = learner.setup, range(1, most + 1)
+    # A length of 0 stands for dense rows.
+    lengths = set() if setup.encoding and setup.encoding.sparse else {0}
+    lengths |= set(map(_rows.padded, range(1, entries + 1)))
+    if not learner.model.capacity:
+        _serve(learner, {setup.num_arms(count) for count in counts}, lengths, merges)
+        return
+    learner = _serve(learner, {learner.model.capacity}, lengths, merges)
+    for capacity in sorted({learner.capacity_for(count) for count in counts}):
+        # New names, twice, so that an action is added both to the smaller state and to this one.
+        for start in (0, capacity):
+            try:
+                learner = learner.with_actions(ActionIndex(range(~start - capacity, ~start)))
+            except ValueError:  # This policy's actions are fixed.
+                return
+            learner = _serve(learner, {capacity}, lengths, merges)
+
+
+def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -> Learner:
+    """Return the learner after rounds of each shape, which give a new action a start."""
+    setup, known = learner.setup, learner.actions
+    for size, length in ((size, length) for size in sizes for length in lengths):
+        names = known.names if known and learner.model.capacity else range(size)
+        rows: _rows.Rows = np.zeros((len(names), length or setup.dim), setup.dtype)
+        rows = SparseArms(rows.astype(np.int32), rows, setup.dim) if length else rows
+        request = make_request(learner, Offer(rows, names), None)
+        choices, _ = choose(learner, RandomState(0), PendingChoices(), [request], None)
+        with contextlib.suppress(ValueError):  # A user's policy may have no `predict`,
+            learner.model.predict(request.arms)
+        with contextlib.suppress(ValueError):  # and may take no mask.
+            learner.model.score(
+                request.arms, np.ones(len(request.arms), bool), RandomState(0).key()
+            )
+        (feedback,) = _feedback.from_choices(learner, choices, [0])
+        # The first round is learnt together with a request, and the second by itself.
+        learner.learn(feedback, "warm-up")
+        choose(learner, RandomState(0), PendingChoices(), [request], None)
+        learner = learner.after_learning([feedback], "warm-up")
+    states.to_arrays("The agent", learner.compacted().model.state)
+    if (fork := learner.forked()).delta and merges:
+        setup.adapted.merge(fork.model.state, fork.delta.state)
+    return learner

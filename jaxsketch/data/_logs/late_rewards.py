@@ -1,0 +1,218 @@
+"""Join a table of rewards to a log's decisions, by their ids."""
+
+import collections
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsketch.data._errors import DataError, count, fold, quote, quoted
+from jaxsketch.data._ids import named_as, read_ids, row_numbers
+from jaxsketch.data._logs.actions import normalised
+from jaxsketch.data._options import Column, Options
+from jaxsketch.data._raw import Raw, default_name
+from jaxsketch.data._text_columns import required_numbers
+from jaxsketch.data._times import read_seconds
+
+_ID = re.compile(r"((choice|decision|event|request)[ _-]?)?id", re.IGNORECASE)
+_SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+)?e\+[0-9]+", re.IGNORECASE)
+_ON_TIME = 0.99  # By default, wait as long as this share of the rewards took.
+_SURELY = 4.0  # In standard errors.
+
+
+def id_column(raw: Raw, given: Column | None) -> int:
+    """The column that `--id` names, or else the only one with a usual name."""
+    if given is not None:
+        return raw.find(given, "--id")
+    found = [column for column, name in enumerate(raw.names) if _ID.fullmatch(name)]
+    if len(found) != 1:
+        raise DataError(f"Name the column of the decisions' ids with --id: {quoted(raw.names)}.")
+    return found[0]
+
+
+class LateRewards(NamedTuple):
+    """The rewards that came, with one entry for each id, and what to do about the others."""
+
+    values: pd.Series  # By id, as written: a cost is not negated.
+    times: pd.Series | None  # When each came, in seconds.
+    column: str
+    are_costs: bool
+    no_reward: float | None
+    wait: float | None
+    notes: list[str]
+
+    @classmethod
+    def read(
+        cls,
+        raw: Raw,
+        options: Options,
+        id: Column | None,
+        reward: Column | None,
+        cost: Column | None,
+        no_reward: float | None,
+        wait: float | None,
+    ) -> "LateRewards":
+        raw.require_rows()
+        if reward is not None and cost is not None:
+            raise DataError("Give --reward or --cost, not both.")
+        if no_reward is not None and not math.isfinite(no_reward):
+            raise DataError(f"--no-reward must be a finite number, not {no_reward}.")
+        if wait is not None and not 0 <= wait < math.inf:
+            raise DataError(f"--wait must be a number of seconds from 0, not {wait}.")
+        if raw.names == [default_name(0), default_name(1)]:
+            key = 0
+        else:
+            key = id_column(raw, id if fold(str(id)) in map(fold, raw.names) else None)
+        clock = next(iter(named_as(raw, "timestamp")), None)
+        column = _value_column(raw, cost if reward is None else reward, {key, clock})
+        ids = _ids(read_ids(raw, key), lambda row, problem: raw.cell_error(row, key, problem))
+        cells = None if clock is None else read_ids(raw, clock)
+        table = pd.DataFrame(
+            {"id": ids, "value": required_numbers(raw, column, options, "a reward", fractions=True)}
+        ).dropna()
+        if table.empty:
+            raise DataError(f"Every value in {quote(raw.names[column])} is missing.")
+        first = table.groupby("id")["value"].transform("first")
+        if (differs := table["value"] != first).any():
+            row = int(differs.idxmax())
+            other = raw.place(int((table["id"] == ids[row]).idxmax()))
+            problem = f"{quote(ids[row])} has another value in {other}. Keep one, or add them up."
+            raise raw.cell_error(row, column, problem)
+        times = None
+        if clock is not None and cells is not None:
+            rows = table.index
+            table["time"] = read_seconds(
+                cells[rows], lambda row, problem: raw.cell_error(rows[row], clock, problem)
+            )
+            times = table.groupby("id")["time"].min()
+        values, notes = table.groupby("id")["value"].first(), []
+        if blank := len(ids) - len(table):
+            notes.append(f"Took {count(blank, 'blank reward')} for none.")
+        if repeats := len(table) - len(values):
+            notes.append(f"Counted {count(repeats, 'repeated reward')} only once.")
+        are_costs = cost is not None or (reward is None and fold(raw.names[column]) == "cost")
+        return cls(values, times, raw.names[column], are_costs, no_reward, wait, notes)
+
+    def join(
+        self,
+        ids: np.ndarray,
+        times: np.ndarray | None,
+        error: Callable[[int, str], DataError],
+        notes: list[str],
+    ) -> np.ndarray:
+        """Return each decision's value, or NaN if it is too recent, and add to the `notes`."""
+        if (is_repeat := pd.Index(_ids(ids, error)).duplicated()).any():
+            row = int(is_repeat.argmax())
+            raise error(row, f"the id {quote(ids[row])} comes twice. Log each decision once.")
+        places = _places(ids, self.values.index)
+        has_one, values = places >= 0, self.values.to_numpy()[places]
+        if not has_one.any():
+            raise DataError(
+                f"No reward has the id of a decision. They are like {quote(self.values.index[0])}, "
+                f"and the log's are like {quote(ids[0])}."
+            )
+        notes += [f"Joined {count(int(has_one.sum()), 'reward')} by id.", *self.notes]
+        if unknown := len(self.values) - int(has_one.sum()):
+            notes.append(f"Left out {count(unknown, 'reward')} whose id is not in the log.")
+        if has_one.all():
+            return values
+        is_recent, why = self._are_recent(places, times)
+        if is_recent.all():
+            raise DataError(f"Every decision is too recent to have a reward: {why}.")
+        if is_recent.any():
+            recent = count(int(is_recent.sum()), "decision")
+            notes.append(f"Left out {recent} as too recent: {why}. --wait sets how long to allow.")
+        if lacking := int((~has_one & ~is_recent).sum()):
+            what = f"No reward came for {count(lacking, 'decision')}"
+            if self.no_reward is None:
+                raise DataError(
+                    f"{what}, such as {quote(ids[(~has_one & ~is_recent).argmax()])}. Say what "
+                    "that is worth, as in --no-reward 0."
+                )
+            notes.append(f"{what}, which count as {self.no_reward:g}.")
+        return np.where(is_recent, np.nan, np.where(has_one, values, self.no_reward or 0))
+
+    def _are_recent(self, places: np.ndarray, times: np.ndarray | None) -> tuple[np.ndarray, str]:
+        """All decisions after a cut are recent, since keeping the rewarded ones would be a bias."""
+        has_one, wait = places >= 0, self.wait
+        if times is None and wait is not None:
+            raise DataError(
+                "--wait needs the decisions' times. Name their column with --timestamp."
+            )
+        if times is None or (self.times is None and wait is None):
+            order = np.arange(len(places)) if times is None else np.argsort(times, kind="stable")
+            is_recent = np.zeros(len(places), bool)
+            is_recent[order[::-1][: _unsettled(has_one[order[::-1]])]] = True
+            return is_recent, "the share that has a reward falls at the end of the log"
+        end = times.max() if self.times is None else self.times.max()
+        if self.times is not None:
+            delays = (self.times.to_numpy()[places] - times)[has_one]
+            if np.median(delays) < -1:
+                raise DataError(
+                    "Most rewards are dated before their decisions. Write both in one time zone."
+                )
+            wait = max(float(np.quantile(delays, _ON_TIME)), 0) if wait is None else wait
+        last = "decision" if self.times is None else "reward"
+        return times > end - wait, f"they are from after {wait:,.6g} s before the last {last}"
+
+
+def _value_column(raw: Raw, given: Column | None, taken: set[int | None]) -> int:
+    if given is not None:
+        return raw.find(given, "--reward or --cost")
+    taken |= row_numbers(raw, exclude=[column for column in taken if column is not None])
+    others = [column for column in range(len(raw.names)) if column not in taken]
+    found = [column for column in others if fold(raw.names[column]) in ("reward", "cost")] or others
+    if len(found) != 1:
+        raise DataError(f"Name the rewards' column with --reward or --cost: {quoted(raw.names)}.")
+    return found[0]
+
+
+def _ids(ids: np.ndarray, error: Callable[[int, str], DataError]) -> np.ndarray:
+    if (is_blank := ids == "").any():
+        raise error(int(is_blank.argmax()), "the id is missing.")
+    return ids
+
+
+def _places(ids: np.ndarray, rewarded: pd.Index) -> np.ndarray:
+    """Find each decision's place among the rewards, or -1. 7 matches 7.0, and A matches a."""
+    places = rewarded.get_indexer(ids)
+    if not len(unknown := np.setdiff1d(np.arange(len(rewarded)), places)):
+        return places
+    spelt, waiting = collections.defaultdict(list), np.flatnonzero(places < 0)
+    for row in waiting:
+        spelt[normalised(ids[row])].append(row)
+    for place in unknown:
+        if len(rows := spelt.get(normalised(rewarded[place]), [])) == 1:
+            places[rows.pop()] = place
+    _refuse_damaged(rewarded[np.setdiff1d(unknown, places)], ids[places < 0])
+    return places
+
+
+def _refuse_damaged(unknown: pd.Index, waiting: np.ndarray) -> None:
+    """A spreadsheet drops an id's leading zeros, and its digits after the first fifteen."""
+    damaged = {_as_number(id_): id_ for id_ in waiting if id_.isdecimal()}
+    for id_ in unknown:
+        own = damaged.get(_as_number(id_)) if id_[-1] == "0" or len(id_) <= 15 else None
+        if own or (damaged and _SCIENTIFIC.fullmatch(id_)):
+            raise DataError(
+                f"The reward of {quote(id_)} may be that of a decision such as "
+                f"{quote(own or next(iter(damaged.values())))}. If a spreadsheet took the ids for "
+                "numbers, save them again as text."
+            )
+
+
+def _as_number(id_: str) -> str:
+    digits = id_.removesuffix(".0").lstrip("0")
+    return digits[:15].ljust(len(digits), "0")
+
+
+def _unsettled(has_one: np.ndarray) -> int:
+    """Count the decisions that still await rewards, given which have one, newest first."""
+    rate, total = has_one.mean(), len(has_one)
+    lacking, sizes = np.cumsum(rate - has_one)[:-1], np.arange(1, total)
+    errors = np.sqrt(rate * (1 - rate) * sizes * (1 - sizes / total))
+    is_sure = (lacking > _SURELY * errors).any()
+    return max(int(has_one.argmax()), int(lacking.argmax()) + 1 if is_sure else 0)

@@ -1,0 +1,81 @@
+"""A log's requests as they were made, for an agent that has an encoding of its own."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxsketch.data._encoding import Encoding
+from jaxsketch.data._errors import DataError, count
+from jaxsketch.data._hashed import Pairs
+from jaxsketch.data._ids import read_ids
+from jaxsketch.data._log import Requests
+from jaxsketch.data._namespaces import read_request
+from jaxsketch.data._options import Options
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._text_columns import required_numbers
+
+
+def of_table(raw: Raw, aside: set[int], order: Any, options: Options) -> Requests:
+    """Keep a copy of the table, whose columns are then read as each agent's own table was."""
+    kept = dataclasses.replace(
+        raw, numbers=raw.numbers.copy(), texts=dict(raw.texts), levels=dict(raw.levels)
+    )
+    aside = aside | raw.find_all(options.drop, "--drop")
+
+    def requests(encoding: Encoding | None, dim: int) -> tuple[Any, None]:
+        raw = dataclasses.replace(kept, texts=dict(kept.texts), notes=[])
+        columns, nominals = [c for c in range(len(raw.names)) if c not in aside], set()
+        if encoding is None and len(columns) != dim:
+            raise DataError(
+                f"It takes {count(dim, 'number')}, but the log's context has "
+                f"{count(len(columns), 'column')}: {raw.quoted(columns)}."
+            )
+        if encoding is not None:
+            if encoding.table is None:
+                raise DataError("It takes hashed features, which a table does not hold.")
+            columns = [raw.find(name, "Its request") for name in encoding.table.input_names()]
+            nominals = {columns[place] for place in encoding.table.nominals}
+        if sparse.issparse(raw.numbers) and not {*columns} & {*raw.texts, *raw.levels}:
+            return sparse.csr_array(raw.numbers[:, columns])[order], None
+        cells = np.empty((len(raw.lines), len(columns)), object if nominals else float)
+        for place, column in enumerate(columns):
+            if column in nominals:
+                cells[:, place] = read_ids(raw, column)
+            else:
+                cells[:, place] = required_numbers(raw, column, options, "the agent")
+        return cells[order], None
+
+    return requests
+
+
+def of_examples(sources: list[Any], lists_actions: bool) -> Requests:
+    """Keep each example's text, or its JSON."""
+
+    def requests(encoding: Encoding | None, dim: int) -> tuple[list[Any], list[Any] | None]:
+        if encoding is not None and encoding.table is not None:
+            raise DataError("It takes a table's rows, which Vowpal Wabbit's formats do not hold.")
+        names = [list(read_request(own).actions) for own in sources] if lists_actions else None
+        if encoding is None:
+            return [_as_arms(source, dim) for source in sources], names
+        if encoding.actions and isinstance(sources[0], dict):  # It has its actions' features.
+            return [{key: own[key] for key in own if key != "_multi"} for own in sources], names
+        return sources, names
+
+    return requests
+
+
+def _as_arms(source: Any, dim: int) -> dict[Any, sparse.csr_array]:
+    """Undo `Agent.records`, which calls an arm's or a context's features x1, x2 and so on."""
+    shared, actions, _ = read_request(source)
+    return {name: _as_row([*shared, *own], dim) for name, own in actions.items()}
+
+
+def _as_row(pairs: Pairs, dim: int) -> sparse.csr_array:
+    pairs = [pair for pair in pairs if not pair[0].startswith("action=")]
+    for name, _ in pairs:
+        if not (name[:1] == "x" and name[1:].isdecimal() and 1 <= int(name[1:]) <= dim):
+            raise DataError(f"It takes the numbers x1 to x{dim}, but the log has {name!r}.")
+    columns = [int(name[1:]) - 1 for name, _ in pairs]
+    return sparse.csr_array(([x for _, x in pairs], columns, [0, len(pairs)]), (1, dim), float)
