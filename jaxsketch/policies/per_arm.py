@@ -192,7 +192,7 @@ class PerArm(Blocks):
         arms = _check(state, feedback.arms)
         own = feedback._replace(arms=arms[action][None], action=jnp.int32(0))
         if not (isinstance(arms, SparseArms) and self.skips_zeros(state)):
-            return self._put(models, action, self.inner.learn(_pick(models, action), own))
+            return self._put(models, action, self._update_model(_pick(models, action), own))
 
         def update(model: Any, is_played: Array) -> Any:
             reward, weight = jnp.where(is_played, own.reward, 0), is_played * own.weight
@@ -201,6 +201,9 @@ class PerArm(Blocks):
         # To take one model out and put it back would cost O(d). The others get a weight of 0.
         models = jax.vmap(update)(models, jnp.arange(len(arms)) == action)
         return jax.vmap(self.inner.share, (0, None))(models, _pick(models, action))
+
+    def _update_model(self, model: Any, feedback: Feedback) -> Any:
+        return self.inner.learn(model, feedback)
 
     def _update_models_by_batch(self, state: PerArmState, batch: Batch) -> Any:
         if self.age_all:  # A row's age depends on the other arms' rounds too.
@@ -244,18 +247,31 @@ class PerArm(Blocks):
 @pytree
 class _CompactingSingly(PerArm):
     def learn_and_compact(self, state: PerArmState, feedback: Feedback) -> PerArmState:
-        action, inner = feedback.action, self.inner
+        state, action = self.learn(state, feedback), feedback.action
 
         def compact(models: Any) -> Any:
-            return self._put(models, action, inner.compact(_pick(models, action)))
+            return self._put(models, action, self.inner.compact(_pick(models, action)))
 
-        state = self.learn(state, feedback)
-        is_due = inner.pending(_pick(state.models, action)) >= self.period(state)
-        if self.settings().get("tunes_itself"):
-            # It finds its ridge as it compacts, so it also does that when its rounds have doubled.
-            is_due |= state.pulls[action] & (state.pulls[action] - 1) == 0
-        models = when(is_due, compact, state.models) if self.period(state) else state.models
-        return self._reset_pending(state._replace(models=models))
+        if isinstance(feedback.arms, SparseArms) and self.period(state):
+            # A sparse round takes no model out, unless that is due.
+            is_due = self._is_due(_pick(state.models, action))
+            state = state._replace(models=when(is_due, compact, state.models))
+        return self._reset_pending(state)
+
+    def _update_model(self, model: Any, feedback: Feedback) -> Any:
+        model = self.inner.learn(model, feedback)
+        if isinstance(feedback.arms, SparseArms) or not self.inner.period(model):
+            return model
+        return when(self._is_due(model), self.inner.compact, model)
+
+    def _is_due(self, model: Any) -> Array:
+        is_full, rounds = (
+            self.inner.pending(model) >= self.inner.period(model),
+            self.inner.count(model),
+        )
+        # `auto` finds its ridge as it compacts, so it also does that when its rounds have doubled.
+        has_doubled = rounds & (rounds - 1) == 0
+        return is_full | has_doubled if self.settings().get("tunes_itself") else is_full
 
 
 def compacting_singly(policy: Any) -> Any:
