@@ -276,7 +276,9 @@ def load_log(
     late = None
     if rewards is not None:
         with _errors_named_after(rewards):
-            own = _unlabelled_options({"encoding": layout.get("encoding")})
+            own = _unlabelled_options(
+                {x: layout.get(x) for x in ("encoding", "decimal", "missing")}
+            )
             table = sources.open_file(Path(rewards), own) if sources.is_path(rewards) else rewards
             own.encoding = None  # It is the log's, and a binary file of rewards would refuse it.
             raw = sources.read(table, own)[1]

@@ -34,6 +34,8 @@ def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.cs
         rows = np.array(rows, object if isinstance(rows, Sequence) else None)
         if rows.ndim == 1 and any(map(_is_vector, rows)):
             raise DataError("The rows are not all of one length.")
+        if not encoder.nominals and all(type(cell) is float for cell in rows.flat):
+            rows = rows.astype(float)  # An embedding would be slow to read as a wide DataFrame.
     if rows.ndim not in (1, 2):
         given = (
             f"an array of shape {rows.shape}" if rows.ndim else f"a {type(rows.item()).__name__}"

@@ -45,7 +45,7 @@ def _scaled(encoder: Encoder, features: Matrix) -> np.ndarray | sparse.csr_array
 
 
 class FastTransform:
-    """`transform`, with a direct path for dicts that hold only plain numbers and known categories.
+    """`transform`, with a direct path for vectors, and dicts of plain numbers and known categories.
 
     That path takes microseconds where the general one takes milliseconds, which matters to an
     agent that serves one request at a time. Both give the same bits.
@@ -68,6 +68,8 @@ class FastTransform:
             features = np.zeros((len(records), len(encoder.means)))
             if all(map(self._fill, features, records)):
                 return _scaled(encoder, features)
+        if self._applies and not encoder.nominals and _is_vector(rows, len(self._columns)):
+            return _scaled(encoder, np.array([rows], float))
         return transform(encoder, rows)
 
     def _fill(self, features: np.ndarray, record: Any) -> bool:
@@ -82,6 +84,15 @@ class FastTransform:
             else:
                 return False
         return True
+
+
+def _is_vector(row: Any, length: int) -> bool:
+    """Whether this is one row of finite floats, such as an embedding."""
+    if isinstance(row, np.ndarray):
+        has_floats = row.ndim == 1 and row.dtype.kind == "f"
+    else:
+        has_floats = isinstance(row, list) and all(type(cell) is float for cell in row)
+    return has_floats and len(row) == length and bool(np.isfinite(row).all())
 
 
 def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:

@@ -196,3 +196,14 @@ def test_every_kind_is_restored_exactly(table, items):
             assert same(before.arms, after.arms)
     with pytest.raises(DataError, match="format 3"):
         Encoding.restore(settings | {"format_version": 3}, arrays)
+
+
+@pytest.mark.parametrize("scale", ["unit", "standard", "none"])
+def test_an_embedding_gets_the_same_features_alone_and_in_a_matrix(scale):
+    rows = np.random.default_rng(0).normal(size=(30, 5)).astype(np.float32)
+    table = js.data.from_arrays(rows, np.arange(30) % 2, scale=scale, intercept=True)
+    encoding, rows = js.data.Encoding.from_table(table, ["a", "b"]), rows[:3] * [[1], [99], [1]]
+    rows[2, 1] = np.nan
+    for row, expected in zip(rows, encoding.contexts(rows), strict=True):
+        for form in (row, row.tolist()):
+            np.testing.assert_array_equal(encoding.contexts(form), [expected])
