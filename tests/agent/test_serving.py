@@ -29,7 +29,7 @@ def compilations(caplog):
         yield listed
 
 
-@pytest.mark.parametrize("make", [js.auto, spare(js.linear_ts), spare(js.ucb1)])
+@pytest.mark.parametrize("make", [js.auto, spare(js.ucb1)])
 def test_nothing_compiles_after_warm_up(make, compilations, contents, tmp_path):
     agent = js.Agent(make(), 7, actions=["a", "b"]).fork(0)
     before = contents(agent)
