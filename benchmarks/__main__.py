@@ -100,7 +100,7 @@ def _operations() -> None:
 
 @main.command("agent")
 def _agent() -> None:
-    """A round of `js.Agent`, against the bare jitted step, MABWiser and Vowpal Wabbit."""
+    """`js.Agent`: a round against its peers, its slowest rounds, and its first choice."""
     agent.main()
 
 

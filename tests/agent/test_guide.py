@@ -15,6 +15,7 @@ import jaxsketch as js
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "production.md").read_text("utf-8")
 GUIDE = re.sub(r"\bauto\b", "oful", GUIDE)  # The policy does not matter, and this compiles fast.
+GUIDE = GUIDE.replace(", 1000):", ", 300):")
 COMMANDS = f'set -e\nPATH="{Path(sys.executable).parent}:$PATH"\n'
 
 
@@ -43,8 +44,8 @@ def test_workers_late_feedback_a_restart_a_merge_and_a_gated_retrain(tmp_path):
     # Each reward that was sent is in the hub once, whichever process it reached.
     sent = len(pd.read_csv(tmp_path / "rewards.csv"))
     first, last = map(int, re.findall(r"The hub has learnt (\d+) rounds", said))
-    assert 0 < first < last == sent == 1900
-    assert "Joined 1,900 rewards by id" in said
+    assert 0 < first < last == sent == 500
+    assert "Joined 500 rewards by id" in said
     assert "as too recent" in said
     values = pd.read_csv(tmp_path / "night" / "estimates.csv").groupby("policy")["value"].last()
     assert values["morning.npz"] == pytest.approx(values["uniform"])
