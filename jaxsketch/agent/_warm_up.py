@@ -1,6 +1,7 @@
 """Compiles an agent's programs beforehand, by serving made-up requests with a copy of it."""
 
 import contextlib
+import itertools
 
 import numpy as np
 
@@ -36,23 +37,21 @@ def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
 
 def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -> Learner:
     """Return the learner after rounds of each shape, which give a new action a start."""
-    setup, known = learner.setup, learner.actions
-    for size, length in ((size, length) for size in sizes for length in lengths):
+    setup, known, start = learner.setup, learner.actions, (RandomState(0), PendingChoices())
+    for size, length in itertools.product(sizes, lengths):
         names = known.names if known and learner.model.capacity else range(size)
         rows: _rows.Rows = np.zeros((len(names), length or setup.dim), setup.dtype)
         rows = SparseArms(rows.astype(np.int32), rows, setup.dim) if length else rows
         request = make_request(learner, Offer(rows, names), None)
-        choices, _ = choose(learner, RandomState(0), PendingChoices(), [request], None)
+        choices, _ = choose(learner, *start, [request], None)
         with contextlib.suppress(ValueError):  # A user's policy may have no `predict`,
             learner.model.predict(request.arms)
         with contextlib.suppress(ValueError):  # and may take no mask.
-            learner.model.score(
-                request.arms, np.ones(len(request.arms), bool), RandomState(0).key()
-            )
+            choose(learner, *start, [request._replace(needs_mask=True)], None)
         (feedback,) = _feedback.from_choices(learner, choices, [0])
         # The first round is learnt together with a request, and the second by itself.
         learner.learn(feedback, "warm-up")
-        choose(learner, RandomState(0), PendingChoices(), [request], None)
+        choose(learner, *start, [request], None)
         learner = learner.after_learning([feedback], "warm-up")
     states.to_arrays("The agent", learner.compacted().model.state)
     if (fork := learner.forked()).delta and merges:

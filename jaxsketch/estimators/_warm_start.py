@@ -17,6 +17,10 @@ from jaxsketch.estimators.self_tuning import SelfTuning, SelfTuningState
 from jaxsketch.estimators.sketched import prior_like
 
 SUPPORTED = (Gradient, Neural, Recursive, Ridge, SelfTuning)
+_PRIOR_ROUNDS = (
+    1e-3  # The weight of the intercept's prior. So little gets the action tried at once.
+)
+_OTHER_UNIT = 1e-2  # A column whose ridge is this many times another model's has another unit.
 
 
 def warm_start(estimator: Any, state: Any, models: Any, shares: Array) -> Any:
@@ -52,8 +56,14 @@ def _self_tuning(
 ) -> SelfTuningState:
     """The ridge is in the columns' units, so those are copied from the best-known model."""
     donor = jax.tree.map(lambda leaf: leaf[jnp.argmax(shares * models.model.seen)], models.model)
-    weights = _mean(shares, jax.vmap(estimator.weights)(models))
-    weights -= prior_like(estimator.prior_mean, weights)
+    weights = jax.vmap(estimator.weights)(models)
+    weights -= prior_like(estimator.prior_mean, weights[0])[None]
+    if donor.rest is None:
+        # A tiny column has a huge weight where it is its own unit. Under the donor's larger ridge
+        # that weight would count as strong evidence, so it is shrunk as that ridge would shrink it.
+        ratios = models.model.units.scales.columns / donor.units.scales.columns[None]
+        weights *= jnp.where(ratios < _OTHER_UNIT, ratios, 1)
+    weights = _mean(shares, weights)
     model, rest = state.model, state.model.rest
     if rest is not None:
         known = rest.read()
@@ -66,14 +76,14 @@ def _self_tuning(
         scales=donor.units.scales.columns,
         choice=donor.regression.choice,
     )
-    # The intercept has no ridge, so its prior is one round at the donor's centre.
+    # The intercept has no ridge, so its prior is a fraction of a round at the donor's centre.
     level = _mean(shares, jax.vmap(_intercept)(models)) + matmul(weights, donor.centre.value)
     model = model._replace(
         regression=regression,
         units=donor.units,
         centre=model.centre._replace(value=donor.centre.value),
         level=model.level._replace(value=level),
-        seen=jnp.minimum(donor.seen, 1),
+        seen=jnp.minimum(donor.seen, _PRIOR_ROUNDS),
         rest=rest,
     )
     return state._replace(model=model.factorised())

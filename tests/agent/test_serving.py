@@ -149,6 +149,17 @@ def test_a_new_action_starts_from_the_others_or_from_one_and_then_learns(make):
     )
 
 
+def test_a_start_takes_no_huge_weight_into_a_model_with_other_units():
+    """A tiny column varies only in the rounds of an action that has fewer of them."""
+    tiny = ROWS * [1, 1, 1e-7]
+    agent = js.Agent(js.auto(), DIM, actions=NAMES).fit(tiny[:60], ROWS[:60, 2], ["call"] * 60)
+    agent.fit(ROWS * [1, 1, 0], ROWS[:, 0], ["mail"] * 120).add_actions("post")
+    agent.fit(tiny, ROWS[:, 1], ["post"] * 120)
+    assert [found.mean[3] for found in agent.predict(tiny[:6])] == pytest.approx(
+        ROWS[:6, 1], abs=0.3
+    )
+
+
 def test_a_new_action_keeps_its_start_through_a_save_and_any_merge(tmp_path):
     hub = trained(js.oful())
     first, second = hub.fork(), hub.fork()
