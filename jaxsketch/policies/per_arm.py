@@ -14,6 +14,7 @@ from jaxsketch._core import _checks
 from jaxsketch._core._clock import INVALID, tick, tick_merged
 from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import checked, pytree, size_in_bytes, static
+from jaxsketch._core._transforms import when
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.estimators.counts import ContextFree
@@ -138,7 +139,7 @@ class PerArm(Blocks):
     age_all: bool = static()
 
     def model(self, state: PerArmState) -> Any:
-        return _pick(state.models, 0)
+        return _first(state.models)
 
     def predict(self, state: PerArmState, arms: Arms) -> Prediction:
         """Each arm's mean and width, by its own model."""
@@ -191,7 +192,7 @@ class PerArm(Blocks):
         arms = _check(state, feedback.arms)
         own = feedback._replace(arms=arms[action][None], action=jnp.int32(0))
         if not (isinstance(arms, SparseArms) and self.skips_zeros(state)):
-            return self._put(models, action, self.inner.learn(_pick(models, action), own))
+            return self._put(models, action, self._update_model(_pick(models, action), own))
 
         def update(model: Any, is_played: Array) -> Any:
             reward, weight = jnp.where(is_played, own.reward, 0), is_played * own.weight
@@ -200,6 +201,9 @@ class PerArm(Blocks):
         # To take one model out and put it back would cost O(d). The others get a weight of 0.
         models = jax.vmap(update)(models, jnp.arange(len(arms)) == action)
         return jax.vmap(self.inner.share, (0, None))(models, _pick(models, action))
+
+    def _update_model(self, model: Any, feedback: Feedback) -> Any:
+        return self.inner.learn(model, feedback)
 
     def _update_models_by_batch(self, state: PerArmState, batch: Batch) -> Any:
         if self.age_all:  # A row's age depends on the other arms' rounds too.
@@ -240,12 +244,59 @@ class PerArm(Blocks):
         return Feedback(arms, jnp.asarray(one.actions), one.rewards, one.weights)
 
 
+@pytree
+class _CompactingSingly(PerArm):
+    def learn_and_compact(self, state: PerArmState, feedback: Feedback) -> PerArmState:
+        state, action = self.learn(state, feedback), feedback.action
+
+        def compact(models: Any) -> Any:
+            return self._put(models, action, self.inner.compact(_pick(models, action)))
+
+        if isinstance(feedback.arms, SparseArms) and self.period(state):
+            # A sparse round takes no model out, unless that is due.
+            is_due = self._is_due(_pick(state.models, action))
+            state = state._replace(models=when(is_due, compact, state.models))
+        return self._reset_pending(state)
+
+    def _update_model(self, model: Any, feedback: Feedback) -> Any:
+        model = self.inner.learn(model, feedback)
+        if isinstance(feedback.arms, SparseArms) or not self.inner.period(model):
+            return model
+        return when(self._is_due(model), self.inner.compact, model)
+
+    def _is_due(self, model: Any) -> Array:
+        is_full, rounds = (
+            self.inner.pending(model) >= self.inner.period(model),
+            self.inner.count(model),
+        )
+        # `auto` finds its ridge as it compacts, so it also does that when its rounds have doubled.
+        has_doubled = rounds & (rounds - 1) == 0
+        return is_full | has_doubled if self.settings().get("tunes_itself") else is_full
+
+
+def compacting_singly(policy: Any) -> Any:
+    """A form of `PerArm` whose `update` compacts only the played model, once its block is full.
+
+    No round of a service then waits for all K models. The state is the same. Under `age_all` every
+    model's block ages, so that policy stays as it is, like any other.
+    """
+    if type(policy) is PerArm and isinstance(policy.policy, Composed) and not policy.age_all:
+        return _CompactingSingly(policy.policy, policy.num_arms, policy.age_all)
+    return policy
+
+
 def _check(state: PerArmState, arms: Arms) -> Arms:
     return check_num_arms(check_arms(arms), len(state.pulls))
 
 
 def _pick(models: Any, index: ArrayLike) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], models)
+
+
+def _first(models: Any) -> Any:
+    """Outside `jit` this is one program, where each array would compile its own."""
+    is_traced = any(map(_checks.is_traced, jax.tree.leaves(models)))
+    return _pick(models, 0) if is_traced else jax.jit(_pick, static_argnums=1)(models, 0)
 
 
 def _spread(rows: Arms, actions: Any, num_arms: int) -> Arms:
