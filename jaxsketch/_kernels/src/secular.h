@@ -1,6 +1,7 @@
 // The eigenproblem of diag(poles) + cc'. See `sketches/_secular.py`.
 #pragma once
 
+#include <type_traits>
 #include <vector>
 
 #include "matrix.h"
@@ -39,7 +40,7 @@ class Secular {
 
  private:
   enum Row : uint8_t { kPoles, kWeights, kOrigins, kOffsets, kExact, kRows };
-  static constexpr int kRoots = sizeof(Vec) / sizeof(T);  // In a vector.
+  static constexpr int kRoots = std::is_same_v<T, float> ? kLanes : 1;  // In a vector.
   static constexpr int kMostSteps = 20;
   static constexpr float kFloor = 4.9e-18F;  // The machine epsilon to the power 2.5.
 
