@@ -81,4 +81,4 @@ def describe() -> str:
     if is_in_use():
         return f"On a CPU, the compiled kernels are in use ({load().instructions})."
     why = "It was asked for." if chosen() == "jax" else load().why_not
-    return f"On a CPU, the JAX form is in use, which is several times slower. {why}"
+    return f"On a CPU, the JAX form is in use, which is slower than the kernels. {why}"

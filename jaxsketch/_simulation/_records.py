@@ -27,6 +27,7 @@ _RESERVED = (
     "seconds_std",
     "backend",
     "native",
+    "timings",
     "round",
     "seed",
     "config",

@@ -60,7 +60,10 @@ _DATA = _options.FileOr("synthetic|(?i:openml:).*")
     "--tune-over", help="Tune, and choose this argument of a policy among these values."
 )
 @click.option(
-    "--tune-budget", type=int, metavar="N", help="Rounds for one policy's tuning.  [default: 1e7]"
+    "--tune-budget",
+    type=int,
+    metavar="N",
+    help="Rounds for one policy's tuning.  [default: 10000000]",
 )
 @click.option("--out", type=_options.FOLDER, metavar="DIR", help="[default: under results/]")
 @_options.keep

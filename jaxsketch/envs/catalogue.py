@@ -15,7 +15,6 @@ REVISIONS = {
     "linear": 1,
     "fixed": 1,
     "classification": 1,
-    "resampled": 1,
     "multiclass": 1,
     "regression": 1,
     "from_arrays": 1,
@@ -28,7 +27,7 @@ _NAMES: dict[type, str] = {
     synthetic.Fixed: "fixed",
     synthetic.FixedRows: "fixed",
     labelled.Classification: "classification",
-    labelled.Resampled: "resampled",
+    labelled.Resampled: "classification",
     labelled.Multiclass: "multiclass",
     labelled.Regression: "regression",
     labelled.Embeddings: "embeddings",
@@ -69,11 +68,12 @@ def _arguments(name: str, env: Any) -> dict[str, Any]:
         case "from_arrays":
             arms = env.rounds.arms if isinstance(env, arrays.FromArrays) else _table(env.rows)
             return {"arms": arms} | _fields(env.rounds, "rewards", "expected", "mask")
-        case "classification" | "resampled":
+        case "classification":
             labels = np.empty(len(env.order), np.int32)
             labels[np.asarray(env.order)] = np.repeat(np.arange(len(env.counts)), env.counts)
             target = None if env.target is None else int(env.target)
-            return {"features": _table(env.rows), "labels": labels, "target": target}
+            drawn = {"replace": True} if isinstance(env, labelled.Resampled) else {}
+            return {"features": _table(env.rows), "labels": labels, "target": target} | drawn
         case "multiclass":
             return {"features": _table(env.rows), "labels": env.codes}
         case "regression":

@@ -205,12 +205,13 @@ class LowRank(Sketch[State]):
         size, places = state.size, jnp.arange(len(eigenvalues))
         after = jnp.where(size > len(places), eigenvalues, self.shrink(eigenvalues, size))
         after = jnp.maximum(after, 0) * (places < size - 1)
-        rounding = 2 * jnp.finfo(after.dtype).eps * eigenvalues
+        info = jnp.finfo(after.dtype)
+        rounding = 2 * info.eps * eigenvalues
         dropped, lost = nth_largest(eigenvalues, size), jnp.max(eigenvalues - after - rounding)
         shrinkage = state.shrinkage + jnp.where(lost > dropped, lost, dropped)
         # A rule that breaks its promise fails the run, since the answers would be wrong.
         most = jnp.minimum(eigenvalues, jnp.concatenate([eigenvalues[:1], after[:-1]]))
-        is_broken = jnp.any(after > most + 8 * rounding[0])
+        is_broken = jnp.any(after > most + 8 * rounding[0] + info.tiny**0.5)
         shrinkage = jnp.where(is_broken, jnp.nan, shrinkage)
         return state._replace(squared_singular_values=after, shrinkage=shrinkage)
 

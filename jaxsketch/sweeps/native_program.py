@@ -34,7 +34,9 @@ class Parts(NamedTuple):
     def step(self, inputs: Inputs, state: Carry, start: int, stop: int) -> Outputs:
         """As `program.step`. Stretches begin at multiples of their length, wherever a call does."""
         state, played = self.begin(inputs) if start == 0 else state, []
-        for first in range(start - start % self.stretch, max(stop, start + 1), self.stretch):
+        if start == stop:  # The set-up is being timed, of which the drawing is no part.
+            return Outputs(state, {}, {}, np.array(False))  # type: ignore[arg-type]
+        for first in range(start - start % self.stretch, stop, self.stretch):
             clock = np.array([first, start, stop], np.int32)
             drawn = self.draw(inputs.env, inputs.stages, clock)
             state, outcomes, finals = self.play(inputs, state, drawn, clock)

@@ -106,6 +106,7 @@ def run_slice(
             checkpoint = Checkpoint(0, 0.0, 0.0, {}, {}, [])
         t, seconds = checkpoint.round, checkpoint.seconds
         values, sums = copy.deepcopy((checkpoint.values, checkpoint.sums))
+        was_native = values.get("native", t == 0)  # Checkpoints from before the kernels do not say.
         samples = values.setdefault(timing.SAMPLES, np.zeros((*chunk.shape, 4)))
         if job.accelerated and compiled.repeatable and compiled.pace.seconds is None:
             preparing += batch.warm_up()
@@ -127,7 +128,7 @@ def run_slice(
         for leaf in state[: len(jax.tree.leaves(batch.state.policy))]:
             values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
         values["imprecise"] = np.zeros(chunk.shape, bool)
-        values["native"] = values.get("native", False) | np.full(chunk.shape, compiled.is_native)
+        values["native"] = was_native & np.full(chunk.shape, compiled.is_native)
         if t == job.horizon:
             state, values["imprecise"] = [], np.array(compiled.check(batch.inputs, batch.state))
             if seconds < timing.BRIEF_SECONDS and compiled.repeatable:

@@ -26,11 +26,11 @@ def command(tmp_path, monkeypatch):
 def undrawn(monkeypatch):
     """Writes reports with empty pictures. Drawing them costs more than a tiny run."""
     monkeypatch.setattr(_write, "pictures", lambda *arguments: [Picture("", "", b"")])
-    monkeypatch.setattr(_write, "pdf", lambda *arguments: b"")
+    monkeypatch.setattr(_write, "pdfs", lambda *arguments: {"regret.pdf": b""})
     monkeypatch.setattr(_evaluation, "forest", lambda *arguments: b"")
 
 
 @pytest.fixture
 def unreported(monkeypatch):
     """Leaves out the report altogether."""
-    monkeypatch.setattr(_terminal, "print_report", lambda *arguments: None)
+    monkeypatch.setattr(_terminal, "print_report", lambda *arguments, **options: None)

@@ -17,6 +17,7 @@ from slow import sparing
 
 import jaxsketch as js
 from jaxsketch._core._lapack import CAN_DEADLOCK, unbatched
+from jaxsketch.agent import _model
 from jaxsketch.sweeps import compiling
 
 needs_the_rewrite = pytest.mark.skipif(not CAN_DEADLOCK, reason="this JAX cannot hang")
@@ -101,8 +102,9 @@ def test_no_batch_reaches_lapack_in_an_agent():
             return jnp.linalg.svd(state + arms.T @ arms, compute_uv=False)[:1]
 
     model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._learner.model
-    request = np.ones((1, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
-    assert set(lowered(model.score, *request)) == {0}
+    request = np.ones((3, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
+    call = _model._score, 2, model._tree, model._setup.packed, model._leaves(), *request
+    assert set(batches(_model._call.lower(*call).as_text())) == {0}
 
 
 @needs_the_rewrite

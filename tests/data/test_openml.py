@@ -1,4 +1,5 @@
 import collections
+import gc
 import gzip
 import hashlib
 import http.server
@@ -84,6 +85,13 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
     def log_message(self, *args):
         pass
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collected():
+    """pooch leaves a failed response open, and a later test must not get the warning of that."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)

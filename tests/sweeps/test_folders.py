@@ -39,7 +39,12 @@ CHANGES = {  # Two values for every argument of every environment.
         "noise": (0.1, 0.2),
         "noise_type": ("gaussian", "bounded"),
     },
-    "classification": {"features": (ROWS, -ROWS), "labels": (LABELS, -LABELS), "target": (None, 0)},
+    "classification": {
+        "features": (ROWS, -ROWS),
+        "labels": (LABELS, -LABELS),
+        "target": (None, 0),
+        "replace": (False, True),
+    },
     "multiclass": {"features": (ROWS, -ROWS), "labels": (LABELS, -LABELS)},
     "regression": {
         "features": (ROWS, -ROWS),

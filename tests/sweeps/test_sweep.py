@@ -225,6 +225,6 @@ def test_the_cost_of_a_round_leaves_out_the_cost_of_a_call(monkeypatch):
 
 def test_a_brief_run_reports_that_cost(monkeypatch, compilations):
     monkeypatch.setattr(timing, "BRIEF_SECONDS", np.inf)
-    monkeypatch.setattr(timing, "seconds_a_round", lambda *_: 8e-6)
+    monkeypatch.setattr(timing, "seconds_a_round", lambda *_: np.full(3, 8e-6))
     found = js.sweep("uniform", TWO_ARMS, 4, 5, chunk_size=4)
     assert found.seconds.item() == pytest.approx(2e-6)
