@@ -14,9 +14,7 @@ nav:
       - data.md
       - methods.md
       - choosing.md
-      - protocols.md
       - sweeps.md
-      - tuning.md
       - report.md
       - evaluate.md
       - service.md
