@@ -13,7 +13,7 @@ from scipy import sparse
 import jaxsketch as js
 from benchmarks import vowpal
 from benchmarks.auto import auto_diagonal
-from benchmarks.timing import in_fresh_process, is_installed, print_target, time_sweep
+from benchmarks.timing import in_fresh_process, is_installed, print_target, time_rounds
 
 ROWS, ENTRIES, NARROW, WIDE, WIDEST = 20_000, 50, 1000, 100_000, 2**20
 _SEEDS, _NOISE = 8, 0.3
@@ -77,7 +77,7 @@ def speed() -> None:
         print(f"Vowpal Wabbit, one core, d = {WIDE:,}: {theirs:.1f} µs a round")
     for name, (horizon, target) in _RACED.items():
         small, large, related = (
-            time_sweep({"policy": name}, env, _SEEDS, horizon, 2, points=8).microseconds
+            time_rounds({"policy": name}, env, _SEEDS, horizon, 2).microseconds
             for env in (narrow, wide, correlated)
         )
         print(

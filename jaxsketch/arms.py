@@ -115,16 +115,22 @@ def _add_repeats(indices: Array, values: Array) -> tuple[Array, Array]:
 def _from_matrix(values: Any) -> SparseArms:
     from scipy import sparse
 
-    matrix = sparse.csr_array(values, copy=True)
+    matrix = sparse.csr_array(values)
     if matrix.ndim != 2:
         raise ValueError(f"arms must have shape (K, d), got {matrix.shape}.")
-    matrix.sum_duplicates()
+    return on_host(matrix).astype(working_dtype(matrix.dtype))
+
+
+def on_host(matrix: Any) -> Any:
+    """The rows of a SciPy CSR matrix, as `SparseArms` that hold NumPy arrays."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     lengths = np.diff(matrix.indptr)
     filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
-    indices, entries = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
-    indices[filled], entries[filled] = matrix.indices, matrix.data
-    dtype = working_dtype(matrix.dtype)
-    return SparseArms(jnp.asarray(indices), jnp.asarray(entries, dtype), matrix.shape[1])
+    indices, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, matrix.dtype)
+    indices[filled], values[filled] = matrix.indices, matrix.data
+    return SparseArms(indices, values, matrix.shape[1])  # type: ignore[arg-type]
 
 
 def dense(arms: Arms) -> Array:

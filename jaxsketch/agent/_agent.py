@@ -78,19 +78,18 @@ class Agent:
         unplayed = setup.encoding.unplayed if setup.encoding else ()
         pending = PendingChoices(trials=dict.fromkeys(map(str, unplayed), 0))
         learner = Learner.create(setup, index, state)
-        self.__setstate__((Checkpoint(learner, RandomState(setup.seed), pending), frozenset()))
+        self.__setstate__(Checkpoint(learner, RandomState(setup.seed), pending))
 
     def __repr__(self) -> str:
         actions = f", {len(self.actions)} actions" if self.actions else ""
         return f"<Agent: {self.dim} features{actions}>"
 
-    def __getstate__(self) -> tuple[Checkpoint, frozenset[str]]:
+    def __getstate__(self) -> Checkpoint:
         with self._lock:
-            return Checkpoint(self._learner.copy(), self._random, self._pending), self._files
+            return Checkpoint(self._learner.copy(), self._random, self._pending, self._files)
 
-    def __setstate__(self, state: tuple[Checkpoint, frozenset[str]]) -> None:
-        # `_files` holds the real path of each file that this agent has read or written.
-        (self._learner, self._random, self._pending), self._files = state
+    def __setstate__(self, state: Checkpoint) -> None:
+        self._learner, self._random, self._pending, self._files = state
         self._setup = self._learner.setup
         self._stream, self._mutex = new_stream(), threading.Lock()
 
@@ -140,7 +139,7 @@ class Agent:
         Returns:
             This agent, which has learnt and drawn nothing.
         """
-        learner, encoding = self.__getstate__()[0].learner, self._setup.encoding
+        learner, encoding = self.__getstate__().learner, self._setup.encoding
         actions = 2 * len(self.actions or range(16)) if actions is None else actions
         entries = 256 if entries is None and encoding and encoding.sparse else entries
         merges = learner.history.delta is not None if merges is None else merges
@@ -279,9 +278,9 @@ class Agent:
             The fork. Its state and its `learn` cost twice as much.
         """
         random = RandomState(secrets.randbits(64) if seed is None else check_seed(seed))
-        (learner, _, pending), files = self.__getstate__()
+        learner, _, pending, files = self.__getstate__()
         pending = PendingChoices(trials=pending.trials)
-        return self._restored(Checkpoint(learner.forked(), random, pending), files)
+        return self._restored(Checkpoint(learner.forked(), random, pending, files))
 
     def merge(self, *others: "Agent") -> Self:
         """Add what other agents have learnt, counting no round twice. They stay as they are.
@@ -300,7 +299,7 @@ class Agent:
         if odd := [other for other in others if not isinstance(other, Agent)]:
             raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {odd[0]!r:.60}.")
         # Copy the others first, so that no two locks are ever held at once.
-        copies = [other.__getstate__()[0].learner for other in others]
+        copies = [other.__getstate__().learner for other in others]
         with self._lock:
             merged = functools.reduce(Learner.merged, copies, self._learner)
             merged = dataclasses.replace(merged, history=merged.history.bounded())
@@ -320,9 +319,9 @@ class Agent:
                 what it learnt would be lost.
         """
         with self._lock:
-            learner, file = self._learner.compacted(), os.path.realpath(path)
-            _file.write(path, Checkpoint(learner, self._random, self._pending), file in self._files)
-            self._learner, self._files = learner, self._files | {file}
+            learner = self._learner.compacted()
+            _file.write(path, Checkpoint(learner, self._random, self._pending, self._files))
+            self._learner, self._files = learner, self._files | {os.path.realpath(path)}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> Self:
@@ -337,12 +336,12 @@ class Agent:
             The agent.
         """
         check_process()
-        return cls._restored(_file.read(path, policy), frozenset({os.path.realpath(path)}))
+        return cls._restored(_file.read(path, policy))
 
     @classmethod
-    def _restored(cls, checkpoint: Checkpoint, files: frozenset[str]) -> Self:
+    def _restored(cls, checkpoint: Checkpoint) -> Self:
         agent = cls.__new__(cls)
-        agent.__setstate__((checkpoint, files))
+        agent.__setstate__(checkpoint)
         return agent
 
     def _named_actions(self) -> ActionIndex:

@@ -30,16 +30,16 @@ _SETUP_KEYS = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
 
 
 class Checkpoint(NamedTuple):
-    """Everything that an agent's file holds."""
+    """All of an agent."""
 
     learner: Learner
     random: RandomState
     pending: PendingChoices
+    files: frozenset[str] = frozenset()  # The real paths that it has read or written. Not stored.
 
 
-def write(path: str | os.PathLike[str], checkpoint: Checkpoint, is_shared: bool) -> None:
-    """Save an agent. `is_shared` says that it has read or written this file before."""
-    learner, random, pending = checkpoint
+def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
+    learner, random, pending, files = checkpoint
     setup, actions = learner.setup, learner.actions
     encoding, encoding_arrays = setup.encoding.stored() if setup.encoding else (None, {})
     settings = {name: getattr(setup, name) for name in _SETUP_KEYS} | {
@@ -64,8 +64,8 @@ def write(path: str | os.PathLike[str], checkpoint: Checkpoint, is_shared: bool)
         **with_prefix("news/", states.to_arrays(path, learner.delta and learner.delta.state)),
         **with_prefix("encoding/", encoding_arrays),
     }
-    with one_writer(Path(os.path.realpath(path)).parent):
-        if is_shared and _has_more(path, learner):
+    with one_writer(Path(file := os.path.realpath(path)).parent):
+        if file in files and _has_more(path, learner):
             raise ValueError(
                 f"Another agent has saved to {path} since this one read or wrote it, and what it "
                 "learnt would be lost. Save this one to another file. To keep what several "
@@ -103,7 +103,7 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
 
 
 def _restore(
-    path: object, settings: dict[str, Any], arrays: dict[str, np.ndarray], policy: Any
+    path: Any, settings: dict[str, Any], arrays: dict[str, np.ndarray], policy: Any
 ) -> Checkpoint:
     if settings["dtype"] == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(f"{path} holds an agent in float64; enable that (JAX_ENABLE_X64=1).")
@@ -132,7 +132,8 @@ def _restore(
         learner.delta = model(delta)
     random = RandomState(*(check_seed(settings["dice"][name]) for name in RandomState._fields))
     tags, times, trials = settings["waiting"]
-    return Checkpoint(learner, random, PendingChoices(tuple(tags), tuple(times), dict(trials)))
+    pending = PendingChoices(tuple(tags), tuple(times), dict(trials))
+    return Checkpoint(learner, random, pending, frozenset({os.path.realpath(path)}))
 
 
 def _policy(path: object, settings: Mapping[str, Any], given: Any) -> Any:

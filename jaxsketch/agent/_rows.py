@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxsketch.arms import SparseArms
+from jaxsketch.arms import SparseArms, on_host
 
 Rows: TypeAlias = Any  # A NumPy array (n, d), or `SparseArms` that hold NumPy arrays.
 
@@ -44,18 +44,11 @@ def as_rows(value: Any, dim: int, dtype: np.dtype) -> Rows:
         raise ValueError(f"This agent takes rows of {dim} features, got shape {rows.shape}.")
     if isinstance(rows, np.ndarray):
         return cast(rows, dtype).reshape(-1, dim)
-    if isinstance(rows, SparseArms):
-        indices, values = np.atleast_2d(rows.indices, rows.values)
-        return _widened(indices, cast(values, dtype), dim, padded(values.shape[1]))
-    matrix = (rows.reshape(1, -1) if rows.ndim == 1 else rows).tocsr()
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    lengths = np.diff(matrix.indptr)
-    filled = np.arange(padded(int(lengths.max(initial=1)))) < lengths[:, None]
-    indices, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
-    indices[filled], values[filled] = matrix.indices, cast(as_numbers("arms", matrix.data), dtype)
-    return _sparse(indices, values, dim)
+    if not isinstance(rows, SparseArms):
+        rows = on_host((rows.reshape(1, -1) if rows.ndim == 1 else rows).tocsr())
+    indices, entries = np.atleast_2d(rows.indices, as_numbers("arms", rows.values))
+    rows = SparseArms(indices.astype(np.int32), cast(entries, dtype), dim)  # type: ignore[arg-type]
+    return _widened(rows, padded(entries.shape[1]))
 
 
 def cast(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -96,8 +89,7 @@ def take(rows: Rows, index: Any) -> Rows:
 
 
 def zeroed_except(rows: Rows, kept: np.ndarray) -> Rows:
-    entries = np.where(kept[:, None], values(rows), 0)
-    return _sparse(rows.indices, entries, rows.dim) if isinstance(rows, SparseArms) else entries
+    return jax.tree.map(lambda array: np.where(kept[:, None], array, 0), rows)
 
 
 def lengthened(rows: Rows, count: int) -> Rows:
@@ -108,28 +100,16 @@ def lengthened(rows: Rows, count: int) -> Rows:
     return np.concatenate([rows, zeros]) if len(zeros) else rows
 
 
-def joined(parts: Sequence[Rows], join: Any = np.concatenate) -> Rows:
-    """Concatenate or stack rows. The result is sparse if any part is."""
-    if not any(isinstance(part, SparseArms) for part in parts):
-        return join(parts)
-    parts = [part if isinstance(part, SparseArms) else _compressed(part) for part in parts]
-    width = max(part.values.shape[1] for part in parts)
-    parts = [_widened(part.indices, part.values, part.dim, width) for part in parts]
-    indices, entries = zip(*((part.indices, part.values) for part in parts), strict=True)
-    return _sparse(join(indices), join(entries), parts[0].dim)
+def joined(parts: Sequence[Rows]) -> Rows:
+    """Concatenate rows. The result is sparse if any part is."""
+    if any(map(is_sparse, parts)):
+        from scipy.sparse import csr_array
+
+        parts = [part if is_sparse(part) else on_host(csr_array(part)) for part in parts]
+        width = padded(max(part.values.shape[1] for part in parts))
+        parts = [_widened(part, width) for part in parts]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def _compressed(rows: np.ndarray) -> Rows:
-    from scipy import sparse
-
-    return as_rows(sparse.csr_array(rows), rows.shape[1], rows.dtype)
-
-
-def _widened(indices: Any, entries: Any, dim: int, width: int) -> Rows:
-    more = ((0, 0), (0, width - entries.shape[1]))
-    return _sparse(np.pad(indices, more).astype(np.int32), np.pad(entries, more), dim)
-
-
-def _sparse(indices: Any, entries: Any, dim: int) -> Rows:
-    """`SparseArms` is annotated for JAX arrays, but here it holds NumPy's."""
-    return SparseArms(indices, entries, dim)
+def _widened(rows: Rows, width: int) -> Rows:
+    return jax.tree.map(lambda array: np.pad(array, ((0, 0), (0, width - array.shape[1]))), rows)

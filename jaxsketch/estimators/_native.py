@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsketch._core._clock import compact_if_due
+from jaxsketch._core._transforms import in_any_run, when, when_due
 from jaxsketch._kernels import library
 from jaxsketch._kernels.call import Named, call
 from jaxsketch._kernels.either import either
@@ -99,23 +100,32 @@ def predict(estimator: Any, state: Any, arms: Arms) -> tuple[Array, Array]:
     return _answer("predict", estimator, state, arms)
 
 
-def learn(estimator: Any, state: Any, feedback: Feedback, is_random: bool, compacts: bool) -> Any:
-    """`append`, and then, if it `compacts`, a `compact` that is due."""
+def learn(
+    estimator: Any, state: Any, feedback: Feedback, is_random: bool, period: ArrayLike
+) -> Any:
+    """`append`, and then `compact` if `period` is above 0 and that many rows are pending."""
 
-    def plain(estimator: Any, state: Any, feedback: Feedback) -> Any:
+    def plain(estimator: Any, state: Any, feedback: Feedback, period: Any) -> Any:
         state = estimator.append(state, feedback)
-        return compact_if_due(estimator, state) if compacts else state
+        if isinstance(period, int) and not period:
+            return state
+        is_due = (period > 0) & (estimator.pending(state) >= period)
+        compact = functools.partial(when_due, is_due, estimator.compact)
+        # With a period for each of `per_arm`'s models, most rounds need not visit any of them.
+        return (
+            compact(state) if isinstance(period, int) else when(in_any_run(is_due), compact, state)
+        )
 
-    def native(estimator: Any, state: Any, feedback: Feedback) -> Any:
+    def native(estimator: Any, state: Any, feedback: Feedback, period: Any) -> Any:
         arm = feedback.arms[feedback.action][None]
         given = as_table(estimator, state, arm if has_slots(estimator, state) else dense(arm))
         given |= {"reward": feedback.reward, "counts": feedback.weight > 0}
-        given["period"] = np.int32(estimator.period(state) * compacts)
+        given["period"] = jnp.int32(period)
         return run("learn", estimator, state, is_random, given, {})[0]
 
     if not serves(estimator, state):
-        return plain(estimator, state, feedback)
-    return either(native, plain, estimator, state, feedback)
+        return plain(estimator, state, feedback, period)
+    return either(native, plain, estimator, state, feedback, period)
 
 
 def compact(estimator: Any, state: Any) -> Any:

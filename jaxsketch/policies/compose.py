@@ -101,17 +101,18 @@ class Composed(FullPolicy):
         return Decision(len(arms), score, rule.choose, rule.law, rule.is_random)
 
     def learn(self, state: Any, feedback: Feedback) -> Any:
-        return self._learn(state, feedback, compacts=False)
+        return self.learn_within(state, feedback, 0)
 
     def learn_and_compact(self, state: Any, feedback: Feedback) -> Any:
-        return self._learn(state, feedback, compacts=True)
+        return self.learn_within(state, feedback, self.period(state))
 
-    def _learn(self, state: Any, feedback: Feedback, compacts: bool) -> Any:
+    def learn_within(self, state: Any, feedback: Feedback, period: ArrayLike) -> Any:
+        """Learn, and compact if `period` rows are then pending. A period of 0 never compacts."""
         arms = self.estimator.check_arms(state, feedback.arms)
         dtype = working_dtype(arms.dtype)
         reward, weight = (jnp.asarray(x, dtype) for x in (feedback.reward, feedback.weight))
         feedback = feedback._replace(arms=arms, reward=reward, weight=weight)
-        return _native.learn(self.estimator, state, feedback, self.exploration.is_random, compacts)
+        return _native.learn(self.estimator, state, feedback, self.exploration.is_random, period)
 
     def learn_batch(self, state: Any, batch: Batch) -> Any:
         if not self.estimator.learns_in_batches:

@@ -14,8 +14,9 @@ from jaxsketch._core import _checks
 from jaxsketch._core._clock import INVALID, tick, tick_merged
 from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import checked, pytree, size_in_bytes, static
-from jaxsketch._core._transforms import when
+from jaxsketch._kernels.either import either
 from jaxsketch.arms import Arms, SparseArms, blank, check_arms, tiled
+from jaxsketch.estimators import _native
 from jaxsketch.estimators.base import Batch, Feedback
 from jaxsketch.estimators.counts import ContextFree
 from jaxsketch.policies._wrapper import Wrapper, check_num_arms
@@ -191,15 +192,26 @@ class PerArm(Blocks):
             models = jax.vmap(self.inner.age)(models, idle.astype(jnp.int32))
         arms = _check(state, feedback.arms)
         own = feedback._replace(arms=arms[action][None], action=jnp.int32(0))
-        if not (isinstance(arms, SparseArms) and self.skips_zeros(state)):
-            return self._put(models, action, self._update_model(_pick(models, action), own))
+        # To take one model out and put it back costs O(d), which a sparse round must not.
+        skips = isinstance(arms, SparseArms) and self.skips_zeros(state)
+        plain = PerArm._update_all if skips else PerArm._update_one
+        if isinstance(self.inner, Composed) and _native.serves(
+            self.inner.estimator, self.model(state)
+        ):
+            return either(PerArm._update_all, plain, self, models, action, own)
+        return plain(self, models, action, own)
+
+    def _update_one(self, models: Any, action: Array, own: Feedback) -> Any:
+        return self._put(models, action, self._update_model(_pick(models, action), own))
+
+    def _update_all(self, models: Any, action: Array, own: Feedback) -> Any:
+        """Give the other models a weight of 0. A kernel then skips them, and works in place."""
 
         def update(model: Any, is_played: Array) -> Any:
             reward, weight = jnp.where(is_played, own.reward, 0), is_played * own.weight
-            return self.inner.learn(model, own._replace(reward=reward, weight=weight))
+            return self._update_model(model, own._replace(reward=reward, weight=weight))
 
-        # To take one model out and put it back would cost O(d). The others get a weight of 0.
-        models = jax.vmap(update)(models, jnp.arange(len(arms)) == action)
+        models = jax.vmap(update)(models, jnp.arange(len(jax.tree.leaves(models)[0])) == action)
         return jax.vmap(self.inner.share, (0, None))(models, _pick(models, action))
 
     def _update_model(self, model: Any, feedback: Feedback) -> Any:
@@ -247,31 +259,16 @@ class PerArm(Blocks):
 @pytree
 class _CompactingSingly(PerArm):
     def learn_and_compact(self, state: PerArmState, feedback: Feedback) -> PerArmState:
-        state, action = self.learn(state, feedback), feedback.action
-
-        def compact(models: Any) -> Any:
-            return self._put(models, action, self.inner.compact(_pick(models, action)))
-
-        if isinstance(feedback.arms, SparseArms) and self.period(state):
-            # A sparse round takes no model out, unless that is due.
-            is_due = self._is_due(_pick(state.models, action))
-            state = state._replace(models=when(is_due, compact, state.models))
-        return self._reset_pending(state)
+        return self._reset_pending(self.learn(state, feedback))
 
     def _update_model(self, model: Any, feedback: Feedback) -> Any:
-        model = self.inner.learn(model, feedback)
-        if isinstance(feedback.arms, SparseArms) or not self.inner.period(model):
-            return model
-        return when(self._is_due(model), self.inner.compact, model)
-
-    def _is_due(self, model: Any) -> Array:
-        is_full, rounds = (
-            self.inner.pending(model) >= self.inner.period(model),
-            self.inner.count(model),
-        )
-        # `auto` finds its ridge as it compacts, so it also does that when its rounds have doubled.
-        has_doubled = rounds & (rounds - 1) == 0
-        return is_full | has_doubled if self.settings().get("tunes_itself") else is_full
+        if not (period := self.inner.period(model)):
+            return self.inner.learn(model, feedback)
+        if self.settings().get("tunes_itself"):
+            # `auto` finds its ridge as it compacts, so it also does that when its rounds double.
+            rounds = self.inner.count(model)
+            period = jnp.where(rounds & (rounds + 1) == 0, 1, period)
+        return self.inner.learn_within(model, feedback, period * (feedback.weight > 0))
 
 
 def compacting_singly(policy: Any) -> Any:

@@ -78,7 +78,9 @@ def play(
         state, _, outcomes = _stretches.play(stage, policy, env, carry.policy, drawn, clock)
         return Carry(state), outcomes, policy.summarise(state)
 
-    return over_batch(run, width, inputs._replace(stages=(inputs.stages, drawn)), state)  # type: ignore[arg-type]
+    # Not `over_batch`: to drop an axis of length 1 makes XLA copy the state on its way in and out.
+    each = jax.vmap(jax.vmap(run, (None, 0, 0), axis_size=width))
+    return each((inputs.stages, drawn), inputs.values, state)
 
 
 def judge(spec: Spec, width: int, inputs: Inputs, state: Carry, drawn: Drawn) -> Array:

@@ -162,6 +162,24 @@ def test_many_arms_are_scored_in_parts(case):
         assert_close(np.array(policy.predict(state, many)), predicted(policy, state, many), 1e-4)
 
 
+@pytest.mark.parametrize("case", ["blocked", "auto"])
+def test_an_agent_updates_and_compacts_only_the_played_model_in_either_form(case):
+    dim, policy = make(case)
+    arms, rewards, _ = rounds(6, dim, "power law")
+    actions = np.random.default_rng(6).choice(3, HORIZON, p=[0.7, 0.3, 0])
+
+    def learnt(backend):
+        with using(backend):
+            agent = js.Agent(policy, dim, actions=range(3))
+            agent.fit(arms[:, 0], rewards[:, 0], actions)
+            return agent.state.models, np.array(agent.predict(arms[0, 1])[1:])
+
+    (native, found), (plain, expected) = learnt("native"), learnt("jax")
+    np.testing.assert_array_equal(native.round, np.bincount(actions, minlength=3))
+    np.testing.assert_array_equal(*(jax.vmap(policy.pending)(x) for x in (native, plain)))
+    assert_close(found, expected)
+
+
 def test_auto_screens_wild_values_and_finds_units_as_the_jax_form_does():
     dim, policy = make("auto")
     arms, rewards, mask = rounds(5, dim, "power law")

@@ -75,6 +75,7 @@ class Worker {
   }
 
   void serve_alone(int64_t run) {
+    if (is_idle_ && is_idle_(run)) return;
     state_.load(run);
     estimator_->begin();
     operation_(run, table_of(run));
@@ -145,6 +146,9 @@ class Worker {
     const auto reward = call_.input<float>("reward");
     const auto counts = call_.input<uint8_t>("counts");
     const auto period = call_.input<int32_t>("period");
+    is_idle_ = [reward, counts, period](int64_t run) {
+      return *counts.of(run) == 0 && std::isfinite(*reward.of(run)) && *period.of(run) <= 0;
+    };
     return [this, reward, counts, period](int64_t run, const Arms& arms) {
       if (*counts.of(run) != 0) {
         estimator_->append(arms, 0, *reward.of(run));
@@ -163,6 +167,7 @@ class Worker {
   int table_rows_ = 0;
   Array<float> table_;
   Array<int32_t> columns_;
+  std::function<bool(int64_t run)> is_idle_;  // Such a run's state need not even be loaded.
   Operation operation_;
   std::unique_ptr<Stretch> stretch_;
   std::unique_ptr<lanes::Ridge> lanes_;

@@ -118,10 +118,6 @@ class Forecast {
   void place_sparse(const Arms& arms, int first) {
     centred_.top(count_).left(std::min(columns_, width_)).clear();
     touched_.clear();
-    for (int k = 0; k < count_; ++k) {
-      const ptrdiff_t offset = arms.offset(first + k);
-      for (int i = 0; i < arms.entries; ++i) rest_->prefetch(rest_->column_at(arms, offset + i));
-    }
     for (int k = 0; k < count_; ++k) split(arms, first + k, k);
     columns_ = static_cast<int>(touched_.size());
 
@@ -170,8 +166,10 @@ class Forecast {
     float* largest = others_[most_ + 1];
     float* weights = others_[most_ + 2];
     const ptrdiff_t offset = arms.offset(arm);
+    const ptrdiff_t next = arms.offset(std::min(arm + 1, arms.count - 1));
     arms.copy_to(arm, values);
     for (int i = 0; i < arms.entries; ++i) {
+      rest_->prefetch(rest_->column_at(arms, next + i));
       const int column = rest_->column_at(arms, offset + i);
       const Column known = rest_->read(column);
       squares[i] = known.size.squares;
