@@ -91,13 +91,9 @@ def optimised():
 @pytest.fixture
 def unrendered(monkeypatch):
     """A report's pictures are plotted but not laid out and turned into pixels."""
-    from jaxsketch.report import _pictures
+    from matplotlib.figure import Figure
 
-    class Unrendered(_pictures.Figure):
-        def savefig(self, file, **options):
-            file.write(b"unrendered")
-
-    monkeypatch.setattr(_pictures, "Figure", Unrendered)
+    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: file.write(b"unrendered"))
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,8 +1,9 @@
 """Plots the final regret or a cost against an axis of the policies or of the environment."""
 
+import functools
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,42 +12,14 @@ from matplotlib.axes import Axes
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._finals import (
-    COSTS,
-    draw_level,
-    final_means,
-    set_cost_scale,
-    set_ticks_at,
-    with_form,
-    y_label,
-)
-from jaxsketch.plots._style import (
-    GREY,
-    Styles,
-    axes,
-    finish,
-    legend_label,
-    literal,
-)
-from jaxsketch.stats._runs import arguments, ranked_by
+from jaxsketch.plots import _finals, _style
+from jaxsketch.plots._finals import COSTS
+from jaxsketch.stats._runs import argument_names, ranked_by
 
 _TITLES = {"sketch_size": "Sketch size m", "dim": "Dimension d", "problem": ""}
 _MOST_NAMED = 12
 
-
-class Series(NamedTuple):
-    name: str
-    configs: list[int]  # By position.
-
-
-class Panel(NamedTuple):
-    title: str
-    axis: str
-    variable: str
-    quantity: str
-    styles: Styles
-    series: list[Series]
-    points: pd.DataFrame  # The columns of `final_means`, and x, which is NaN if there is none.
+_Line: TypeAlias = tuple[str, list[int]]  # A name, and the positions of its configurations.
 
 
 def against(
@@ -79,85 +52,67 @@ def against(
         >>> js.plots.against(results, "sketch_size").get_ylabel()
         'Regret'
     """
-    first, *others = plan(results, axis, variable, confidence)
+    (title, draw), *others = plan(results, axis, variable, confidence).items()
     if others:
         raise ValueError(
             f"Against {axis}, these results need {1 + len(others)} panels, such as "
-            f"{first.title!r}. Select one with results.sel, or use js.plots.panels."
+            f"{title!r}. Select one with results.sel, or use js.plots.panels."
         )
-    return draw(first, axes(ax))
+    return draw(ax=_style.axes(ax))
 
 
-def plan(results: xr.Dataset, axis: str, variable: str | None, confidence: float) -> list[Panel]:
-    """Return the panels that a plot against this axis needs."""
+def plan(
+    results: xr.Dataset, axis: str, variable: str | None, confidence: float
+) -> dict[str, Callable[..., Axes]]:
+    """For the title of each panel that this axis needs, a function that draws it on `ax`."""
+    problems = stats.by_problem(results)
+    first = next(iter(problems.values()))
+    settings = ["sketch_size", "block", *argument_names(first), "radius", "ridge", "beta"]
     of_problems = ["problem", *_problems.axes(results)] if _problems.is_several(results) else []
     if axis in of_problems:
-        return _against_problems(results, axis, variable, confidence)
-    problems = stats.by_problem(results)
-    first = next(iter(problems.values()))
-    settings = _settings(first)
-    if axis not in settings:
+        lines = [(str(label), [place]) for place, label in enumerate(first["label"].values)]
+        groups = _group_problems(results, axis)
+    elif axis in settings:
+        lines = _policy_lines(first, axis, settings)
+        groups = {label: {label: _values(own, axis)} for label, own in problems.items()}
+    else:
         known = ", ".join([*settings, *of_problems])
         raise ValueError(f"These results have no axis {axis!r}. They have: {known}.")
-    series, panels = _named(_policy_series(first, axis, settings), first, variable), []
-    for label, own in problems.items():
-        shown = variable or ranked_by(own, None)
-        points = final_means(own, shown, confidence).assign(x=_values(own, axis))
-        panels.append(Panel(label, axis, shown, y_label(own, shown), Styles(first), series, points))
-    if all(panel.points["x"].isna().all() for panel in panels):
-        raise ValueError(f"No configuration here has a {axis}.")
-    return panels
+    if all(np.all(pd.isna(x)) for group in groups.values() for x in group.values()):
+        raise ValueError(f"Nothing in these results has a {axis}.")
+    styled = _styled(first, lines, variable == "seconds")
 
-
-def _against_problems(
-    results: xr.Dataset, axis: str, variable: str | None, confidence: float
-) -> list[Panel]:
-    """Return a panel for each group of problems that differ in this axis alone."""
-    problems = stats.by_problem(results)
-    first = next(iter(problems.values()))
-    series = [Series(str(label), [place]) for place, label in enumerate(first["label"].values)]
-    series = _named(series, first, variable)
-    values = dict(zip(problems, _values(results, axis), strict=True))
-    texts = {label: found[1] for label in problems if (found := _in_label(axis).search(label))}
-    if any(pd.isna(values[label]) for label in texts):  # A value of None makes the axis text.
-        values = dict.fromkeys(values) | texts
-    groups: dict[str, list[str]] = {}
-    for label in (label for label in problems if not pd.isna(values[label])):
-        rest, varied = _in_label(axis).subn("", label)
-        groups.setdefault(rest.strip() if varied else "", []).append(label)
-    if not groups:
-        raise ValueError(f"No problem here has a {axis}.")
-
-    panels = []
-    for title, members in groups.items():
-        has_regret = any(ranked_by(problems[label], None) == "regret" for label in members)
-        shown = variable or ("regret" if has_regret else "reward")
-        quantities = {y_label(problems[label], shown) for label in members}
-        if len(quantities) > 1:
+    def draw(group: dict[str, Any], ax: Axes) -> Axes:
+        """`group` has the x value, or each configuration's, for the labels of some problems."""
+        has_regret = any(ranked_by(problems[label], None) == "regret" for label in group)
+        shown, parts = variable or ("regret" if has_regret else "reward"), []
+        quantity, *others = {_finals.y_label(problems[label], shown) for label in group}
+        if others:
             raise ValueError("The rewards of logs and of other problems cannot share a plot.")
-        points = [
-            final_means(problems[label], shown, confidence).assign(x=values[label])
-            for label in members
-        ]
-        panels.append(
-            Panel(title, axis, shown, quantities.pop(), Styles(first), series, pd.concat(points))
-        )
-    return panels
+        for label, x in group.items():
+            y, margin = _finals.finals(problems[label], shown, confidence)
+            parts.append(pd.DataFrame({"x": x, "y": y, "margin": margin}))
+        _draw_lines(ax, points := pd.concat(parts), styled)
+        if shown in COSTS:
+            _finals.set_cost_scale(ax, "y", points["y"], COSTS[shown][1])
+        return _style.finish(ax, _TITLES.get(axis, _style.literal(axis)), quantity)
+
+    return {title: functools.partial(draw, group) for title, group in groups.items()}
 
 
-def _named(series: list[Series], results: xr.Dataset, variable: str | None) -> list[Series]:
-    if variable != "seconds":
-        return series
-    return [Series(with_form(name, results, configs), configs) for name, configs in series]
-
-
-def _settings(results: xr.Dataset) -> list[str]:
-    """Return the policies' axes, in the order in which they are used to tell lines apart."""
-    others = [
-        f"{name}_argument" if f"{name}_argument" in results.coords else name
-        for name in arguments(results).get("axes", ())
-    ]
-    return ["sketch_size", "block", *others, "radius", "ridge", "beta"]
+def _group_problems(results: xr.Dataset, axis: str) -> dict[str, dict[str, Any]]:
+    """Group the problems that differ in this axis alone, and give each one's value of it."""
+    labels = list(map(str, results["problem"].values))
+    values = dict(zip(labels, _values(results, axis), strict=True))
+    texts = {label: found[1] for label in labels if (found := _in_label(axis).search(label))}
+    if any(pd.isna(values[label]) for label in texts):  # A value of None makes the axis text.
+        values = dict(texts)
+    groups: dict[str, dict[str, Any]] = {}
+    for label, value in values.items():
+        if not pd.isna(value):
+            title = _in_label(axis).sub("", label).strip() if label in texts else ""
+            groups.setdefault(title, {})[label] = value
+    return groups
 
 
 def _values(results: xr.Dataset, axis: str) -> np.ndarray:
@@ -169,27 +124,27 @@ def _values(results: xr.Dataset, axis: str) -> np.ndarray:
     return np.where(lacking, np.nan, values)
 
 
-def _policy_series(results: xr.Dataset, axis: str, settings: Sequence[str]) -> list[Series]:
+def _policy_lines(results: xr.Dataset, axis: str, settings: Sequence[str]) -> list[_Line]:
     """Split each policy's configurations into lines that have one point for each value of `axis`.
 
-    They are split by as few settings as possible. A line can then pass through tuned settings,
-    which differ from point to point.
+    They are split by as few `settings` as possible, the earlier ones first. A line can then pass
+    through tuned settings, which differ from point to point.
     """
     words = pd.DataFrame({name: _label_texts(results, name) for name in settings})
     tuned = results["tuned"].values if "tuned" in results.coords else False
     words.insert(0, "tuned", np.where(tuned, "tuned", ""))
 
-    def split(name: str, own: pd.DataFrame) -> Iterator[Series]:
+    def split(name: str, own: pd.DataFrame) -> Iterator[_Line]:
         differing = (own.groupby(axis).nunique() > 1).any()
         sized = axis != "sketch_size" and bool(own["sketch_size"].any())
         if not (by := ["sketch_size"] * sized + differing.index[differing].tolist()):
-            yield Series(name, own.index.tolist())
+            yield name, own.index.tolist()
             return
         for word, members in own.groupby(by[0], sort=False):
             yield from split(f"{name} {word}".strip(), members.assign(**{by[0]: ""}))
 
     policies = words.groupby(results["policy"].values, sort=False)
-    return [series for policy, own in policies for series in split(str(policy), own)]
+    return [line for policy, own in policies for line in split(str(policy), own)]
 
 
 def _label_texts(results: xr.Dataset, name: str) -> list[str]:
@@ -199,8 +154,10 @@ def _label_texts(results: xr.Dataset, name: str) -> list[str]:
     for label, value in zip(results["label"].values, _values(results, name), strict=True):
         if found := _in_label(short).search(str(label)):
             words.append(found[0].strip())
+        elif pd.isna(value) or value == "constant":
+            words.append("")
         else:
-            words.append("" if pd.isna(value) or value == "constant" else f"{short}={_text(value)}")
+            words.append(f"{short}={value}" if isinstance(value, str) else f"{short}={value:.6g}")
     return words
 
 
@@ -209,70 +166,44 @@ def _in_label(name: str) -> re.Pattern[str]:
     return re.compile(rf"(?:^| ){re.escape(name)}=(.*?)(?= \w+=|$)")
 
 
-def _text(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:.6g}"
-
-
-def draw(panel: Panel, ax: Axes, most_ticks: int = 8) -> Axes:
-    """Draw one panel. The lines beyond the first 12 are grey, and share one legend entry."""
-    points = panel.points.reset_index(drop=True)
-    values = points["x"].dropna().unique()
-    is_text = any(isinstance(value, str) for value in values)
-    if is_text:
-        points["x"] = points["x"].map({value: place for place, value in enumerate(values)})
-    first = points.drop_duplicates("config").set_index("config")
-    policies = [first["policy"][series.configs[0]] for series in panel.series]
+def _styled(
+    results: xr.Dataset, lines: list[_Line], shows_time: bool
+) -> list[tuple[list[int], dict[str, Any]]]:
+    """Each line's configurations and style. Beyond 12, lines are grey and share one label."""
+    policies = results["policy"].values[[configs[0] for _, configs in lines]]
     # Each policy's first line is named before any policy's second.
     turns = pd.Series(policies).groupby(policies).cumcount().to_numpy()
-    named = sorted(np.argsort(turns, kind="stable")[:_MOST_NAMED].tolist())
-    lines = panel.styles.of_lines(panel.series[place].configs for place in named)
-    styles = dict(zip(named, lines, strict=True))
+    named = sorted(np.argsort(turns, kind="stable")[:_MOST_NAMED])
+    unnamed = _style.UNNAMED | {"marker": ".", "label": f"{len(lines) - len(named)} more"}
+    found = [(configs, unnamed) for _, configs in lines]
+    styles = _style.line_styles(results, [lines[place][1] for place in named])
+    for place, style in zip(named, styles, strict=True):
+        name, configs = lines[place]
+        style["label"] = _finals.line_label(name, results, configs, shows_time)
+        found[place] = configs, style
+    return found
 
-    for place, series in enumerate(panel.series):
-        own = points[points["config"].isin(series.configs) & points["y"].notna()]
-        style: dict[str, Any] = {"color": GREY, "lw": 0.6, "alpha": 0.6, "zorder": 1}
-        label = f"{len(panel.series) - len(named)} more"
-        if place in named:
-            style, label = {"color": styles[place]["color"], "lw": 1.3}, legend_label(series.name)
-        label = "_" if label in ax.get_legend_handles_labels()[1] else label
-        line = style | styles.get(place, {"marker": "."}) | {"markersize": 4}
-        for level in own[own["x"].isna()].itertuples():
-            margin = level.margin if place in named else np.nan
-            draw_level(ax, level.y, margin, label=label if own["x"].isna().all() else "_", **line)
-        if len(own := own.dropna(subset="x").drop_duplicates(["x", "y"]).sort_values("x")):
-            x = own["x"] + is_text * 0.7 * ((place + 0.5) / len(panel.series) - 0.5)
-            if is_text or not own["x"].is_unique:
-                line["linestyle"] = ""
-            ax.vlines(x, own["y"] - own["margin"], own["y"] + own["margin"], **style)
-            ax.plot(x, own["y"], label=label, **line)
 
-    if is_text:
-        _name_ticks(ax, values, most_ticks)
+def _draw_lines(
+    ax: Axes, points: pd.DataFrame, lines: list[tuple[list[int], dict[str, Any]]]
+) -> None:
+    """Draw points whose index is the configuration's position, and whose `x` may be text."""
+    names = [value for value in points["x"].dropna().unique() if isinstance(value, str)]
+    if names:
+        points = points.assign(x=points["x"].map({name: x for x, name in enumerate(names)}))
+    for place, (configs, style) in enumerate(lines):
+        own = points.loc[configs].dropna(subset="y").drop_duplicates(["x", "y"]).sort_values("x")
+        if names:  # The lines' points stand side by side above each name.
+            own["x"] += 0.7 * ((place + 0.5) / len(lines) - 0.5)
+        x = own["x"].dropna()
+        is_joined = x.empty or (x.is_unique and not names)
+        _finals.draw_line(ax, own, style if is_joined else style | {"linestyle": ""})
+    if names:
+        shown = [name if len(name) <= 24 else f"{name[:12]}…{name[-11:]}" for name in names]
+        crowded = len(shown) * max(map(len, shown)) > 4 * _style.room_for_ticks(ax)
+        ax.set_xticks(range(len(shown)), map(_style.literal, shown), rotation=90 * crowded)
+        ax.set_xlim(-0.5, len(shown) - 0.5)
     else:
-        _number_ticks(ax, np.sort(values), most_ticks)
+        _finals.set_ticks_at(ax, points["x"].to_numpy(float))
     ax.use_sticky_edges = False
     ax.margins(x=0.07, y=0.08)
-    if panel.variable in COSTS:
-        set_cost_scale(ax, "y", points["y"], COSTS[panel.variable][1])
-    return finish(ax, _TITLES.get(panel.axis, literal(panel.axis)), panel.quantity)
-
-
-def _name_ticks(ax: Axes, names: Sequence[str], most: int) -> None:
-    shown = [literal(name if len(name) <= 24 else f"{name[:12]}…{name[-11:]}") for name in names]
-    crowded = len(shown) * max(map(len, shown)) > 4 * most
-    ax.set_xticks(range(len(shown)), shown, rotation=90 * crowded)
-    ax.set_xlim(-0.5, len(shown) - 0.5)
-
-
-def _number_ticks(ax: Axes, values: np.ndarray, most: int) -> None:
-    """Put ticks at the values that were run, on a log scale if they span a factor of 4."""
-    values = values[np.isfinite(values)]
-    if not len(values):
-        return
-    positive = values[values > 0]
-    if values[0] >= 0 and len(positive) > 1 and positive[-1] >= 4 * positive[0]:
-        if values[0]:
-            ax.set_xscale("log")
-        else:
-            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.7)
-    set_ticks_at(ax, values, most)

@@ -1,24 +1,14 @@
 """Plots the final regret or reward against the time, the memory or the sketch's size."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxsketch._storage import _problems
-from jaxsketch.plots._finals import (
-    COSTS,
-    cost_margin,
-    draw_level,
-    final_means,
-    set_cost_scale,
-    set_ticks_at,
-    with_form,
-    y_label,
-)
-from jaxsketch.plots._style import GREY, Styles, axes, finish, legend_label, sizes_reached
+from jaxsketch.plots import _finals
+from jaxsketch.plots._finals import COSTS
+from jaxsketch.plots._style import GREY, axes, finish, line_styles
 from jaxsketch.stats._runs import Runs, config_index, ranked_by
 
 
@@ -52,7 +42,7 @@ def frontier(
     """
     if cost not in COSTS:
         raise ValueError(f"cost must be 'seconds' or 'state_bytes', got {cost!r}.")
-    return draw(results, cost, variable, ax, mark, confidence)
+    return _draw(results, cost, variable, ax, mark, confidence)
 
 
 def reward_against_size(
@@ -74,7 +64,7 @@ def reward_against_size(
         >>> js.plots.reward_against_size(results, mark="soful m=4").get_xlabel()
         'Sketch size m'
     """
-    return draw(results, "sketch_size", "reward", ax, mark)
+    return _draw(results, "sketch_size", "reward", ax, mark, 0.95)
 
 
 def reward_against_time(
@@ -117,51 +107,50 @@ def reward_against_memory(
     return frontier(results, "state_bytes", "reward", ax=ax, mark=mark)
 
 
-def draw(
+def _draw(
     results: xr.Dataset,
     cost: str,
     variable: str | None,
     ax: Axes | None,
     mark: int | str | None,
-    confidence: float = 0.95,
-    markersize: float = 5.5,
+    confidence: float,
 ) -> Axes:
     """`frontier`, whose cost may also be "sketch_size"."""
     results = _problems.one(results)
     variable, ax = ranked_by(results, variable), axes(ax)
-    points = final_means(results, variable, confidence).assign(
-        x=results[cost].values if cost in COSTS else sizes_reached(results),
-        x_margin=cost_margin(results, cost),
-        loss=lambda points: points["y"] * (1 if variable == "regret" else -1),
-    )
+    points = pd.DataFrame({x: results[x].values for x in ("policy", "sketch_size", "block")})
+    points["y"], points["margin"] = _finals.finals(results, variable, confidence)
+    points["loss"] = points["y"] * (1 if variable == "regret" else -1)
+    if cost in COSTS:
+        points["x"], points["x_margin"] = _finals.finals(results, cost, confidence)
+        points = points[points["x"] > 0]
+    else:
+        points["x"] = pd.Series(_finals.sizes_reached(results)).replace(0, np.nan)
     # Uniform play is drawn as a line. As a point, its tiny cost would stretch the axis.
     points = points[points["y"].notna() & (points["policy"] != "uniform")]
-    placed, series = points[points["x"] > 0], _series(points)
-    styles = Styles(results).of_lines(own.index.tolist() for own in series.values())
-    for (name, own), style in zip(series.items(), styles, strict=True):
-        shown = with_form(name, results, own.index.tolist()) if cost == "seconds" else name
-        style |= {"lw": 1.3, "markersize": markersize, "label": legend_label(shown)}
-        if (own["x"] > 0).any():
-            _draw_series(ax, own[own["x"] > 0], style)
-        elif cost not in COSTS:
-            best = own.loc[own["loss"].idxmin()]
-            draw_level(ax, best["y"], best["margin"], **style)
 
-    if cost in COSTS and len(placed):
-        set_cost_scale(ax, "x", placed["x"], COSTS[cost][1])
-        _draw_frontier(ax, placed)
-    elif len(placed):
-        ax.set_xscale("log", base=2)
-        set_ticks_at(ax, np.unique(placed["x"]).round(), 14)
+    series = _series(points)
+    styles = line_styles(results, [own.index.tolist() for own in series.values()])
+    for (name, own), style in zip(series.items(), styles, strict=True):
+        best = own.loc[own.groupby("sketch_size")["loss"].idxmin()]
+        if len(rest := own.drop(best.index)):
+            ax.plot(rest["x"], rest["y"], ".", color=style["color"], alpha=0.35)
+        label = _finals.line_label(name, results, own.index.tolist(), cost == "seconds")
+        _finals.draw_line(ax, best, style | {"label": label})
+    if cost not in COSTS:
+        _finals.set_ticks_at(ax, points["x"].to_numpy().round())
+    elif len(points):
+        _finals.set_cost_scale(ax, "x", points["x"], COSTS[cost][1])
+        _draw_frontier(ax, points)
     if variable == "reward":
         _draw_uniform(ax, results, points)
     if mark is not None:
-        point = placed[placed.index == config_index(results, mark)]
-        ax.plot(point["x"], point["y"], "o", markersize=15, color="black", fillstyle="none")
+        point = points[points.index == config_index(results, mark)]
+        ax.plot(point["x"], point["y"], "o", markersize=13, color="black", fillstyle="none")
     ax.use_sticky_edges = False
     ax.margins(y=0.08)
     title = COSTS[cost][0] if cost in COSTS else "Sketch size m"
-    return finish(ax, title, y_label(results, variable))
+    return finish(ax, title, _finals.y_label(results, variable))
 
 
 def _series(points: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -178,16 +167,6 @@ def _series(points: pd.DataFrame) -> dict[str, pd.DataFrame]:
         else:
             found[str(policy)] = own
     return found
-
-
-def _draw_series(ax: Axes, series: pd.DataFrame, style: dict[str, Any]) -> None:
-    best = series.loc[series.groupby("sketch_size")["loss"].idxmin()]
-    rest, x, y = series.drop(best.index), best["x"], best["y"]
-    if len(rest):
-        ax.plot(rest["x"], rest["y"], ".", color=style["color"], alpha=0.35, markersize=5)
-    ax.vlines(x, y - best["margin"], y + best["margin"], color=style["color"], linewidth=1)
-    ax.hlines(y, x - best["x_margin"], x + best["x_margin"], color=style["color"], linewidth=1)
-    ax.plot(x, y, **style)
 
 
 def _draw_frontier(ax: Axes, points: pd.DataFrame) -> None:

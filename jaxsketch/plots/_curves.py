@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._style import GREY, Styles, axes, finish, legend_label, literal
+from jaxsketch.plots import _style
 from jaxsketch.stats._runs import Runs, config_index
 
 _MOST_POINTS = 400
@@ -48,76 +48,63 @@ def curves(
         'Cumulative reward'
     """
     results = _problems.one(results)
-    band = mean_curves(results, variable, confidence)
     wanted = [config_index(results, config) for config in highlight]
-    named = choose_named([results], wanted, most, _with_a_curve(band))
-    return draw(axes(ax), band, variable, Styles(results).of_configs(named), 1.6)
-
-
-def mean_curves(results: xr.Dataset, variable: str, confidence: float) -> xr.Dataset:
-    """Return each configuration's mean and interval, at no more than 400 rounds."""
-    count = results.sizes["round"]
-    kept = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
-    band = stats.mean_interval(results.isel(round=kept), variable, confidence=confidence)
-    if "round" not in band.dims:
-        raise ValueError(f"{variable} has one value a run, so it has no curve.")
-    return band.transpose("config", "round")
-
-
-def _with_a_curve(band: xr.Dataset) -> list[int]:
-    return np.flatnonzero(band["value"].notnull().any("round")).tolist()
-
-
-def draw(
-    ax: Axes, band: xr.Dataset, variable: str, styles: dict[int, dict[str, Any]], linewidth: float
-) -> Axes:
-    """Draw the curves of `mean_curves`. Those that have no style are grey and unnamed."""
-    rounds, means, drawn = band["round"].values, band["value"].values, _with_a_curve(band)
-    named = [config for config in styles if config in drawn]
-    marker = "o" if len(rounds) == 1 else ""
-    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
-    # The legend lists the curves in the order in which they end.
-    for config in sorted(named, key=lambda config: -means[config, -1]):
-        ax.plot(
-            rounds,
-            means[config],
-            **styles[config],
-            linewidth=linewidth,
-            markersize=2.8 * linewidth,
-            markevery=slice(gap - 1 - gap * named.index(config) // len(named), None, gap),
-            label=legend_label(str(band["label"].values[config])),
-            zorder=3 if band["exact"].values[config] else 2,
-        )
-        low, high = band["low"].values[config], band["high"].values[config]
-        ax.fill_between(rounds, low, high, color=styles[config]["color"], alpha=0.18, linewidth=0)
-    if rest := [config for config in drawn if config not in named]:
-        lines = ax.plot(
-            rounds, means[rest].T, color=GREY, lw=0.6, alpha=0.5, marker=marker, zorder=1
-        )
-        lines[0].set_label(f"{len(rest)} more")
-    ax.xaxis.set_major_locator(
-        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-    )
-    name = literal(variable.replace("_", " "))
-    cumulative = variable in ("regret", "reward")
-    return finish(ax, "Round", f"Cumulative {name}" if cumulative else name.capitalize())
+    return draw(results, variable, choose_named([results], variable, wanted, most), confidence, ax)
 
 
 def choose_named(
-    problems: Sequence[xr.Dataset],
-    wanted: Sequence[int] = (),
-    most: int = 10,
-    among: Sequence[int] | None = None,
-) -> list[int]:
-    """Choose the configurations that the legend names, by their ranks summed over problems."""
+    problems: Sequence[xr.Dataset], variable: str, wanted: Sequence[int] = (), most: int = 10
+) -> dict[int, dict[str, Any]]:
+    """Style the configurations that the legend names. Their ranks are summed over the problems."""
     policy, size = problems[0]["policy"].values, problems[0]["sketch_size"].values
     rewards = [Runs.of(own).means()[0][: len(policy)] for own in problems]
     merit = pd.DataFrame(rewards).rank(axis=1, na_option="top").sum().to_numpy()
+    seeds = sum(Runs.of(own, variable).means()[2][: len(policy)] for own in problems)
     seen: Counter[object] = Counter()
     rank = {}
-    configs = range(len(policy)) if among is None else among
-    for config in sorted(configs, key=lambda config: (config not in wanted, -merit[config])):
+    for config in sorted(
+        np.flatnonzero(seeds).tolist(), key=lambda c: (c not in wanted, -merit[c])
+    ):
         family = (policy[config], size[config])
         rank[config] = (config not in wanted, seen[family], seen[policy[config]])
         seen.update([family, policy[config]])
-    return sorted(rank, key=rank.__getitem__)[: max(most, len(wanted))]
+    named = sorted(sorted(rank, key=rank.__getitem__)[: max(most, len(wanted))])
+    styles = _style.line_styles(problems[0], [[config] for config in named])
+    return dict(zip(named, styles, strict=True))
+
+
+def draw(
+    results: xr.Dataset,
+    variable: str,
+    styles: dict[int, dict[str, Any]],
+    confidence: float,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the curves at no more than 400 rounds. Those that have no style are grey and unnamed."""
+    count = results.sizes["round"]
+    kept = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+    band = stats.mean_interval(results.isel(round=kept), variable, confidence=confidence)
+    if "round" not in band.dims:
+        raise ValueError(f"{variable} has one value a run, so it has no curve.")
+    means, low, high = (
+        band[x].transpose("config", "round").values for x in ("value", "low", "high")
+    )
+    rounds, drawn = band["round"].values, np.flatnonzero(~np.isnan(means).all(axis=1))
+    ax, named = _style.axes(ax), [config for config in styles if config in drawn]
+    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
+    # The legend lists the curves in the order in which they end.
+    for config in sorted(named, key=lambda config: -means[config, -1]):
+        style = styles[config] | {
+            "markevery": (gap - 1 - gap * named.index(config) // len(named), gap),
+            "label": _style.legend_label(str(band["label"].values[config])),
+            "zorder": 3 if band["exact"].values[config] else 2,
+        }
+        ax.plot(rounds, means[config], **style)
+        ax.fill_between(rounds, low[config], high[config], color=style["color"], alpha=0.18, lw=0)
+    if rest := [config for config in drawn if config not in named]:
+        lines = ax.plot(rounds, means[rest].T, marker="o" * (count == 1), **_style.UNNAMED)
+        lines[0].set_label(f"{len(rest)} more")
+    ticks = MaxNLocator(_style.room_for_ticks(ax), steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    ax.xaxis.set_major_locator(ticks)
+    name = f"cumulative {variable}" if variable in ("regret", "reward") else variable
+    return _style.finish(ax, "Round", _style.literal(name.replace("_", " ").capitalize()))

@@ -8,30 +8,28 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, NullLocator
 
-from jaxsketch.plots._style import literal
+from jaxsketch.plots._style import legend_label, literal, room_for_ticks
 from jaxsketch.stats._runs import Runs, by_kernels, critical, is_replay
 
 # Each cost's title and unit.
 COSTS = {"seconds": ("Time a round", "s"), "state_bytes": ("Memory of the state", "B")}
 
 
-def final_means(results: xr.Dataset, variable: str, confidence: float) -> pd.DataFrame:
-    """Return a row for each configuration, with its mean `y` and its error bar's `margin`."""
+def finals(results: xr.Dataset, variable: str, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each configuration's cost or mean at the horizon, and half the length of its error bar."""
     count = results.sizes["config"]
+    if variable == "seconds" and "seconds_std" in results:
+        return results["seconds"].values, results["seconds_std"].values
     if variable in COSTS:
-        mean, margin = results[variable].values, cost_margin(results, variable)
-    else:
-        mean, error, seeds = (x[:count] for x in Runs.of(results, variable).means())
-        margin = critical(seeds, confidence) * error
-    settings = {name: results[name].values for name in ("policy", "exact", "sketch_size", "block")}
-    return pd.DataFrame({"config": np.arange(count), "y": mean, "margin": margin, **settings})
+        return results[variable].values, np.full(count, np.nan)
+    mean, error, seeds = (x[:count] for x in Runs.of(results, variable).means())
+    return mean, critical(seeds, confidence) * error
 
 
-def cost_margin(results: xr.Dataset, cost: str) -> np.ndarray:
-    """The standard deviation of a time, where that is known."""
-    if cost == "seconds" and "seconds_std" in results:
-        return results["seconds_std"].values
-    return np.full(results.sizes["config"], np.nan)
+def sizes_reached(results: xr.Dataset) -> np.ndarray:
+    """Each sketch's size. For one that chooses its size, it is the mean at the horizon."""
+    reached = Runs.of(results, "final_size").means()[0] if "final_size" in results else np.nan
+    return np.where(np.isnan(reached), results["sketch_size"].values, reached)
 
 
 def y_label(results: xr.Dataset, variable: str) -> str:
@@ -42,19 +40,36 @@ def y_label(results: xr.Dataset, variable: str) -> str:
     return literal(variable.replace("_", " ").capitalize())
 
 
-def with_form(name: str, results: xr.Dataset, configs: list[int]) -> str:
-    """A line's name, which says how it was timed if kernels stand beside the JAX form."""
-    marked = by_kernels(results)
-    if not marked.any():
-        return name
-    return f"{name} ({'kernel' if marked[configs].any() else 'JAX'})"
+def line_label(name: str, results: xr.Dataset, configs: list[int], shows_time: bool) -> str:
+    """A line's entry in the legend, which says how it was timed if the forms differ."""
+    if shows_time and (marked := by_kernels(results)).any():
+        name += " (kernel)" if marked[configs].any() else " (JAX)"
+    return legend_label(name)
+
+
+def draw_line(ax: Axes, points: pd.DataFrame, style: dict[str, Any]) -> None:
+    """Join points of `x`, `y` and `margin`. One whose `x` is NaN is a horizontal line."""
+    bars = {name: style[name] for name in ("color", "alpha", "zorder") if name in style}
+    if style["label"] in ax.get_legend_handles_labels()[1]:
+        style = style | {"label": None}
+    if len(placed := points.dropna(subset="x")):
+        x, y, margin = placed["x"], placed["y"], placed["margin"]
+        ax.vlines(x, y - margin, y + margin, linewidth=1, **bars)
+        if "x_margin" in placed:
+            ax.hlines(y, x - placed["x_margin"], x + placed["x_margin"], linewidth=1, **bars)
+        ax.plot(x, y, **style)
+    for place, level in enumerate(points[points["x"].isna()].itertuples()):
+        ax.axhline(level.y, **style | ({"label": None} if place or len(placed) else {}))
+        if np.isfinite(level.margin):
+            ends = level.y - level.margin, level.y + level.margin
+            ax.axhspan(*ends, color=style["color"], alpha=0.12, linewidth=0)
 
 
 def set_cost_scale(ax: Axes, which: str, values: pd.Series, unit: str) -> None:
     """Give the axis "x" or "y" a log scale, with units such as µs and kB."""
-    low, high = values.min() / 1.5, values.max() * 1.5
-    if not low > 0:
+    if (values := values[values > 0]).empty:
         return
+    low, high = values.min() / 1.5, values.max() * 1.5
     ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = ax.xaxis if which == "x" else ax.yaxis
     axis.set_major_locator(
@@ -64,19 +79,18 @@ def set_cost_scale(ax: Axes, which: str, values: pd.Series, unit: str) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def draw_level(ax: Axes, y: float, margin: float, **style: Any) -> None:
-    """Draw a configuration that has no x value as a horizontal line, with a band."""
-    style.setdefault("linestyle", "--")
-    ax.axhline(y, **style)
-    if np.isfinite(margin):
-        ax.axhspan(y - margin, y + margin, color=style["color"], alpha=0.12, linewidth=0)
-
-
-def set_ticks_at(ax: Axes, values: np.ndarray, most: int) -> None:
-    """Put ticks at those of the sorted x values that have room on the axis's present scale."""
-    places, ticks = ax.xaxis.get_transform().transform(values), [0]
-    for index in range(1, len(values)):
-        if places[index] - places[ticks[-1]] >= np.ptp(places) / most:
+def set_ticks_at(ax: Axes, values: np.ndarray) -> None:
+    """Put ticks at the x values that were run, on a log scale if they span a factor of 4."""
+    values = np.unique(values[np.isfinite(values)])
+    positive = values[values > 0]
+    if len(positive) and values[0] >= 0 and positive[-1] >= 4 * positive[0]:
+        if values[0]:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.7)
+    places, ticks = ax.xaxis.get_transform().transform(values), []
+    for index, place in enumerate(places):
+        if not ticks or place - places[ticks[-1]] >= np.ptp(places) / room_for_ticks(ax):
             ticks.append(index)
     labels = [f"{x:.0f}" if 1e3 <= x < 1e6 else f"{x:.3g}" for x in values[ticks]]
     ax.set_xticks(values[ticks], labels)

@@ -1,10 +1,10 @@
 """A whole figure, with a panel for each problem, at the size at which it will be printed."""
 
-import functools
 import io
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -13,13 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import MaxNLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
 from jaxsketch.plots import _against, _costs, _curves
 from jaxsketch.plots._finals import COSTS
-from jaxsketch.plots._style import Styles, literal
+from jaxsketch.plots._style import literal
 from jaxsketch.stats._runs import ranked_by
 
 # The widths of a column and of the whole text in two-column proceedings, in inches.
@@ -31,6 +30,8 @@ _STYLE: dict[Any, Any] = {
     "axes.labelsize": 8,
     "axes.titlesize": 8,
     "axes.linewidth": 0.6,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
     "axes.formatter.limits": (-4, 5),
     "xtick.labelsize": _SMALL,
     "ytick.labelsize": _SMALL,
@@ -90,7 +91,27 @@ def panels(
         >>> float(figure.get_figwidth())
         3.25
     """
-    plans = _plans(results, against, variable, confidence)
+    problems, plans = stats.by_problem(results), dict[str, Callable[..., Axes]]()
+    if against == "round":
+        styles = _curves.choose_named(list(problems.values()), variable or "reward")
+        for label, own in problems.items():
+            shown = variable or ranked_by(own, None)
+            plans[label] = partial(_curves.draw, own, shown, styles, confidence)
+    elif against in COSTS:
+        for label, own in problems.items():
+            plans[label] = partial(_costs.frontier, own, against, variable, confidence=confidence)
+    else:
+        plans = _against.plan(results, against, variable, confidence)
+    return lay_out(plans, width, columns, titled=_problems.is_several(results))
+
+
+def lay_out(
+    plans: Mapping[str, Callable[..., Axes]],
+    width: float | str | None,
+    columns: int | None = None,
+    titled: bool = False,
+) -> Figure:
+    """A figure with a panel for each title, which its function draws on the keyword `ax`."""
     inches = _inches(width, len(plans))
     most = max(int(inches / _NARROWEST), 1)
     if columns is None:
@@ -103,43 +124,15 @@ def panels(
     with mpl.rc_context(_STYLE):
         figure = _PaperFigure((inches, 1), layout="constrained")
         drawn = [figure.add_subplot(rows, columns, i + 1) for i in range(len(plans))]
-        for ax, (title, draw) in zip(drawn, plans, strict=True):
-            draw(ax, max(round(2.5 * (each - _MARGIN)), 3))
-            ax.tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
-            if variable not in COSTS:
-                ax.yaxis.set_major_locator(MaxNLocator(4 + (each > 2.5), steps=[1, 2, 2.5, 5, 10]))
-            if _problems.is_several(results):
+        for ax, (title, draw) in zip(drawn, plans.items(), strict=True):
+            draw(ax=ax).tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
+            if titled:
                 ax.set_title(_wrapped(literal(title), each - _MARGIN, 8), pad=3)
         _share_labels(drawn, columns, each)
         body = min(0.65 * each, _TALLEST) + 0.15
         height = rows * (body + max(map(_height_of_text, drawn))) + 0.15
         figure.set_size_inches(inches, height + _legend(figure, drawn))
     return figure
-
-
-def _plans(
-    results: xr.Dataset, against: str, variable: str | None, confidence: float
-) -> list[tuple[str, Callable[[Axes, int], object]]]:
-    """Return each panel's title, and a function of its axes and its most ticks that draws it."""
-    problems = stats.by_problem(results)
-
-    def frontier(own: xr.Dataset, ax: Axes, ticks: int) -> None:
-        _costs.draw(own, against, variable, ax, None, confidence, markersize=4)
-
-    if against in COSTS:
-        return [(label, functools.partial(frontier, own)) for label, own in problems.items()]
-    if against != "round":
-        found = _against.plan(results, against, variable, confidence)
-        return [(panel.title, functools.partial(_against.draw, panel)) for panel in found]
-    named = _curves.choose_named(list(problems.values()))
-    styles = Styles(next(iter(problems.values()))).of_configs(named)
-
-    def draw(own: xr.Dataset, ax: Axes, ticks: int) -> None:
-        shown = variable or ranked_by(own, None)
-        _curves.draw(ax, _curves.mean_curves(own, shown, confidence), shown, styles, 1.1)
-        ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
-
-    return [(label, functools.partial(draw, own)) for label, own in problems.items()]
 
 
 def _inches(width: float | str | None, count: int) -> float:
@@ -174,9 +167,8 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
     """Put one legend below the panels, in as many columns as fit, and return its height."""
     entries: dict[str, Any] = {}
     for ax in drawn:
-        entries |= {
-            label: line for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
+        lines, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, lines, strict=True))
         if legend := ax.get_legend():
             legend.remove()
     if not entries:
@@ -184,7 +176,7 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
     width = figure.get_figwidth()
     labels = [_wrapped(label, width - 0.5, _SMALL) for label in entries]
     longest = max(_length(label, _SMALL) for label in labels)
-    columns = max(int((width - 0.05) / (longest + 0.38)), 1)
+    columns = max(int((width - 0.05) / (longest + 0.45)), 1)
     legend = figure.legend(
         entries.values(),
         labels,
@@ -193,6 +185,7 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
         frameon=False,
         fontsize=_SMALL,
         columnspacing=1.2,
+        handlelength=2.7,
         handletextpad=0.5,
         borderpad=0,
     )
@@ -202,7 +195,7 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
 def _length(text: str, points: float) -> float:
     """Return the length of the longest line, in inches."""
     font = FontProperties(size=points)
-    measure = functools.partial(text_to_path.get_text_width_height_descent, prop=font, ismath=False)
+    measure = partial(text_to_path.get_text_width_height_descent, prop=font, ismath=False)
     return max((measure(line)[0] for line in text.splitlines()), default=0) / 72
 
 

@@ -5,9 +5,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._style import Styles, axes, finish, legend_label, sizes_reached
+from jaxsketch.plots._finals import sizes_reached
+from jaxsketch.plots._style import axes, finish, legend_label, line_styles
+from jaxsketch.stats._runs import over_seeds
 
 # Below this share of the largest eigenvalue there is only rounding.
 _FLOOR = 1e-7
@@ -49,12 +50,12 @@ def spectrum(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
-    shrinkage = stats.mean_interval(results, "final_shrinkage")["value"].values
+    shrinkage = over_seeds(results, "final_shrinkage")[0]
     policies, sizes = results["policy"].values, sizes_reached(results)
     shown = (sizes > 0) & ~results["exact"].values.astype(bool) & ~np.isnan(shrinkage)
     for policy in dict.fromkeys(policies[shown]):
         own = shown & (policies == policy)
-        style = Styles(results).of_lines([np.flatnonzero(own).tolist()])[0]
+        (style,) = line_styles(results, [np.flatnonzero(own).tolist()])
         style |= {"linestyle": "", "fillstyle": "none"}
         some, none = own & (shrinkage > floor), own & (shrinkage <= floor)
         ax.plot(sizes[some], shrinkage[some], label=legend_label(f"{policy} shrinkage"), **style)

@@ -3,15 +3,16 @@
 import collections
 import itertools
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
-from jaxsketch.stats._runs import arguments, mean_and_error, without_failures
+from jaxsketch.stats._runs import arguments
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 PALETTE = (
@@ -28,6 +29,7 @@ PALETTE = (
 )
 GREY = "#a8a8a8"
 MARKERS = "osD^vP<X>*h"
+UNNAMED: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6, "zorder": 1}
 _DASHES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _EXACT_DASHES = ("--", (0, (7, 2)), (0, (2, 2)), (0, (7, 2, 2, 2)))
 _PALEST = 0.5  # The share of white in the shade of a method's smallest size.
@@ -55,49 +57,29 @@ def colours(policies: Iterable[str]) -> dict[str, str]:
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
-class Styles:
-    """How each method is drawn, in any plot of a sweep's results or of a selection of them.
+def line_styles(results: xr.Dataset, lines: Sequence[Sequence[int]]) -> list[dict[str, Any]]:
+    """A style for each line, which is given by the positions of its configurations.
 
-    A method has one colour and one marker, and its smaller sizes are paler. Its lines within a plot
-    have different dashes, so that they can be told apart in grey too.
+    A method has one colour and one marker in any selection of a sweep's results, and its smaller
+    sizes are paler. Its lines have different dashes, so that they can be told apart in grey too.
     """
-
-    def __init__(self, results: xr.Dataset) -> None:
-        self._policies, self._exact = results["policy"].values, results["exact"].values
-        self._sizes = results["sketch_size"].values
-        swept = [config["policy"] for config in arguments(results).get("configs", ())]
-        self._colours = colours([*swept, *self._policies])
-        self._markers = dict(zip(self._colours, itertools.cycle(MARKERS)))
-
-    def of_lines(self, lines: Iterable[list[int]]) -> list[dict[str, Any]]:
-        """A style for each line, which is given by the positions of its configurations."""
-        lines = list(lines)
-        sizes = [self._sizes[configs].max() for configs in lines]
-        drawn: collections.Counter[str] = collections.Counter()
-        found = {}
-        # A method's largest size gets its first dashes.
-        for place in sorted(range(len(lines)), key=lambda place: -sizes[place]):
-            policy = self._policies[lines[place][0]]
-            dashes = _EXACT_DASHES if self._exact[lines[place]].all() else _DASHES
-            lap, turn = divmod(drawn[policy], len(dashes))
-            drawn[policy] += 1
-            found[place] = {
-                "color": self._shade(policy, sizes[place]),
-                "marker": self._markers[policy],
-                "linestyle": dashes[turn],
-                "fillstyle": ("full", "none", "left")[lap % 3],
-            }
-        return [found[place] for place in range(len(lines))]
-
-    def of_configs(self, configs: Iterable[int]) -> dict[int, dict[str, Any]]:
-        ordered = sorted(configs)
-        return dict(zip(ordered, self.of_lines([config] for config in ordered), strict=True))
-
-    def _shade(self, policy: str, size: int) -> str:
-        sizes = np.unique(self._sizes[self._policies == policy])
-        white = _PALEST * np.count_nonzero(sizes > size) / max(len(sizes) - 1, 1)
-        red, green, blue = (1 - white) * np.array(to_rgb(self._colours[policy])) + white
-        return to_hex((red, green, blue))
+    policies, sizes, exact = (results[name].values for name in ("policy", "sketch_size", "exact"))
+    swept = [config["policy"] for config in arguments(results).get("configs", ())]
+    colour = colours([*swept, *policies])
+    marker = dict(zip(colour, itertools.cycle(MARKERS)))
+    drawn: collections.Counter[str] = collections.Counter()
+    styles: list[dict[str, Any]] = [{} for _ in lines]
+    # A method's largest size gets its first dashes.
+    for line, style in sorted(zip(lines, styles, strict=True), key=lambda x: -sizes[x[0]].max()):
+        policy, dashes = policies[line[0]], _EXACT_DASHES if exact[line].all() else _DASHES
+        tried = np.unique(sizes[policies == policy])
+        white = _PALEST * np.count_nonzero(tried > sizes[line].max()) / max(len(tried) - 1, 1)
+        lap, turn = divmod(drawn[policy], len(dashes))
+        drawn[policy] += 1
+        style["color"] = to_hex((1 - white) * np.array(to_rgb(colour[policy])) + white)
+        style["marker"], style["linestyle"] = marker[policy], dashes[turn]
+        style["fillstyle"] = ("full", "none", "left")[lap % 3]
+    return styles
 
 
 def literal(text: str) -> str:
@@ -121,13 +103,10 @@ def legend_label(name: str) -> str:
     return "\n".join(map(literal, textwrap.wrap(name, 56, max_lines=3, placeholder="…"))) or " "
 
 
-def sizes_reached(results: xr.Dataset) -> np.ndarray:
-    """Return each sketch's size. For one that chooses its size, it is the mean at the horizon."""
-    sizes = results["sketch_size"].values
-    if "final_size" not in results:
-        return sizes
-    reached = mean_and_error(without_failures(results, "final_size").values)[0]
-    return np.where(np.isnan(reached), sizes, reached)
+def room_for_ticks(ax: Axes) -> int:
+    """About how many labels of five digits fit along the x axis."""
+    points = 72 * ax.bbox.width / ax.figure.dpi
+    return max(round(points / (3.6 * mpl.rcParams["font.size"])), 3)
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -1,12 +1,25 @@
-"""The sentences that follow a recommendation, and say how far to trust it."""
+"""The sentences that say how far to trust a recommendation."""
 
 import math
 from collections.abc import Iterator, Sequence
 
 import xarray as xr
 
-from jaxsketch.report._units import counted, with_error
+from jaxsketch.report._units import counted, number, with_error
 from jaxsketch.stats._runs import by_kernels, imprecise_labels, is_one_sample, unlike_times
+
+
+def unfit_log(results: xr.Dataset) -> str:
+    """The reason, if the command's checks of a log leave nothing to conclude."""
+    if fault := results.attrs.get("log_fault"):
+        return f"These figures cannot be trusted. {fault}"
+    if not results.attrs.get("log_is_short"):
+        return ""
+    kept = number(round(float(results["observed"].mean()), 1))
+    return (
+        f"A replay of this log cannot compare policies: a run kept {kept} of its rows on average, "
+        "which show too few rewards. jaxsketch evaluate uses every row."
+    )
 
 
 def caveats(results: xr.Dataset, compared: Sequence[int]) -> Iterator[str]:

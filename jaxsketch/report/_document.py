@@ -85,14 +85,6 @@ class Notes(NamedTuple):
     items: Sequence[str]
 
 
-class Check(NamedTuple):
-    """One check of the data, and its outcome."""
-
-    title: str
-    level: str  # "ok", "caution" or "fault".
-    message: str
-
-
 class Code(NamedTuple):
     """Text whose spaces and line breaks are kept, under a heading. An empty one is not shown."""
 
@@ -120,7 +112,7 @@ class Details(NamedTuple):
     table: Table
 
 
-Block: TypeAlias = Heading | Paragraph | Notes | Check | Code | Picture | Gallery | Table | Details
+Block: TypeAlias = Heading | Paragraph | Notes | Code | Picture | Gallery | Table | Details
 
 
 class Page(NamedTuple):

@@ -1,9 +1,9 @@
 """The report of `jaxsketch evaluate`: its tables, its page and its files."""
 
 import itertools
-import math
 import tempfile
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,23 +17,12 @@ from jaxsketch.agent import Agent
 from jaxsketch.data import Log
 from jaxsketch.offline import Evaluation
 from jaxsketch.offline._words import rounded
-from jaxsketch.report._document import (
-    Block,
-    Cell,
-    Check,
-    Code,
-    Heading,
-    Notes,
-    Page,
-    Paragraph,
-    Picture,
-    Table,
-)
+from jaxsketch.report._document import Cell, Code, Heading, Notes, Page, Paragraph, Picture, Table
 from jaxsketch.report._folder import publish
 from jaxsketch.report._forest import ESTIMATORS, forest
 from jaxsketch.report._units import MISSING, with_unit
 
-_CHECKS = {"actions": "Actions on offer", "effective_sample_size": "Effective sample size"}
+_SHADES: dict[str, Any] = {"ok": "", "caution": "light", "fault": "dark"}
 _MOST_SHOWN = 6  # The example of a request shows this many columns.
 
 
@@ -55,10 +44,7 @@ class EvaluationRun(NamedTuple):
 
 def write(run: EvaluationRun, folder: Path) -> dict[str, Path]:
     """Write the estimates, the page and the agent, and return the path of each."""
-    files = {
-        "estimates.csv": run.found.estimates,
-        "report.html": _page(run).html(),
-    }
+    files = {"estimates.csv": run.found.estimates, "report.html": _page(run).html()}
     if not run.is_rejected:
         files["agent.npz"] = _agent_file(run)
     return publish(folder, files, private=["agent.npz"])
@@ -67,13 +53,10 @@ def write(run: EvaluationRun, folder: Path) -> dict[str, Path]:
 def _page(run: EvaluationRun) -> Page:
     found, log = run.found, run.log
     styles: dict[str, Any] = {"better": "good", "untrusted": "fault"}
-    caption = (
-        f"{method(run)} The grey line is what the logger earned, and an arrow marks an interval "
-        "that continues beyond the axis."
-    )
-    checks = [
-        Check(_CHECKS.get(check.kind, check.kind.capitalize()), check.level, check.message)
-        for check in found.findings
+    caption = f"{_method(run)} The grey line is the logger's. A bar may run past the edge."
+    checks: list[list[Any]] = [
+        [kind.replace("_", " ").capitalize(), Cell(level, shade=_SHADES[level]), message]
+        for kind, level, message in found.findings
     ]
     example = (
         'agent = jaxsketch.Agent.load("agent.npz")\n'
@@ -81,13 +64,13 @@ def _page(run: EvaluationRun) -> Page:
         "# Log choice.action and choice.probability. Then, when the reward is known:\n"
         f"agent.learn(choice, {'-cost' if log.costs else 'reward'})"
     )
-    blocks: list[Block] = [
+    blocks: list[Any] = [
         Paragraph(found.sentence, styles.get(found.verdict, "caution")),
         Paragraph(found.size_sentence),
         Notes(run.notes),
         Picture("Each policy's value and lift", caption, forest(found, run.level)),
         Heading("Checks of the log"),
-        *checks,
+        Table(["Check", "Outcome", "Finding"], checks, prose=[2]),
         Heading("Lift, and its cost in memory"),
         _lifts(run),
         Heading("Mean reward, by each estimator"),
@@ -139,7 +122,7 @@ def agent_caption(run: EvaluationRun) -> str:
     return f"{found.best}, trained on the whole log{doubt}"
 
 
-def method(run: EvaluationRun) -> str:
+def _method(run: EvaluationRun) -> str:
     """Say how the estimates were made."""
     how = "the rows are cross-fitted in five parts"
     if run.settings.get("in_order"):
@@ -156,88 +139,63 @@ def method(run: EvaluationRun) -> str:
 
 def brief(run: EvaluationRun) -> Table:
     """Return the main estimates, in a table that fits a terminal."""
-    header = ["policy", f"doubly robust ({run.level})", "self-norm.", "weighted", "eff. rows", "kB"]
+    header = ["Policy", f"Doubly robust ({run.level})", "Self-norm.", "Weighted", "Eff. rows", "kB"]
     sizes, rows = run.found.lifts.set_index("policy")["state_bytes"], []
-    for name, own, spread in _by_policy(run.found):
-        robust, *others = (own.loc[estimator] for estimator in ESTIMATORS)
-        values = [rounded(other["value"], spread) for other in others]
-        size = f"{sizes[name] / 1e3:,.1f}" if name in sizes else ""
-        rows.append([name, _interval(robust, spread), *values, _effective(robust), size])
-    return Table(header, rows, method(run))
+    for name, robust, normalised, weighted, effective in _estimates(run).cells:
+        size = f"{sizes[name.text] / 1e3:,.1f}" if name.text in sizes else ""
+        rows.append([name.text, str(robust), normalised.text, weighted.text, effective.text, size])
+    return Table(header, rows, _method(run))
 
 
 def _estimates(run: EvaluationRun) -> Table:
-    rows = [
-        [
-            name,
-            *(_interval(own.loc[estimator], spread) for estimator in ESTIMATORS),
-            _effective(own.loc["doubly_robust"]),
-        ]
-        for name, own, spread in _by_policy(run.found)
-    ]
+    table, columns = run.found.estimates, dict[str, Any]()
+    for estimator, title in ESTIMATORS.items():
+        columns[title] = _cells(table[table["estimator"] == estimator], "value", _spread(table))
+    robust = table[table["estimator"] == "doubly_robust"]
+    columns["Effective sample size"] = list(map("{:,.0f}".format, robust["effective_sample_size"]))
     note = (
         f"Each estimate has a {run.level} interval of its own. The effective sample size is the "
         "number of evenly weighted rows that would say as much."
     )
-    header = ["Policy", *ESTIMATORS.values(), "Effective sample size"]
-    return _tagged(run.found, header, rows, note)
+    return _by_policy(run.found, list(robust["policy"]), columns, note)
 
 
 def _lifts(run: EvaluationRun) -> Table:
-    lifts = run.found.lifts.rename(columns={"lift": "value"})
+    lifts = run.found.lifts
     spread = min(_spread(lifts), _spread(run.found.estimates))
-    rows = [
-        [
-            row["policy"],
-            _interval(row, spread, "+"),
-            f"{row['sketch_size']:,}" if row["sketch_size"] else MISSING,
-            with_unit(row["state_bytes"], "B"),
-            f"{row['mean_weight']:.2f}",
-        ]
-        for _, row in lifts.iterrows()
-    ]
+    columns = {
+        "Lift over the logger": _cells(lifts, "lift", spread, "+"),
+        "Sketch size": [f"{size:,}" if size else MISSING for size in lifts["sketch_size"]],
+        "Memory": [with_unit(size, "B") for size in lifts["state_bytes"]],
+        "Mean weight": [f"{weight:.2f}" for weight in lifts["mean_weight"]],
+    }
     note = (
         f"Lifts are doubly robust, on the same rows as the logger. These {run.level} intervals "
         "hold all at once, so the best may be picked from them. A mean weight far below 1 says "
         "that the policy plays what the logger seldom did."
     )
-    header = ["Policy", "Lift over the logger", "Sketch size", "Memory", "Mean weight"]
-    return _tagged(run.found, header, rows, note)
+    return _by_policy(run.found, list(lifts["policy"]), columns, note)
 
 
-def _tagged(found: Evaluation, header: list[str], rows: list[list[str]], note: str) -> Table:
+def _by_policy(found: Evaluation, names: list[str], columns: dict[str, Any], note: str) -> Table:
     """Make a table in which the agent's policy and the smallest good one are marked."""
     tags = {"the agent": found.best, "small enough": found.smallest}
-    cells: list[list[str | Cell]] = [
-        [Cell(name, tags=[tag for tag in tags if tags[tag] == name]), *others]
-        for name, *others in rows
-    ]
-    best = next((place for place, row in enumerate(rows) if row[0] == found.best), None)
-    return Table(header, cells, note, highlight=best)
-
-
-def _by_policy(found: Evaluation) -> list[tuple[str, pd.DataFrame, float]]:
-    """Return each policy's estimates, and the half-width that sets how all are rounded."""
-    spread = _spread(found.estimates)
-    groups = found.estimates.groupby("policy", sort=False)
-    return [(str(name), own.set_index("estimator"), spread) for name, own in groups]
+    first = {"Policy": [Cell(name, tags=[t for t in tags if tags[t] == name]) for name in names]}
+    return Table.from_columns(first | columns, note=note, highlight=names.index(found.best))
 
 
 def _spread(table: pd.DataFrame) -> float:
-    """Return the half-width of the narrowest interval."""
+    """Return the half-width of the narrowest interval, which sets how all are rounded."""
     halves = ((table["high"] - table["low"]) / 2).to_numpy()
     return float(np.min(halves, initial=np.inf, where=halves > 0))
 
 
-def _interval(row: pd.Series, spread: float, sign: str = "") -> str:
-    if math.isnan(row["value"]):
-        return MISSING
-    value, low, high = (rounded(row[name], spread, sign) for name in ("value", "low", "high"))
-    return f"{value} ({low} to {high})"
-
-
-def _effective(row: pd.Series) -> str:
-    return f"{row['effective_sample_size']:,.0f}"
+def _cells(table: pd.DataFrame, column: str, spread: float, sign: str = "") -> list[Cell]:
+    show = partial(rounded, spread=spread, sign=sign)
+    return [
+        Cell(MISSING) if np.isnan(value) else Cell(show(value), f"{show(low)} to {show(high)}")
+        for value, low, high in table[[column, "low", "high"]].to_numpy()
+    ]
 
 
 def _request(log: Log) -> str:

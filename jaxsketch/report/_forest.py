@@ -1,7 +1,5 @@
 """A forest plot of each policy's estimated value, and of its lift over the logger."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -29,21 +27,23 @@ def _draw(found: Evaluation, level: str) -> Figure:
     figure = Figure((9.5, 1.2 + 0.5 * len(places)), layout="constrained")
     values, lifts = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
 
-    is_logger = table["policy"] == "logger"
-    steady, logger = table[table["estimator"] != "importance_weighted"], table[is_logger].iloc[0]
+    logger = table[table["policy"] == "logger"].iloc[0]
+    steady = table[table["estimator"] != "importance_weighted"]
     reach = _REACH * (logger["high"] - logger["low"]) + np.ptp(steady["value"].dropna())
-    _limit(values, steady, "value", reach)
-    _intervals(values, table[is_logger][:1], "value", places, 0, color="black", marker="o")
     for index, (estimator, title) in enumerate(ESTIMATORS.items()):
-        rows = table[(table["estimator"] == estimator) & ~is_logger]
-        style = {"color": PALETTE[1 + index], "marker": MARKERS[index], "label": title}
-        _intervals(values, rows, "value", places, 0.22 * (index - 1), **style)
+        rows = table[table["estimator"] == estimator]
+        heights, colour = rows["policy"].map(places) + 0.22 * (index - 1), PALETTE[1 + index]
+        values.hlines(heights, rows["low"], rows["high"], colour)
+        values.plot(rows["value"], heights, MARKERS[index], color=colour, markersize=5, label=title)
+    _limit(values, steady, "value", reach)
     values.axvline(logger["value"], color=GREY, zorder=1)
     values.set_yticks(list(places.values()), [legend_label(name) for name in places])
     values.set(xlabel=f"Mean reward, with {level} intervals", ylim=(len(places) - 0.5, -0.5))
 
+    heights = found.lifts["policy"].map(places)
+    lifts.hlines(heights, found.lifts["low"], found.lifts["high"], PALETTE[1])
+    lifts.plot(found.lifts["lift"], heights, "o", color=PALETTE[1], markersize=5)
     _limit(lifts, found.lifts, "lift", reach, 0.0)
-    _intervals(lifts, found.lifts, "lift", places, 0, color=PALETTE[1], marker="o")
     lifts.axvline(0, color=GREY, zorder=1)
     lifts.set_xlabel("Lift over the logger")
     lifts.tick_params(left=False)
@@ -64,15 +64,3 @@ def _limit(ax: Axes, rows: pd.DataFrame, value: str, reach: float, *others: floa
     shown = shown[np.isfinite(shown)]
     margin = 0.08 * np.ptp(shown) or 0.5
     ax.set_xlim(shown.min() - margin, shown.max() + margin)
-
-
-def _intervals(
-    ax: Axes, rows: pd.DataFrame, value: str, places: dict[str, int], shift: float, **style: Any
-) -> None:
-    heights, colour = rows["policy"].map(places) + shift, style["color"]
-    low, high = (rows[end].clip(*ax.get_xlim()) for end in ("low", "high"))
-    ax.hlines(heights, low, high, color=colour, linewidth=1.6)
-    for ends, cut, arrow in ((low, low > rows["low"], "<"), (high, high < rows["high"], ">")):
-        if cut.any():
-            ax.plot(ends[cut], heights[cut], arrow, color=colour, markersize=6, clip_on=False)
-    ax.plot(rows[value], heights, linestyle="none", markersize=5, **style)

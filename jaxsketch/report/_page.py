@@ -3,18 +3,9 @@
 import xarray as xr
 
 from jaxsketch import stats
-from jaxsketch.report._document import (
-    Block,
-    Code,
-    Gallery,
-    Heading,
-    Notes,
-    Page,
-    Paragraph,
-    Picture,
-    environment,
-)
-from jaxsketch.report._recommend import Recommendation, Recommendations
+from jaxsketch.report import _document
+from jaxsketch.report._document import Block, Code, Heading, Notes, Page, Paragraph, Picture
+from jaxsketch.report._recommend import Recommendations
 from jaxsketch.report._table import configurations, policies_by_problems
 from jaxsketch.report._units import counted
 
@@ -23,25 +14,27 @@ _MOST_SEEDS_LISTED = 20
 
 def page(results: xr.Dataset, answers: Recommendations, pictures: list[Picture]) -> Page:
     """Lay out each problem's answer and table. Nothing is averaged over problems."""
-    problems, attrs = stats.by_problem(results), results.attrs
-    if len(problems) == 1:
-        ((label, own),) = problems.items()
-        attrs, subheading = own.attrs, _sizes(own)
-        blocks: list[Block] = [
-            _answer(answers[label]),
-            Notes(_notes(own)),
-            Gallery(pictures),
-            Heading("Every configuration"),
-            configurations(own, answers[label]),
-            *_failures(own),
-        ]
-    else:
-        nouns = {"problem": "problem", "seed": "seed", "config": "configuration"}
-        subheading = " · ".join(counted(results.sizes[dim], noun) for dim, noun in nouns.items())
-        blocks = [Notes(_notes(results)), Heading("Every problem"), policies_by_problems(results)]
+    problems, blocks = stats.by_problem(results), list[Block]()
+    if is_several := len(problems) > 1:
+        subheading = counted(len(problems), "problem")
+        blocks += [Notes(_notes(results)), Heading("Every problem"), policies_by_problems(results)]
         blocks += pictures
-        for label, own in problems.items():
-            blocks += _section(label, own, answers[label], results)
+    else:
+        (results,) = problems.values()
+        subheading = _sizes(results)
+    attrs = results.attrs
+    for label, own in problems.items():
+        answer = answers[label]
+        verdict = Paragraph(answer.sentence, "good" if answer.verdict == "found" else "caution")
+        if is_several:
+            notes = Notes([note for note in _notes(own) if note not in _notes(results)])
+            blocks += [Heading(label), Paragraph(_sizes(own), "quiet"), verdict, notes]
+        else:
+            gallery = _document.Gallery(pictures)
+            blocks += [verdict, Notes(_notes(own)), gallery, Heading("Every configuration")]
+        blocks += [configurations(own, answer), Notes(_failures(own))]
+        if "description" not in attrs:
+            blocks.append(Code(f"The data of {label}", own.attrs.get("description", "")))
 
     blocks.append(Code("The data", attrs.get("description", "")))
     if attrs.get("command"):
@@ -50,26 +43,7 @@ def page(results: xr.Dataset, answers: Recommendations, pictures: list[Picture])
         blocks.append(Code("The sweep's arguments", attrs.get("arguments", "")))
     data = attrs.get("data", "")
     heading = f"How small a sketch will do for {data}?" if data else "How small a sketch will do?"
-    return Page(data, heading, subheading, blocks, environment(attrs))
-
-
-def _section(label: str, own: xr.Dataset, answer: Recommendation, whole: xr.Dataset) -> list[Block]:
-    """One of several problems, without the notes and the description that all of them share."""
-    blocks: list[Block] = [
-        Heading(label),
-        Paragraph(_sizes(own), "quiet"),
-        _answer(answer),
-        Notes([note for note in _notes(own) if note not in _notes(whole)]),
-        configurations(own, answer),
-        *_failures(own),
-    ]
-    if "description" not in whole.attrs:
-        blocks.append(Code(f"The data of {label}", own.attrs.get("description", "")))
-    return blocks
-
-
-def _answer(answer: Recommendation) -> Paragraph:
-    return Paragraph(answer.sentence, "good" if answer.verdict == "found" else "caution")
+    return Page(data, heading, subheading, blocks, _document.environment(attrs))
 
 
 def _notes(results: xr.Dataset) -> list[str]:
@@ -91,18 +65,14 @@ def _sizes(results: xr.Dataset) -> str:
     return " · ".join(facts)
 
 
-def _failures(results: xr.Dataset) -> list[Block]:
-    """List the seeds that failed, for each configuration that has any."""
+def _failures(results: xr.Dataset) -> list[str]:
+    """A sentence for each configuration that has failed runs."""
     failed, lines = results["failed"].transpose("config", "seed").values, []
     for label, flags in zip(results["label"].values, failed, strict=True):
         if seeds := results["seed"].values[flags].tolist():
             listed = ", ".join(map(str, seeds[:_MOST_SEEDS_LISTED]))
             listed += ", ..." * (len(seeds) > _MOST_SEEDS_LISTED)
+            runs = f"{len(seeds):,} of {counted(len(flags), 'run')}"
             which = f"seed{'s' * (len(seeds) > 1)} {listed}"
-            lines.append(f"{label}: {len(seeds):,} of {counted(len(flags), 'run')} ({which})")
-    if not lines:
-        return [Paragraph("No run failed.", "quiet")]
-    return [
-        Paragraph("These runs turned non-finite, and are left out of every mean."),
-        Notes(lines),
-    ]
+            lines.append(f"Means of {label} leave out {runs} ({which}), which turned non-finite.")
+    return lines

@@ -1,11 +1,10 @@
 """The plots of a sweep's report. They are drawn without pyplot, so no window opens."""
 
-import contextlib
 import io
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import matplotlib.style
@@ -17,12 +16,13 @@ from matplotlib.figure import Figure
 from jaxsketch import plots, stats
 from jaxsketch._storage import _problems
 from jaxsketch.plots._finals import COSTS
+from jaxsketch.plots._panels import lay_out
 from jaxsketch.report._document import Picture
 from jaxsketch.report._recommend import Recommendation, Recommendations
 from jaxsketch.report._table import REACTING
 from jaxsketch.stats._runs import is_one_sample, is_replay, ranked_by, unlike_times
 
-_WIDTH, _HEIGHT, _LEGEND_ROW = 5.6, 3.4, 0.2  # inches
+_WIDTH = 4.2  # In inches. A page enlarges the picture, whose fonts are those of a paper.
 _FILE_WORDS = {"seconds": "time", "state_bytes": "memory"}
 
 
@@ -74,7 +74,7 @@ def _of_one_problem(results: xr.Dataset, answer: Recommendation) -> list[Picture
         )
         plans.append(("Spectrum and shrinkage", caption, partial(plots.spectrum, results)))
     return [
-        Picture(title, caption, render(partial(_figure, draw), dpi=170))
+        Picture(title, caption, render(partial(lay_out, {"": draw}, _WIDTH), dpi=230))
         for title, caption, draw in plans
     ]
 
@@ -135,36 +135,9 @@ def render(draw: Callable[[], Figure], format: str = "png", dpi: int = 150) -> b
     # A PDF gets no date, so that the same results give the same file.
     metadata = {"CreationDate": None} if format == "pdf" else None
     buffer = io.BytesIO()
-    with plain_style():
-        draw().savefig(buffer, format=format, dpi=dpi, metadata=metadata)
-    return buffer.getvalue()
-
-
-@contextlib.contextmanager
-def plain_style() -> Iterator[None]:
     # A user's own style could pass names to LaTeX, or change the sizes.
     with matplotlib.style.context("default"), warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the page's table.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
-
-
-def _figure(draw: Callable[..., Axes]) -> Figure:
-    figure = Figure(layout="constrained")
-    rows = _move_legend_below(figure, draw(ax=figure.subplots()))
-    figure.set_size_inches(_WIDTH, _HEIGHT + _LEGEND_ROW * rows)
-    return figure
-
-
-def _move_legend_below(figure: Figure, ax: Axes) -> int:
-    """Put the legend where it hides no data, and return its number of rows."""
-    legend = ax.get_legend()
-    if legend is None:
-        return 0
-    legend.remove()
-    handles, labels = ax.get_legend_handles_labels()
-    longest = max(len(line) for label in labels for line in label.split("\n"))
-    columns = max(1, min(3, 76 // (longest + 8)))
-    place = "outside lower center"
-    figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=9)  # type: ignore[call-overload]
-    return -(-sum(label.count("\n") + 1 for label in labels) // columns)
+        draw().savefig(buffer, format=format, dpi=dpi, metadata=metadata)
+    return buffer.getvalue()

@@ -10,17 +10,10 @@ import xarray as xr
 from jaxsketch import stats
 from jaxsketch._migrations.results import with_tuned
 from jaxsketch._storage import _problems
-from jaxsketch.report._caveats import caveats
+from jaxsketch.report import _units
+from jaxsketch.report._caveats import caveats, unfit_log
 from jaxsketch.report._size_search import sentences
-from jaxsketch.report._units import (
-    counted,
-    number,
-    percent,
-    times,
-    with_error,
-    with_interval,
-    with_unit,
-)
+from jaxsketch.report._units import percent, with_interval, with_unit
 from jaxsketch.sizing._keep_test import AMPLE_SEEDS, LEAST_SEEDS, RISK, KeepTest, check_keep
 from jaxsketch.sizing._record import SearchRecord, read_record
 from jaxsketch.stats._runs import Runs, is_one_sample, is_replay
@@ -96,218 +89,183 @@ def recommend(results: xr.Dataset, keep: float = 0.95) -> Recommendation | Recom
         >>> js.report.recommend(results, keep=0.9).reference
         0
     """
+    answers = recommend_each(results, keep)
+    return answers if _problems.is_several(results) else answers.popitem()[1]
+
+
+def recommend_each(results: xr.Dataset, keep: float) -> Recommendations:
+    """Each problem's answer, whose sentence is followed by its caveats."""
     check_keep(keep)
-    answers = {label: recommend_one(own, keep) for label, own in _problems.split(results)}
-    return Recommendations(answers) if _problems.is_several(results) else answers.popitem()[1]
-
-
-def recommend_one(results: xr.Dataset, keep: float) -> Recommendation:
-    """The answer for one problem, followed by its caveats."""
-    comparison, record = _Comparison(results, keep), read_record(results, keep)
-    answer = comparison.unfit_log()
-    answer = answer or (comparison.after_search(record) if record else comparison.answer())
-    references, sketches = comparison.references, comparison.sketches
-    more = list(
-        caveats(with_tuned(results), references + sketches if references and sketches else [])
-    )
-    if comparison.left_out and sketches:
-        more.append("A sketch with a failed run is not considered.")
-    return dataclasses.replace(answer, sentence=" ".join([answer.sentence, *more]))
+    answers = Recommendations()
+    for label, own in _problems.split(results):
+        compared, more = _Comparison(own, keep), list[str]()
+        references, sketches = compared.references, compared.sketches
+        if reason := unfit_log(own):
+            answer = Recommendation(reason, "unfit_log")
+        elif not (references and sketches):
+            answer = Recommendation(compared.why_nothing(), "nothing_to_compare")
+        elif compared.has_exact and (search := read_record(own, keep)):
+            answer = compared.after_search(search)
+            more += sentences(search.steps) if answer.verdict != "no_gain" else []
+        else:
+            answer = compared.answer()
+        more += caveats(with_tuned(own), references + sketches if references and sketches else [])
+        if sketches and (compared.is_sketch & compared.failed).any():
+            more.append("A sketch with a failed run is not considered.")
+        answers[label] = dataclasses.replace(answer, sentence=" ".join([answer.sentence, *more]))
+    return answers
 
 
 class _Comparison:
     """One problem's references and sketches, by their positions, and the sentences about them."""
 
     def __init__(self, results: xr.Dataset, keep: float) -> None:
-        self.results, self.keep = results, keep
-        self.runs = Runs.of(results)
-        self.replay, self.one_sample = is_replay(results), is_one_sample(results)
+        self.results, self.runs, self.replay = results, Runs.of(results), is_replay(results)
         self.ids, self.labels = results["config"].values.tolist(), results["label"].values
         self.seconds, self.bytes = results["seconds"].values, results["state_bytes"].values
         self.means, self.errors, self.seeds = (x[: len(self.ids)] for x in self.runs.means())
+        self.failed = results["failed"].any("seed").values
+        self.at_dim = f" at d = {results.attrs['dim']:,}" if "dim" in results.attrs else ""
 
         size, whole = results["sketch_size"].values, results["exact"].values.astype(bool)
-        finished = self.seeds > 0
-        exact = whole & (size == 0) & finished
-        sketch = ~whole & ((size > 0) | (results["exploration"].values != ""))
-        # A sketch with a failed run is left out, since its other runs would flatter it.
-        usable = sketch & finished & ~results["failed"].any("seed").values
+        exact = whole & (size == 0) & (self.seeds > 0)
         self.has_exact = bool(exact.any())
+        self.is_sketch = ~whole & ((size > 0) | (results["exploration"].values != ""))
+        # A sketch with a failed run is left out, since its other runs would flatter it.
+        usable = self.is_sketch & (self.seeds > 0) & ~self.failed
         references = exact if self.has_exact else usable & (size == size[usable].max(initial=0))
-        self.references, self.reference = np.flatnonzero(references).tolist(), 0
-        if self.references:
-            self.test = KeepTest(self.runs, self.references, keep)
-            self.references, self.reference = self.test.references, self.test.best
+        self.references, self.sketches = list[int](), list[int]()
+        if not references.any():
+            return
+        self.test = KeepTest(self.runs, np.flatnonzero(references).tolist(), keep)
+        self.references, self.reference = self.test.references, self.test.best
         self.sketches = [s for s in np.flatnonzero(usable).tolist() if s not in self.references]
-        self.tried_sketches = bool(sketch.any())
-        self.left_out = bool(sketch[results["failed"].any("seed").values].any())
 
-    def unfit_log(self) -> Recommendation | None:
-        """The answer where the command's checks of a log leave nothing to conclude."""
-        attrs = self.results.attrs
-        if fault := attrs.get("log_fault"):
-            return Recommendation(f"These figures cannot be trusted. {fault}", "unfit_log")
-        if not attrs.get("log_is_short"):
-            return None
-        kept = number(round(float(self.results["observed"].mean()), 1))
-        return Recommendation(
-            f"A replay of this log cannot compare policies: a run kept {kept} of its rows on "
-            "average, which show too few rewards. jaxsketch evaluate uses every row.",
-            "unfit_log",
-        )
+        label, best = self.labels[self.reference], "best " * (len(self.references) > 1)
+        self.name = f"the {best}exact policy ({label})"
+        if not self.has_exact:
+            self.name = f"the largest sketch ({label}, as there is no exact run)"
+        self.goal = f"{100 * keep:g}% of what {self.name} gains over uniform play"
+        if self.runs.uniform is None:
+            self.goal = f"{100 * keep:g}% of the reward of {self.name}"
 
     def answer(self) -> Recommendation:
         """The answer that these results give by themselves."""
-        if not self.references or not self.sketches:
-            return Recommendation(self._nothing_to_compare(), "nothing_to_compare")
-        best = max(self.sketches, key=self.means.__getitem__)
-        if self.one_sample:
-            sentence = f"It cannot be told which sketch keeps {self._target()}.{self._best(best)}"
+        best, goal = max(self.sketches, key=self.means.__getitem__), self.goal
+        kind = "sketch" if self.has_exact else "smaller sketch"
+        if is_one_sample(self.results):
+            sentence = f"It cannot be told which sketch keeps {goal}.{self._best(best)}"
             return self._without_choice("one_sample", sentence)
-        seeds = self.test.pair(best).seeds
-        if seeds < LEAST_SEEDS:
-            start = f"Too few seeds to tell which sketch keeps {self._target()}"
+        if (seeds := self.test.pair(best).seeds) < LEAST_SEEDS:
+            start = f"Too few seeds to tell which sketch keeps {goal}"
             sentence = f"{start}: that takes {LEAST_SEEDS} or more, not {seeds}."
             return self._without_choice("too_few_seeds", sentence + self._best(best))
         outcomes = self.test.outcomes(self.sketches)
         if outcomes[best] == "no_gain":
-            return self._without_choice("no_gain", self._no_gain())
+            return self._no_gain()
         if passing := [sketch for sketch in outcomes if outcomes[sketch] == "keeps"]:
             return self._found(passing)
         unsettled = [sketch for sketch in outcomes if outcomes[sketch] != "falls_short"]
         if not unsettled:
-            sentence = f"No {self._kind} tried keeps {self._target()}.{self._best(best)}"
+            sentence = f"No {kind} tried keeps {goal}.{self._best(best)}"
             return self._without_choice("none_good_enough", sentence)
         best = max(unsettled, key=self.means.__getitem__)
-        lack = "Too few seeds or logged rounds" if self.replay else "Too few seeds"
-        if outcomes[best] == "log_too_short":
-            lack = "Too few logged rounds"
-        sentence = f"{lack} to tell whether any {self._kind} keeps {self._target()}."
-        sentence += self._best(best)
-        needed = self.test.seeds_needed(best, len(self.sketches))
-        if seeds < needed < 100 * seeds:
+        lack = "seeds or logged rounds" if self.replay else "seeds"
+        lack = "logged rounds" if outcomes[best] == "log_too_short" else lack
+        sentence = f"Too few {lack} to tell whether any {kind} keeps {goal}.{self._best(best)}"
+        if seeds < (needed := self.test.seeds_needed(best, len(self.sketches))) < 100 * seeds:
             step = 10 ** math.floor(math.log10(needed))
             sentence += f" About {math.ceil(needed / step) * step:,} seeds may settle it."
         return self._without_choice("too_few_seeds", sentence)
 
     def after_search(self, search: SearchRecord) -> Recommendation:
         """The answer of a search for a size, whose tests had more seeds than the results hold."""
-        dim = self.results.attrs["dim"]
-        if not (self.has_exact and self.sketches):
-            return self.answer()
         if search.steps[-1].outcome == "no_gain":
-            return self._without_choice("no_gain", self._no_gain())
+            return self._no_gain()
         if passing := [sketch for sketch in self.sketches if self.ids[sketch] in search.confirmed]:
-            answer = self._found(passing)
-        elif search.is_settled:
-            sentence = f"No size tried below d = {dim:,} keeps {self._target()}."
-            answer = self._without_choice("none_good_enough", sentence)
-        else:
-            sentence = f"It is not settled whether a size below d = {dim:,} keeps {self._target()}."
-            answer = self._without_choice("too_few_seeds", sentence)
-        sentence = " ".join([answer.sentence, *sentences(search.steps)])
-        return dataclasses.replace(answer, sentence=sentence)
+            return self._found(passing)
+        claim = f"below d = {self.results.attrs['dim']:,} keeps {self.goal}"
+        if search.is_settled:
+            return self._without_choice("none_good_enough", f"No size tried {claim}.")
+        return self._without_choice("too_few_seeds", f"It is not settled whether a size {claim}.")
 
-    def _found(self, passing: list[int]) -> Recommendation:
-        """The answer that names the cheapest of the sketches that passed."""
-        faster = self._exact_beats(passing)
-        # Where exact is faster, memory is all that a sketch can save.
-        limit = math.inf if faster else _SAME_TIME * self.seconds[passing].min()
-        fastest = [sketch for sketch in passing if not self.seconds[sketch] > limit]
-        chosen = min(fastest, key=lambda sketch: (self.bytes[sketch], -self.means[sketch]))
-        time = _cost(self.seconds[chosen], self.seconds[self.reference], "time", "s", " a round")
-        memory = _cost(self.bytes[chosen], self.bytes[self.reference], "memory", "B")
-        share = self._share(chosen)
-        sentence = (
-            f"The cheapest sketch that keeps {self._target()} is {self.labels[chosen]} "
-            f"({percent(share.value)} measured; {1 - RISK:.0%} confidence, "
-            f"{counted(len(self.sketches), 'sketch', 'sketches')} compared){self._regret(chosen)}. "
-            f"It takes {time} and {memory}."
-        )
-        smaller = self.bytes[chosen] < self.bytes[self.reference]
-        quicker = _SAME_TIME * self.seconds[chosen] < self.seconds[self.reference]
-        if faster:
-            advice = "use it unless memory is short" if smaller else "use it"
-            sentence += f" Exact is simply faster{self._at_dim}: {advice}."
-        elif not (smaller or quicker):
-            sentence += f" That saves nothing: use {self.labels[self.reference]}."
-        if share.seeds < AMPLE_SEEDS:
-            sentence += f" With only {share.seeds} seeds, a rare bad run could have been missed."
-        good = tuple(self.ids[sketch] for sketch in passing)
-        reference = self.ids[self.reference]
-        return Recommendation(sentence, "found", self.ids[chosen], reference, good, faster)
-
-    def _without_choice(self, verdict: Verdict, sentence: str) -> Recommendation:
-        faster = self._exact_beats(self.sketches)
-        if faster:
-            sentence += f" Exact is simply faster than every sketch compared{self._at_dim}."
-        reference = self.ids[self.reference]
-        return Recommendation(sentence, verdict, reference=reference, exact_is_faster=faster)
-
-    def _exact_beats(self, sketches: list[int]) -> bool:
-        slower = self.seconds[sketches] > _SAME_TIME * self.seconds[self.reference]
-        return self.has_exact and bool(slower.all())
-
-    def _share(self, sketch: int) -> stats.Estimate:
-        config, reference = self.ids[sketch], self.ids[self.reference]
-        return stats.kept_share(self.results, config, reference, of=self.runs.measure)
-
-    @property
-    def _kind(self) -> str:
-        return "sketch" if self.has_exact else "smaller sketch"
-
-    @property
-    def _at_dim(self) -> str:
-        return f" at d = {self.results.attrs['dim']:,}" if "dim" in self.results.attrs else ""
-
-    def _reference_name(self) -> str:
-        label = self.labels[self.reference]
-        if not self.has_exact:
-            return f"the largest sketch ({label}, as there is no exact run)"
-        return f"the {'best ' if len(self.references) > 1 else ''}exact policy ({label})"
-
-    def _target(self) -> str:
-        share, name = f"{100 * self.keep:g}%", self._reference_name()
-        if self.runs.uniform is None:
-            return f"{share} of the reward of {name}"
-        return f"{share} of what {name} gains over uniform play"
-
-    def _best(self, sketch: int) -> str:
-        share = self._share(sketch)
-        if math.isnan(share.value):
-            return ""
-        kept = with_interval(share, percent)
-        return f" The best, {self.labels[sketch]}, kept {kept}{self._regret(sketch)}."
-
-    def _regret(self, sketch: int) -> str:
-        ratio = stats.regret_ratio(self.results, self.ids[sketch], self.ids[self.reference])
-        known = math.isfinite(ratio.value)
-        return f", with {with_interval(ratio, times)} times the regret" if known else ""
-
-    def _no_gain(self) -> str:
-        floor = "zero" if self.runs.uniform is None else "uniform play"
-        more = "a longer log" if self.replay else "more rounds or seeds"
-        return (
-            f"There is no gain for a sketch to keep: {self._reference_name()} is not shown to earn "
-            f"more than {floor}. Try {more}, or other features."
-        )
-
-    def _nothing_to_compare(self) -> str:
+    def why_nothing(self) -> str:
+        """Say why there is no sketch, or no reference."""
         if not self.seeds.any():
             return "No run finished with a reward, so there is nothing to compare."
-        if not self.tried_sketches:
+        if not self.is_sketch.any():
             reason = "No sketch was tried"
         elif self.has_exact or not self.references:
             reason = "Every sketch had runs that failed or saw no reward"
         else:
             reason = "There is no exact run and only one size of sketch"
         best = int(np.nanargmax(self.means))
-        unit = "an observed round" if self.replay else "a run"
+        mean = _units.with_error(self.means[best], self.errors[best])
         return (
-            f"{reason}, so none is recommended. "
-            f"The highest mean reward is that of {self.labels[best]}: "
-            f"{with_error(self.means[best], self.errors[best])} {unit}."
+            f"{reason}, so none is recommended. The highest mean reward is that of "
+            f"{self.labels[best]}: {mean} {'an observed round' if self.replay else 'a run'}."
         )
+
+    def _found(self, passing: list[int]) -> Recommendation:
+        """The answer that names the cheapest of the sketches that passed."""
+        faster, reference = self._exact_beats(passing), self.reference
+        # Where exact is faster, memory is all that a sketch can save.
+        limit = math.inf if faster else _SAME_TIME * self.seconds[passing].min()
+        fastest = [sketch for sketch in passing if not self.seconds[sketch] > limit]
+        chosen = min(fastest, key=lambda sketch: (self.bytes[sketch], -self.means[sketch]))
+        time = _cost(self.seconds[chosen], self.seconds[reference], "time", "s", " a round")
+        memory = _cost(self.bytes[chosen], self.bytes[reference], "memory", "B")
+        share, regret = self._kept(chosen)
+        sentence = (
+            f"The cheapest sketch that keeps {self.goal} is {self.labels[chosen]} "
+            f"({percent(share.value)} measured; {1 - RISK:.0%} confidence, "
+            f"{_units.counted(len(self.sketches), 'sketch', 'sketches')} compared){regret}. "
+            f"It takes {time} and {memory}."
+        )
+        smaller = self.bytes[chosen] < self.bytes[reference]
+        if faster:
+            advice = "use it unless memory is short" if smaller else "use it"
+            sentence += f" Exact is simply faster{self.at_dim}: {advice}."
+        elif not (smaller or _SAME_TIME * self.seconds[chosen] < self.seconds[reference]):
+            sentence += f" That saves nothing: use {self.labels[reference]}."
+        if share.seeds < AMPLE_SEEDS:
+            sentence += f" With only {share.seeds} seeds, a rare bad run could have been missed."
+        good = tuple(self.ids[sketch] for sketch in passing)
+        return Recommendation(
+            sentence, "found", self.ids[chosen], self.ids[reference], good, faster
+        )
+
+    def _no_gain(self) -> Recommendation:
+        floor = "zero" if self.runs.uniform is None else "uniform play"
+        more = "a longer log" if self.replay else "more rounds or seeds"
+        sentence = (
+            f"There is no gain for a sketch to keep: {self.name} is not shown to earn more than "
+            f"{floor}. Try {more}, or other features."
+        )
+        return self._without_choice("no_gain", sentence)
+
+    def _without_choice(self, verdict: Verdict, sentence: str) -> Recommendation:
+        if faster := self._exact_beats(self.sketches):
+            sentence += f" Exact is simply faster than every sketch compared{self.at_dim}."
+        return Recommendation(sentence, verdict, None, self.ids[self.reference], (), faster)
+
+    def _exact_beats(self, sketches: list[int]) -> bool:
+        slower = self.seconds[sketches] > _SAME_TIME * self.seconds[self.reference]
+        return self.has_exact and bool(slower.all())
+
+    def _kept(self, sketch: int) -> tuple[stats.Estimate, str]:
+        """The share that a sketch keeps, and a clause on its regret if that is known."""
+        pair = self.ids[sketch], self.ids[self.reference]
+        ratio = stats.regret_ratio(self.results, *pair)
+        clause = f", with {with_interval(ratio, _units.times)} times the regret"
+        share = stats.kept_share(self.results, *pair, of=self.runs.measure)
+        return share, clause if math.isfinite(ratio.value) else ""
+
+    def _best(self, sketch: int) -> str:
+        share, regret = self._kept(sketch)
+        if math.isnan(share.value):
+            return ""
+        return f" The best, {self.labels[sketch]}, kept {with_interval(share, percent)}{regret}."
 
 
 def _cost(own: float, other: float, name: str, unit: str, per: str = "") -> str:
@@ -320,5 +278,5 @@ def _cost(own: float, other: float, name: str, unit: str, per: str = "") -> str:
     elif ratio < 1:
         amount = f"{100 * ratio:.2g}% of the"
     else:
-        amount = f"{number(round(ratio, 1))} times the"
+        amount = f"{_units.number(round(ratio, 1))} times the"
     return f"{amount} {name} ({with_unit(own, unit)}{per} against {with_unit(other, unit)})"

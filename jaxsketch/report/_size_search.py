@@ -20,40 +20,25 @@ _WORDS = {
 def sentences(steps: Sequence[Step]) -> Iterator[str]:
     """A sentence for each policy, which says what became of each of its sizes."""
     for policy in dict.fromkeys(step.policy for step in steps):
-        last = {step.sketch_size: step for step in steps if step.policy == policy}
-        lead = "no size was confirmed"
-        sizes: dict[str, list[int]] = {}
-        for size, step in last.items():
+        clauses, sizes = ["no size was confirmed"], dict[str, list[str]]()
+        for size, step in {s.sketch_size: s for s in steps if s.policy == policy}.items():
+            words = "passed, but on fresh seeds " * step.fresh + _WORDS[step.outcome]
             if step.confirms:
-                lead = f"size {size:,} passed, and {step.seeds:,} fresh seeds confirmed it"
+                clauses[0] = f"size {size:,} passed, and {step.seeds:,} fresh seeds confirmed it"
             else:
-                words = _WORDS[step.outcome].format(seeds=step.seeds)
-                sizes.setdefault("passed, but on fresh seeds " * step.fresh + words, []).append(
-                    size
-                )
-        clauses = [_clause(own, words) for words, own in sizes.items()]
-        yield f"For {policy}, {'; '.join([lead, *clauses])}."
+                sizes.setdefault(words.format(seeds=step.seeds), []).append(f"{size:,}")
+        for words, (*others, last) in sizes.items():
+            several = f"sizes {', '.join(others)} and {last} {words.replace('was ', 'were ')}"
+            clauses.append(several if others else f"size {last} {words}")
+        yield f"For {policy}, {'; '.join(clauses)}."
 
 
 def table(steps: Sequence[Step]) -> Table:
     """A row for each test that was made."""
-    rows = [
-        [
-            step.policy,
-            f"{step.sketch_size:,}",
-            f"{step.seeds:,}" + " fresh" * step.fresh,
-            with_interval(Estimate(step.kept, step.low, step.high, step.seeds), percent),
-            "confirmed"
-            if step.confirms
-            else step.outcome.replace("_", " ").replace("keeps", "passes"),
-        ]
-        for step in steps
-    ]
-    return Table(["policy", "size", "seeds", "kept", "outcome"], rows)
-
-
-def _clause(sizes: Sequence[int], words: str) -> str:
-    *others, last = (f"{size:,}" for size in sizes)
-    if others:
-        return f"sizes {', '.join(others)} and {last} {words.replace('was ', 'were ')}"
-    return f"size {last} {words}"
+    rows = []
+    for step in steps:
+        kept = with_interval(Estimate(step.kept, step.low, step.high, step.seeds), percent)
+        seeds = f"{step.seeds:,}" + " fresh" * step.fresh
+        outcome = "confirmed" if step.confirms else step.outcome.replace("keeps", "passes")
+        rows.append([step.policy, f"{step.sketch_size:,}", seeds, kept, outcome.replace("_", " ")])
+    return Table(["Policy", "Size", "Seeds", "Kept", "Outcome"], rows)

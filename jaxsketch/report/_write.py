@@ -11,7 +11,7 @@ from jaxsketch._storage import _problems
 from jaxsketch.report._folder import publish
 from jaxsketch.report._page import page
 from jaxsketch.report._pictures import pdfs, pictures
-from jaxsketch.report._recommend import Recommendation, Recommendations, recommend_one
+from jaxsketch.report._recommend import Recommendation, Recommendations, recommend_each
 from jaxsketch.report._table import table
 
 
@@ -56,8 +56,7 @@ def write_files(
     For each of `pdf_axes` there is a PDF of regret against it. If there is any, so is table.tex.
     `figures` adds the whole set of `pdfs`, and table-time.tex.
     """
-    problems = stats.by_problem(results)
-    answers = Recommendations({label: recommend_one(own, keep) for label, own in problems.items()})
+    answers = recommend_each(results, keep)
     summary, drawn = stats.summary(results), pictures(results, answers)
     files = {
         "summary.csv": summary.reset_index("problem") if _problems.is_several(results) else summary,

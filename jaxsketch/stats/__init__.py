@@ -11,7 +11,7 @@ from jaxsketch._storage import _problems
 from jaxsketch.stats._runs import (
     Paired,
     Runs,
-    arguments,
+    argument_names,
     config_index,
     critical,
     is_replay,
@@ -116,11 +116,9 @@ def _summary(results: xr.Dataset) -> pd.DataFrame:
     for name in ("seconds_std", "backend", "label", "radius"):
         if name in results:  # Older results lack the first two.
             columns[name] = results[name].values
-    for name in arguments(results).get("axes", ()):
-        # An argument may share its name with a result, such as `label` or `seeds`.
-        renamed = f"{name}_argument"
-        stored = renamed if renamed in results.coords else name
-        columns[renamed if stored in columns else stored] = results[stored].values
+    for name in argument_names(results):
+        # An argument may share its name with a column, such as `seeds`.
+        columns[f"{name}_argument" if name in columns else name] = results[name].values
     return pd.DataFrame(columns, index=pd.Index(results["config"].values, name="config"))
 
 

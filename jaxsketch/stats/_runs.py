@@ -46,6 +46,12 @@ def arguments(results: xr.Dataset) -> dict[str, Any]:
     return json.loads(results.attrs.get("arguments", "{}"))
 
 
+def argument_names(results: xr.Dataset) -> list[str]:
+    """Return the coordinates that hold the policies' other arguments. Some have a suffix."""
+    names = arguments(results).get("axes", ())
+    return [f"{name}_argument" if f"{name}_argument" in results.coords else name for name in names]
+
+
 def is_one_sample(results: xr.Dataset) -> bool:
     """Whether all seeds met the same rounds, so that no error can be estimated from them."""
     return format_1.same_rounds(results) and not _is_log(results)

@@ -47,6 +47,12 @@ def test_time_is_drawn_against_an_axis_with_its_error(results):
     assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "Time a round")
 
 
+def test_a_state_of_no_bytes_leaves_the_axis_its_units(results):
+    results["state_bytes"][0] = 0
+    ax, _ = drawn(plots.against, results, "sketch_size", "state_bytes")
+    assert (ax.get_yscale(), ax.yaxis.get_major_formatter()(1e4)) == ("log", "10 kB")
+
+
 def test_a_method_keeps_its_colour_and_marker_and_its_sizes_are_shades(results):
     curves = drawn(plots.curves, results)[1]
     large, small = curves["mine m=32"], curves["mine m=8"]

@@ -75,7 +75,7 @@ def test_one_seed_of_one_round(keeping, tmp_path):
     assert not re.search(r"\b(nan|inf)\b", page)
 
 
-def test_a_replay_shows_its_sample_size_and_no_regret(replayed, tmp_path):
+def test_a_replay_shows_its_sample_size_and_no_regret(replayed, tmp_path, unrendered):
     report.write(replayed(np.full((1, 12), 80), 400, ["oful"], [0]), tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<td>0.200 ± 0.020</td><td>400</td>" in page
@@ -94,6 +94,12 @@ def test_a_full_disk_leaves_the_old_report(make, tmp_path, monkeypatch, unrender
     with pytest.raises(OSError, match="No space"):
         report.write(results.sel(config=[0]), tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_percentage_for_keep_is_refused_before_anything_is_written(keeping, tmp_path):
+    with pytest.raises(ValueError, match="keep is a share"):
+        report.write(keeping([1.0]), tmp_path, keep=95)
+    assert not os.listdir(tmp_path)
 
 
 def test_loads_neither_jax_nor_pyplot():
