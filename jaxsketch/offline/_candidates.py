@@ -26,18 +26,13 @@ def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]
     configs = [config for config in configs if config.constructor is not grid.NAMED[UNIFORM]]
     if not configs:
         raise ValueError("Uniform play is always judged. Give a policy that learns, too.")
-    found = {
-        name: _served(own, log) for name, own in zip(labels.labels(configs), configs, strict=True)
-    }
+    names = labels.labels(configs)
+    found = {name: _served(config, log) for name, config in zip(names, configs, strict=True)}
     # If another method is exact, add exact `auto`, so that its sketches have a fair reference.
     exact = {_method(found[name]) for name, size in sketch_sizes(found).items() if size is None}
-    for config, policy in zip(configs, list(found.values()), strict=True):
-        if (
-            config.constructor in (auto, auto_ts)
-            and exact
-            and _method(policy) not in exact
-            and log.dim <= _WIDEST_EXACT
-        ):
+    for name, config in zip(names, configs, strict=True):
+        may_be_exact = config.constructor in (auto, auto_ts) and log.dim <= _WIDEST_EXACT
+        if may_be_exact and exact and _method(found[name]) not in exact:
             whole = config.with_arguments({**config.arguments, "sketch_size": None})
             found.setdefault(f"{config.name} exact", _served(whole, log))
     if taken := found.keys() & {LOGGER, UNIFORM}:
@@ -66,29 +61,20 @@ def sizes_to_compare(policies: Mapping[str, Any], best: str) -> dict[str, int | 
 
 def _method(policy: Any) -> tuple[Any, ...]:
     """What a sketch and its exact form have in common."""
-    kind = type(getattr(innermost(policy), "estimator", None))
-    settings = adapt(policy).settings()
-    return (
-        Ridge if kind in (Recursive, Revisiting) else kind,
-        settings.get("exploration"),
-        settings.get("features"),
-    )
+    kind, settings = type(getattr(innermost(policy), "estimator", None)), adapt(policy).settings()
+    kind = Ridge if kind in (Recursive, Revisiting) else kind
+    return kind, settings.get("exploration"), settings.get("features")
 
 
 def _served(config: grid.Config, log: Replay) -> Any:
     """Remove the exploration bonus, which would favour the actions that the logger avoided."""
-    policy = _with_columns(config, log).build()
+    if log.is_sparse and config.constructor in (auto, auto_ts) and config.get("sketch_size"):
+        # With a fixed number of columns, the state fits in any agent.
+        config = config.with_arguments({"columns": SLOTS, **config.arguments})
+    policy = config.build()
     policy = policy if "beta" in config.arguments else without_bonus(policy)
     is_per_arm = adapt(policy).settings().get("per_arm")
     return per_arm(policy) if log.shared_context and not is_per_arm else policy
-
-
-def _with_columns(config: grid.Config, log: Replay) -> grid.Config:
-    """Fix the `columns` of `auto` on a sparse log, so that its state fits in any agent."""
-    is_auto = config.constructor in (auto, auto_ts) and config.get("sketch_size")
-    if not (log.is_sparse and is_auto):
-        return config
-    return config.with_arguments({"columns": SLOTS, **config.arguments})
 
 
 def _default(log: Replay, axes: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -1,8 +1,7 @@
 """Folds of a log, so that no row tests a policy or a reward model that was trained on it."""
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,11 +9,8 @@ from jax import Array
 
 from jaxsketch._core._pytree import is_key
 from jaxsketch.offline._estimators import Target
-from jaxsketch.offline._log import LogData
+from jaxsketch.offline._log import LogData, RowFunction
 from jaxsketch.offline._reward_model import RewardModel
-
-# Maps n row numbers to a table of shape (n, K), such as probabilities or predicted rewards.
-RowFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _RANDOM_PARTS, _TIME_PARTS = 5, 10
 
@@ -54,36 +50,34 @@ def time_folds(length: int) -> list[Fold]:
 
 
 class HeldOut:
-    """The test rows of each fold, with a function that predicts their rewards.
+    """The test rows of each fold, with their rewards as predicted from its training rows.
 
     Attributes:
         rows: the test rows of each fold in turn. All other arrays follow this order.
         predicted: the predicted reward of each row's logged action.
     """
 
-    def __init__(self, log: LogData, folds: list[tuple[list[np.ndarray], RowFunction]]) -> None:
-        """`folds` has, for each fold, its batches of test rows and its predictor."""
-        self._log, self._folds = log, folds
-        batches = [(rows, predict) for batches, predict in folds for rows in batches]
-        self.rows = np.concatenate([rows for rows, _ in batches])
-        self.predicted = np.concatenate(
-            [log.at_logged_actions(rows, predict(rows)) for rows, predict in batches]
-        ).astype(np.float64)
-
-    @classmethod
-    def cross_fitted(cls, log: LogData, folds: list[Fold]) -> "HeldOut":
-        """Fit the reward model once on each fold's training rows."""
-        model = RewardModel(log)
-        batches = [log.batches(fold.test, model.numbers_per_row) for fold in folds]
-        predictors = [functools.partial(model.predict, model.fit(fold.train)) for fold in folds]
-        return cls(log, list(zip(batches, predictors, strict=True)))
+    def __init__(self, log: LogData, folds: list[Fold], predict: RowFunction | None = None) -> None:
+        """Fit the reward model once for each fold, unless `predict` is given."""
+        self._log = log
+        if predict:
+            self._folds = [(log.batches(test), predict) for _, test in folds]
+        else:
+            model = RewardModel(log)
+            self._folds = [(log.batches(f.test, model.row_size), model.fit(f.train)) for f in folds]
+        self.rows = np.concatenate([fold.test for fold in folds])
+        found = [self._logged(rows, own(rows)) for batches, own in self._folds for rows in batches]
+        self.predicted = np.concatenate(found, dtype=np.float64)
 
     def target(self, policies: Iterable[RowFunction]) -> Target:
-        """Apply one policy to each fold. `policies` may be longer than the folds, or endless."""
-        log, weights, expected = self._log, [], []
-        for (batches, predict), probabilities in zip(self._folds, policies, strict=False):
+        """Apply one policy to each fold."""
+        chances, expected = [], []
+        for (batches, predict), probabilities in zip(self._folds, policies, strict=True):
             for rows in batches:
-                table = probabilities(rows)
-                weights.append(log.at_logged_actions(rows, table) / log.propensities[rows])
+                chances.append(self._logged(rows, table := probabilities(rows)))
                 expected.append(np.einsum("nk,nk->n", table, predict(rows)))
-        return Target(np.concatenate(weights), np.concatenate(expected))
+        weights = np.concatenate(chances) / self._log.propensities[self.rows]
+        return Target(weights, np.concatenate(expected))
+
+    def _logged(self, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+        return table[np.arange(len(rows)), self._log.actions[rows]]

@@ -1,9 +1,9 @@
 """`evaluate`: trains and compares several policies on one log."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,25 +14,12 @@ from jax import Array
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.agent import Agent
-from jaxsketch.offline import _findings
-from jaxsketch.offline._candidates import (
-    LOGGER,
-    UNIFORM,
-    candidates,
-    sizes_to_compare,
-    sketch_sizes,
-)
-from jaxsketch.offline._cross_fitting import (
-    Fold,
-    HeldOut,
-    RowFunction,
-    random_folds,
-    shuffled,
-    time_folds,
-)
+from jaxsketch.offline import _candidates, _findings
+from jaxsketch.offline._candidates import LOGGER, UNIFORM
+from jaxsketch.offline._cross_fitting import Fold, HeldOut, random_folds, shuffled, time_folds
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._findings import Finding
-from jaxsketch.offline._log import AnyLog, LogData, read_log
+from jaxsketch.offline._log import AnyLog, RowFunction, read_log
 from jaxsketch.offline._runner import PolicyRunner
 from jaxsketch.offline._stored import as_it_stands
 from jaxsketch.offline._verdict import Comparison, Verdict, smallest_sketch
@@ -148,7 +135,7 @@ def evaluate(
     key = jax.random.key(0) if key is None else key
     agents = dict(agents or {})
     trains = axes or not (agents and policies == [])
-    named = candidates(data.env, policies, axes) if trains else {}
+    named = _candidates.candidates(data.env, policies, axes) if trains else {}
     if taken := agents.keys() & {LOGGER, UNIFORM, *named}:
         raise ValueError(f"The name {taken.pop()!r} is taken; give the agent another.")
     runners = {name: PolicyRunner(policy, data) for name, policy in named.items()}
@@ -158,34 +145,32 @@ def evaluate(
 
     order = np.arange(length) if in_order else shuffled(key, length)
     folds = time_folds(length) if in_order else random_folds(order, data.users)
-    steps, total = itertools.count(1), len(runners) * len(folds) + len(agents) + 2
+    steps, total = itertools.count(1), len(sizes) * len(folds) + 2
 
     def step_done() -> None:
         if progress:
             progress(next(steps), total)
 
-    def trained(runner: PolicyRunner) -> Iterator[RowFunction]:
-        for fold, state in zip(folds, _train(key, runner, folds, in_order), strict=True):
+    def in_each_fold(name: str) -> Iterator[RowFunction]:
+        if name in agents:
+            served = iter([as_it_stands(agents[name], log, data)] * len(folds))
+        else:
+            served = _trained(key, runners[name], folds, in_order, floor)
+        for probabilities in served:
             step_done()
-            probabilities = runner.fixed(key, state, _played_items(data, fold))
-            yield functools.partial(_as_served, probabilities, data, floor)
+            yield probabilities
 
-    held_out = HeldOut.cross_fitted(data, folds)
+    held_out, targets = HeldOut(data, folds), {}
     step_done()
     sample = data.sample(held_out.rows, held_out.predicted, **settings)
-    uniform, targets = held_out.target(itertools.repeat(data.uniform_probabilities)), {}
+    uniform = held_out.target([data.uniform_probabilities] * len(folds))
     for name in (*agents, *runners):
         try:
-            if name in runners:
-                targets[name] = held_out.target(trained(runners[name]))
-            else:
-                stored = as_it_stands(agents[name], log, data)
-                targets[name] = held_out.target(itertools.repeat(stored))
-                step_done()
+            targets[name] = held_out.target(in_each_fold(name))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
 
-    comparison = Comparison.of(sample, targets)
+    comparison = Comparison(sample, targets)
     best = comparison.best
     weights = targets[best].weights * sample.row_weights
     findings = _findings.check_target(data, weights, best, in_order, clip)
@@ -194,7 +179,7 @@ def evaluate(
     needed = comparison.rows_needed(length) if verdict == "cannot_tell" else None
     size_sentence, smallest = "Nor can it tell how small a sketch will do.", None
     if verdict != "untrusted":
-        compared = sizes_to_compare(named, best)
+        compared = _candidates.sizes_to_compare(named, best)
         size_sentence, smallest = smallest_sketch(sample, targets, uniform, compared, keep)
     has_leak = any(found.kind == "leak" for found in findings)
     is_harmful = has_leak or sample.difference(targets[best], uniform).interval[1] < 0
@@ -213,7 +198,7 @@ def evaluate(
         size_sentence=size_sentence,
         smallest=smallest,
         estimates=_estimates(sample, {LOGGER: sample.logger, UNIFORM: uniform, **targets}),
-        lifts=_lifts(comparison, targets, sketch_sizes(named), sizes),
+        lifts=_lifts(comparison, named, sizes),
         findings=findings,
         policy=named[best],
         state=state,
@@ -223,60 +208,45 @@ def evaluate(
     )
 
 
-def _train(key: Array, runner: PolicyRunner, folds: list[Fold], in_order: bool) -> Iterator[Any]:
-    """Yield the state after each fold's training rows. Folds in time extend the last one's."""
-    state, learnt = runner.init(key), 0
-    for fold in folds:
-        state = runner.learn(state if in_order else runner.init(key), fold.train[learnt:])
-        learnt = len(fold.train) if in_order else 0
-        yield state
-
-
-def _played_items(log: LogData, fold: Fold) -> np.ndarray | None:
-    """Mark the items that the training rows played, since an agent gives others only a trial."""
-    played = np.isin(np.arange(len(log.env.labels)), log.actions[fold.train])
+def _trained(
+    key: Array, runner: PolicyRunner, folds: list[Fold], in_order: bool, floor: float
+) -> Iterator[RowFunction]:
+    """Yield what an agent would serve after each fold's training rows."""
+    log, state, learnt = runner.log, runner.init(key), 0
     has_items = log.env.has_contexts and log.env.items is not None
-    return played if has_items and played.any() and not played.all() else None
 
+    def with_floor(probabilities: RowFunction, rows: np.ndarray) -> np.ndarray:
+        table, uniform = probabilities(rows), log.uniform_probabilities(rows)
+        least = np.divide(table, uniform, out=np.ones_like(table), where=uniform > 0).min(axis=1)
+        share = np.divide(floor - least, 1 - least, out=np.zeros_like(least), where=least < floor)
+        return table + share[:, None] * (uniform - table)
 
-def _as_served(
-    probabilities: RowFunction, log: LogData, floor: float, rows: np.ndarray
-) -> np.ndarray:
-    """Apply the floor to a table of probabilities, as an agent does to each request's."""
-    table, uniform = probabilities(rows), log.uniform_probabilities(rows)
-    least = np.divide(table, uniform, out=np.ones_like(table), where=uniform > 0).min(axis=1)
-    share = np.divide(floor - least, 1 - least, out=np.zeros_like(least), where=least < floor)
-    return table + share[:, None] * (uniform - table)
+    for train, _ in folds:
+        # Folds in time extend the last one's training rows.
+        state = runner.learn(state if in_order else runner.init(key), train[learnt:])
+        learnt = len(train) if in_order else 0
+        # An agent gives only a trial to an item that it was not trained on.
+        played = np.isin(np.arange(len(log.env.labels)), log.actions[train])
+        preferred = played if has_items and played.any() and not played.all() else None
+        yield partial(with_floor, runner.fixed(key, state, preferred))
 
 
 def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:
     rows = []
-    for name, target in targets.items():
-        for estimator in _ESTIMATORS:
-            # The logger's own mean needs no weights, so all three are one figure.
-            found = getattr(sample, "self_normalised" if name == LOGGER else estimator)(target)
-            rows.append(
-                (name, estimator, found.value, *found.interval, found.effective_sample_size)
-            )
+    for (name, target), estimator in itertools.product(targets.items(), _ESTIMATORS):
+        # The logger's own mean needs no weights, so all three are one figure.
+        found = getattr(sample, "self_normalised" if name == LOGGER else estimator)(target)
+        rows.append((name, estimator, found.value, *found.interval, found.effective_sample_size))
     names = ["policy", "estimator", "value", "low", "high", "effective_sample_size"]
     return pd.DataFrame(rows, columns=names)
 
 
-def _lifts(
-    comparison: Comparison,
-    targets: Mapping[str, Target],
-    sketches: Mapping[str, int | None],
-    sizes: Mapping[str, int],
-) -> pd.DataFrame:
-    rows = [
-        (name, sketches.get(name) or 0, sizes[name], lift.value, *lift.interval)
-        for name, lift in comparison.lifts.items()
-    ]
-    table = pd.DataFrame(
-        rows, columns=["policy", "sketch_size", "state_bytes", "lift", "low", "high"]
-    )
-    return table.assign(
-        mean_weight=[
-            np.mean(own.weights * comparison.sample.row_weights) for own in targets.values()
-        ]
-    )
+def _lifts(found: Comparison, policies: dict[str, Any], sizes: dict[str, int]) -> pd.DataFrame:
+    rows, sketches = [], _candidates.sketch_sizes(policies)
+    for name, lift in found.lifts.items():
+        weight = np.mean(found.targets[name].weights * found.sample.row_weights)
+        rows.append(
+            (name, sketches.get(name) or 0, sizes[name], lift.value, *lift.interval, weight)
+        )
+    names = ["policy", "sketch_size", "state_bytes", "lift", "low", "high", "mean_weight"]
+    return pd.DataFrame(rows, columns=names)

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsketch.offline._action_counts import FALSE_ALARMS, count_actions
+from jaxsketch.offline._action_counts import FALSE_ALARMS, find_wrong_count
 from jaxsketch.offline._estimators import Sample
 from jaxsketch.offline._intervals import effective_size, mean_weight_interval
 from jaxsketch.offline._leaks import find_leak, surely_exceeds_one
@@ -69,14 +69,9 @@ def check(log: AnyLog, *, in_order: bool = False) -> tuple[Finding, ...]:
 def check_log(
     log: LogData, in_order: bool = False, clip: float | None = None
 ) -> tuple[Finding, ...]:
-    return (
-        _overlap(log),
-        _weights(log),
-        _actions(log),
-        _order(log, in_order),
-        _size(log.uniform_weights, "uniform play", clip, log.rewards),
-        *_leak(log),
-    )
+    size = _size(log.uniform_weights, "uniform play", clip, log.rewards)
+    found = _overlap(log), _weights(log), _actions(log), _order(log, in_order), size
+    return (*found, Finding("leak", "fault", leak)) if (leak := find_leak(log)) else found
 
 
 def check_target(
@@ -208,49 +203,9 @@ def _actions(log: LogData) -> Finding:
         return Finding("actions", "ok", "Each row lists the actions that it had on offer.")
     # If the log is sorted by action, only the whole log is a fair sample.
     num_parts = 1 if _is_sorted(log.actions) else min(_PARTS, log.env.horizon)
-    spans, ratios, too_few, too_many = count_actions(log, num_parts)
-    labels, lengths = log.env.labels, np.ptp(spans, axis=1)
-    overall = ratios[lengths.argmax()]
-    if len(actions := np.flatnonzero((too_few & (ratios < overall / 2)).any(axis=0))):
-        absent = too_few & (ratios < overall / 4)
-        absent = (absent if absent[:, actions[0]].any() else too_few)[:, actions[0]]
-        first, last = spans[np.argmax(lengths * absent)]
-        message = (
-            f"Actions come and go ({listed([labels[action] for action in actions])}): "
-            f"{labels[actions[0]]} is all but absent from rows {first:,} to {last - 1:,} (from "
-            "0), so estimates mistake what a policy could have played there. Say which actions "
-            "were on offer in each row, by offered= or jaxsketch evaluate --offered."
-        )
-        return Finding("actions", "fault", message)
-    if (wrong := (too_few | too_many)[lengths.argmax()]).any():
-        action = int(np.argmax(wrong * abs(np.log(overall.clip(1e-9)))))
-        message = (
-            f"Action {labels[action]} is played {overall[action]:.2g} times as often as its "
-            "propensities say. Either they are not the logger's, or it was not always on offer, or "
-            "rows were dropped unevenly."
-        )
+    if message := find_wrong_count(log, num_parts):
         return Finding("actions", "fault", message)
     return Finding("actions", "ok", "No action comes or goes, as far as its plays can show.")
-
-
-def _leak(log: LogData) -> list[Finding]:
-    if (leak := find_leak(log)) is None:
-        return []
-    column, reveals = leak
-    name = log.column_names.get(column)
-    subject = f"Feature {column} (from 0)" if name is None else f"The column {name!r}"
-    evidence, doubt = "whether the row paid, whatever the action was", ""
-    if reveals == "action":
-        evidence = "the action better than the logged propensities allow"
-        doubt = (
-            " If it was known beforehand, then either these propensities are not the logger's, or "
-            "each user was kept on one action and --user must name them."
-        )
-    message = (
-        f"{subject} tells {evidence}, so it was known only after the decision. Leave it out, as "
-        f"--drop does.{doubt}"
-    )
-    return [Finding("leak", "fault", message)]
 
 
 def _order(log: LogData, in_order: bool) -> Finding:

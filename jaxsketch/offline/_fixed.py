@@ -1,6 +1,5 @@
 """The value of a policy that does not learn."""
 
-import itertools
 from typing import Any
 
 import jax
@@ -11,9 +10,9 @@ from numpy.typing import ArrayLike
 from jaxsketch._core import _checks
 from jaxsketch.envs.logged import positions
 from jaxsketch.offline import _findings
-from jaxsketch.offline._cross_fitting import HeldOut, RowFunction, random_folds, shuffled
+from jaxsketch.offline._cross_fitting import Fold, HeldOut, random_folds, shuffled
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
-from jaxsketch.offline._log import AnyLog, LogData, read_log
+from jaxsketch.offline._log import AnyLog, LogData, RowFunction, read_log
 from jaxsketch.offline._runner import PolicyRunner
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import warn_if_guessing
@@ -53,10 +52,9 @@ def importance_weighted(
         >>> js.offline.importance_weighted(np.ones(400, int), log).value
         1.0
     """
-    data, settings = read_log(log), check_settings(confidence, clip)
-    normalise = _checks.flag("normalise", normalise)
+    data, normalise = read_log(log), _checks.flag("normalise", normalise)
     no_model = np.broadcast_to(0.0, (data.env.horizon, len(data.env.labels)))
-    sample, found = _apply(target, data, state, key, no_model, settings)
+    sample, found = _apply(target, data, state, key, no_model, check_settings(confidence, clip))
     return sample.self_normalised(found) if normalise else sample.importance_weighted(found)
 
 
@@ -98,9 +96,16 @@ def doubly_robust(
         >>> round(js.offline.doubly_robust(np.ones(400, int), log).value, 2)
         1.0
     """
-    data, settings = read_log(log), check_settings(confidence, clip)
-    table = None if predictions is None else _check_predictions(predictions, data)
-    sample, found = _apply(target, data, state, key, table, settings)
+    data, table = read_log(log), None if predictions is None else np.asarray(predictions)
+    shape = data.env.horizon, len(data.env.labels)
+    if table is not None and not (
+        table.shape == shape and table.dtype.kind in "biuf" and np.isfinite(table).all()
+    ):
+        raise ValueError(
+            f"predictions must hold a finite number for each row and action, {shape}; "
+            f"got {table.dtype} of shape {table.shape}."
+        )
+    sample, found = _apply(target, data, state, key, table, check_settings(confidence, clip))
     return sample.doubly_robust(found)
 
 
@@ -113,7 +118,7 @@ def _apply(
     settings: dict[str, Any],
 ) -> tuple[Sample, Target]:
     """Find the target's weights and predicted rewards in every row, and check them."""
-    key, length = jax.random.key(0) if key is None else key, log.env.horizon
+    key, rows = jax.random.key(0) if key is None else key, np.arange(log.env.horizon)
     if hasattr(target, "select"):
         if state is None:
             raise ValueError("To fix a policy, give its state, as state=.")
@@ -122,10 +127,10 @@ def _apply(
     else:
         probabilities = _from_array(np.asarray(target), log)
     if predictions is None:
-        held_out = HeldOut.cross_fitted(log, random_folds(shuffled(key, length), log.users))
+        held_out = HeldOut(log, folds := random_folds(shuffled(key, len(rows)), log.users))
     else:
-        held_out = HeldOut(log, [(log.batches(np.arange(length)), predictions.__getitem__)])
-    found = held_out.target(itertools.repeat(probabilities))
+        held_out = HeldOut(log, folds := [Fold(rows[:0], rows)], predictions.__getitem__)
+    found = held_out.target([probabilities] * len(folds))
     if not found.weights.any():
         raise ValueError("No row of the log counts for this policy, so nothing can be estimated.")
     weights = found.weights * log.row_weights[held_out.rows]
@@ -164,13 +169,3 @@ def _from_array(target: np.ndarray, log: LogData) -> RowFunction:
                     f"target must hold {what}, but row {row} (from 0) has {target[row]}."
                 )
     return probabilities
-
-
-def _check_predictions(predictions: ArrayLike, log: LogData) -> np.ndarray:
-    table, shape = np.asarray(predictions), (log.env.horizon, len(log.env.labels))
-    if table.shape != shape or table.dtype.kind not in "biuf" or not np.isfinite(table).all():
-        raise ValueError(
-            f"predictions must hold a finite number for each row and action, {shape}; "
-            f"got {table.dtype} of shape {table.shape}."
-        )
-    return table

@@ -26,11 +26,11 @@ def surely_exceeds_one(weights: np.ndarray, level: float = FALSE_ALARMS) -> bool
     return bool(max(log_wealth) > np.log(len(_STAKES) / level))
 
 
-def find_leak(log: LogData) -> tuple[int, str] | None:
-    """Return a column of the contexts, and what it gives away: "action" or "reward"."""
+def find_leak(log: LogData) -> str:
+    """Describe a column of the contexts that gives away the action or the reward, if one does."""
     length = len(log.actions)
     if log.env.starts is not None or log.env.rows.shape[0] != length:
-        return None
+        return ""
     table = log.env.rows.on_host()
     most = np.clip(_MOST_CELLS * length // max(table.size, 1), _MOST_ROWS // 10, _MOST_ROWS)
     rows = np.arange(0, length, -(-length // most))
@@ -42,12 +42,26 @@ def find_leak(log: LogData) -> tuple[int, str] | None:
     for column, values in _columns(table[rows]):
         groupings = _groupings(values)
         if _marks_clicks(groupings[0], rewards):
-            return column, "reward"
+            return _message(log, column, "whether the row paid, whatever the action was")
         wealth = [_log_wealth(*bet, row_weights, groups) for bet in bets for groups in groupings]
         evidence[column] = max(wealth) - np.log(len(wealth))
-    if evidence and max(evidence.values()) > np.log(len(evidence) / FALSE_ALARMS):
-        return max(evidence, key=evidence.__getitem__), "action"
-    return None
+    if not (evidence and max(evidence.values()) > np.log(len(evidence) / FALSE_ALARMS)):
+        return ""
+    column = max(evidence, key=evidence.__getitem__)
+    return (
+        f"{_message(log, column, 'the action better than the logged propensities allow')} If it "
+        "was known beforehand, then either these propensities are not the logger's, or each user "
+        "was kept on one action and --user must name them."
+    )
+
+
+def _message(log: LogData, column: int, told: str) -> str:
+    name = log.column_names.get(column)
+    start = f"Feature {column} (from 0)" if name is None else f"The column {name!r}"
+    return (
+        f"{start} tells {told}, so it was known only after the decision. Leave it out, as --drop "
+        "does."
+    )
 
 
 def _users_keep_their_actions(log: LogData, users: np.ndarray) -> bool:

@@ -1,20 +1,20 @@
 """A log in the two forms that estimates need: an environment, and float64 columns on the host."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsketch.data import Log
 from jaxsketch.envs import _rows
 from jaxsketch.envs.logged import Replay, replay
 from jaxsketch.offline._estimators import Sample
 
-if TYPE_CHECKING:
-    from jaxsketch.data import Log
-
-AnyLog: TypeAlias = "Replay | Log"
+AnyLog: TypeAlias = Replay | Log
+# Maps n row numbers to a table of shape (n, K), such as probabilities or predicted rewards.
+RowFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 NUMBERS_AT_ONCE = 2**20  # The most numbers that a table of one batch of rows may hold.
 
@@ -47,10 +47,6 @@ class LogData(NamedTuple):
         """Split the rows so that a batch's tables of K or `width` columns stay small."""
         most = max(1, NUMBERS_AT_ONCE // max(width, len(self.env.labels)))
         return np.array_split(rows, -(-len(rows) // most))
-
-    def at_logged_actions(self, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """Pick each row's logged action from a table of shape (n, K)."""
-        return table[np.arange(len(rows)), self.actions[rows]]
 
     def offered(self, rows: np.ndarray) -> np.ndarray:
         """Say which actions were on offer in these rows, as (n, K) booleans."""
@@ -86,10 +82,8 @@ def read_log(log: AnyLog) -> LogData:
     )
 
 
-def _as_replay(log: Any) -> Replay:
+def _as_replay(log: Log) -> Replay:
     """Make the same arms as the log's encoding does, so that an agent can take over a state."""
-    from jaxsketch.data import Log
-
     if not isinstance(log, Log):
         raise ValueError(
             f"log must come from envs.replay or data.load_log, got {type(log).__name__}."

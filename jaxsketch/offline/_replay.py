@@ -12,7 +12,7 @@ from jaxsketch._core._pytree import Packed
 from jaxsketch._simulation._advance import Stage
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline import _findings
-from jaxsketch.offline._estimators import Estimate, Sample, check_settings
+from jaxsketch.offline._estimators import Estimate, check_settings
 from jaxsketch.offline._intervals import critical_value, effective_size
 from jaxsketch.offline._log import AnyLog, read_log
 from jaxsketch.policies.base import Policy
@@ -74,21 +74,13 @@ def replay(
     if not kept.any():
         reasons = "".join(f" {found}" for found in findings if found.level != "ok")
         raise ValueError(f"No row of the log counts for this policy.{reasons}")
-    thinning = np.minimum(float(env.acceptance) / np.asarray(env.propensities), 1)
-    return _estimate(sample, kept, thinning, run_variance / (1 if in_order else len(means)))
 
-
-def _estimate(
-    sample: Sample, kept: np.ndarray, thinning: np.ndarray, run_variance: float
-) -> Estimate:
-    """Weigh each row by the share of runs that `kept` it, and add the variance between runs.
-
-    More runs do not average out the noise of the log, since each run has learnt from that noise.
-    The log's part of the variance is therefore at least that of one run without thinning.
-    """
+    # A row's weight is the share of runs that kept it. Each run has learnt from the log's noise, so
+    # more runs do not lower that part of the variance below one run's without thinning.
     value, curve = sample.weighted_mean(kept)
-    shares = kept / kept.sum()
-    of_one_run = (shares * thinning) @ (sample.rewards - value) ** 2 / kept.sum()
+    thinning = np.minimum(float(env.acceptance) / np.asarray(env.propensities), 1)
+    of_one_run = (kept / kept.sum() * thinning) @ (sample.rewards - value) ** 2 / kept.sum()
+    run_variance /= 1 if in_order else len(means)
     curve = curve._replace(variance=max(curve.variance, of_one_run) + run_variance)
     critical = sample.critical_value(kept)
     if run_variance > 0:

@@ -4,13 +4,14 @@ The model only lowers the variance, so it may be rough. It is fitted to a sample
 and needs no compilation.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from jaxsketch.offline._log import LogData
+from jaxsketch.offline._log import LogData, RowFunction
 
 _RIDGES = (1e4, 1e3, 1e2, 10.0, 1.0, 0.1)  # These suit rows of length about 1.
 _MOST_ROWS, _MOST_NUMBERS = 50_000, 4_000_000  # The limits of a fit, and of each of its arrays.
@@ -18,15 +19,10 @@ _MOST_LISTED_COLUMNS = 128  # The actions' features that are kept, where rows li
 _HELD_OUT, _SOLVER_STEPS = 5, 25
 
 
-class Scaling(NamedTuple):
+class _Scaling:
     """Scales rows to a length of about 1, whatever their units, and appends a constant."""
 
-    columns: np.ndarray
-    centre: np.ndarray
-    factors: np.ndarray
-
-    @classmethod
-    def of(cls, table: Any, most_columns: int) -> "Scaling":
+    def __init__(self, table: Any, most_columns: int) -> None:
         step = max(1, table.shape[0] * _width(table) // _MOST_NUMBERS)
         sample = table[::step].astype(np.float64)
         if sparse.issparse(sample):
@@ -39,19 +35,14 @@ class Scaling(NamedTuple):
         varied = np.flatnonzero(sizes > 1e-9 * abs(centre))
         shares = squares[varied] / sizes[varied] ** 2
         kept = np.sort(np.argsort(-shares, kind="stable")[:most_columns])
-        columns = varied[kept]
-        return cls(columns, centre[columns], 1 / (sizes[columns] * np.sqrt(shares[kept].sum())))
+        self.columns, self.centre = varied[kept], centre[varied[kept]]
+        self.factors = 1 / (sizes[self.columns] * np.sqrt(shares[kept].sum()))
 
     def __call__(self, rows: Any) -> Any:
         rows, ones = rows[:, self.columns], np.ones((rows.shape[0], 1))
         if sparse.issparse(rows):
             return sparse.hstack([rows * self.factors, ones], format="csr")
         return np.hstack([(rows - self.centre) * self.factors, ones])
-
-
-class Coefficients(NamedTuple):
-    intercept: float
-    weights: np.ndarray  # (a row's features, an action's features)
 
 
 class RewardModel:
@@ -70,31 +61,27 @@ class RewardModel:
         if env.items is not None:
             items = env.items.on_host()
             most = _MOST_NUMBERS // count if env.candidates is None else _MOST_LISTED_COLUMNS
-            self._actions = Scaling.of(items, most)(items)
+            self._actions = _Scaling(items, most)(items)
         elif env.has_contexts:
             self._actions = sparse.hstack([sparse.eye_array(count), np.ones((count, 1))], "csr")
         else:
             self._actions = np.ones((count, 1))
-        self._scaling = Scaling.of(self._table, _MOST_NUMBERS // self._actions.shape[1])
+        self._scaling = _Scaling(self._table, _MOST_NUMBERS // self._actions.shape[1])
         self._width = max(_width(self._table), self._actions.shape[1])
         self._range = log.rewards.min(), log.rewards.max()
+        # How many numbers a prediction holds in memory for each row.
+        self.row_size = self._width * (1 if env.has_contexts else count)
 
-    @property
-    def numbers_per_row(self) -> int:
-        """How many numbers `predict` holds in memory for each row."""
-        return self._width * (1 if self._env.has_contexts else len(self._env.labels))
-
-    def fit(self, rows: np.ndarray) -> Coefficients:
-        """Fit with the ridge that best predicts a fifth of the rows from the others."""
+    def fit(self, rows: np.ndarray) -> RowFunction:
+        """Fit with the ridge that best predicts a fifth of the rows, and return the predictor."""
         most = min(_MOST_ROWS, max(_HELD_OUT, _MOST_NUMBERS // self._width))
         rows = rows[:: max(1, -(-len(rows) // most))]
+        intercept = float(self._log.rewards[rows].mean()) if len(rows) else 0.0
         best = np.zeros((len(self._scaling.columns) + 1, self._actions.shape[1]))
         if len(rows) < _HELD_OUT:
-            return Coefficients(float(self._log.rewards[rows].mean()) if len(rows) else 0.0, best)
-        intercept, held = float(self._log.rewards[rows].mean()), slice(None, None, _HELD_OUT)
-        train, test = (
-            self._regression(part, intercept) for part in (np.delete(rows, held), rows[held])
-        )
+            return partial(self._predict, intercept, best)
+        train = self._regression(np.delete(rows, np.s_[::_HELD_OUT]), intercept)
+        test = self._regression(rows[::_HELD_OUT], intercept)
         weights, least, chosen, misses = best, test.error(best), None, 0
         for ridge in _RIDGES:
             weights = train.solve(ridge, weights)
@@ -104,25 +91,22 @@ class RewardModel:
                 break
         if chosen is not None:
             best = self._regression(rows, intercept).solve(chosen, best)
-        return Coefficients(intercept, best)
+        return partial(self._predict, intercept, best)
 
-    def predict(self, fit: Coefficients, rows: np.ndarray) -> np.ndarray:
-        """Predict the reward of every action in these rows, (n, K)."""
+    def _predict(self, intercept: float, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self._env.has_contexts:
-            found = (self._actions @ (self._scaling(self._table[rows]) @ fit.weights).T).T
+            found = (self._actions @ (self._scaling(self._table[rows]) @ weights).T).T
         elif self._env.candidates is not None:
             listed = np.asarray(self._env.candidates)[rows]
-            projected = self._scaling(self._table[rows]) @ fit.weights
+            projected = self._scaling(self._table[rows]) @ weights
             found = np.stack([(self._actions[own] * projected).sum(axis=1) for own in listed.T], 1)
         else:
             indices = self._env.places(rows[:, None], np.arange(len(self._env.labels)))
-            arms = self._scaling(self._table[indices.ravel()])
-            found = (arms @ fit.weights).reshape(indices.shape)
-        return np.clip(fit.intercept + found, *self._range)
+            found = (self._scaling(self._table[indices.ravel()]) @ weights).reshape(indices.shape)
+        return np.clip(intercept + found, *self._range)
 
     def _regression(self, rows: np.ndarray, intercept: float) -> "_Regression":
-        actions = self._log.actions[rows]
-        indices = rows
+        actions, indices = self._log.actions[rows], rows
         if self._env.candidates is not None:
             actions = np.asarray(self._env.candidates)[rows, actions]
         elif not self._env.has_contexts:

@@ -18,8 +18,7 @@ from jaxsketch._core._pytree import Packed
 from jaxsketch._simulation._advance import suited
 from jaxsketch.arms import entries
 from jaxsketch.envs.logged import Replay
-from jaxsketch.offline._cross_fitting import RowFunction
-from jaxsketch.offline._log import NUMBERS_AT_ONCE, LogData
+from jaxsketch.offline._log import NUMBERS_AT_ONCE, LogData, RowFunction
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.greedy_form import is_greedy
 
@@ -35,7 +34,7 @@ class PolicyRunner:
         if not log.env.finite:
             raise ValueError("The log's features are not all finite, so a policy cannot choose.")
         self._policy, self._packed = policy, Packed.of(policy)
-        self._log, self._env = log, suited(log.env, policy)
+        self.log, self._env = log, suited(log.env, policy)
         self._arms = jax.eval_shape(Replay.arms, self._env, np.int32(0))
 
     def init(self, key: Array) -> Any:
@@ -104,7 +103,7 @@ class PolicyRunner:
         item_weights = (env.items.on_host() @ weights.reshape(shape).T).T
 
         def probabilities(rows: np.ndarray) -> np.ndarray:
-            allowed = _limited(self._log.offered(rows), preferred)
+            allowed = _limited(self.log.offered(rows), preferred)
             scores = np.where(allowed, env.rows.on_host()[rows] @ item_weights, -np.inf)
             best = scores.max(axis=1, keepdims=True)
             if not np.isfinite(best).all():

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from jaxsketch.agent import Agent
-from jaxsketch.offline._cross_fitting import RowFunction
-from jaxsketch.offline._log import AnyLog, LogData
+from jaxsketch.envs.logged import Replay
+from jaxsketch.offline._log import AnyLog, LogData, RowFunction
 
 _ROWS_AT_ONCE = 256
+_contexts, _arms = jax.jit(Replay.features), jax.jit(jax.vmap(Replay.arms, (None, 0)))
 
 
 def as_it_stands(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
@@ -46,11 +47,11 @@ def as_it_stands(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
 
 def _requests(agent: Agent, log: Any) -> tuple[Callable[[np.ndarray], Any], Any]:
     """Return a function from n rows to a batch for `choose`, and any names that each row lists."""
-    if not hasattr(log, "encoding"):
+    if isinstance(log, Replay):
         if agent.encoding is not None:
             raise ValueError("It takes raw requests, so the log must come from data.load_log.")
         if log.shared_context and agent.actions:
-            return lambda rows: jax.device_get(_contexts(log, rows)), None
+            return lambda rows: jax.device_get(_contexts(log, rows, np.zeros_like(rows))), None
         return lambda rows: jax.device_get(_arms(log, rows)), None
     if log.requests is None:
         raise ValueError("It needs the raw requests: give load_log keep_requests=True.")
@@ -60,13 +61,3 @@ def _requests(agent: Agent, log: Any) -> tuple[Callable[[np.ndarray], Any], Any]
     if isinstance(kept, list):
         return lambda rows: [kept[row] for row in rows], listed
     return kept.__getitem__, listed
-
-
-@jax.jit
-def _arms(log: Any, rows: jax.Array) -> Any:
-    return jax.vmap(log.arms)(rows)
-
-
-@jax.jit
-def _contexts(log: Any, rows: jax.Array) -> Any:
-    return log.features(rows, log.actions[rows])

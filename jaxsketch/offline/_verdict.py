@@ -1,15 +1,16 @@
 """The conclusions of an evaluation: which policy beats the logger, and which sketch suffices."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from jaxsketch.offline._estimators import Estimate, Sample, Target
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._intervals import critical_value, simultaneous_confidence
-from jaxsketch.offline._words import counted, roughly, rounded
+from jaxsketch.offline._words import counted, rounded
 
 Verdict = Literal["better", "worse", "cannot_tell", "untrusted"]
 
@@ -17,32 +18,17 @@ _POWER = 0.8416  # The normal quantile for finding a lift four times in five.
 _WORTHWHILE = 0.1  # If no lift shows, plan for this one, as a share of the logger's reward.
 
 
-class Comparison(NamedTuple):
+class Comparison:
     """Each policy's lift over the logger.
 
     The intervals hold simultaneously, so the best policy's is valid although it was picked.
     """
 
-    sample: Sample
-    lifts: dict[str, Estimate]
-    best: str
-    critical: float  # How many standard errors an interval reaches to each side.
-    usual_error: float  # The best lift's standard error, if its rows had the log's average noise.
-
-    @classmethod
-    def of(cls, sample: Sample, targets: Mapping[str, Target]) -> "Comparison":
-        strict, lifts = _differences(sample, targets, sample.logger)
-        shown = [name for name, lift in lifts.items() if lift.interval[0] > 0]
-        best = max(shown or lifts, key=lambda name: lifts[name].value)
-        weights = np.minimum(targets[best].weights, sample.clip or np.inf)
-        variance = np.mean((weights - 1) ** 2) * np.var(sample.rewards - sample.predicted)
-        return cls(
-            sample, lifts, best, critical_value(strict), float(np.sqrt(variance / len(weights)))
-        )
-
-    @property
-    def logger_reward(self) -> float:
-        return float(np.mean(self.sample.row_weights * self.sample.rewards))
+    def __init__(self, sample: Sample, targets: Mapping[str, Target]) -> None:
+        self.sample, self.targets = sample, targets
+        self.strict, self.lifts = _differences(sample, targets, sample.logger)
+        shown = [name for name, lift in self.lifts.items() if lift.interval[0] > 0]
+        self.best = max(shown or self.lifts, key=lambda name: self.lifts[name].value)
 
     def verdict(self, findings: tuple[Finding, ...]) -> Verdict:
         if any(found.level == "fault" for found in findings):
@@ -53,18 +39,25 @@ class Comparison(NamedTuple):
 
     def rows_needed(self, rows: int) -> tuple[float, int] | None:
         """Return a lift, and how many rows of such a log would show it four times in five."""
-        value, (low, _), *_ = self.lifts[self.best]
-        error, rewards = max((value - low) / self.critical, self.usual_error), self.sample.rewards
+        (value, (low, _), *_), rewards = self.lifts[self.best], self.sample.rewards
+        weights = np.minimum(self.targets[self.best].weights, self.sample.clip or np.inf)
+        # The standard error is at least that of rows with the log's average noise.
+        variance = np.mean((weights - 1) ** 2) * np.var(rewards - self.sample.predicted)
+        critical = critical_value(self.strict)
+        error = max((value - low) / critical, math.sqrt(variance / len(weights)))
         # A share of the mean would depend on the rewards' offset, if that were large.
         usual = min(abs(rewards.mean()), rewards.std()) or rewards.std()
         lift = value if value > error / 2 else min(_WORTHWHILE * usual, error)
         if not (lift > 0 and np.isfinite(error)):
             return None
-        return lift, roughly(rows * ((self.critical + _POWER) * error / lift) ** 2)
+        count = rows * ((critical + _POWER) * error / lift) ** 2
+        step = 10 ** max(0, math.floor(math.log10(count)) - 1)  # Two digits are enough.
+        return lift, math.ceil(count / step) * step
 
     def sentence(self, findings: tuple[Finding, ...], rows: int) -> str:
         value, (low, high), *_ = self.lifts[self.best]
-        width, earned = min(value - low, high - value), self.logger_reward
+        width = min(value - low, high - value)
+        earned = float(np.mean(self.sample.row_weights * self.sample.rewards))
         verdict, base = self.verdict(findings), rounded(earned, width)
         interval = f"{100 * self.sample.confidence:g}% interval {rounded(low, width, '+')} to "
         interval += rounded(high, width, "+")

@@ -12,12 +12,6 @@ def counted(count: float, noun: str) -> str:
     return f"{shown} {noun}{'' if shown == '1' else 's'}"
 
 
-def roughly(count: float) -> int:
-    """Round up to two significant digits."""
-    step = 10 ** max(0, math.floor(math.log10(count)) - 1)
-    return math.ceil(count / step) * step
-
-
 def rounded(value: float, spread: float, sign: str = "") -> str:
     """Format `value` to the second significant digit of `spread`."""
     if not 0 < spread < math.inf:

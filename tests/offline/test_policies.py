@@ -168,7 +168,7 @@ def test_the_interval_of_the_best_of_many_allows_for_the_choice():
         logged, rng = draw(seed, 600, worth=np.ones(K)), np.random.default_rng([seed, 1])
         sample = Sample(logged.rewards, 0.4)
         targets = {str(n): fixed(logged, rng.integers(K, size=600)) for n in range(12)}
-        comparison = Comparison.of(sample, targets)
+        comparison = Comparison(sample, targets)
         held.append(holds(comparison.lifts[comparison.best], 0))
         unadjusted.append(holds(sample.difference(targets[comparison.best], sample.logger), 0))
     assert np.mean(unadjusted) < 0.85 < 0.92 < np.mean(held)
@@ -177,7 +177,7 @@ def test_the_interval_of_the_best_of_many_allows_for_the_choice():
 def test_the_rows_that_are_asked_for_would_show_the_lift():
     def comparison(seed, rows):
         logged = draw(seed, rows, logger=SKEWED, worth=np.array([1.1, 1, 1]))
-        return Comparison.of(Sample(logged.rewards, 0.4), {"best": fixed(logged, logged.kinds)})
+        return Comparison(Sample(logged.rewards, 0.4), {"best": fixed(logged, logged.kinds)})
 
     lift, rows = comparison(0, 1000).rows_needed(1000)
     rows = round(rows * (lift / 0.038) ** 2)  # For the lift that is there.
