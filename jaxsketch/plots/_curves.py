@@ -94,7 +94,7 @@ def draw(
     gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
     # The legend lists the curves in the order in which they end.
     for config in sorted(named, key=lambda config: -means[config, -1]):
-        style = styles[config] | {
+        style: dict[str, Any] = styles[config] | {
             "markevery": (gap - 1 - gap * named.index(config) // len(named), gap),
             "label": _style.legend_label(str(band["label"].values[config])),
             "zorder": 3 if band["exact"].values[config] else 2,

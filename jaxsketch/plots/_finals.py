@@ -50,19 +50,21 @@ def line_label(name: str, results: xr.Dataset, configs: list[int], shows_time: b
 def draw_line(ax: Axes, points: pd.DataFrame, style: dict[str, Any]) -> None:
     """Join points of `x`, `y` and `margin`. One whose `x` is NaN is a horizontal line."""
     bars = {name: style[name] for name in ("color", "alpha", "zorder") if name in style}
+    placed, levels = points.dropna(subset="x"), points[points["x"].isna()]
+    unlabelled: dict[str, Any] = style | {"label": None}
     if style["label"] in ax.get_legend_handles_labels()[1]:
-        style = style | {"label": None}
-    if len(placed := points.dropna(subset="x")):
+        style = unlabelled
+    if len(placed):
         x, y, margin = placed["x"], placed["y"], placed["margin"]
         ax.vlines(x, y - margin, y + margin, linewidth=1, **bars)
         if "x_margin" in placed:
             ax.hlines(y, x - placed["x_margin"], x + placed["x_margin"], linewidth=1, **bars)
         ax.plot(x, y, **style)
-    for place, level in enumerate(points[points["x"].isna()].itertuples()):
-        ax.axhline(level.y, **style | ({"label": None} if place or len(placed) else {}))
-        if np.isfinite(level.margin):
-            ends = level.y - level.margin, level.y + level.margin
-            ax.axhspan(*ends, color=style["color"], alpha=0.12, linewidth=0)
+    for place, (y, margin) in enumerate(levels[["y", "margin"]].to_numpy()):
+        ax.axhline(y, **(unlabelled if place or len(placed) else style))
+        # The bands of many faint lines would hide the others.
+        if np.isfinite(margin) and "alpha" not in style:
+            ax.axhspan(y - margin, y + margin, color=style["color"], alpha=0.12, linewidth=0)
 
 
 def set_cost_scale(ax: Axes, which: str, values: pd.Series, unit: str) -> None:
@@ -88,7 +90,7 @@ def set_ticks_at(ax: Axes, values: np.ndarray) -> None:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=positive[0], linscale=0.7)
-    places, ticks = ax.xaxis.get_transform().transform(values), []
+    places, ticks = ax.xaxis.get_transform().transform(values), list[int]()
     for index, place in enumerate(places):
         if not ticks or place - places[ticks[-1]] >= np.ptp(places) / room_for_ticks(ax):
             ticks.append(index)

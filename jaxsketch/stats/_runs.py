@@ -90,10 +90,8 @@ def imprecise_labels(results: xr.Dataset) -> list[str]:
 
 def by_kernels(results: xr.Dataset) -> np.ndarray:
     """Mark the configurations whose times are a kernel's, if others' are the JAX form's."""
-    native = results["backend"].values == "native" if "backend" in results else np.array(False)
-    if native.all() or not native.any():
-        return np.zeros(results.sizes["config"], bool)
-    return native
+    native = np.broadcast_to(results.get("backend", ""), results.sizes["config"]) == "native"
+    return native & ~native.all()
 
 
 def unlike_times(results: xr.Dataset) -> str:

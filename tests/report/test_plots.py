@@ -50,6 +50,12 @@ def test_size_plot_joins_the_best_at_each_size(make, ax):
     assert ax.lines[-1].get_xydata().tolist() == [[8, 7]]
 
 
+def test_the_exact_form_of_a_sketched_policy_is_shown_as_a_level(make, ax):
+    results = make([[9], [3], [5]], ["auto"] * 3, [0, 4, 8], exact=[True, False, False])
+    plots.reward_against_size(results, ax=ax)
+    assert [list(line.get_ydata()) for line in ax.lines] == [[3, 5], [9, 9], [100, 100]]
+
+
 def test_a_sketch_that_sizes_itself_stands_at_the_size_reached(make, ax):
     results = make([[9, 9], [7, 7]], ["oful", "adaptive"], [0, 0])
     results["final_size"] = ("config", "seed"), [[np.nan, np.nan], [16, 32]]
