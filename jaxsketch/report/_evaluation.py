@@ -139,7 +139,7 @@ def _method(run: EvaluationRun) -> str:
 
 def brief(run: EvaluationRun) -> Table:
     """Return the main estimates, in a table that fits a terminal."""
-    header = ["Policy", f"Doubly robust ({run.level})", "Self-norm.", "Weighted", "Eff. rows", "kB"]
+    header = ["policy", f"doubly robust ({run.level})", "self-norm.", "weighted", "eff. rows", "kB"]
     sizes, rows = run.found.lifts.set_index("policy")["state_bytes"], []
     for name, robust, normalised, weighted, effective in _estimates(run).cells:
         size = f"{sizes[name.text] / 1e3:,.1f}" if name.text in sizes else ""

@@ -41,4 +41,4 @@ def table(steps: Sequence[Step]) -> Table:
         seeds = f"{step.seeds:,}" + " fresh" * step.fresh
         outcome = "confirmed" if step.confirms else step.outcome.replace("keeps", "passes")
         rows.append([step.policy, f"{step.sketch_size:,}", seeds, kept, outcome.replace("_", " ")])
-    return Table(["Policy", "Size", "Seeds", "Kept", "Outcome"], rows)
+    return Table(["policy", "size", "seeds", "kept", "outcome"], rows)

@@ -154,7 +154,7 @@ def brief(results: xr.Dataset) -> Table:
     if "scale" in results.attrs:
         intercept = "with an" if results.attrs.get("intercept") else "and no"
         note = f"Features: --scale {results.attrs['scale']}, {intercept} intercept."
-    columns = {"Policy": list(summary["label"]), **_main_columns(summary, {})}
+    columns = {"policy": list(summary["label"]), **_main_columns(summary, {})}
     return Table.from_columns(columns, note=f"{note} {unlike_times(results)}".strip())
 
 
@@ -167,18 +167,18 @@ def configurations(results: xr.Dataset, answer: Recommendation) -> Table:
     if reference is not None and answer.verdict != "no_gain":
         of = Runs.of(results).measure
         shares = (stats.kept_share(last, config, reference, of=of) for config in configs)
-        compared[f"Share of {of} kept"] = [with_interval(share, percent) for share in shares]
+        compared[f"share of {of} kept"] = [with_interval(share, percent) for share in shares]
     if reference is not None and summary["regret"].notna().any():
         ratios = (stats.regret_ratio(last, config, reference) for config in configs)
-        compared["Ratio of regrets"] = [with_interval(ratio, times) for ratio in ratios]
+        compared["ratio of regrets"] = [with_interval(ratio, times) for ratio in ratios]
 
     tags: dict[int | None, list[str]] = {config: ["good enough"] for config in answer.good_enough}
     tags |= {reference: ["reference"], answer.config: ["cheapest"]}
     names = [Cell(label, tags=tags.get(config, ())) for config, label in summary["label"].items()]
-    columns: dict[str, Any] = {"Configuration": names, **_main_columns(summary, compared)}
+    columns: dict[str, Any] = {"configuration": names, **_main_columns(summary, compared)}
     for name in summary.columns:
         if name.startswith("final_") and name in results.data_vars and summary[name].notna().any():
-            columns[name.replace("_", " ").capitalize()] = list(map(number, summary[name]))
+            columns[name.replace("_", " ")] = list(map(number, summary[name]))
     cheapest = None if answer.config is None else configs.index(answer.config)
     return Table.from_columns(columns, note=_how_to_read(results, answer), highlight=cheapest)
 
@@ -193,14 +193,14 @@ def _main_columns(summary: pd.DataFrame, compared: dict[str, list[str]]) -> dict
     for name in ("mean_reward" if "mean_reward" in summary else "reward", "regret"):
         if summary[name].notna().any():
             means = zip(summary[name], summary[f"{name}_se"], strict=True)
-            columns[name.replace("_", " ").capitalize()] = [with_error(*x, places=1) for x in means]
+            columns[name.replace("_", " ")] = [with_error(*x, places=1) for x in means]
     if "mean_reward" in summary:
-        columns["Observed"] = list(map(number, summary["observed"]))
+        columns["observed"] = list(map(number, summary["observed"]))
     columns |= compared
-    columns["µs a round"] = _microseconds(summary)
-    columns["Memory"] = [with_unit(size, "B") for size in summary["state_bytes"]]
+    columns["µs/round"] = _microseconds(summary)
+    columns["state size"] = [with_unit(size, "B") for size in summary["state_bytes"]]
     if summary["failed"].any():
-        columns["Failed"] = list(map(number, summary["failed"]))
+        columns["failed"] = list(map(number, summary["failed"]))
     return columns
 
 

@@ -64,6 +64,10 @@ def test_arms_come_back_from_their_records(tmp_path):
     agent = shared().fit(arms(0, 60), arms(0, 60) @ WEIGHTS)
     requests = [arms(row, 2 + row % 3) for row in range(ROWS)]
     assert_judged_as_served(agent, *written(shared(floor=1), requests, tmp_path, dim=16))
+    alike = np.array([arms(row, 3) for row in range(ROWS)])
+    choices = shared(floor=1).choose(alike)
+    replay = js.envs.replay(alike, choices.action, np.arange(1, ROWS + 1), 1 / 3)
+    assert_judged_as_served(agent, replay, alike, choices)
 
 
 @pytest.mark.parametrize("names", [(), NAMES])

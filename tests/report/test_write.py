@@ -80,6 +80,7 @@ def test_a_replay_shows_its_sample_size_and_no_regret(replayed, tmp_path, unrend
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<td>0.200 ± 0.020</td><td>400</td>" in page
     assert "Regret" not in page
+    assert ">regret<" not in page
 
 
 def test_a_full_disk_leaves_the_old_report(make, tmp_path, monkeypatch, unrendered):
