@@ -46,6 +46,12 @@ def arguments(results: xr.Dataset) -> dict[str, Any]:
     return json.loads(results.attrs.get("arguments", "{}"))
 
 
+def argument_names(results: xr.Dataset) -> list[str]:
+    """Return the coordinates that hold the policies' other arguments. Some have a suffix."""
+    names = arguments(results).get("axes", ())
+    return [f"{name}_argument" if f"{name}_argument" in results.coords else name for name in names]
+
+
 def is_one_sample(results: xr.Dataset) -> bool:
     """Whether all seeds met the same rounds, so that no error can be estimated from them."""
     return format_1.same_rounds(results) and not _is_log(results)
@@ -84,10 +90,8 @@ def imprecise_labels(results: xr.Dataset) -> list[str]:
 
 def by_kernels(results: xr.Dataset) -> np.ndarray:
     """Mark the configurations whose times are a kernel's, if others' are the JAX form's."""
-    native = results["backend"].values == "native" if "backend" in results else np.array(False)
-    if native.all() or not native.any():
-        return np.zeros(results.sizes["config"], bool)
-    return native
+    native = np.broadcast_to(results.get("backend", ""), results.sizes["config"]) == "native"
+    return native & ~native.all()
 
 
 def unlike_times(results: xr.Dataset) -> str:
