@@ -178,9 +178,9 @@ class Units(NamedTuple):
         median = jnp.where(varied > 0, _median(spreads), self.scales.median)
         scales = self.scales._replace(median=median, tolerance=tolerance)
         # With rows to spare, it costs less to learn a useless column than to miss a useful one.
-        patience = (
-            jnp.minimum(2 * varied / jnp.maximum(self.learnt, 1), 1).astype(median.dtype) ** 4
-        )
+        # Only rows that show a column's spread count, since a rare column may be small by chance.
+        rows = self.learnt.astype(median.dtype) * ratio(self.spacings, self.weight)
+        patience = jnp.minimum(2 * varied / jnp.maximum(rows, 1), 1) ** 4
         units = scales.units(spreads, ranges, self.extremes.inner_range > 0, patience)
         length = ratio(jnp.sum(ratio(self.squares, units**2)) + other_squares, self.weight)
         scales = scales._replace(median=jnp.where(length > 0, median, 0), length=length)

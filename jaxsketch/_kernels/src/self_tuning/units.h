@@ -15,11 +15,11 @@ struct Scales {
   bool are_known() const { return median > 0; }
 
   template <typename T, typename Mask>
-  T units(T spreads, T ranges, Mask is_confirmed, float patience = 1) const {
+  T units(T spreads, T ranges, Mask is_confirmed, T patience = filled<T>(1)) const {
     if (!are_known()) return ranges + median;
     const T above = min(max(spreads / (median * tolerance), 1.F), 1e9F);
     const T reach =
-        where(is_confirmed, filled<T>(max(2 * tolerance * patience, 1.F)), 200 * tolerance);
+        where(is_confirmed, max(2 * tolerance * patience, 1.F), 200 * tolerance);
     const T below = min(min(ranges, median) * reach / median, 1.F);
     const T large = min(median * square(above), spreads);
     const T small = max(median * square(below), ranges * (1 / 3.F));
@@ -160,9 +160,10 @@ class Units {
     const float varied = sum(counts);
     scales.tolerance = sqrt(2 * max(varied, 1.F));
     if (varied > 0) scales.median = median(spreads, static_cast<int>(varied));
-    const float patience = min(2 * varied / max(static_cast<float>(learnt_), 1.F), 1.F);
     const float total = sum_over(dim_, [&](int j) {
       const Ints is_confirmed = extremes(j).inner_range() > 0.F;
+      const Vec rows = static_cast<float>(learnt_) * ratio(load(spacings_ + j), weight_);
+      const Vec patience = min(2 * varied / max(rows, 1.F), 1.F);
       const Vec units =
           scales.units(load(spreads + j), real_range(j), is_confirmed, square(square(patience)));
       store(scales.columns + j, units);
