@@ -1,19 +1,19 @@
 """Encode a column's values as indices into a list of its categories."""
 
-import dataclasses
+import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from jaxsketch.data._errors import fold, listing, quote
+from jaxsketch.data._numbers import as_float
 
 
-@dataclasses.dataclass(frozen=True)
-class Categories:
+class Categories(NamedTuple):
     codes: np.ndarray  # Floats, with NaN for a missing value.
     levels: tuple[str, ...]
-    merged: tuple[str, ...] = ()  # For the notes: each group of spellings that became one level.
+    notes: tuple[str, ...] = ()
 
 
 def from_numbers(values: np.ndarray) -> Categories:
@@ -23,10 +23,13 @@ def from_numbers(values: np.ndarray) -> Categories:
     return Categories(codes, tuple(repr(x + 0.0).removesuffix(".0") for x in distinct.tolist()))
 
 
-def from_text(text: pa.Array, missing: Iterable[str], *, exact: bool = False) -> Categories:
-    """Sorted categories, each in its commonest spelling. Case and spacing matter if `exact`."""
-    encoded = text.dictionary_encode()
-    cells, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+def from_text(
+    name: str, cells: list[str], indices: np.ndarray, missing: Iterable[str], *, exact: bool = False
+) -> Categories:
+    """The sorted categories of `cells[indices]`, each in its commonest spelling.
+
+    Case and spacing matter if `exact`. Numbers come first and by value, so that 2 precedes 10.
+    """
     gaps = {fold(marker) for marker in missing}
     groups: dict[str, list[int]] = {}
     for index in np.argsort(-np.bincount(indices), kind="stable").tolist():
@@ -38,22 +41,13 @@ def from_text(text: pa.Array, missing: Iterable[str], *, exact: bool = False) ->
     for code, group in enumerate(ordered):
         codes[group] = code
     merged = [" = ".join(quote(cells[i]) for i in group[:4]) for group in ordered if len(group) > 1]
-    return Categories(codes[indices], tuple(cells[group[0]] for group in ordered), tuple(merged))
-
-
-def merge_note(name: str, categories: Categories) -> list[str]:
-    if not categories.merged:
-        return []
-    return [
-        f"Merged values of {quote(name)} that differ only in case or spaces:"
-        f" {listing(categories.merged, 3)}. --categorical takes a column as it is written."
-    ]
+    note = (
+        f"Merged values of {quote(name)} that differ only in case or spaces: {listing(merged, 3)}."
+        " --categorical takes a column as it is written."
+    )
+    levels = tuple(cells[group[0]] for group in ordered)
+    return Categories(codes[indices], levels, (note,) if merged else ())
 
 
 def _order(level: str) -> tuple[float, str]:
-    """Numbers first and by value, so that 2 comes before 10."""
-    try:
-        value = float(level)
-    except ValueError:
-        return np.inf, level
-    return np.inf if np.isnan(value) else value, level
+    return np.inf if math.isnan(value := as_float(level)) else value, level

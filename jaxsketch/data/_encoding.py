@@ -251,10 +251,10 @@ class Encoding:
 
     @functools.cached_property
     def _transform(self) -> Callable[[Any], Rows]:
-        from jaxsketch.data._transform import FastTransform  # It imports pandas, which is slow.
+        from jaxsketch.data._transform import Transform  # It imports pandas, which is slow.
 
         assert self.table is not None
-        return FastTransform(self.table)
+        return Transform(self.table)
 
     def _read(self, requests: Any) -> tuple[Rows, Rows | None, list[tuple[Action, ...]]]:
         """The contexts, the features of the actions, and the names of each request's actions."""

@@ -9,26 +9,34 @@ from jaxsketch.data._errors import quote
 from jaxsketch.data._raw import Matrix
 
 
-def one_hot(encoder: Encoder, matrix: Matrix) -> Matrix:
-    """Replace each column of category codes by indicators. A NaN code sets no indicator."""
-    if not (encoder.one_hot and encoder.nominals):
-        return matrix
-    starts = encoder.starts()
-    rows, width = matrix.shape[0], int(starts[-1])
-    _limits.check_columns(width)
-    nominal = np.isin(np.arange(matrix.shape[1]), list(encoder.nominals))
-    if isinstance(matrix, np.ndarray):
-        widest = quote(encoder.input_names()[np.diff(starts).argmax()])
-        remedy = f"That is after one-hot encoding: use --drop {widest} or --categories integer."
-        _limits.check_cells(rows * width, remedy)
-        encoded, codes = np.zeros((rows, width)), matrix[:, nominal]
-        encoded[:, starts[:-1][~nominal]] = matrix[:, ~nominal]
-        targets = starts[:-1][nominal] + np.nan_to_num(codes).astype(int)
-        np.put_along_axis(encoded, targets, ~np.isnan(codes), axis=1)
-        return encoded
-    cells = matrix.tocoo()
-    kept = np.where(nominal[cells.col], cells.data > 0, cells.data != 0)
-    values, row, column = cells.data[kept], cells.row[kept], cells.col[kept]
-    targets = starts[column] + np.where(nominal[column], values - 1, 0).astype(int)
-    values = np.where(nominal[column], 1.0, values)
-    return sparse.csc_array((values, (row, targets)), shape=(rows, width))
+class OneHot:
+    """Replaces each column of category codes by indicators. A dense NaN makes all of them NaN."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self._applies = encoder.one_hot and bool(encoder.nominals)
+        if not self._applies:
+            return
+        self._starts = starts = encoder.starts()
+        _limits.check_columns(int(starts[-1]))
+        self._is_nominal = np.isin(np.arange(len(encoder.inputs)), list(encoder.nominals))
+        self._inputs = np.repeat(np.arange(len(encoder.inputs)), np.diff(starts))  # By feature.
+        self._codes = np.arange(starts[-1], dtype=float) - starts[self._inputs]
+        self._widest = quote(encoder.input_names()[np.diff(starts).argmax()])
+
+    def __call__(self, matrix: Matrix) -> Matrix:
+        if not self._applies:
+            return matrix
+        rows, width = matrix.shape[0], len(self._inputs)
+        if isinstance(matrix, np.ndarray):
+            remedy = f"use --drop {self._widest} or --categories integer"
+            _limits.check_cells(rows * width, f"That is after one-hot encoding: {remedy}.")
+            features = matrix.take(self._inputs, axis=1)
+            is_code = self._is_nominal[self._inputs] & ~np.isnan(features)
+            np.copyto(features, features == self._codes, where=is_code)
+            return features
+        cells = matrix.tocoo()
+        cells.eliminate_zeros()
+        is_code = self._is_nominal[cells.col]
+        columns = self._starts[cells.col] + np.where(is_code, cells.data - 1, 0).astype(int)
+        values = np.where(is_code, 1.0, cells.data)
+        return sparse.csc_array((values, (cells.row, columns)), shape=(rows, width))

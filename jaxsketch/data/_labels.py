@@ -1,34 +1,56 @@
 """Read the label's column, as classes or as numbers."""
 
 import numpy as np
-import pyarrow.compute as pc
 
-from jaxsketch.data import _categories, _numbers
+from jaxsketch.data import _categories
 from jaxsketch.data._categories import Categories
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
-from jaxsketch.data._options import Options
+from jaxsketch.data._numbers import MISSING
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._screening import FEW_CATEGORIES
-from jaxsketch.data._text_columns import TextColumns, required_numbers
+from jaxsketch.data._text_columns import Parsed, TextColumns, marks_of, required_numbers
 
 _LONG_HORIZON = 1000
 SETS_THE_HORIZON = "Where each class is an arm, the smallest sets the horizon."
 
 
-def read(
-    raw: Raw, column: int, options: Options, *, exact: bool
-) -> tuple[np.ndarray, tuple[str, ...]]:
+def read(raw: Raw, column: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the labels and the names of the classes. Rows with no label are removed from `raw`.
 
-    With `exact`, the classes are taken as written: none is merged with another, or refused.
+    If the label is --categorical, its classes are taken as written: none is merged, or refused.
     """
-    if options.numeric_label:
-        _check_commas(raw, column, options)
-        values = required_numbers(raw, column, options, "--numeric-label")
-        return _without_missing(raw, column, values), ()
-    classes = _read_classes(raw, column, options, exact=exact)
-    classes = Categories(_without_missing(raw, column, classes.codes), classes.levels)
-    return _check_classes(raw, column, classes, exact=exact)
+    name, exact = quote(raw.names[column]), column in raw.flagged("categorical")
+    if raw.options.numeric_label:
+        if cell := _listing_cell(raw, column):
+            raise DataError(
+                f"The label {name} has commas, as in {quote(cell)}, where the other numbers have"
+                " points. Correct it, or give --decimal comma."
+            )
+        return _without_missing(raw, column, required_numbers(raw, column, "--numeric-label")), ()
+
+    codes, levels, notes = _read_classes(raw, column, exact=exact)
+    raw.notes += notes
+    codes = _without_missing(raw, column, codes)
+    used, codes, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    classes = tuple(levels[int(code)] for code in used)
+    if len(classes) < 2:
+        raise DataError(
+            f"The label {name} has one class, {quote(classes[0])}."
+            " Name another column with --label."
+        )
+    if not exact and len(classes) > max(FEW_CATEGORIES, len(codes) / 2):
+        raise _not_classes(raw.names[column], len(classes), len(codes))
+    if unused := sorted(set(levels) - set(classes)):
+        raw.notes.append(f"Left out classes that have no rows: {quoted(unused)}.")
+    rarest = int(sizes.argmin())
+    smallest, usual = int(sizes[rarest]), int(np.median(np.delete(sizes, rarest)))
+    if smallest == 1 or (smallest < _LONG_HORIZON and 5 * smallest <= usual):
+        raw.notes.append(
+            f"Class {quote(classes[rarest])} has only {count(smallest, 'row')} (first at"
+            f" {raw.place(int(np.argmax(codes == rarest)))}), where others have about {usual:,}."
+            f" {SETS_THE_HORIZON}"
+        )
+    return codes, classes
 
 
 def _without_missing(raw: Raw, column: int, values: np.ndarray) -> np.ndarray:
@@ -47,98 +69,57 @@ def _without_missing(raw: Raw, column: int, values: np.ndarray) -> np.ndarray:
     return values[keep]
 
 
-def _read_classes(raw: Raw, column: int, options: Options, *, exact: bool) -> Categories:
+def _read_classes(raw: Raw, column: int, *, exact: bool) -> Categories:
+    name, missing = raw.names[column], raw.options.missing
     if column in raw.levels:
         codes, levels = raw.column(column), raw.levels[column]
-        gaps = [code for code, level in enumerate(levels) if level in options.missing]
+        gaps = [code for code, level in enumerate(levels) if level in missing]
         return Categories(np.where(np.isin(codes, gaps), np.nan, codes), levels)
+    values = None
     if column not in raw.texts:
         values = raw.column(column)
-    elif exact or (parsed := _as_numbers(raw, column, options)) is None:
-        # The column is removed, so that its commas do not decide the others' decimal mark.
-        text = raw.texts.pop(column)
+    elif not (exact or _listing_cell(raw, column)):
+        values = TextColumns(raw).numbers(column, lenient=True)
+        if values is not None and np.any(np.abs(values[np.isfinite(values)]) >= 2**53):
+            values, exact = None, True  # Floats would merge such codes.
+    if values is None:
         # "NA" and "null" may be real classes, so fewer markers mean a missing label.
-        classes = _categories.from_text(text, ("", "?", *options.missing), exact=exact)
-        raw.notes += _categories.merge_note(raw.names[column], classes)
+        found = _categories.from_text(name, *raw.distinct(column), ("", "?", *missing), exact=exact)
+        del raw.texts[column]  # Its commas must not decide the other columns' decimal mark.
         raw.notes += [
             f"{quote(level)} is taken as a class; --missing {quote(level)} leaves its rows out."
-            for level in classes.levels
-            if fold(level) in _numbers.MISSING
+            for level in found.levels
+            if fold(level) in MISSING
         ]
-        return classes
-    else:
-        values = parsed
-        if np.any(np.abs(values[np.isfinite(values)]) >= 2**53):  # Floats would merge such codes.
-            return _read_classes(raw, column, options, exact=True)
-        known = ~np.isnan(values)
-        if len(raw.texts[column].filter(known).unique()) > len(np.unique(values[known])):
-            raw.notes.append(
-                f"Merged values of {quote(raw.names[column])} that are one number written in"
-                " several ways. --categorical takes a column as it is written."
-            )
-    values = raw.checked(values, column, options.missing)
-    classes = _categories.from_numbers(values)
-    if not exact and len(classes.levels) > FEW_CATEGORIES and np.any(values % 1 > 0):
-        raise _not_classes(raw.names[column], len(classes.levels), len(values))
-    return classes
-
-
-def _check_commas(raw: Raw, column: int, options: Options) -> None:
-    """Refuse a numeric label whose commas may separate a list, and not be decimal marks."""
-    commas = _decimal_commas(raw, column, options)
-    if commas and TextColumns(raw, options).marks_beside(column) == {"."}:
-        raise DataError(
-            f"The label {quote(raw.names[column])} has commas, as in {quote(next(iter(commas)))},"
-            " where the other numbers have points. Correct it, or give --decimal comma."
-        )
-
-
-def _check_classes(
-    raw: Raw, column: int, classes: Categories, *, exact: bool
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Drop the classes that have no rows, refuse implausible ones, and point out a rare one."""
-    name = raw.names[column]
-    used, codes, sizes = np.unique(classes.codes, return_inverse=True, return_counts=True)
-    names = tuple(classes.levels[int(code)] for code in used)
-    if len(names) < 2:
-        raise DataError(
-            f"The label {quote(name)} has one class, {quote(names[0])}."
-            " Name another column with --label."
-        )
-    if not exact and len(names) > max(FEW_CATEGORIES, len(codes) / 2):
-        raise _not_classes(name, len(names), len(codes))
-    if unused := sorted(set(classes.levels) - set(names)):
-        raw.notes.append(f"Left out classes that have no rows: {quoted(unused)}.")
-    rarest = int(sizes.argmin())
-    smallest, usual = int(sizes[rarest]), int(np.median(np.delete(sizes, rarest)))
-    if smallest == 1 or (smallest < _LONG_HORIZON and 5 * smallest <= usual):
+        return found
+    values = raw.checked(values, column)
+    found = _categories.from_numbers(values)
+    if not exact and len(found.levels) > FEW_CATEGORIES and np.any(values % 1 > 0):
+        raise _not_classes(name, len(found.levels), len(values))
+    spellings = raw.texts[column].filter(~np.isnan(values)).unique() if column in raw.texts else ()
+    if len(spellings) > len(found.levels):
         raw.notes.append(
-            f"Class {quote(names[rarest])} has only {count(smallest, 'row')} (first at"
-            f" {raw.place(int(np.argmax(codes == rarest)))}), where others have about {usual:,}."
-            f" {SETS_THE_HORIZON}"
+            f"Merged values of {quote(name)} that are one number written in several ways."
+            " --categorical takes a column as it is written."
         )
-    return codes, names
+    return found
 
 
-def _as_numbers(raw: Raw, column: int, options: Options) -> np.ndarray | None:
-    """The label's text as numbers. None if it holds words, or lists such as 1,2 and 1,20."""
-    reader = TextColumns(raw, options)
-    if commas := _decimal_commas(raw, column, options):
-        marks, would_merge = reader.marks_beside(column), len(set(commas.values())) < len(commas)
-        if "," not in marks and (marks or would_merge):
-            return None
-    return reader.numbers(column, lenient=True)
+def _listing_cell(raw: Raw, column: int) -> str | None:
+    """A label such as 1,2, if its comma is more likely to divide a list than to mark decimals.
 
-
-def _decimal_commas(raw: Raw, column: int, options: Options) -> dict[str, float]:
-    """The cells with a comma and their values, if they are numbers only with a decimal comma."""
-    if options.decimal or column not in raw.texts:
-        return {}
-    cells = raw.texts[column].filter(pc.match_substring(raw.texts[column], ",")).unique()
-    parsed = _numbers.parse(cells)
-    if not parsed.votes(parsed.is_number)[","]:
-        return {}
-    return dict(zip(cells.to_pylist(), parsed.comma.tolist(), strict=True))
+    That is so if the other numbers have points, or if classes such as 1,2 and 1,20 would merge.
+    """
+    if raw.options.decimal or column not in raw.texts:
+        return None
+    cells = [cell for cell in raw.distinct(column)[0] if "," in cell]
+    parsed = Parsed(cells)
+    if "," not in parsed.votes(parsed.is_number):
+        return None
+    marks = marks_of(raw, ",.", but=column)
+    has_points = "." in marks or raw.columns_where(lambda values: np.modf(values)[0] > 0)
+    would_merge = not raw.options.numeric_label and len(set(parsed.comma)) < len(cells)
+    return cells[0] if "," not in marks and (has_points or would_merge) else None
 
 
 def _not_classes(name: str, distinct: int, rows: int) -> DataError:

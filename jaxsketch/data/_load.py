@@ -1,29 +1,24 @@
-"""The public loaders. They import the readers on use, since pandas and Arrow load slowly."""
+"""Load a table: give each column its role, and build the `Table`."""
 
-import contextlib
-import os
-from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Iterable
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsketch.data._errors import DataError
-from jaxsketch.data._log import Log
-from jaxsketch.data._options import LOG_FORMATS, Column, Options
+from jaxsketch.data import _features, _labels
+from jaxsketch.data._errors import DataError, quote
+from jaxsketch.data._options import Column, Options
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._readers import memory, sources
+from jaxsketch.data._readers.sources import Source
 from jaxsketch.data._scaling import Numbers
-from jaxsketch.data._table import Items, Ratings, Table
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
-
-_LAYOUT = ("separator", "decimal", "encoding", "header", "skip_rows", "missing", "sheet", "format")
+from jaxsketch.data._table import Table
+from jaxsketch.data._text_columns import complete_numbers
 
 
 def load(
-    source: "str | os.PathLike[str] | pd.DataFrame | None" = None,
+    source: Source | None = None,
     *,
     label: Column | None = None,
     drop: Iterable[Column] = (),
@@ -84,243 +79,13 @@ def load(
         >>> table.feature_names, table.classes
         (('mass', 'coat=long', 'coat=short', 'intercept'), ('cat', 'dog'))
     """
-    from jaxsketch.data import _assemble
-    from jaxsketch.data._readers import sources
-
-    options = Options(
-        label=label,
-        drop=drop,
-        extra=extra,
-        scale=scale,
-        intercept=intercept,
-        categories=categories,
-        categorical=categorical,
-        numeric_label=numeric_label,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        header=header,
-        skip_rows=skip_rows,
-        missing=missing,
-        sheet=sheet,
-        format=format,
-        labelled=labelled,
-        feature=feature,
-    )
-    with _errors_named_after(source):
-        return _assemble.assemble(*sources.read(source, options), options)
-
-
-def load_ratings(
-    source: Source,
-    *,
-    user: Column | None = None,
-    item: Column | None = None,
-    rating: Column | None = None,
-    timestamp: Column | None = None,
-    **layout: Any,
-) -> Ratings:
-    r"""Read a table of users' ratings of items, for `envs.ratings`.
-
-    Columns are given by name or by position from 1. Any other is found by a usual name, such as
-    userId or movieId, or else by the order below. Ids stay text, so 007 is not 7.
-
-    Args:
-        source: A path, "openml:ID" or a DataFrame. The cells of a file may be divided by "::".
-        user: The column of users' ids.
-        item: The column of items' ids.
-        rating: The column of ratings.
-        timestamp: Numbers or dates, which say which of a user's ratings of one item
-            counts. Without them, the last row does.
-        **layout: `separator`, `decimal`, `encoding`, `header`, `skip_rows`, `missing`, `sheet` and
-            `format`, as in `load`.
-
-    Returns:
-        The ratings, in the source's order.
-
-    Raises:
-        DataError: If the data is bad or ambiguous.
-
-    Examples:
-        >>> from pathlib import Path
-        >>> _ = Path("ratings.dat").write_text("1::007::5::20\n1::7::3::30\n1::007::2::10\n")
-        >>> table = js.data.load_ratings("ratings.dat")
-        >>> table.items.tolist(), table.ratings.tolist()
-        (['007', '7'], [5.0, 3.0])
-    """
-    from jaxsketch.data import _ratings
-    from jaxsketch.data._readers import sources
-
-    columns = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
-    options = _unlabelled_options(layout)
-    with _errors_named_after(source):
-        name, raw = sources.read(source, options)
-        return _ratings.assemble(name, raw, columns, options)
-
-
-def load_items(
-    source: Source,
-    *,
-    item: Column | None = None,
-    drop: Iterable[Column] = (),
-    categorical: Iterable[Column] = (),
-    scale: str = "unit",
-    **layout: Any,
-) -> Items:
-    r"""Read a table of items' features, for `envs.ratings`.
-
-    It is read as by `load`, and a column of lists such as Comedy|Drama gives one feature per word.
-
-    Args:
-        source: A path, "openml:ID" or a DataFrame. The cells of a file may be divided by "::".
-        item: The column of ids, by name or by position from 1. By default one with a usual
-            name, such as movieId, or else the first. They stay text.
-        drop: Columns to leave out.
-        categorical: Columns to take as categories just as they are written.
-        scale: "unit", "standard", "longest" or "none"; see `rescale`.
-        **layout: As in `load_ratings`.
-
-    Returns:
-        The ids, and a row of features for each.
-
-    Raises:
-        DataError: If the data is bad or ambiguous, or an id comes twice.
-
-    Examples:
-        >>> from pathlib import Path
-        >>> _ = Path("films.csv").write_text("id,genres\n007,Action|Spy\n7,Crime|Action\n")
-        >>> js.data.load_items("films.csv").feature_names
-        ('genres=Action', 'genres=Crime', 'genres=Spy')
-    """
-    from jaxsketch.data import _items
-    from jaxsketch.data._readers import sources
-
-    options = _unlabelled_options(layout, drop=drop, categorical=categorical, scale=scale)
-    with _errors_named_after(source):
-        name, raw = sources.read(source, options)
-        return _items.assemble(name, raw, item, options)
-
-
-def load_log(
-    source: Source,
-    *,
-    action: Column | None = None,
-    reward: Column | None = None,
-    cost: Column | None = None,
-    propensity: Column | float | None = None,
-    offered: Column | None = None,
-    timestamp: Column | None = None,
-    user: Column | None = None,
-    items: "Items | Source | None" = None,
-    dim: int | None = None,
-    drop: Iterable[Column] = (),
-    categorical: Iterable[Column] = (),
-    feature: Iterable[Column] = (),
-    scale: str = "standard",
-    id: Column | None = None,
-    rewards: "Source | None" = None,
-    no_reward: float | None = None,
-    wait: float | None = None,
-    keep_requests: bool = False,
-    **layout: Any,
-) -> Log:
-    r"""Read a log of decisions: a table, or Vowpal Wabbit's --cb, --cb_adf or DSJSON.
-
-    In a table, columns are given by name or by position from 1. Those with no role, and an
-    intercept, form the context. The Open Bandit Dataset and Vowpal Wabbit's formats need no roles.
-
-    Args:
-        source: A path, "openml:ID" or a DataFrame.
-        action: The column of the actions taken. Their names are text, or whole numbers if all are.
-        reward: The column of their rewards.
-        cost: The column of their costs, in place of `reward`.
-        propensity: The column of the probabilities with which they were taken, or one number for
-            all rows, such as 0.25 or "1/3".
-        offered: A column that lists the actions on offer, as in a|b or ["a", "b"].
-        timestamp: A column of numbers or dates, by which the rows are put in order.
-        user: The column or the hashed feature that identifies the user. One user's rows count as
-            one sample. By default, one with a name such as user_id.
-        items: The actions' features, by id: what `load_items` takes, or what it returns.
-        dim: The columns to hash into: 2¹⁸ for Vowpal Wabbit's formats. For a table, see
-            `Encoding.from_table`.
-        drop: Columns or namespaces to leave out.
-        categorical: Columns to take as categories just as they are written.
-        feature: Columns to keep as they are, which would be left out, pooled or clipped.
-        scale: Of the context and the items, as in `load`. For hashed features, "standard" brings
-            each number to about ±1. Except under "none", outliers are clipped.
-        id: The column of the decisions' ids. With `rewards`, by default one with a usual name.
-        rewards: A table of rewards to join by id. `reward` or `cost` then names a column of it.
-        no_reward: What a reward that never came is worth. It must be given if any is missing.
-        wait: The seconds that a reward may take. More recent decisions are left out. By default
-            it is found from the rewards.
-        keep_requests: Also keep the rows as they were written, to judge a stored agent by.
-        **layout: As in `load_ratings`. `format` may also be "cb", "cb_adf" or "dsjson".
-
-    Returns:
-        The rows, and the encoding that gives a new request the same features.
-
-    Raises:
-        DataError: If the log is bad or ambiguous. It names the line.
-
-    Examples:
-        >>> from pathlib import Path
-        >>> _ = Path("log.vw").write_text("2:0:0.33 | sun am\n1:-1:0.5 | rain pm\n")
-        >>> log = js.data.load_log("log.vw")
-        >>> log.encoding.actions, log.actions.tolist(), log.rewards.tolist()
-        ((1, 2), [1, 0], [0.0, 1.0])
-    """
-    from jaxsketch.data._logs import tabular, wabbit
-    from jaxsketch.data._logs.late_rewards import LateRewards
-    from jaxsketch.data._readers import sources
-
-    late = None
-    if rewards is not None:
-        with _errors_named_after(rewards):
-            own = _unlabelled_options(
-                {x: layout.get(x) for x in ("encoding", "decimal", "missing")}
-            )
-            table = sources.open_file(Path(rewards), own) if sources.is_path(rewards) else rewards
-            own.encoding = None  # It is the log's, and a binary file of rewards would refuse it.
-            raw = sources.read(table, own)[1]
-            late = LateRewards.read(raw, own, id, reward, cost, no_reward, wait)
-        reward = cost = None
-    elif no_reward is not None or wait is not None:
-        raise DataError("--no-reward and --wait need --rewards FILE.")
-    roles = tabular.Roles(action, reward, cost, propensity, offered, timestamp, user, id)
-    columns = {"drop": drop, "categorical": categorical, "feature": feature}
-    options = _unlabelled_options(layout, **columns, scale=scale, intercept=True, is_log=True)
-    with _errors_named_after(source):
-        file = sources.open_file(Path(source), options) if sources.is_path(source) else None
-        if file and file.format in LOG_FORMATS:
-            table_only = roles._replace(user=None, id=None)._asdict() | {"items": items}
-            return wabbit.read(file, dim, user, options, table_only, late, keep_requests)
-        name, raw = sources.read(file or source, options)
-        del file  # The text of a large log takes much memory.
-    if items is not None and not isinstance(items, Items):
-        items = load_items(items, scale=options.scale)
-    with _errors_named_after(source):
-        return tabular.assemble(name, raw, roles, items, dim, options, late, keep_requests)
-
-
-def _unlabelled_options(layout: dict[str, Any], **others: Any) -> Options:
-    if unknown := [name for name in layout if name not in _LAYOUT]:
-        raise TypeError(f"There is no argument {unknown[0]!r}; a layout has {', '.join(_LAYOUT)}.")
-    return Options(**layout, **others, labelled=False, has_ids=True)
-
-
-@contextlib.contextmanager
-def _errors_named_after(source: object) -> Iterator[None]:
-    """Begin an error's message with the file that it is about."""
-    try:
-        yield
-    except DataError as error:
-        if isinstance(source, str | os.PathLike) and os.fspath(source):
-            error.args = (f"{source}: {error}".encode(errors="backslashreplace").decode(),)
-        raise
+    options = Options.among(locals())
+    with sources.errors_named_after(source):
+        return assemble(sources.read(source, options))
 
 
 def from_arrays(
-    features: "Numbers | pd.DataFrame",
+    features: Numbers | pd.DataFrame,
     labels: ArrayLike,
     *,
     scale: str = "unit",
@@ -361,18 +126,61 @@ def from_arrays(
         >>> table.features.ravel().tolist(), table.labels.tolist()
         ([1.0, 2.0, 3.0], [0, 1, 0])
     """
-    from jaxsketch.data import _assemble
-    from jaxsketch.data._readers import memory
+    options = Options.among(locals())
+    return assemble(sources.with_options(memory.labelled(features, labels), name, options))
 
-    options = Options(
-        scale=scale,
-        intercept=intercept,
-        categories=categories,
-        categorical=categorical,
-        drop=drop,
-        extra=extra,
-        numeric_label=numeric_label,
-        missing=missing,
-        feature=feature,
+
+def assemble(raw: Raw) -> Table:
+    """Build the table from the columns that the caller has not set aside."""
+    options, dropped, kept = raw.options, raw.flagged("drop"), raw.flagged("feature")
+    extra = {column: raw.find(column, "An extra column") for column in options.extra}
+    raw.aside |= {*dropped, *extra.values()}
+    labelled = raw.has_label if options.labelled is None else options.labelled
+    label = _label_column(raw) if labelled else None
+    if dropped:
+        raw.notes.append(f"Dropped {raw.quoted(dropped)}.")
+    if taken := kept & {label, *raw.aside}:
+        raise DataError(
+            f"--feature cannot keep {raw.quoted(taken)}, which is dropped or has another role."
+        )
+    # The source may say that a column is no feature, but the caller has the last word.
+    named = {label, *raw.aside, *kept, *raw.flagged("categorical")}
+    note = "Left out {}, which the source marks as a row id or to be ignored."
+    raw.set_aside(set(raw.ignored) - named, note)
+    if label is None:
+        raw.set_aside(set(raw.targets) - named, "Left out {}, which the source gives as its label.")
+    elif label in raw.targets:
+        note = "Left out the source's other targets, {}; --label chooses one."
+        raw.set_aside(set(raw.targets) - named, note)
+
+    labels, classes = (np.empty(0), ()) if label is None else _labels.read(raw, label)
+    extra_values = {key: complete_numbers(raw, column) for key, column in extra.items()}
+    features, encoder = _features.fit(raw, label)
+    return Table(
+        name=raw.name,
+        features=features,
+        labels=labels,
+        classes=classes,
+        feature_names=encoder.feature_names(),
+        label="" if label is None else raw.names[label],
+        extra=extra_values,
+        notes=tuple(dict.fromkeys(raw.notes)),
+        scale=encoder.scale,
+        intercept=encoder.intercept,
+        encoder=encoder,
     )
-    return _assemble.assemble(name, memory.labelled(features, labels), options)
+
+
+def _label_column(raw: Raw) -> int:
+    if raw.options.label is None:
+        columns = raw.targets or range(len(raw.names))
+        unusable = raw.aside.union(() if raw.targets else raw.ignored)
+        label = next((c for c in reversed(columns) if c not in unusable), columns[-1])
+    else:
+        label = raw.find(raw.options.label, "--label")
+    if label in raw.aside:
+        raise DataError(
+            f"{quote(raw.names[label])} is the label, so it cannot be dropped or set aside."
+            " Name another column with --label."
+        )
+    return label

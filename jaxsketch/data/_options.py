@@ -13,6 +13,7 @@ Column = str | int  # a name, or a position from 1
 
 FORMATS = ("csv", "tsv", "arff", "libsvm", "parquet", "xlsx", "npz", "npy")
 LOG_FORMATS = {"cb": "--cb format", "cb_adf": "--cb_adf format", "dsjson": "DSJSON"}
+_LAYOUT = ("separator", "decimal", "encoding", "header", "skip_rows", "missing", "sheet", "format")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_NAMES = {"point": ".", "comma": ","}
 
@@ -71,6 +72,19 @@ class Options:
                 )
         if self.skip_rows is not None and not str(self.skip_rows).isdecimal():
             raise DataError(f"--skip-rows must be a whole number from 0, not {self.skip_rows!r}.")
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """The options among a loader's `locals()`."""
+        names = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{name: arguments[name] for name in arguments if name in names})
+
+    @classmethod
+    def with_ids(cls, layout: dict[str, Any], **others: Any) -> "Options":
+        """The options of a table of ratings, items or decisions, which has no label."""
+        if odd := [name for name in layout if name not in _LAYOUT]:
+            raise TypeError(f"There is no argument {odd[0]!r}; a layout has {', '.join(_LAYOUT)}.")
+        return cls(**layout, **others, labelled=False, has_ids=True)
 
     def refuse(self, kind: str, *names: str) -> None:
         """Refuse settings that a `kind` of source would otherwise ignore."""

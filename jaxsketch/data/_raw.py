@@ -4,15 +4,16 @@ import dataclasses
 import difflib
 import re
 from collections.abc import Callable, Collection, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
 from jaxsketch.data._errors import DataError, fold, quote, quoted
-from jaxsketch.data._numbers import marker_values
-from jaxsketch.data._options import Column
+from jaxsketch.data._numbers import as_float, to_text
+from jaxsketch.data._options import Column, Options
 
 Matrix: TypeAlias = np.ndarray | sparse.csc_array
 
@@ -32,6 +33,9 @@ class Raw:
         ignored: The columns that the source says are not features.
         has_label: Whether a column is the label even if the caller has not said so.
         point_is_decimal: Whether 1.234 is a fraction if no other number shows the decimal mark.
+        name: The source's name, without folders or extensions.
+        options: The settings of the load.
+        aside: The columns that have been dropped, or given a role other than feature or label.
         notes: Sentences for the user on what has been changed or noticed so far.
     """
 
@@ -45,6 +49,9 @@ class Raw:
     ignored: list[int] = dataclasses.field(default_factory=list)
     has_label: bool = True
     point_is_decimal: bool = True
+    name: str = ""
+    options: Options = dataclasses.field(default_factory=Options)
+    aside: set[int] = dataclasses.field(default_factory=set)
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def column(self, index: int) -> np.ndarray:
@@ -76,27 +83,64 @@ class Raw:
         entries = np.flatnonzero(test(self.numbers.data))
         return np.unique(np.searchsorted(self.numbers.indptr, entries, side="right") - 1).tolist()
 
-    def mark_missing(self, columns: np.ndarray, missing: Iterable[str]) -> None:
-        """Do in place to these columns of `numbers` what `checked` does."""
-        markers = marker_values(missing)
-        affected = self.columns_where(lambda values: np.isinf(values) | np.isin(values, markers))
-        for _, column in among(columns, affected):
-            self.checked(self.column(column), column, missing)
-            stored = self.stored(column)
-            stored[np.isin(stored, markers)] = np.nan
+    def distinct(self, column: int) -> tuple[list[str], np.ndarray]:
+        """A column's distinct cells as text, with "" for a gap, and each row's index among them."""
+        if column in self.texts:
+            encoded = self.texts[column].dictionary_encode()
+            return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        codes, values = pd.factorize(self.column(column), use_na_sentinel=False)
+        levels = self.levels.get(column)
+        cells = [
+            "" if np.isnan(value) else levels[int(value)] if levels else to_text(value)
+            for value in values.tolist()
+        ]
+        return cells, codes
 
-    def checked(self, values: np.ndarray, column: int, missing: Iterable[str]) -> np.ndarray:
+    def strings(self, column: int) -> np.ndarray:
+        """A column as Python strings, which is how ids are read even if they look like numbers."""
+        cells, codes = self.distinct(column)
+        return np.array(cells, object)[codes]
+
+    def mark_missing(self, skipped: Collection[int]) -> None:
+        """Apply `checked` in place to the columns of `numbers` that are not `skipped`."""
+        markers = list(map(as_float, self.options.missing))
+        for column in self.columns_where(lambda x: np.isinf(x) | np.isin(x, markers)):
+            if column not in skipped:
+                self.checked(self.column(column), column)
+                stored = self.stored(column)
+                stored[np.isin(stored, markers)] = np.nan
+
+    def checked(self, values: np.ndarray, column: int) -> np.ndarray:
         """Replace markers of missing values, such as -999, by NaN, and refuse infinities."""
-        values = np.where(np.isin(values, marker_values(missing)), np.nan, values)
-        if np.isinf(values).any():
-            row = int(np.isinf(values).argmax())
-            problem = f"the value is infinite. Correct it, or use --missing={values[row]}."
-            raise self.cell_error(row, column, problem)
+        markers = list(map(as_float, self.options.missing))
+        values = np.where(np.isin(values, markers), np.nan, values)
+        problem = "the value is infinite. Correct it, or use --missing={}."
+        self.refuse(np.isinf(values), column, problem, values)
         return values
 
-    def require_rows(self) -> None:
-        if len(self.lines) == 0:
-            raise DataError("There are no rows of data.")
+    def refuse(self, wrong: np.ndarray, column: int, problem: str, shown: Any = None) -> None:
+        """Raise an error at the first row that is `wrong`. Its value of `shown` replaces {}."""
+        if wrong.any():
+            row = int(wrong.argmax())
+            if shown is not None:
+                value = shown[row]
+                problem = problem.format(quote(value) if isinstance(value, str) else f"{value:g}")
+            raise self.cell_error(row, column, problem)
+
+    def set_aside(self, columns: Collection[int], note: str = "") -> None:
+        """Take columns out of the features. Their names replace {} in the note.
+
+        Their text is released, since it takes memory and must not decide the decimal mark.
+        """
+        if columns and note:
+            self.notes.append(note.format(self.quoted(columns)))
+        self.aside.update(columns)
+        self.texts = {index: text for index, text in self.texts.items() if index not in columns}
+
+    def only(self, column: int) -> "Raw":
+        """A view with no other text, since ids and times must not decide a decimal mark."""
+        texts = {index: text for index, text in self.texts.items() if index == column}
+        return dataclasses.replace(self, texts=texts)
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -119,7 +163,9 @@ class Raw:
         wanted = str(column)
         is_position = re.fullmatch(r"-?[0-9]{1,18}", wanted) is not None
         in_range = is_position and 1 <= int(wanted) <= len(self.names)
-        found = self._named(wanted) if isinstance(column, str) else []
+        names = self.names if isinstance(column, str) else []
+        found = [index for index, name in enumerate(names) if name == wanted]
+        found = found or [index for index, name in enumerate(names) if fold(name) == fold(wanted)]
         if len(found) == 1:
             if in_range and found[0] != int(wanted) - 1:
                 self.notes.append(
@@ -139,19 +185,14 @@ class Raw:
         hint = f"Did you mean {quote(close[0])}?" if close else f"There are {quoted(self.names)}."
         raise DataError(f"{flag}: there is no column {quote(wanted)}. {hint}")
 
-    def find_all(self, columns: Iterable[Column], flag: str) -> set[int]:
-        return {self.find(column, flag) for column in columns}
+    def flagged(self, option: str) -> set[int]:
+        """The columns that an option such as "drop" lists."""
+        return {self.find(column, f"--{option}") for column in getattr(self.options, option)}
 
-    def _named(self, wanted: str) -> list[int]:
-        exact = [index for index, name in enumerate(self.names) if name == wanted]
-        folded = fold(wanted)
-        return exact or [index for index, name in enumerate(self.names) if fold(name) == folded]
-
-
-def among(columns: np.ndarray, wanted: Collection[int]) -> list[tuple[int, int]]:
-    """Pairs of (position in `columns`, column) for the columns that are `wanted`."""
-    places = np.flatnonzero(np.isin(columns, list(wanted)))
-    return list(zip(places.tolist(), columns[places].tolist(), strict=True))
+    def matching(self, pattern: str) -> list[int]:
+        """The columns whose names match a pattern, in any case."""
+        usual = re.compile(pattern, re.IGNORECASE)
+        return [column for column, name in enumerate(self.names) if usual.fullmatch(name)]
 
 
 def default_name(index: int) -> str:

@@ -1,9 +1,7 @@
 """Find a table's columns in new rows: by name if the rows have names, or else by position."""
 
-import collections
 import contextlib
 import difflib
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,9 +14,22 @@ from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._hashed import is_record
 from jaxsketch.data._readers import memory
 
+_SCALARS = (str, float, int)
+
 
 def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.csc_array:
-    """The columns of `rows` that make features, in the table's order. Text needs a DataFrame."""
+    """As `select`, with a DataFrame in place of lists of cells."""
+    found = select(encoder, rows)
+    if isinstance(found, list):
+        return pd.DataFrame(found, columns=range(len(encoder.inputs)), dtype=object).infer_objects()
+    return found
+
+
+def select(encoder: Encoder, rows: Any) -> list[Any] | pd.DataFrame | np.ndarray | sparse.csc_array:
+    """The columns of `rows` that make features, in the table's order.
+
+    They come as a DataFrame, as a matrix of numbers, or else as a list of cells for each row.
+    """
     if is_record(rows):
         rows = [rows]
     if isinstance(rows, Sequence) and not isinstance(rows, str) and all(map(is_record, rows[:1])):
@@ -32,10 +43,10 @@ def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.cs
     if not sparse.issparse(rows) and not isinstance(rows, np.ndarray):
         # As objects, since NumPy would turn the numbers of a mixed row into text.
         rows = np.array(rows, object if isinstance(rows, Sequence) else None)
-        if rows.ndim == 1 and any(map(_is_vector, rows)):
+        if all(type(cell) is float for cell in rows.flat):
+            rows = rows.astype(float)  # An embedding would be slow to read cell by cell.
+        elif rows.ndim == 1 and any(map(_is_vector, rows)):
             raise DataError("The rows are not all of one length.")
-        if not encoder.nominals and all(type(cell) is float for cell in rows.flat):
-            rows = rows.astype(float)  # An embedding would be slow to read as a wide DataFrame.
     if rows.ndim not in (1, 2):
         given = (
             f"an array of shape {rows.shape}" if rows.ndim else f"a {type(rows.item()).__name__}"
@@ -47,37 +58,38 @@ def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.cs
     columns = _by_position(encoder, matrix.shape[1])
     if sparse.issparse(matrix):
         return sparse.csc_array(matrix)[:, columns]
-    matrix = np.asarray(matrix) if isinstance(matrix, np.matrix) else matrix
-    return (
-        matrix[:, columns] if matrix.dtype.kind in "biufc" else memory.as_frame(matrix[:, columns])
-    )
+    matrix = (np.asarray(matrix) if isinstance(matrix, np.matrix) else matrix)[:, columns]
+    return matrix if matrix.dtype.kind in "biuf" else matrix.tolist()
 
 
-def _from_records(encoder: Encoder, records: Sequence[Any]) -> pd.DataFrame | np.ndarray:
-    cells = np.empty((len(records), len(encoder.inputs)), object)
+def _from_records(encoder: Encoder, records: Sequence[Any]) -> list[Any]:
+    names, known, rows = encoder.input_names(), set(encoder.columns), []
     places: dict[tuple[str, ...], list[int]] = {}
-    known = set(encoder.columns)
-    for row, record in enumerate(records):
+    is_unambiguous = len(known) == len(encoder.columns)
+    for row, record in enumerate(records, 1):
         if not is_record(record):
-            raise DataError(f"Row {row + 1} is a {type(record).__name__}, not a mapping.")
+            raise DataError(f"Row {row} is a {type(record).__name__}, not a mapping.")
         fields = record._asdict() if hasattr(record, "_asdict") else record
-        pairs = [pair for key, value in fields.items() for pair in _flat(str(key), value, known)]
-        names = tuple(name for name, _ in pairs)
-        if names not in places:
-            places[names] = _by_name(encoder, names, f"Row {row + 1} has")
-        for column, place in enumerate(places[names]):
-            name, cells[row, column] = pairs[place]
-            if _is_vector(cells[row, column]):
+        if is_unambiguous and isinstance(fields, dict) and all(map(fields.__contains__, names)):
+            cells = [fields[name] for name in names]
+        else:
+            pairs = [
+                pair for key, value in fields.items() for pair in _flat(str(key), value, known)
+            ]
+            if (given := tuple(name for name, _ in pairs)) not in places:
+                places[given] = _by_name(encoder, given, f"Row {row} has")
+            cells = [pairs[place][1] for place in places[given]]
+        for name, cell in zip(names, cells, strict=True):
+            if not isinstance(cell, _SCALARS) and _is_vector(cell):
                 raise DataError(
-                    f"Row {row + 1} holds several values for {quote(name)}. A mapping is one row;"
+                    f"Row {row} holds several values for {quote(name)}. A mapping is one row;"
                     " give several as a list of mappings or a DataFrame."
                 )
-    if not encoder.nominals and all(isinstance(cell, numbers.Real) for cell in cells.flat):
-        return cells.astype(float)  # A wide DataFrame, such as an embedding, is slow to read.
-    return memory.as_frame(cells)
+        rows.append(cells)
+    return rows
 
 
-def _from_frame(encoder: Encoder, frame: pd.DataFrame) -> pd.DataFrame | np.ndarray:
+def _from_frame(encoder: Encoder, frame: pd.DataFrame) -> pd.DataFrame | list[Any]:
     names = memory.names_of(frame)
     if list(frame.columns) == list(range(len(names))):  # pandas numbers columns that have no name.
         with contextlib.suppress(DataError):
@@ -112,19 +124,13 @@ def _is_nested(value: Any) -> bool:
     return isinstance(value, Mapping) or _is_vector(value)
 
 
-def _layouts(encoder: Encoder) -> Iterator[np.ndarray]:
-    """The sets of columns that a row may hold. They are nested, so the width identifies one."""
-    every = np.arange(len(encoder.columns))
-    yield encoder.inputs
+def _by_position(encoder: Encoder, width: int) -> np.ndarray | slice:
+    """Find the inputs. The sets of columns that a row may hold are nested, so its width decides."""
+    if width == len(encoder.inputs):
+        return slice(None)
     label = [] if encoder.label is None else [encoder.label]
-    yield np.delete(every, [*label, *encoder.aside])
-    yield np.delete(every, label)
-    yield every
-
-
-def _by_position(encoder: Encoder, width: int) -> np.ndarray:
-    for layout in _layouts(encoder):
-        if len(layout) == width:
+    for absent in ([*label, *encoder.aside], label, []):
+        if len(layout := np.delete(np.arange(len(encoder.columns)), absent)) == width:
             return np.searchsorted(layout, encoder.inputs)
     names = encoder.input_names()
     raise DataError(
@@ -136,13 +142,10 @@ def _by_position(encoder: Encoder, width: int) -> np.ndarray:
 
 def _by_name(encoder: Encoder, names: Sequence[str], subject: str) -> list[int]:
     given, source = _places(names), _places(encoder.columns)
-    unknown = {name: found for name, found in given.items() if name not in source}
-    folded: dict[str, list[int]] = collections.defaultdict(list)
-    for name, found in unknown.items():
-        folded[fold(name)] += found
-    used = _places(encoder.input_names())
+    unknown = [name for name in given if name not in source]
+    folded = _places([None if name in source else fold(name) for name in names])
     places, absent = np.zeros(len(encoder.inputs), int), []
-    for name, columns in used.items():
+    for name, columns in _places(encoder.input_names()).items():
         found = given.get(name) or folded.pop(fold(name), [])
         if len(found) == len(source[name]) > len(columns):  # Columns of one name go in order.
             found = [found[source[name].index(encoder.inputs[column])] for column in columns]
@@ -156,14 +159,14 @@ def _by_name(encoder: Encoder, names: Sequence[str], subject: str) -> list[int]:
                 f" has {len(source[name]):,}."
             )
     if absent:
-        close = difflib.get_close_matches(absent[0], list(unknown)[:10_000], n=1)
+        close = difflib.get_close_matches(absent[0], unknown[:10_000], n=1)
         hint = f"Is {quote(close[0])} misspelt?" if close else "Give None for a missing value."
         raise DataError(f"{subject} no column {quoted(absent)}. {hint}")
     return places.tolist()
 
 
-def _places(names: Sequence[str]) -> dict[str, list[int]]:
-    places: dict[str, list[int]] = {}
+def _places(names: Sequence[Any]) -> dict[Any, list[int]]:
+    places: dict[Any, list[int]] = {}
     for place, name in enumerate(names):
         places.setdefault(name, []).append(place)
     return places

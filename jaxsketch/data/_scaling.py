@@ -45,7 +45,7 @@ def fit(features: Numbers, scale: str, intercept: bool) -> tuple[Rows, Standardi
     matrix, standardiser = _copy(features), None
     if matrix.ndim != 2 or matrix.shape[0] == 0 or matrix.shape[1] + intercept == 0:
         raise DataError(f"Features must have shape (rows, features), not {matrix.shape}.")
-    if not np.isfinite(_values(matrix)).all():
+    if not np.isfinite(values_of(matrix)).all():
         raise DataError("Features must be finite; `from_arrays` fills missing values.")
     if scale == "longest" and matrix.shape[1]:
         standardiser = _fit_longest(matrix)
@@ -60,7 +60,7 @@ def apply(
     """A copy of `features`, scaled as those that `fit` saw."""
     matrix = _copy(features)
     if standardiser is not None:
-        values = _values(matrix)
+        values = values_of(matrix)
         columns = slice(None) if isinstance(matrix, np.ndarray) else matrix.indices
         with np.errstate(over="ignore", invalid="ignore"):
             values *= standardiser.power[columns]
@@ -84,13 +84,14 @@ def _copy(features: Numbers) -> Rows:
     return copy
 
 
-def _values(matrix: Rows) -> np.ndarray:
+def values_of(matrix: Rows) -> np.ndarray:
+    """A view of the values that a dense or a sparse matrix stores."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
 def _fit_longest(matrix: Rows) -> Standardiser:
     """Divides `matrix` by the length of its longest row, in place."""
-    values = _values(matrix)
+    values = values_of(matrix)
     values *= (power := _powers_of_two(values.min(initial=0), values.max(initial=0)))
     values *= (factor := 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1))
     return Standardiser(*(np.full(matrix.shape[1], x) for x in (power, 0.0, factor)))

@@ -1,6 +1,5 @@
 """The `Table`, `Ratings` and `Items` that the loaders return."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from scipy import sparse
 
 from jaxsketch.data._encoder import Encoder
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
+from jaxsketch.data._numbers import as_float
 from jaxsketch.data._scaling import Numbers
 
 if TYPE_CHECKING:
@@ -97,11 +97,11 @@ class Table:
             >>> table.transform({"city": "oslo", "age": 35}).round(3).tolist()
             [[0.5, 1.0, -1.0, 1.0]]
         """
-        from jaxsketch.data._transform import transform  # It imports pandas, which is slow.
+        from jaxsketch.data._transform import Transform  # It imports pandas, which is slow.
 
         if self.encoder is None:
             raise DataError("Only a table made by `load` or `from_arrays` can transform rows.")
-        return transform(self.encoder._replace(limits=None), rows)
+        return Transform(self.encoder._replace(limits=None))(rows)
 
     def class_index(self, name: str | float) -> int:
         """Find a class by its name.
@@ -120,7 +120,7 @@ class Table:
             raise DataError("The data has no label; give --label, or leave out --target.")
         if not self.classes:
             raise DataError("A numeric label has no classes; leave out --target.")
-        keys: tuple[Callable[[str], object], ...] = (str, fold, _as_number)
+        keys: tuple[Callable[[str], object], ...] = (str, fold, as_float)
         for key in keys:
             wanted = key(str(name))
             found = [code for code, known in enumerate(self.classes) if key(known) == wanted]
@@ -209,9 +209,3 @@ class Items:
     def __str__(self) -> str:
         items, features = self.features.shape
         return f"{self.name}: {count(items, 'item')}, {count(features, 'feature')}"
-
-
-def _as_number(text: str) -> float | str:
-    with contextlib.suppress(ValueError):
-        return float(text)
-    return text

@@ -3,13 +3,12 @@
 import contextlib
 import datetime
 import itertools
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsketch.data._errors import DataError, quote
-from jaxsketch.data._ids import read_ids
+from jaxsketch.data._errors import quote
 from jaxsketch.data._raw import Raw
 
 # Formats of dates, in which a blank stands for any run of separators.
@@ -48,36 +47,32 @@ def _fits(cell: str, format: str) -> bool:
     return False
 
 
-def read_times(raw: Raw, column: int, rows: pd.Index, need: str) -> np.ndarray | None:
-    """The rank of each row in time, or None if all cells are empty. Errors cite `need`."""
-    cells = pd.Series(read_ids(raw, column)[rows])
+def read_ranks(raw: Raw, column: int, rows: Any = slice(None)) -> np.ndarray | None:
+    """The rank in time of each of these rows, or None if all their cells are empty."""
+    cells = pd.Series(raw.strings(column)[rows])
     if (cells == "").all():
         return None
     readings = [pd.to_numeric(cells, errors="coerce"), *as_dates(cells)]
-    orders = [times.rank().to_numpy() for times in readings if times.notna().all()]
-    if not orders:
-        first = max(int(times.isna().argmax()) for times in readings)
-        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {need}. {_REMEDY}")
-    if (differ := np.ptp(orders, axis=0) > 0).any():
-        first = int(differ.argmax())
-        problem = "can be read in two ways, which order the rows differently."
-        raise raw.cell_error(rows[first], column, f"{quote(cells[first])} {problem} {_REMEDY}")
-    return orders[0]
+    return _agreed(raw, column, rows, [times.rank().to_numpy() for times in readings])
 
 
-def read_seconds(given: np.ndarray, error: Callable[[int, str], DataError]) -> np.ndarray:
+def read_seconds(raw: Raw, column: int, rows: Any = slice(None)) -> np.ndarray:
     """Read times as seconds. A date with no zone is in UTC, and a Unix time may have any unit."""
-    cells, epoch = pd.Series(given), pd.Timestamp(0, tz="UTC")
-    readings = [pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy(float)]
-    if not np.isnan(readings[0]).any():
-        units = (unit for unit in (1e3, 1e6, 1e9) if 1e9 < readings[0][0] / unit < 2.5e9)
-        return readings[0] / next(units, 1)
-    for dates in as_dates(cells):
-        readings.append((pd.to_datetime(dates, utc=True) - epoch).dt.total_seconds().to_numpy())
-    if not (whole := [times for times in readings if not np.isnan(times).any()]):
-        first = max(int(np.isnan(times).argmax()) for times in readings)
-        raise error(first, f"{quote(cells[first])} is not a time. {_REMEDY}")
-    if (differ := np.ptp(whole, axis=0) > 0).any():
-        first = int(differ.argmax())
-        raise error(first, f"{quote(cells[first])} can be read in two ways. {_REMEDY}")
-    return whole[0]
+    cells, epoch = pd.Series(raw.strings(column)[rows]), pd.Timestamp(0, tz="UTC")
+    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy(float)
+    if not np.isnan(numbers).any():
+        return numbers / next((u for u in (1e3, 1e6, 1e9) if 1e9 < numbers[0] / u < 2.5e9), 1)
+    spans = (pd.to_datetime(dates, utc=True) - epoch for dates in as_dates(cells))
+    return _agreed(raw, column, rows, [numbers, *(s.dt.total_seconds().to_numpy() for s in spans)])
+
+
+def _agreed(raw: Raw, column: int, rows: Any, readings: list[np.ndarray]) -> np.ndarray:
+    """The reading that covers all the rows. It is an error if none does, or if two differ."""
+    if whole := [times for times in readings if not np.isnan(times).any()]:
+        if not (differ := np.ptp(whole, axis=0) > 0).any():
+            return whole[0]
+        first, problem = int(differ.argmax()), "can be read in two ways"
+    else:
+        first, problem = max(int(np.isnan(times).argmax()) for times in readings), "is not a time"
+    row = np.arange(len(raw.lines))[rows][first]
+    raise raw.cell_error(row, column, f"{quote(raw.strings(column)[row])} {problem}. {_REMEDY}")

@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime
-import functools
+import math
 import numbers
 import warnings
 from collections.abc import Callable
@@ -13,174 +13,137 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxsketch.data import _indicators, _limits, _numbers, _rows, _scaling
-from jaxsketch.data._encoder import Encoder, Nominal, Notation
-from jaxsketch.data._errors import fold, listing, quote
+from jaxsketch.data import _limits, _rows, _scaling
+from jaxsketch.data._encoder import Encoder, Notation
+from jaxsketch.data._errors import DataError, fold, listing, quote
+from jaxsketch.data._indicators import OneHot
+from jaxsketch.data._numbers import BOOLEANS, MISSING, parse, to_text
+from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Matrix, Raw
 from jaxsketch.data._readers import memory
-from jaxsketch.data._readers.cells import to_text, trimmed
 
-_TYPED = (numbers.Real, Decimal, np.bool_)
-_PLAIN = (int, float, np.integer)
-
-
-def transform(encoder: Encoder, rows: Any) -> np.ndarray | sparse.csr_array:
-    given = _rows.inputs(encoder, rows)
-    raw = memory.from_matrix(given)
-    raw.names = encoder.input_names()
-    _read_columns(encoder, given, raw)
-    matrix = raw.numbers
-    if encoder.sparse:
-        matrix = sparse.csc_array(matrix)
-    elif not isinstance(matrix, np.ndarray):
-        _limits.check_cells(matrix.shape[0] * matrix.shape[1])
-        matrix = matrix.toarray()
-    return _scaled(encoder, _encode(encoder, matrix))
+_TYPED = (float, int, numbers.Real, Decimal, np.bool_)  # The first two only speed up the test.
+_MARKS = {".": "a decimal point", ",": "a decimal comma", None: "no decimal mark"}
 
 
-def _scaled(encoder: Encoder, features: Matrix) -> np.ndarray | sparse.csr_array:
-    if encoder.limits is not None:
-        features = np.minimum(np.maximum(features, encoder.limits[0]), encoder.limits[1])
-    return _scaling.apply(features, encoder.standardiser, encoder.scale, encoder.intercept)
-
-
-class FastTransform:
-    """`transform`, with a direct path for vectors, and dicts of plain numbers and known categories.
-
-    That path takes microseconds where the general one takes milliseconds, which matters to an
-    agent that serves one request at a time. Both give the same bits.
-    """
+class Transform:
+    """Applies an encoder. A few rows are read without pandas, so a request takes microseconds."""
 
     def __init__(self, encoder: Encoder) -> None:
-        self._encoder = encoder
-        names, starts = encoder.input_names(), encoder.starts().tolist()
-        codes = {
-            column: {level: starts[column] + code for code, level in enumerate(nominal.levels)}
-            for column, nominal in encoder.nominals.items()
-        }
-        self._columns = [(name, starts[c], codes.get(c)) for c, name in enumerate(names)]
-        is_plain = encoder.one_hot and not (encoder.sparse or encoder.missing)
-        self._applies = is_plain and len(set(encoder.columns)) == len(encoder.columns)
+        self._encoder, self._names, self._one_hot = encoder, encoder.input_names(), OneHot(encoder)
+        self._gaps = {*map(fold, (*MISSING, *encoder.missing)), *map(_value_of, encoder.missing)}
+        self._codes: dict[tuple[int, Callable[[str], object]], dict[object, int | None]] = {}
 
-    def __call__(self, rows: Any) -> np.ndarray | sparse.csr_array:
-        encoder, records = self._encoder, [rows] if isinstance(rows, dict) else rows
-        if self._applies and isinstance(records, list):
-            features = np.zeros((len(records), len(encoder.means)))
-            if all(map(self._fill, features, records)):
-                return _scaled(encoder, features)
-        if self._applies and not encoder.nominals and _is_vector(rows, len(self._columns)):
-            return _scaled(encoder, np.array([rows], float))
-        return transform(encoder, rows)
+    def __call__(self, rows: Any) -> _scaling.Rows:
+        encoder = self._encoder
+        unseen: dict[str, None] = {}
+        matrix = self._read(_rows.select(encoder, rows), unseen)
+        if encoder.missing or np.isinf(_scaling.values_of(matrix)).any():
+            lines, options = np.arange(1, matrix.shape[0] + 1), Options(missing=encoder.missing)
+            Raw(self._names, matrix, lines, options=options).mark_missing(encoder.nominals)
+        if unseen:
+            message = (
+                f"The table has no category {listing([*unseen])}; the column's mean stands in."
+            )
+            warnings.warn(message, stacklevel=3)
+        features = self._encode(matrix)
+        if encoder.limits is not None:
+            features = np.minimum(np.maximum(features, encoder.limits[0]), encoder.limits[1])
+        return _scaling.apply(features, encoder.standardiser, encoder.scale, encoder.intercept)
 
-    def _fill(self, features: np.ndarray, record: Any) -> bool:
-        if not isinstance(record, dict):
-            return False
-        for name, start, codes in self._columns:
-            cell = record.get(name)
-            if codes is None and isinstance(cell, _PLAIN) and -(2**53) < cell < 2**53:
-                features[start] = cell
-            elif codes and isinstance(cell, str | int | np.integer) and str(cell) in codes:
-                features[codes[str(cell)]] = 1
-            else:
-                return False
-        return True
+    def _read(self, given: Any, unseen: dict[str, None]) -> Matrix:
+        """The values and the category codes, with NaN for unknown ones."""
+        if isinstance(given, list):
+            values = [
+                self._value(cell, row, column, unseen)
+                for row, cells in enumerate(given)
+                for column, cell in enumerate(cells)
+            ]
+            return np.array(values, float).reshape(len(given), len(self._names))
+        if type(given) is np.ndarray and not self._encoder.nominals:
+            return given.astype(float)
+        raw, converted = memory.from_matrix(given), {}
+        for column in sorted({*raw.texts, *raw.levels, *self._encoder.nominals}):
+            is_frame = isinstance(given, pd.DataFrame)
+            cells, codes = memory.distinct(
+                given.iloc[:, column] if is_frame else raw.column(column)
+            )
+            first = np.zeros(len(cells), int)  # The first row of each cell, for an error's message.
+            first[codes[::-1]] = np.arange(len(codes))[::-1]
+            values = [self._value(cell, first[i], column, unseen) for i, cell in enumerate(cells)]
+            converted[column] = np.array(values, float)[codes]
+        raw.set_columns(converted.items())
+        return raw.numbers
 
-
-def _is_vector(row: Any, length: int) -> bool:
-    """Whether this is one row of finite floats, such as an embedding."""
-    if isinstance(row, np.ndarray):
-        has_floats = row.ndim == 1 and row.dtype.kind == "f"
-    else:
-        has_floats = isinstance(row, list) and all(type(cell) is float for cell in row)
-    return has_floats and len(row) == length and bool(np.isfinite(row).all())
-
-
-def _read_columns(encoder: Encoder, given: Any, raw: Raw) -> None:
-    """Put the values and the category codes in `raw.numbers`, with NaN for unknown ones."""
-    converted, unseen = {}, []
-    for column in sorted({*raw.texts, *raw.levels, *encoder.nominals}):
-        series = (
-            given.iloc[:, column]
-            if isinstance(given, pd.DataFrame)
-            else pd.Series(raw.column(column))
-        )
-        rows, cells = memory.distinct(series)
-        if nominal := encoder.nominals.get(column):
-            values, new = _codes(cells, nominal, encoder.missing)
-            unseen += [f"{quote(cell)} in {quote(raw.names[column])}" for cell in new]
-            gap = len(nominal.levels) if nominal.has_gaps else np.nan
-        else:
-            notation = encoder.notations.get(column, Notation())
-            values, wrong = _parse_numbers(cells, notation, encoder.missing)
-            if wrong.any():
-                row = int(np.argmax(rows == wrong.argmax()))
-                raise raw.cell_error(row, column, _not_a_number(cells[wrong.argmax()], notation))
-            gap = np.nan
-        converted[column] = np.concatenate([values, [gap]])[rows]
-    raw.set_columns(converted.items())
-    raw.mark_missing(np.delete(np.arange(len(raw.names)), list(encoder.nominals)), encoder.missing)
-    if unseen:
-        message = f"The table has no category {listing(unseen)}; the column's mean stands in."
-        warnings.warn(message, stacklevel=4)
-
-
-def _parse_numbers(
-    cells: list[Any], notation: Notation, missing: tuple[str, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The value of each cell, and a mask of those that are neither numbers nor missing."""
-    text = trimmed([to_text(cell) for cell in cells])
-    values = _numbers.plain_numbers(text) if notation.decimal == "." else None
-    if values is not None:
-        return values, np.zeros(len(cells), bool)
-    parsed = _numbers.parse(text)
-    point, comma = parsed.point, parsed.comma
-    if notation.decimal is None:
-        values = np.where(np.isnan(point), comma, point)
-        values[np.abs(point - comma) > 0] = np.nan
-    else:
-        values = point if notation.decimal == "." else comma
-    values[~np.isin(parsed.units.to_pylist(), ["", notation.unit])] = np.nan
-    values[_numbers.is_one_of(text, ("true",))] = 1
-    values[_numbers.is_one_of(text, ("false",))] = 0
-    for index, cell in enumerate(cells):
+    def _value(self, cell: Any, row: int, column: int, unseen: dict[str, None]) -> float:
+        if column in self._encoder.nominals:
+            return self._code(cell, column, unseen)
         if isinstance(cell, _TYPED):  # The table's decimal mark applies only to text.
-            values[index] = float(cell)
-    gaps = _numbers.is_one_of(text, (*_numbers.MISSING, *missing))
-    return np.where(gaps, np.nan, values), np.isnan(values) & ~gaps
+            try:
+                return float(cell)
+            except OverflowError:
+                return math.inf
+        if fold(text := _text(cell)) in self._gaps:
+            return math.nan
+        notation = self._encoder.notations.get(column, Notation())
+        if not math.isnan(value := _number(text, notation)):
+            return value
+        unit = f"the unit {quote(notation.unit)}" if notation.unit else "no unit"
+        problem = (
+            f"not a number as the table writes them, with {_MARKS[notation.decimal]} and {unit}"
+        )
+        raise DataError(
+            f"Row {row + 1}, column {quote(self._names[column])}: {quote(text)} is"
+            f" {'complex' if isinstance(cell, complex) else problem}."
+        )
 
-
-def _not_a_number(cell: Any, notation: Notation) -> str:
-    unit = f"the unit {quote(notation.unit)}" if notation.unit else "no unit"
-    marks = {".": "a decimal point", ",": "a decimal comma", None: "no decimal mark"}
-    return (
-        f"{quote(to_text(cell))} is not a number as the table writes them, with"
-        f" {marks[notation.decimal]} and {unit}."
-    )
-
-
-def _codes(
-    cells: list[Any], nominal: Nominal, missing: tuple[str, ...]
-) -> tuple[np.ndarray, list[str]]:
-    """The code of each cell, and the cells that are new categories."""
-    codes_by = functools.cache(functools.partial(_codes_by, nominal.levels))
-    gaps = {*map(fold, (*_numbers.MISSING, *missing)), *map(_value_of, missing)}
-    codes, unseen = np.full(len(cells), np.nan), []
-    for index, cell in enumerate(cells):
-        text = to_text(cell).strip()
+    def _code(self, cell: Any, column: int, unseen: dict[str, None]) -> float:
+        nominal, text = self._encoder.nominals[column], _text(cell)
         # A number matches even an exact category, since a parser may have turned "007" into 7.
-        keys = (str,) if nominal.exact and isinstance(cell, str) else (str, fold, _value_of)
-        matches = (codes_by(key).get(key(text)) for key in keys)
-        code = next((code for code in matches if code is not None), None)
-        if code is not None:
-            codes[index] = code
-        elif fold(text) not in gaps and _value_of(text) not in gaps:
-            if nominal.is_pooled:
-                codes[index] = len(nominal.levels) - 1
-            else:
-                unseen.append(text)
-        elif nominal.has_gaps:
-            codes[index] = len(nominal.levels)
-    return codes, unseen
+        for key in (str,) if nominal.exact and isinstance(cell, str) else (str, fold, _value_of):
+            if (column, key) not in self._codes:
+                self._codes[column, key] = _codes_by(nominal.levels, key)
+            code = self._codes[column, key].get(key(text))
+            if code is not None and (text or isinstance(cell, str)):
+                return code
+        if fold(text) in self._gaps or _value_of(text) in self._gaps:
+            return len(nominal.levels) if nominal.has_gaps else math.nan
+        if nominal.is_pooled:
+            return len(nominal.levels) - 1
+        unseen[f"{quote(text)} in {quote(self._names[column])}"] = None
+        return math.nan
+
+    def _encode(self, matrix: Matrix) -> Matrix:
+        """The features before scaling. A NaN is replaced by the means of its column's features."""
+        encoder = self._encoder
+        if not encoder.sparse:
+            _limits.check_cells(matrix.shape[0] * matrix.shape[1])
+            features = self._one_hot(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+            return np.where(np.isnan(features), encoder.means, features)
+        cells, starts = sparse.coo_array(matrix), encoder.starts()
+        gaps = sparse.csr_array((np.isnan(cells.data) * 1.0, cells.coords), shape=cells.shape)
+        gaps.eliminate_zeros()
+        np.nan_to_num(cells.data, copy=False)
+        shape = len(encoder.inputs), starts[-1]
+        means = sparse.csr_array((encoder.means, np.arange(starts[-1]), starts), shape)
+        return self._one_hot(cells) + gaps @ means
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell.strip()
+    if pd.isna(cell) is True:
+        return ""
+    return to_text(float(cell) if isinstance(cell, np.floating) else cell).strip()
+
+
+def _number(text: str, notation: Notation) -> float:
+    """The value of text in a column's notation, or NaN if it has none or could have two."""
+    unit, point, comma = parse(text)
+    if unit not in ("", notation.unit) or (not notation.decimal and abs(point - comma) > 0):
+        return math.nan
+    has_comma = notation.decimal == "," or (not notation.decimal and math.isnan(point))
+    return BOOLEANS.get(text.lower(), comma if has_comma else point)
 
 
 def _codes_by(levels: tuple[str, ...], key: Callable[[str], object]) -> dict[object, int | None]:
@@ -194,22 +157,8 @@ def _codes_by(levels: tuple[str, ...], key: Callable[[str], object]) -> dict[obj
 def _value_of(text: str) -> object:
     """The number or time that `text` stands for, so that 2 matches 2.0."""
     with contextlib.suppress(ArithmeticError):
-        if (number := Decimal({"true": "1", "false": "0"}.get(text.lower(), text))).is_finite():
+        if (number := Decimal(BOOLEANS.get(text.lower(), text))).is_finite():
             return number
     with contextlib.suppress(ValueError):
         return datetime.datetime.fromisoformat(text)
     return text
-
-
-def _encode(encoder: Encoder, matrix: Matrix) -> Matrix:
-    """The features before scaling. A NaN is replaced by the means of its column's features."""
-    starts = encoder.starts()
-    cells = sparse.coo_array(matrix if encoder.sparse else np.where(np.isnan(matrix), np.nan, 0))
-    gaps = sparse.csr_array((np.isnan(cells.data) * 1.0, cells.coords), shape=cells.shape)
-    gaps.eliminate_zeros()
-    means = sparse.csr_array(
-        (encoder.means, np.arange(starts[-1]), starts), shape=(matrix.shape[1], starts[-1])
-    )
-    features = _indicators.one_hot(encoder, matrix)
-    np.nan_to_num(features.data if encoder.sparse else features, copy=False)
-    return features + gaps @ means

@@ -2,19 +2,17 @@
 
 import collections
 import contextlib
+import dataclasses
 import json
 import re
 from collections.abc import Collection, Iterable
 from decimal import Decimal
 
 import numpy as np
-import pandas as pd
 
 from jaxsketch.data import _limits
 from jaxsketch.data._encoding import Action
 from jaxsketch.data._errors import DataError, fold, listing, quote
-from jaxsketch.data._ids import read_ids
-from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._screening import FEW_CATEGORIES
 from jaxsketch.data._table import Items
@@ -25,32 +23,29 @@ _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 
 
 def read_actions(
-    raw: Raw, column: int, lists: list[int], items: Items | None, options: Options
-) -> tuple[list[Action], list[str], np.ndarray, np.ndarray | None]:
+    raw: Raw, column: int, lists: list[int], items: Items | None
+) -> tuple[list[Action], np.ndarray, np.ndarray | None, Items | None]:
     """Read the column of actions, and the `lists` of the actions on offer.
 
     Returns:
-        The K actions' names; their ids as written; each row's action, (T,); and a mask of the
-        actions on offer, (T, K), or None if all always were.
+        The K actions' names; each row's action, (T,); a mask of the actions on offer, (T, K), or
+        None if all always were; and the items, with the actions' names as their ids.
     """
-    ids = read_ids(raw, column)
-    codes, played = pd.factorize(ids)
-    gaps = {normalised(marker) for marker in ("", "?", *options.missing)}
-    if (is_gap := np.array([normalised(text) in gaps for text in played])).any():
-        raise raw.cell_error(int(is_gap[codes].argmax()), column, "the action is missing.")
-    if len(played) > max(FEW_CATEGORIES, len(ids) / 2) and not (lists or items):
+    played, codes = raw.distinct(column)
+    gaps = {normalised(marker) for marker in ("", "?", *raw.options.missing)}
+    is_gap = np.array([normalised(text) in gaps for text in played])
+    raw.refuse(is_gap[codes], column, "the action is missing.")
+    if len(played) > max(FEW_CATEGORIES, len(codes) / 2) and not (lists or items):
         raise DataError(
-            f"{quote(raw.names[column])} has {len(played):,} different values in {len(ids):,} rows,"
-            " so it does not look like actions. Name another column with --action."
+            f"{quote(raw.names[column])} has {len(played):,} different values in {len(codes):,}"
+            " rows, so it does not look like actions. Name another column with --action."
         )
-    offers, known = [], {normalised(text) for text in played}
-    for own in lists:
-        rows, cells = pd.factorize(read_ids(raw, own))
-        offers.append((rows, [_split(cell, known) for cell in cells]))
-    usual_first = played[np.argsort(-np.bincount(codes), kind="stable")]
+    known = {normalised(text) for text in played}
+    offers = [(rows, [_split(c, known) for c in cells]) for cells, rows in map(raw.distinct, lists)]
+    usual_first = [played[code] for code in np.argsort(-np.bincount(codes), kind="stable")]
     spellings = [*usual_first, *(word for _, cells in offers for words in cells for word in words)]
     listed = [] if items is None else items.ids.tolist()
-    is_exact = column in raw.find_all(options.categorical, "--categorical")
+    is_exact = column in raw.flagged("categorical")
     id_of = _ids(dict.fromkeys(spellings), listed, is_exact)
     if merged := [f"{quote(text)} = {quote(id_)}" for text, id_ in id_of.items() if text != id_]:
         raw.notes.append(
@@ -63,21 +58,21 @@ def read_actions(
         raise DataError(f"A log needs two actions or more, but every one is {quote(played[0])}.")
     names, place = [name_of[id_] for id_ in order], {id_: k for k, id_ in enumerate(order)}
     actions = np.array([place[id_of[text]] for text in played], np.int32)[codes]
+    if items is not None:  # An id such as 7.0 is the action 7.
+        items = dataclasses.replace(items, ids=np.array([str(name_of[x]) for x in listed], object))
     if not lists:
-        return names, order, actions, None
+        return names, actions, None, items
 
-    _limits.check_cells(len(ids) * len(names) // 8)
-    offered = np.zeros((len(ids), len(names)), bool)
+    _limits.check_cells(len(codes) * len(names) // 8)
+    offered = np.zeros((len(codes), len(names)), bool)
     for rows, sets in offers:
         masks = np.zeros((len(sets), len(names)), bool)
         for mask, words in zip(masks, sets, strict=True):
             mask[[place[id_of[word]] for word in words]] = True
         offered |= masks[rows]
-    if not (taken := offered[np.arange(len(ids)), actions]).all():
-        row = int(taken.argmin())
-        problem = f"the row's action, {quote(ids[row])}, is not among those on offer."
-        raise raw.cell_error(row, lists[0], problem)
-    return names, order, actions, None if offered.all() else offered
+    problem = "the row's action, {}, is not among those on offer."
+    raw.refuse(~offered[np.arange(len(codes)), actions], lists[0], problem, raw.strings(column))
+    return names, actions, None if offered.all() else offered, items
 
 
 def normalised(text: str) -> str:

@@ -2,24 +2,19 @@
 
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._hashed import Pairs
-from jaxsketch.data._logs.examples import (
-    ABSENT,
-    Examples,
-    Lines,
-    Outcome,
-    as_float,
-    error_at,
-    outcome_of,
-)
+from jaxsketch.data._logs.examples import ABSENT, Example, Outcome, Reader, outcome_of
 from jaxsketch.data._logs.late_rewards import LateRewards
 from jaxsketch.data._namespaces import from_json
-from jaxsketch.data._times import read_seconds
+from jaxsketch.data._numbers import as_float
+from jaxsketch.data._raw import Raw
+from jaxsketch.data._readers.cells import trimmed
 
 _OTHER_KEYS = {"_outcomes": "--ccb_explore_adf or --slates", "_label_ca": "continuous actions"}
 _APPRENTICE = (
@@ -51,44 +46,35 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(object_pairs_hook=_object)
 
 
-def read(costs: dict[int, float] | None, lines: Lines, examples: Examples) -> None:
+def parse(reader: Reader, costs: dict[int, float]) -> Iterator[Example]:
     """Read each line. `costs`, if there are any, are by line and replace the log's own."""
-    for number, line in lines:
-        if line.isspace():
-            continue
-        try:
-            if line.startswith("[") and '"_multi"' not in line:
-                examples.skip("of another kind, such as a checkpoint's mark", number)
-                continue
+    for line in filter(str.strip, reader.lines()):
+        found: Example | str = "of another kind, such as a checkpoint's mark"
+        if not line.startswith("[") or '"_multi"' in line:
             record = _record(line)
-            if costs and number in costs:
-                if math.isnan(costs[number]):
+            if reader.number in costs:
+                if math.isnan(costs[reader.number]):
                     continue
-                record["_label_cost"] = costs[number]
-            if why := _read_record(record, examples, number, '"_label"' in line):
-                examples.skip(why, number)
-        except (DataError, RecursionError, OverflowError) as error:
-            raise error_at(number, line, error) from None
+                record["_label_cost"] = costs[reader.number]
+            found = _example(record, reader, '"_label"' in line)
+        if isinstance(found, str):
+            reader.left_out[found].append(reader.number)
+        else:
+            yield found
 
 
-def late_costs(lines: Lines, late: LateRewards, notes: list[str]) -> dict[int, float]:
+def late_costs(reader: Reader, late: LateRewards, notes: list[str]) -> dict[int, float]:
     """Join rewards by EventId. Return each decision's cost by its line, or NaN if it is recent."""
     numbers, ids, stamps = [], [], []
-    for number, line in lines:
-        if '"_multi"' in line:
-            try:
-                record = _record(line)
-            except (DataError, RecursionError) as error:
-                raise error_at(number, line, error) from None
-            numbers.append(number)
-            ids.append(str(record.get("EventId", "")).strip())
-            stamps.append(str(record.get("Timestamp") or ""))
-
-    def error_in(row: int, problem: str) -> DataError:
-        return DataError(f"Line {numbers[row]}, by its EventId and Timestamp: {problem}")
-
-    times = read_seconds(np.array(stamps, object), error_in) if any(stamps) else None
-    values = late.join(np.array(ids, object), times, error_in, notes)
+    for record in reader.located(_record(line) for line in reader.lines() if '"_multi"' in line):
+        numbers.append(reader.number)
+        ids.append(str(record.get("EventId", "")))
+        stamps.append(str(record.get("Timestamp") or ""))
+    if not numbers:
+        return {}
+    texts = {0: trimmed(ids), 1: trimmed(stamps)}
+    log = Raw(["EventId", "Timestamp"], np.empty(0), np.array(numbers), "line", texts, notes=notes)
+    values = late.join(log, 0, 1 if any(stamps) else None)
     return dict(zip(numbers, (values if late.are_costs else 0 - values).tolist(), strict=True))
 
 
@@ -103,10 +89,8 @@ def _record(line: str) -> dict[str, Any]:
     return _object([(key.lower() if key[:1] == "_" else key, x) for key, x in record.items()])
 
 
-def _read_record(
-    record: dict[str, Any], examples: Examples, number: int, has_label: bool
-) -> str | None:
-    """Add the record, or say why it is left out. `has_label` is whether it has a key "_label"."""
+def _example(record: dict[str, Any], reader: Reader, has_label: bool) -> Example | str:
+    """The record's example, or why it is left out. `has_label` is whether it has a "_label"."""
     for key in _OTHER_KEYS.keys() & record.keys():
         raise DataError(f"this is a record of {_OTHER_KEYS[key]}, which is not read.")
     context = record if "_multi" in record else record.get("c")
@@ -128,14 +112,13 @@ def _read_record(
         raise DataError('the labelled action is not in "a", or has the probability 0 in "p".')
     is_baseline = record.get("_ba", [1]) in ([], [outcome.action + 1])
     true_cost = as_float(record.get("_original_label_cost", 0))
-    if outcome.cost == 0 and abs(true_cost) > 0 and not (is_baseline or examples.fault):
-        examples.fault = _APPRENTICE.format(number=number)
+    if outcome.cost == 0 and abs(true_cost) > 0 and not (is_baseline or reader.fault):
+        reader.fault = _APPRENTICE.format(number=reader.number)
     items = [
-        examples.item(repr(action), _features, action) if place in offered else ABSENT
+        reader.item(repr(action), _features, action) if place in offered else ABSENT
         for place, action in enumerate(listed)
     ]
-    examples.add(context, from_json(context), outcome, items, 1 / (1 - dropped))
-    return None
+    return Example(context, from_json(context), outcome, items, 1 / (1 - dropped))
 
 
 def _outcome(
@@ -180,18 +163,13 @@ def _on_offer(record: dict[str, Any], count: int) -> set[int]:
     ids, probabilities = record.get("a"), record.get("p")
     if "_multi" in record or not (isinstance(ids, list) and ids):
         return set(range(count))
-    probabilities = (
-        probabilities
-        if isinstance(probabilities, list) and len(probabilities) == len(ids)
-        else [1] * len(ids)
-    )
+    if not (isinstance(probabilities, list) and len(probabilities) == len(ids)):
+        probabilities = [1] * len(ids)
     if len(ids) == count and 0 not in probabilities:
         return set(range(count))
     if not all(type(id_) is int and 1 <= id_ <= count for id_ in ids):
         raise DataError(f'"a" must list actions by their positions, from 1 to {count}.')
-    return {
-        id_ - 1 for id_, probability in zip(ids, probabilities, strict=True) if probability != 0
-    }
+    return {id_ - 1 for id_, chance in zip(ids, probabilities, strict=True) if chance != 0}
 
 
 def _features(action: dict[str, Any]) -> Pairs:

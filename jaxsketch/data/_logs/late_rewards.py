@@ -3,21 +3,18 @@
 import collections
 import math
 import re
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
-from jaxsketch.data._ids import named_as, read_ids, row_numbers
+from jaxsketch.data._ids import USUAL_NAMES, drop_index
 from jaxsketch.data._logs.actions import normalised
-from jaxsketch.data._options import Column, Options
+from jaxsketch.data._options import Column
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._text_columns import required_numbers
 from jaxsketch.data._times import read_seconds
 
-_ID = re.compile(r"((choice|decision|event|request)[ _-]?)?id", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+)?e\+[0-9]+", re.IGNORECASE)
 _ON_TIME = 0.99  # By default, wait as long as this share of the rewards took.
 _SURELY = 4.0  # In standard errors.
@@ -27,37 +24,29 @@ def id_column(raw: Raw, given: Column | None) -> int:
     """The column that `--id` names, or else the only one with a usual name."""
     if given is not None:
         return raw.find(given, "--id")
-    found = [column for column, name in enumerate(raw.names) if _ID.fullmatch(name)]
-    if len(found) != 1:
+    if len(found := raw.matching("((choice|decision|event|request)[ _-]?)?id")) != 1:
         raise DataError(f"Name the column of the decisions' ids with --id: {quoted(raw.names)}.")
     return found[0]
 
 
-class LateRewards(NamedTuple):
-    """The rewards that came, with one entry for each id, and what to do about the others."""
+class LateRewards:
+    """The rewards that came, with one entry for each id, and what to do about the others.
 
-    values: pd.Series  # By id, as written: a cost is not negated.
-    times: pd.Series | None  # When each came, in seconds.
-    column: str
-    are_costs: bool
-    no_reward: float | None
-    wait: float | None
-    notes: list[str]
+    Attributes:
+        values: By id, as written: a cost is not negated.
+        times: When each came, in seconds, if that is known.
+        names: The names that a column of the same rewards could have in the log.
+    """
 
-    @classmethod
-    def read(
-        cls,
+    def __init__(
+        self,
         raw: Raw,
-        options: Options,
         id: Column | None,
         reward: Column | None,
         cost: Column | None,
         no_reward: float | None,
         wait: float | None,
-    ) -> "LateRewards":
-        raw.require_rows()
-        if reward is not None and cost is not None:
-            raise DataError("Give --reward or --cost, not both.")
+    ) -> None:
         if no_reward is not None and not math.isfinite(no_reward):
             raise DataError(f"--no-reward must be a finite number, not {no_reward}.")
         if wait is not None and not 0 <= wait < math.inf:
@@ -66,47 +55,36 @@ class LateRewards(NamedTuple):
             key = 0
         else:
             key = id_column(raw, id if fold(str(id)) in map(fold, raw.names) else None)
-        clock = next(iter(named_as(raw, "timestamp")), None)
-        column = _value_column(raw, cost if reward is None else reward, {key, clock})
-        ids = _ids(read_ids(raw, key), lambda row, problem: raw.cell_error(row, key, problem))
-        cells = None if clock is None else read_ids(raw, clock)
-        table = pd.DataFrame(
-            {"id": ids, "value": required_numbers(raw, column, options, "a reward", fractions=True)}
-        ).dropna()
+        ids, clock = _ids(raw, key), next(iter(raw.matching(USUAL_NAMES["timestamp"])), None)
+        raw.aside.update([key] if clock is None else [key, clock])
+        column = _value_column(raw, cost if reward is None else reward)
+        values = required_numbers(raw.only(column), column, "a reward", fractions=True)
+        table = pd.DataFrame({"id": ids, "value": values}).dropna()
         if table.empty:
             raise DataError(f"Every value in {quote(raw.names[column])} is missing.")
-        first = table.groupby("id")["value"].transform("first")
-        if (differs := table["value"] != first).any():
+        if (differs := table["value"] != table.groupby("id")["value"].transform("first")).any():
             row = int(differs.idxmax())
             other = raw.place(int((table["id"] == ids[row]).idxmax()))
             problem = f"{quote(ids[row])} has another value in {other}. Keep one, or add them up."
             raise raw.cell_error(row, column, problem)
-        times = None
-        if clock is not None and cells is not None:
-            rows = table.index
-            table["time"] = read_seconds(
-                cells[rows], lambda row, problem: raw.cell_error(rows[row], clock, problem)
-            )
-            times = table.groupby("id")["time"].min()
-        values, notes = table.groupby("id")["value"].first(), []
+        if clock is not None:
+            table["time"] = read_seconds(raw, clock, table.index)
+        first = table.groupby("id").min()
+        self.values, self.times, self.notes = first["value"], first.get("time"), []
         if blank := len(ids) - len(table):
-            notes.append(f"Took {count(blank, 'blank reward')} for none.")
-        if repeats := len(table) - len(values):
-            notes.append(f"Counted {count(repeats, 'repeated reward')} only once.")
-        are_costs = cost is not None or (reward is None and fold(raw.names[column]) == "cost")
-        return cls(values, times, raw.names[column], are_costs, no_reward, wait, notes)
+            self.notes.append(f"Took {count(blank, 'blank reward')} for none.")
+        if repeats := len(table) - len(first):
+            self.notes.append(f"Counted {count(repeats, 'repeated reward')} only once.")
+        self.names = {"reward", "cost", name := fold(raw.names[column])}
+        self.are_costs = cost is not None or (reward is None and name == "cost")
+        self.no_reward, self.wait = no_reward, wait
 
-    def join(
-        self,
-        ids: np.ndarray,
-        times: np.ndarray | None,
-        error: Callable[[int, str], DataError],
-        notes: list[str],
-    ) -> np.ndarray:
-        """Return each decision's value, or NaN if it is too recent, and add to the `notes`."""
-        if (is_repeat := pd.Index(_ids(ids, error)).duplicated()).any():
-            row = int(is_repeat.argmax())
-            raise error(row, f"the id {quote(ids[row])} comes twice. Log each decision once.")
+    def join(self, log: Raw, key: int, clock: int | None) -> np.ndarray:
+        """Return each decision's value, or NaN if it is too recent, and add to the log's notes."""
+        times = None if clock is None else read_seconds(log, clock)
+        ids, notes = _ids(log, key), log.notes
+        problem = "the id {} comes twice. Log each decision once."
+        log.refuse(pd.Index(ids).duplicated(), key, problem, ids)
         places = _places(ids, self.values.index)
         has_one, values = places >= 0, self.values.to_numpy()[places]
         if not has_one.any():
@@ -159,20 +137,20 @@ class LateRewards(NamedTuple):
         return times > end - wait, f"they are from after {wait:,.6g} s before the last {last}"
 
 
-def _value_column(raw: Raw, given: Column | None, taken: set[int | None]) -> int:
+def _value_column(raw: Raw, given: Column | None) -> int:
     if given is not None:
         return raw.find(given, "--reward or --cost")
-    taken |= row_numbers(raw, exclude=[column for column in taken if column is not None])
-    others = [column for column in range(len(raw.names)) if column not in taken]
+    drop_index(raw, unless=())
+    others = [column for column in range(len(raw.names)) if column not in raw.aside]
     found = [column for column in others if fold(raw.names[column]) in ("reward", "cost")] or others
     if len(found) != 1:
         raise DataError(f"Name the rewards' column with --reward or --cost: {quoted(raw.names)}.")
     return found[0]
 
 
-def _ids(ids: np.ndarray, error: Callable[[int, str], DataError]) -> np.ndarray:
-    if (is_blank := ids == "").any():
-        raise error(int(is_blank.argmax()), "the id is missing.")
+def _ids(raw: Raw, column: int) -> np.ndarray:
+    ids = raw.strings(column)
+    raw.refuse(ids == "", column, "the id is missing.")
     return ids
 
 

@@ -9,20 +9,19 @@ from scipy import sparse
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count
 from jaxsketch.data._hashed import Pairs
-from jaxsketch.data._ids import read_ids
 from jaxsketch.data._log import Requests
 from jaxsketch.data._namespaces import read_request
-from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._text_columns import required_numbers
 
 
-def of_table(raw: Raw, aside: set[int], order: Any, options: Options) -> Requests:
-    """Keep a copy of the table, whose columns are then read as each agent's own table was."""
-    kept = dataclasses.replace(
-        raw, numbers=raw.numbers.copy(), texts=dict(raw.texts), levels=dict(raw.levels)
-    )
-    aside = aside | raw.find_all(options.drop, "--drop")
+def of_table(table: Raw, written: dict[int, Any], order: Any) -> Requests:
+    """Keep a copy of the table, whose columns are then read as each agent's own table was.
+
+    `written` also has the text of the columns that were set aside, which an agent may use.
+    """
+    aside = table.aside | table.flagged("drop")
+    kept = dataclasses.replace(table, numbers=table.numbers.copy(), levels=dict(table.levels))
 
     def requests(encoding: Encoding | None, dim: int) -> tuple[Any, None]:
         raw = dataclasses.replace(kept, texts=dict(kept.texts), notes=[])
@@ -37,14 +36,15 @@ def of_table(raw: Raw, aside: set[int], order: Any, options: Options) -> Request
                 raise DataError("It takes hashed features, which a table does not hold.")
             columns = [raw.find(name, "Its request") for name in encoding.table.input_names()]
             nominals = {columns[place] for place in encoding.table.nominals}
+        raw.texts |= {column: written[column] for column in columns if column in written}
         if sparse.issparse(raw.numbers) and not {*columns} & {*raw.texts, *raw.levels}:
             return sparse.csr_array(raw.numbers[:, columns])[order], None
         cells = np.empty((len(raw.lines), len(columns)), object if nominals else float)
         for place, column in enumerate(columns):
             if column in nominals:
-                cells[:, place] = read_ids(raw, column)
+                cells[:, place] = raw.strings(column)
             else:
-                cells[:, place] = required_numbers(raw, column, options, "the agent")
+                cells[:, place] = required_numbers(raw, column, "the agent")
         return cells[order], None
 
     return requests

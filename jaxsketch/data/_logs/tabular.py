@@ -1,122 +1,103 @@
 """Build a `Log` from a table that has a row for each decision."""
 
 import dataclasses
-import functools
 import re
-from collections.abc import Iterable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxsketch.data import _assemble, _numbers, _screening
+from jaxsketch.data import _screening
 from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, fold, quote, quoted
-from jaxsketch.data._ids import read_ids, row_numbers
+from jaxsketch.data._ids import drop_index
+from jaxsketch.data._load import assemble
 from jaxsketch.data._log import Log
 from jaxsketch.data._logs import requests
 from jaxsketch.data._logs.actions import read_actions
 from jaxsketch.data._logs.late_rewards import LateRewards, id_column
-from jaxsketch.data._options import Column, Options
+from jaxsketch.data._numbers import MISSING, as_float
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._table import Items
 from jaxsketch.data._text_columns import complete_numbers
-from jaxsketch.data._times import read_seconds, read_times
+from jaxsketch.data._times import read_ranks
 
-_OPEN_BANDIT = {"action": "item_id", "reward": "click", "propensity": "propensity_score"}
-_RECORDS = ("id", "timestamp", "action", "propensity", "offered")  # As `Agent.records` has them.
+_OPEN_BANDIT = {
+    "action": "item_id",
+    "reward": "click",
+    "propensity": "propensity_score",
+    "timestamp": "timestamp",
+}
+_RECORDS = ("action", "reward", "propensity", "offered", "timestamp", "id")  # Of `Agent.records`.
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
 _USERS = re.compile(rf"{_screening.PERSON}([ _-]?name)?|login|e-?mail", re.IGNORECASE)
-_ANONYMOUS = (*_numbers.MISSING, "none", "unknown", "guest", "anonymous", "-1")
+_ANONYMOUS = (*MISSING, "none", "unknown", "guest", "anonymous", "-1")
+_NOT_A_PROBABILITY = "{} is not a probability: above 0, and at most 1"
 _FEWEST_USERS = 20  # Fewer values in a column called "customer" may be types of customer.
 
 
-class Roles(NamedTuple):
-    """The keywords of `load_log` that name a table's columns."""
-
-    action: Column | None
-    reward: Column | None
-    cost: Column | None
-    propensity: Column | float | None
-    offered: Column | None
-    timestamp: Column | None
-    user: Column | None
-    id: Column | None
-
-
-def assemble(
-    name: str,
+def read(
     raw: Raw,
-    roles: Roles,
+    roles: dict[str, Any],
     items: Items | None,
     dim: int | None,
-    options: Options,
     late: LateRewards | None,
     keep_requests: bool,
 ) -> Log:
-    raw.require_rows()
-    unused: set[int] = set()
-    if {*_OPEN_BANDIT.values(), "position", "timestamp", "user_feature_0"} <= set(raw.names):
-        roles, unused = _open_bandit(raw, roles, options)
-    if {*_RECORDS} <= set(raw.names):
-        has_reward = "reward" in raw.names and roles.cost is None and late is None
-        usual = (*_RECORDS, *["reward"] * has_reward)
-        roles = roles._replace(**{role: role for role in usual if getattr(roles, role) is None})
-    if late is not None:
-        roles = roles._replace(id=id_column(raw, roles.id) + 1, reward=None)
-    constant = _constant_propensity(raw, roles.propensity)
-    listed = _list_columns(raw, roles.offered)
-    columns = _role_columns(
-        raw, roles, skip={"propensity": constant, "offered": listed}, is_late=late is not None
-    )
-    if late is not None:
-        values, has_costs = _joined(raw, columns, late), late.are_costs
-        unused |= _stale_rewards(raw, late, columns.values())
-    if "id" in columns:  # Its text must not decide the decimal mark.
-        raw.texts.pop(columns["id"], None)
-    order = _order(raw, columns["timestamp"]) if "timestamp" in columns else slice(None)
+    """Build the log. `roles` holds those keywords of `load_log` that were given a column."""
+    is_open_bandit = {*_OPEN_BANDIT.values(), "position", "user_feature_0"} <= set(raw.names)
+    usual = _OPEN_BANDIT if is_open_bandit else {}
+    if {*_RECORDS} <= {*raw.names, "reward"}:
+        usual = {role: role for role in _RECORDS if role in raw.names}
+    roles = usual | roles
+    if late or "cost" in roles:
+        roles.pop("reward", None)
+    if late:
+        roles["id"] = id_column(raw, roles.get("id")) + 1
+    constant = _constant_propensity(raw, roles.get("propensity"))
+    columns, lists = _role_columns(raw, roles, constant is not None, late is not None)
 
-    lists = listed or ([columns["offered"]] if "offered" in columns else [])
-    names, ids, actions, offered = read_actions(raw, columns["action"], lists, items, options)
-    if late is None:
-        has_costs = "cost" in columns
-        values = complete_numbers(raw, columns["cost" if has_costs else "reward"], options)
+    if late:
+        values = late.join(raw, columns["id"], columns.get("timestamp"))
+        raw.keep_rows(~np.isnan(values))
+        values = values[~np.isnan(values)]
+    order = _order(raw, columns["timestamp"]) if "timestamp" in columns else slice(None)
+    names, actions, offered, items = read_actions(raw, columns["action"], lists, items)
+    written, user = raw.texts, columns.pop("user", None)
+    raw.set_aside({*lists, *(columns[r] for r in ("id", "timestamp", "action") if r in columns)})
+    raw.aside.update(columns.values())
+    if is_open_bandit:
+        _adapt_to_open_bandit(raw)
+    has_costs = late.are_costs if late else "cost" in columns
+    if late:  # As context, the log's own rewards would give the late ones away.
+        stale = {c for c, name in enumerate(raw.names) if fold(name) in late.names} - raw.aside
+        raw.set_aside(stale, "Left out the log's own {}, for the joined rewards.")
+    else:
+        values = complete_numbers(raw, columns["cost" if has_costs else "reward"])
     if constant is None:
-        propensities = _propensities(raw, columns["propensity"], options)
+        propensities = complete_numbers(raw, columns["propensity"])
+        wrong, problem = (propensities <= 0) | (propensities > 1), _NOT_A_PROBABILITY
+        problem += f" ({count(int(wrong.sum()), 'such row')})."
+        raw.refuse(wrong, columns["propensity"], problem, propensities)
     else:
         propensities = np.full(len(actions), constant)
         raw.notes.append(f"Every row has the propensity {constant:.6g}.")
+    drop_index(raw, unless={user, *raw.flagged("feature")})
+    users = _take_users(raw, user)
 
-    kept = raw.find_all(options.feature, "--feature")
-    unused |= row_numbers(raw, exclude={*columns.values(), *kept})
-    user, users = _users(
-        raw, columns.pop("user", None), {*columns.values(), *lists, *unused}, options.missing
-    )
-    if user is not None:
-        is_feature = user in kept | raw.find_all(options.categorical, "--categorical")
-        unused |= set() if is_feature else {user}
-        raw.notes.append(_screening.user_note(quote(raw.names[user]), is_feature))
-    for column in unused:  # Their text must not decide the decimal mark, and it takes memory.
-        raw.texts.pop(column, None)
-    used = {*columns.values(), *lists, *unused}
-    raw_requests = requests.of_table(raw, used, order, options) if keep_requests else None
-    table = _assemble.assemble(name, raw, options, used)
+    raw_requests = requests.of_table(raw, written, order) if keep_requests else None
+    del written
+    table = assemble(raw)
     assert table.encoder is not None
     inputs = table.encoder.input_names()
     notes = [*table.notes, f"The context is made of {quoted(inputs)}."] if inputs else table.notes
-    if items is not None:  # An id such as 7.0 is the action 7.
-        name_of = dict(zip(ids, map(str, names), strict=True))
-        items = dataclasses.replace(
-            items, ids=np.array([name_of[id_] for id_ in items.ids], object)
-        )
-        notes = [*notes, f"The actions' features are from {items}.", *items.notes]
     encoding = Encoding.from_table(table, names, items, dim)
     if items is not None:
+        notes = [*notes, f"The actions' features are from {items}.", *items.notes]
         unplayed = np.setdiff1d(np.arange(len(names)), actions).tolist()
         encoding = dataclasses.replace(encoding, unplayed=tuple(names[k] for k in unplayed))
     return Log(
-        name=name,
+        name=raw.name,
         encoding=encoding,
         contexts=table.features[order],
         actions=actions[order],
@@ -132,49 +113,19 @@ def assemble(
     )
 
 
-def _joined(raw: Raw, columns: dict[str, int], late: LateRewards) -> np.ndarray:
-    """Drop the decisions that are too recent to have a reward, and return the others' values."""
-
-    def error(role: str, row: int, problem: str) -> DataError:
-        return raw.cell_error(row, columns[role], problem)
-
-    times = None
-    if "timestamp" in columns:
-        cells = read_ids(dataclasses.replace(raw, texts=dict(raw.texts)), columns["timestamp"])
-        times = read_seconds(cells, functools.partial(error, "timestamp"))
-    values = late.join(
-        read_ids(raw, columns["id"]), times, functools.partial(error, "id"), raw.notes
-    )
-    raw.keep_rows(~np.isnan(values))
-    return values[~np.isnan(values)]
-
-
-def _stale_rewards(raw: Raw, late: LateRewards, taken: Iterable[int]) -> set[int]:
-    """The log's own columns of rewards, which as context would give the late ones away."""
-    names = {"reward", "cost", fold(late.column)}
-    if found := {c for c, name in enumerate(raw.names) if fold(name) in names} - {*taken}:
-        raw.notes.append(f"Left out the log's own {raw.quoted(found)}, for the joined rewards.")
-    return found
-
-
-def _open_bandit(raw: Raw, roles: Roles, options: Options) -> tuple[Roles, set[int]]:
-    """The roles in the Open Bandit Dataset (Saito et al., 2021), and the columns to leave out."""
-    usual = {**_OPEN_BANDIT, "timestamp": "timestamp"}
-    if roles.cost is not None:
-        del usual["reward"]
-    roles = roles._replace(**{k: v for k, v in usual.items() if getattr(roles, k) is None})
-    options.categorical = (*options.categorical, "position")
+def _adapt_to_open_bandit(raw: Raw) -> None:
+    """The Open Bandit Dataset is described by Saito et al., 2021."""
+    raw.options.categorical = (*raw.options.categorical, "position")
     raw.notes.append(
         "Read as the Open Bandit Dataset. A row is one slot of a page: its position is part of the"
         " context, and its propensity is that of the item in that slot."
     )
-    affinities = {c for c, name in enumerate(raw.names) if name.startswith("user-item_affinity_")}
-    if affinities:
-        raw.notes.append(f"Left out {count(len(affinities), 'column')} of user-item affinities.")
-    return roles, affinities
+    affinities = raw.matching("user-item_affinity_.*")
+    note = f"Left out {count(len(affinities), 'column')} of user-item affinities."
+    raw.set_aside(affinities, note)
 
 
-def _constant_propensity(raw: Raw, propensity: Column | float | None) -> float | None:
+def _constant_propensity(raw: Raw, propensity: Any) -> float | None:
     """The propensity, if it is a number such as 0.25, 1/4 or 25%, and not a column."""
     text = str(propensity).strip()
     if propensity is None or (isinstance(propensity, str) and text in raw.names):
@@ -189,75 +140,66 @@ def _constant_propensity(raw: Raw, propensity: Column | float | None) -> float |
             return None
         value = propensity
     if not 0 < value <= 1:
-        raise DataError(f"--propensity {text} is not a probability: above 0, and at most 1.")
+        raise DataError(f"--propensity {_NOT_A_PROBABILITY.format(text)}.")
     return value
 
 
-def _list_columns(raw: Raw, name: Column | None) -> list[int] | None:
-    """The columns into which the Parquet reader has expanded lists of equal length."""
-    entry = re.compile(re.escape(str(name)) + r"\[[0-9]+\]")
-    found = [column for column, own in enumerate(raw.names) if entry.fullmatch(own)]
-    return found if found and name is not None and name not in raw.names else None
-
-
-def _role_columns(raw: Raw, roles: Roles, skip: dict[str, object], is_late: bool) -> dict[str, int]:
-    given = {role: column for role, column in roles._asdict().items() if column is not None}
-    if "reward" in given and "cost" in given:
-        raise DataError("Give --reward or --cost, not both.")
+def _role_columns(
+    raw: Raw, roles: dict[str, Any], is_constant: bool, is_late: bool
+) -> tuple[dict[str, int], list[int]]:
+    """Return each role's column, and the columns that list the actions on offer."""
     needed = {"action": "COLUMN", "reward": "COLUMN (or --cost)", "propensity": "COLUMN|NUMBER"}
-    has = {"reward" if role == "cost" else role for role in (*given, *["reward"] * is_late)}
+    has = {*roles, "reward"} if is_late or "cost" in roles else {*roles}
     if lacking := [f"--{role} {what}" for role, what in needed.items() if role not in has]:
         late = " --rewards FILE joins rewards by id." * ("reward" not in has)
         raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.{late}")
+    lists = []
+    if "offered" in roles and roles["offered"] not in raw.names:
+        # The Parquet reader expands lists of equal length into columns.
+        lists = raw.matching(re.escape(str(roles["offered"])) + r"\[[0-9]+\]")
     found: dict[str, int] = {}
-    for role, column in given.items():
-        if skip.get(role) is None:
+    for role, column in roles.items():
+        if not ((role == "propensity" and is_constant) or (role == "offered" and lists)):
             place = raw.find(column, f"--{role}")
             if other := next((other for other in found if found[other] == place), None):
                 raise DataError(f"--{other} and --{role} both name {quote(raw.names[place])}.")
             found[role] = place
     shown = ", ".join(f"{role} {quote(raw.names[column])}" for role, column in found.items())
     raw.notes.append(f"Columns: {shown}.")
-    return found
+    return found, [found["offered"]] if "offered" in found else lists
 
 
 def _order(raw: Raw, column: int) -> np.ndarray | slice:
-    times = read_times(raw, column, pd.RangeIndex(len(raw.lines)), "must tell when the row was")
+    times = read_ranks(raw, column)
     if times is None or (np.diff(times) >= 0).all():
         return slice(None)
     raw.notes.append(f"Put the rows in the order of {quote(raw.names[column])}.")
     return np.argsort(times, kind="stable")
 
 
-def _users(
-    raw: Raw, given: int | None, taken: set[int], missing: Iterable[str]
-) -> tuple[int, np.ndarray] | tuple[None, None]:
-    """Find the column of users' ids, unless it is given, and number each row's user."""
-    others = [column for column in range(len(raw.names)) if column not in taken]
-    for column in others if given is None else [given]:
-        name, text = raw.names[column], raw.texts.get(column)
-        is_sure = given is not None or re.fullmatch(_screening.USER_ID, name, re.IGNORECASE)
-        may_be = _USERS.fullmatch(name) or (
-            text is not None and all(map(_NAMED_USER.fullmatch, text[:50].to_pylist()))
-        )
-        if is_sure or may_be:
-            ids = read_ids(dataclasses.replace(raw, texts=dict(raw.texts)), column)
-            codes, distinct = pd.factorize(ids)
-            has_fractions = np.any(pd.to_numeric(distinct, errors="coerce") % 1 > 0)
-            if is_sure or (len(distinct) >= _FEWEST_USERS and not has_fractions):
-                # Each row with no id is its own user. An unusually common 0 counts as no id.
-                counts, markers = np.bincount(codes), {*_ANONYMOUS, *map(fold, missing)}
-                is_anonymous = np.array([fold(id_) in markers for id_ in distinct])
-                is_anonymous |= (distinct == "0") & (counts > 10 * np.median(counts))
-                alone = len(distinct) + np.arange(len(ids))
-                return column, np.where(is_anonymous[codes], alone, codes)
-    return None, None
+def _take_users(raw: Raw, given: int | None) -> np.ndarray | None:
+    """Number each row's user. Each row with no id, or an unusually common 0, is its own user."""
+    column = given
+    if column is None:
+        column = next((c for c in range(len(raw.names)) if _holds_users(raw, c)), None)
+    if column is None:
+        return None
+    ids, codes = raw.distinct(column)
+    counts, markers = np.bincount(codes), {*_ANONYMOUS, *map(fold, raw.options.missing)}
+    is_anonymous = np.array([fold(id_) in markers for id_ in ids])
+    is_anonymous |= (np.array(ids, object) == "0") & (counts > 10 * np.median(counts))
+    is_feature = column in raw.flagged("feature") | raw.flagged("categorical")
+    raw.set_aside(() if is_feature else {column})
+    raw.notes.append(_screening.user_note(quote(raw.names[column]), is_feature))
+    return np.where(is_anonymous[codes], len(ids) + np.arange(len(codes)), codes)
 
 
-def _propensities(raw: Raw, column: int, options: Options) -> np.ndarray:
-    values = complete_numbers(raw, column, options)
-    if (bad := (values <= 0) | (values > 1)).any():
-        row = int(bad.argmax())
-        problem = f"{values[row]:g} is not a probability: above 0, and at most 1"
-        raise raw.cell_error(row, column, f"{problem} ({count(int(bad.sum()), 'such row')}).")
-    return values
+def _holds_users(raw: Raw, column: int) -> bool:
+    name, text = raw.names[column], raw.texts.get(column)
+    if column in raw.aside:
+        return False
+    if re.fullmatch(_screening.USER_ID, name, re.IGNORECASE):
+        return True
+    are_named = text is not None and all(map(_NAMED_USER.fullmatch, text[:50].to_pylist()))
+    ids = raw.distinct(column)[0] if are_named or _USERS.fullmatch(name) else []
+    return len(ids) >= _FEWEST_USERS and not any(as_float(id_) % 1 > 0 for id_ in ids)

@@ -1,45 +1,51 @@
-"""Read Vowpal Wabbit's logs, and parse the two text formats, --cb and --cb_adf."""
+"""Build a `Log` from Vowpal Wabbit's examples, whose features are hashed in batches."""
 
-import functools
+import array
+import collections
+import dataclasses
 import itertools
 import re
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
-from jaxsketch.data._encoding import Encoding
-from jaxsketch.data._errors import DataError, quote
-from jaxsketch.data._hashed import DEFAULT_DIM, Pairs
-from jaxsketch.data._log import Log
-from jaxsketch.data._logs import dsjson
-from jaxsketch.data._logs.examples import Examples, Lines, Outcome, error_at, outcome_of
-from jaxsketch.data._logs.late_rewards import LateRewards
-from jaxsketch.data._namespaces import action_of, from_text, split_line
-from jaxsketch.data._options import LOG_FORMATS, Column, Options
-from jaxsketch.data._readers.cells import lines_of
-from jaxsketch.data._readers.sources import File
+import numpy as np
+from scipy import sparse
 
-_MISSPELT_SHARED = re.compile(r"\W*shared\W*[\s|]", re.IGNORECASE)
-_OTHER_LABELS = {"ccb": "--ccb_explore_adf", "slates": "--slates", "ca": "continuous actions"}
+from jaxsketch.data import _limits, _screening
+from jaxsketch.data._encoding import Encoding
+from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._hashed import DEFAULT_DIM, hashed
+from jaxsketch.data._log import Log
+from jaxsketch.data._logs import cb, dsjson, requests
+from jaxsketch.data._logs.examples import ABSENT, Example, Reader
+from jaxsketch.data._logs.late_rewards import LateRewards
+from jaxsketch.data._options import LOG_FORMATS, Options
+from jaxsketch.data._readers.sources import File
+from jaxsketch.data._units import Units
+
+_BATCH = 2**9  # So many examples are Python objects at once.
+_NAMED_ROWS = 2**13  # The names of the features are collected from the first so many examples.
+_USER_ID = re.compile(rf"((?:.*=)?{_screening.USER_ID})(=.*)?", re.IGNORECASE)
 
 
 def read(
     file: File,
+    roles: dict[str, Any],
     dim: int | None,
-    user: Column | None,
     options: Options,
-    table_only: dict[str, Any],
     late: LateRewards | None,
     keep_requests: bool,
 ) -> Log:
-    """Read a log. Any setting in `table_only` that is not None is refused."""
+    """Build the log. Of the `roles` of a table's columns, only "user" applies."""
     what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
     options.refuse(what, "separator", "decimal", "header", "skip_rows", "sheet")
-    lists = {"categorical": options.categorical or None, "missing": options.missing or None}
-    if given := [flag for flag, value in (table_only | lists).items() if value is not None]:
+    given = [role for role in roles if role not in ("user", "id")]
+    given += [flag for flag in ("categorical", "missing") if getattr(options, flag)]
+    given += [f"scale {options.scale}"] * (options.scale in ("unit", "longest"))
+    if given:
         raise DataError(f"--{given[0]} does not apply to {what}.")
-    if late is not None and file.format != "dsjson":
+    if late and file.format != "dsjson":
         raise DataError(f"--rewards does not apply to {what}, which has no ids.")
-    if options.scale in ("unit", "longest"):
-        raise DataError(f"--scale {options.scale} does not apply to {what}.")
     dropped, head = [str(name) for name in options.drop], file.contents[: 2**18]
     notes = [f"Read as {what}. A reward is the negative of a cost."]
     for name in dropped:
@@ -47,105 +53,128 @@ def read(
         doubt = "" if is_seen else ", which the first lines do not have. Is it misspelt?"
         notes.append(f"Dropped {quote(name)}{doubt or '.'}")
 
-    encoding = Encoding.hashing((), DEFAULT_DIM if dim is None else dim, dropped)
-    kept, costs = [*map(str, options.feature)], None
-    rows = Examples(encoding, None if user is None else str(user), kept, keep_requests)
-    if late is not None:
-        costs = dsjson.late_costs(enumerate(lines_of(file.contents), 1), late, notes)
-    readers: dict[str, Any] = {
-        "cb": _read_cb,
-        "cb_adf": _read_adf,
-        "dsjson": functools.partial(dsjson.read, costs),
-    }
-    readers[file.format](enumerate(lines_of(file.contents), 1), rows)
-    if not rows.costs:
+    reader, kept = Reader(file.contents), [str(name) for name in options.feature]
+    if file.format == "dsjson":
+        parsed = dsjson.parse(reader, dsjson.late_costs(reader, late, notes) if late else {})
+    else:
+        parsed = cb.parse(reader) if file.format == "cb" else cb.parse_adf(reader)
+    examples = reader.located(parsed)
+    if (first := next(examples, None)) is None:
         hint = " --rewards FILE joins rewards by EventId." * (file.format == "dsjson")
         raise DataError(f"No example in {what} has a cost and its probability.{hint}")
-    return rows.log(file.name, notes, is_scaled=options.scale != "none")
+    usual = (match[1] for name, _ in first.shared if (match := _USER_ID.fullmatch(name)))
+    user = str(roles.get("user", "")) or next(usual, "")
+    dropped += [user] if user and user not in kept else []
+    encoding = Encoding.hashing((), DEFAULT_DIM if dim is None else dim, dropped)
+
+    log = _collect(itertools.chain([first], examples), reader, encoding, user, keep_requests)
+    for why, lines in reader.left_out.items():
+        entries = count(len(lines), "entry", "entries")
+        notes.append(f"Left out {entries} {why} (first at line {lines[0]}).")
+    if user:
+        notes.append(_screening.user_note(quote(user), user in kept))
+    if log.weights is not None:
+        notes.append("Each row has the weight 1 / (1 - pdrop).")
+    encoding = log.encoding if options.scale == "none" else _scale(log, kept, notes)
+    return dataclasses.replace(log, name=file.name, encoding=encoding, notes=tuple(notes))
 
 
-def _read_cb(lines: Lines, rows: Examples) -> None:
-    for number, line in lines:
-        if line.isspace():
-            continue
-        try:
-            words, _, features = _split(line)
-            if words == ["shared"]:
-                raise DataError("shared features belong to --format cb_adf.")
-            if (found := _label(words)) is None:
-                rows.skip("with no cost", number)
-                continue
-            codes = [rows.names[action_of(word)] for word in words]
-            if len(set(codes)) < len(codes):
-                raise DataError("an action is listed twice. --cb with --eval is not read.")
-            outcome = found._replace(action=codes[found.action])
-            rows.add(
-                f"|{line.partition('|')[2]}",
-                from_text(features),
-                outcome,
-                codes if len(codes) > 1 else [],
-            )
-        except DataError as error:
-            raise error_at(number, line, error) from None
+def _collect(
+    examples: Iterator[Example], reader: Reader, encoding: Encoding, user: str, keep_requests: bool
+) -> Log:
+    numbers, listed, users = array.array("d"), array.array("i"), array.array("i")
+    user_codes: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
+    names: set[str] = set()
+    contexts, items, sources, entries = [], [], [], 0
+    while batch := list(itertools.islice(examples, _BATCH)):
+        for example in batch:
+            numbers.extend((*example.outcome, example.weight, len(example.listed)))
+            listed.extend(example.listed)
+            if user:  # An example that lacks the feature is its own user.
+                own = tuple(p for p in example.shared if f"{p[0]}=".startswith(f"{user}="))
+                users.append(user_codes[own or len(users)])
+            if keep_requests:
+                sources.append(example.source)
+        if len(contexts) * _BATCH < _NAMED_ROWS:
+            names.update(name for example in batch for name, _ in example.shared)
+        contexts.append(encoding.hash(example.shared for example in batch))
+        items.append(encoding.hash(reader.items))
+        reader.items.clear()
+        _limits.check_cells(entries := entries + max(contexts[-1].nnz, items[-1].nnz))
+    if user and all(isinstance(key, int) for key in user_codes):
+        raise DataError(f"--user: no example has the feature {quote(user)}.")
 
-
-def _read_adf(lines: Lines, rows: Examples) -> None:
-    for blank, group in itertools.groupby(lines, lambda pair: pair[1].isspace()):
-        if not blank:
-            _read_example(list(group), rows)
-
-
-def _read_example(lines: list[tuple[int, str]], rows: Examples) -> None:
-    shared: Pairs = []
-    listed: list[int] = []
-    outcome = None
-    for number, line in lines:
-        try:
-            words, _, features = _split(line)
-            if words == ["shared"]:
-                if number != lines[0][0]:
-                    raise DataError("shared features must open an example, after an empty line.")
-                shared = from_text(features)
-                continue
-            if _MISSPELT_SHARED.match(line):
-                raise DataError("the word shared must be in lower case, with no quotes.")
-            if words and (found := _label(words)) is not None:
-                if outcome is not None:
-                    raise DataError("the example has a cost already. An empty line ends each one.")
-                if words[0].startswith("shared"):
-                    raise DataError("shared features cannot have a cost.")
-                # As in Vowpal Wabbit, the line's place is the action, whatever its label says.
-                outcome = found._replace(action=len(listed))
-            listed.append(rows.item(features, from_text, features))
-        except DataError as error:
-            raise error_at(number, line, error) from None
-    if outcome is None:
-        rows.skip("with no cost", lines[0][0])
-    elif len(listed) == 1 and outcome.propensity < 1:
-        problem = "a lone action has the probability 1. Has an empty line cut the example in two?"
-        raise error_at(*lines[-1], DataError(problem))
+    actions, costs, propensities, weights, sizes = np.reshape(numbers, (-1, 5)).T
+    actions, sizes, candidates = actions.astype(np.int32), sizes.astype(int), None
+    if reader.names:
+        encoding, places, offered = _named_actions(reader, encoding, sizes, listed)
+        actions = places[actions]
     else:
-        rows.add("\n".join(line for _, line in lines), shared, outcome, listed)
+        candidates = _candidates(sizes, listed)
+        offered, candidates = candidates != ABSENT, candidates.clip(min=0)
+    return Log(
+        name="",
+        encoding=encoding,
+        contexts=sparse.vstack(contexts, format="csr"),
+        actions=actions,
+        rewards=0 - costs,
+        propensities=propensities.copy(),
+        offered=None if offered.all() else offered,
+        items=encoding.items if reader.names else sparse.vstack(items, format="csr"),
+        candidates=candidates,
+        costs=True,
+        users=np.array(users) if user else None,
+        weights=weights.copy() if np.ptp(weights) > 0 else None,
+        column_names=_columns(sorted(names), encoding.dim),
+        fault=reader.fault,
+        requests=requests.of_examples(sources, not reader.names) if keep_requests else None,
+    )
 
 
-def _split(line: str) -> tuple[list[str], str, str]:
-    if "|" not in line:
-        raise DataError("there is no bar, which must stand before the features.")
-    return split_line(line)
+def _named_actions(
+    reader: Reader, encoding: Encoding, sizes: np.ndarray, listed: Any
+) -> tuple[Encoding, np.ndarray, np.ndarray]:
+    """Sort a --cb log's actions. Return their encoding, each code's place, and the offers."""
+    names = sorted(reader.names, key=lambda name: (isinstance(name, str), name))
+    if len(names) < 2:
+        raise DataError(f"A log needs two actions or more, but every one is {names[0]!r}.")
+    places = np.argsort([reader.names[name] for name in names]).astype(np.int32)
+    offered = (sizes == 0)[:, None]
+    if sizes.any():
+        _limits.check_cells(len(sizes) * len(names) // 8)
+        offered = np.repeat(offered, len(names), axis=1)
+        offered[np.repeat(np.arange(len(sizes)), sizes), places[listed]] = True
+    return Encoding.hashing(names, encoding.dim, encoding.ignored), places, offered
 
 
-def _label(words: list[str]) -> Outcome | None:
-    """Parse the word that is action:cost:probability. The action returned is that word's index."""
-    if len(words) > 1 and words[0] in _OTHER_LABELS:
-        raise DataError(f"this is a label of {_OTHER_LABELS[words[0]]}, which is not read.")
-    parts = [word.split(":") for word in words]
-    full = [place for place, own in enumerate(parts) if len(own) > 2]
-    if len(full) > 1:
-        raise DataError("several actions have a cost and a probability, where one was taken.")
-    if not full:
-        if any(len(own) == 2 for own in parts):
-            raise DataError("the cost has no probability. A label is action:cost:probability.")
-        return None
-    if len(own := parts[full[0]]) > 3 or not own[0]:
-        raise DataError("a label is action:cost:probability.")
-    return outcome_of(full[0], own[1], own[2])
+def _candidates(sizes: np.ndarray, listed: Any) -> np.ndarray:
+    """Put the actions that each example lists in a row of a matrix."""
+    if sizes.max() < 2:
+        raise DataError("No example has two actions. If each line is one, give --format cb.")
+    _limits.check_cells(len(sizes) * int(sizes.max()))
+    candidates = np.full((len(sizes), sizes.max()), ABSENT, np.int32)
+    candidates[np.arange(sizes.max()) < sizes[:, None]] = listed
+    return candidates
+
+
+def _columns(names: Collection[str], dim: int) -> dict[int, str]:
+    columns = hashed(([(name, 1.0)] for name in names), dim).indices
+    return dict(zip(columns.tolist(), names, strict=True))
+
+
+def _scale(log: Log, kept: list[str], notes: list[str]) -> Encoding:
+    """Scale the log's features in place, and return the encoding that does so to requests."""
+    unclipped = _columns(kept, log.encoding.dim)
+    units = [Units.of(log.contexts, log.column_names, unclipped)]
+    if log.candidates is not None:
+        units.append(Units.of(log.items, {}, unclipped))
+    for own, table in zip(units, (log.contexts, log.items), strict=False):
+        own.apply(table)
+    if total := sum(len(own.columns) for own in units):
+        notes.append(
+            f"Brought {count(total, 'feature')} to about ±1, and clipped outliers;"
+            " --scale none does not."
+        )
+    if clocks := units[0].columns[np.isinf(units[0].scales[:-1, -1])].tolist():
+        notes.append(_screening.counter_note(quoted([log.column_names[c] for c in clocks])))
+    return dataclasses.replace(log.encoding, units=tuple(units))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -69,20 +68,6 @@ class Cells:
 
 def trimmed(cells: Sequence[str | None]) -> pa.Array:
     return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
-
-
-def to_text(value: object, decimal: str | None = None) -> str:
-    """A typed cell as text that reads back as the same value."""
-    if value is None:
-        return ""
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    if isinstance(value, float | np.floating | Decimal):
-        text = str(value).removesuffix(".0")
-        if text[-4:-3] == "." and text[-3:].isdigit():  # 1.234 could be taken for 1234.
-            text += "0"
-        return text.replace(".", decimal or ".")
-    return str(value)
 
 
 def lines_of(text: str) -> Iterator[str]:

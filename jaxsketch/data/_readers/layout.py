@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, count, quote
-from jaxsketch.data._numbers import MISSING, looks_like_number, to_mask
+from jaxsketch.data._numbers import MISSING, looks_like_number
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import Cells
@@ -215,10 +215,10 @@ def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: st
     """Drop repeats of the header, which joined files have, and a last row of totals."""
     keep = np.ones(len(body), bool)
     if names:
-        suspects = np.flatnonzero(to_mask(pc.equal(body.column(len(names) - 1), names[-1])))
+        suspects = np.flatnonzero(np.array(pc.equal(body.column(len(names) - 1), names[-1])))
         for index, name in enumerate(names):
             if len(suspects):
-                suspects = suspects[to_mask(pc.equal(body.select(suspects).column(index), name))]
+                suspects = suspects[np.array(pc.equal(body.select(suspects).column(index), name))]
         if len(suspects):
             keep[suspects] = False
             first = f"{unit} {body.lines[suspects[0]]}"
@@ -227,7 +227,7 @@ def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: st
             )
     if len(body) > 2:
         index, cell = next(pair for pair in enumerate(body.row(len(body) - 1)) if pair[1])
-        if _TOTAL.fullmatch(cell) and to_mask(pc.equal(body.column(index), cell)).sum() == 1:
+        if _TOTAL.fullmatch(cell) and pc.equal(body.column(index), cell).true_count == 1:
             keep[-1] = False
             notes.append(f"Skipped the {quote(cell)} in {unit} {body.lines[-1]}.")
     return body.select(keep)

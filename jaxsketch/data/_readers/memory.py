@@ -9,8 +9,9 @@ from scipy import sparse
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, count, fold, quote
+from jaxsketch.data._numbers import to_text
 from jaxsketch.data._raw import Raw, default_name
-from jaxsketch.data._readers.cells import to_text, trimmed
+from jaxsketch.data._readers.cells import trimmed
 
 
 def digits() -> Raw:
@@ -56,27 +57,23 @@ def from_matrix(matrix: Any) -> Raw:
         numbers = sparse.csc_array(matrix, dtype=np.float64, copy=True)
         numbers.sum_duplicates()
     elif matrix.dtype.kind in "OSUTMm" or matrix.dtype.names:
-        return from_frame(as_frame(matrix).set_axis(names, axis=1))
+        return from_frame(pd.DataFrame(matrix.astype(object), columns=names).infer_objects())
     else:
         numbers = np.ma.filled(matrix.astype(np.float64), np.nan)
     return Raw(names, numbers, np.arange(1, rows + 1))
-
-
-def as_frame(matrix: np.ndarray) -> Any:
-    return pd.DataFrame(matrix.astype(object)).infer_objects()
 
 
 def names_of(frame: Any) -> list[str]:
     return [str(name).strip() or default_name(i) for i, name in enumerate(frame.columns)]
 
 
-def distinct(series: Any) -> tuple[np.ndarray, list[Any]]:
-    """Each row's index among the column's distinct values, or -1 for a gap, and those values."""
+def distinct(series: Any) -> tuple[list[Any], np.ndarray]:
+    """A column's distinct values followed by None, and each row's index among them."""
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
         codes, values = pd.factorize(series.astype(object).map(str, na_action="ignore"))
-    return codes, list(values)
+    return [*values, None], np.where(codes < 0, len(values), codes)
 
 
 def from_frame(frame: Any) -> Raw:
@@ -158,7 +155,6 @@ def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
         values = series.to_numpy(np.float64, na_value=np.nan)
         if series.dtype.kind == "f" or not np.any(np.abs(values) >= 2**53):
             return values
-    codes, found = distinct(series)
-    cells = trimmed([*map(to_text, found), ""])
-    raw.texts[index] = cells.take(np.where(codes < 0, len(found), codes))
+    cells, codes = distinct(series)
+    raw.texts[index] = trimmed([to_text(cell) for cell in cells]).take(codes)
     return np.zeros(len(series))

@@ -23,7 +23,7 @@ TIMEOUT = 60.0  # Seconds of silence from the server.
 RETRIES = 3
 
 
-def read(identifier: str, options: Options) -> tuple[str, Raw]:
+def read(identifier: str, options: Options) -> tuple[Raw, str]:
     if not re.fullmatch(r"[1-9][0-9]{0,9}", identifier):
         raise DataError("Give a data set's number, as in openml:1461.")
     address = f"{API}/data/{identifier}"
@@ -46,7 +46,7 @@ def read(identifier: str, options: Options) -> tuple[str, Raw]:
             raw.notes.append(f"OpenML has recorded this {kind}: {quote(str(about[kind]), 160)}.")
     if (status := str(about.get("status", "active"))) != "active":
         raw.notes.append(f"OpenML gives the status {quote(status)}; a newer version may exist.")
-    return str(about["name"]), raw
+    return raw, str(about["name"])
 
 
 def _fetch(url: str, parse: Callable[[bytes], T], *stale: str) -> T:

@@ -1,9 +1,11 @@
 """Choose the reader for a source."""
 
+import contextlib
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -22,6 +24,8 @@ from jaxsketch.data._readers import (
     parquet,
     xlsx,
 )
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _LAYOUT = ("separator", "header", "skip_rows", "sheet")
 # For each format, its reader and the options that do not apply to it.
@@ -69,8 +73,27 @@ def open_file(path: Path, options: Options) -> File:
     return File(name, kind, text)
 
 
-def read(source: Any, options: Options) -> tuple[str, Raw]:
-    """Return the name and the table of a path, a `File`, "openml:ID", a DataFrame or None."""
+@contextlib.contextmanager
+def errors_named_after(source: object) -> Iterator[None]:
+    """Begin an error's message with the file that it is about."""
+    try:
+        yield
+    except DataError as error:
+        if isinstance(source, str | os.PathLike) and os.fspath(source):
+            error.args = (f"{source}: {error}".encode(errors="backslashreplace").decode(),)
+        raise
+
+
+def with_options(raw: Raw, name: str, options: Options) -> Raw:
+    """Complete a reader's table, and refuse one that has no rows."""
+    if len(raw.lines) == 0:
+        raise DataError("There are no rows of data.")
+    raw.name, raw.options = name, options
+    return raw
+
+
+def read(source: Any, options: Options) -> Raw:
+    """Read the table in a path, a `File`, "openml:ID", a DataFrame or None."""
     if is_path(source):
         source = open_file(Path(source), options)
     if isinstance(source, File):
@@ -81,15 +104,15 @@ def read(source: Any, options: Options) -> tuple[str, Raw]:
             )
         reader, unused = _READERS[source.format]
         options.refuse(f"{source.format} files", *unused)
-        return source.name, reader(source.contents, options)
+        return with_options(reader(source.contents, options), source.name, options)
     if isinstance(source, str):
         options.refuse("data from OpenML", *_LAYOUT, "decimal", "format")
-        return openml.read(source.partition(":")[2], options)
+        return with_options(*openml.read(source.partition(":")[2], options), options)
     options.refuse("data that is not in a file", *_LAYOUT, "encoding", "format")
     if source is None:
-        return "digits", memory.digits()
+        return with_options(memory.digits(), "digits", options)
     if isinstance(source, pd.DataFrame):
-        return "DataFrame", memory.from_frame(source)
+        return with_options(memory.from_frame(source), "DataFrame", options)
     raise DataError(
         f"Cannot load a {type(source).__name__}: give a path, 'openml:ID' or a DataFrame,"
         " or use `from_arrays`."

@@ -12,10 +12,11 @@ from typing import Any
 
 from jaxsketch.data import _limits
 from jaxsketch.data._errors import DataError, decoding, fold, quote, quoted
+from jaxsketch.data._numbers import to_text
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import files, layout
-from jaxsketch.data._readers.cells import Cells, to_text
+from jaxsketch.data._readers.cells import Cells
 
 
 def read(data: bytes, options: Options) -> Raw:
