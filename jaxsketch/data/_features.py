@@ -67,7 +67,8 @@ def fit(raw: Raw, label: int | None) -> tuple[_scaling.Rows, Encoder]:
     if scale == "unit" and matrix.shape[1] == 1:
         raw.notes.append("A lone feature is only standardised: at length 1 only its sign is left.")
         scale = "standard"
-    features, fitted = _scaling.fit(matrix, scale, options.intercept)
+    fitted = _scaling.fit(matrix, scale)
+    features = _scaling.apply(matrix, fitted, scale, options.intercept)
     return features, encoder._replace(means=means, scale=scale, standardiser=fitted, limits=limits)
 
 

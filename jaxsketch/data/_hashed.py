@@ -65,8 +65,9 @@ def check_dim(dim: Any) -> None:
 
 def is_record(value: Any) -> bool:
     """Whether this is one row with names: a mapping, a named tuple or a row of a DataFrame."""
-    named = isinstance(value, Mapping) or hasattr(value, "_asdict") or _is_series(value)
-    return named and not sparse.issparse(value)  # SciPy's `dok_array` is a mapping too.
+    if isinstance(value, Mapping):
+        return not hasattr(value, "nnz")  # SciPy's `dok_array` is a mapping too.
+    return hasattr(value, "_asdict") or _is_series(value)
 
 
 def _is_series(value: Any) -> bool:

@@ -10,7 +10,7 @@ from jaxsketch.data._raw import Matrix
 
 
 class OneHot:
-    """Replaces each column of category codes by indicators. A dense NaN makes all of them NaN."""
+    """Replaces each column of category codes by indicators."""
 
     def __init__(self, encoder: Encoder) -> None:
         self._applies = encoder.one_hot and bool(encoder.nominals)
@@ -20,19 +20,21 @@ class OneHot:
         _limits.check_columns(int(starts[-1]))
         self._is_nominal = np.isin(np.arange(len(encoder.inputs)), list(encoder.nominals))
         self._inputs = np.repeat(np.arange(len(encoder.inputs)), np.diff(starts))  # By feature.
+        self._is_indicator = self._is_nominal[self._inputs]
         self._codes = np.arange(starts[-1], dtype=float) - starts[self._inputs]
-        self._widest = quote(encoder.input_names()[np.diff(starts).argmax()])
+        widest = quote(encoder.input_names()[np.diff(starts).argmax()])
+        self._remedy = (
+            f"That is after one-hot encoding: use --drop {widest} or --categories integer."
+        )
 
     def __call__(self, matrix: Matrix) -> Matrix:
         if not self._applies:
             return matrix
         rows, width = matrix.shape[0], len(self._inputs)
         if isinstance(matrix, np.ndarray):
-            remedy = f"use --drop {self._widest} or --categories integer"
-            _limits.check_cells(rows * width, f"That is after one-hot encoding: {remedy}.")
+            _limits.check_cells(rows * width, self._remedy)
             features = matrix.take(self._inputs, axis=1)
-            is_code = self._is_nominal[self._inputs] & ~np.isnan(features)
-            np.copyto(features, features == self._codes, where=is_code)
+            np.copyto(features, features == self._codes, where=self._is_indicator)
             return features
         cells = matrix.tocoo()
         cells.eliminate_zeros()

@@ -14,7 +14,7 @@ from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._hashed import is_record
 from jaxsketch.data._readers import memory
 
-_SCALARS = (str, float, int)
+_SCALARS = {str, float, int, type(None)}
 
 
 def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.csc_array:
@@ -31,7 +31,7 @@ def select(encoder: Encoder, rows: Any) -> list[Any] | pd.DataFrame | np.ndarray
     They come as a DataFrame, as a matrix of numbers, or else as a list of cells for each row.
     """
     if is_record(rows):
-        rows = [rows]
+        return _from_records(encoder, [rows])
     if isinstance(rows, Sequence) and not isinstance(rows, str) and all(map(is_record, rows[:1])):
         return _from_records(encoder, rows)
     if hasattr(rows, "to_pandas"):  # a table of Arrow or Polars
@@ -65,12 +65,12 @@ def select(encoder: Encoder, rows: Any) -> list[Any] | pd.DataFrame | np.ndarray
 def _from_records(encoder: Encoder, records: Sequence[Any]) -> list[Any]:
     names, known, rows = encoder.input_names(), set(encoder.columns), []
     places: dict[tuple[str, ...], list[int]] = {}
-    is_unambiguous = len(known) == len(encoder.columns)
+    wanted, is_unambiguous = set(names), len(known) == len(encoder.columns)
     for row, record in enumerate(records, 1):
         if not is_record(record):
             raise DataError(f"Row {row} is a {type(record).__name__}, not a mapping.")
         fields = record._asdict() if hasattr(record, "_asdict") else record
-        if is_unambiguous and isinstance(fields, dict) and all(map(fields.__contains__, names)):
+        if is_unambiguous and isinstance(fields, dict) and fields.keys() >= wanted:
             cells = [fields[name] for name in names]
         else:
             pairs = [
@@ -79,12 +79,11 @@ def _from_records(encoder: Encoder, records: Sequence[Any]) -> list[Any]:
             if (given := tuple(name for name, _ in pairs)) not in places:
                 places[given] = _by_name(encoder, given, f"Row {row} has")
             cells = [pairs[place][1] for place in places[given]]
-        for name, cell in zip(names, cells, strict=True):
-            if not isinstance(cell, _SCALARS) and _is_vector(cell):
-                raise DataError(
-                    f"Row {row} holds several values for {quote(name)}. A mapping is one row;"
-                    " give several as a list of mappings or a DataFrame."
-                )
+        if not _SCALARS.issuperset(map(type, cells)) and any(vectors := [*map(_is_vector, cells)]):
+            raise DataError(
+                f"Row {row} holds several values for {quote(names[vectors.index(True)])}. A mapping"
+                " is one row; give several as a list of mappings or a DataFrame."
+            )
         rows.append(cells)
     return rows
 

@@ -37,27 +37,48 @@ def rescale(features: Numbers, scale: str = "unit") -> np.ndarray | sparse.csr_a
         [[-1.0, 0.0], [1.0, 0.0]]
     """
     check_choice("--scale", scale, SCALES)
-    return fit(features, scale, intercept=False)[0]
-
-
-def fit(features: Numbers, scale: str, intercept: bool) -> tuple[Rows, Standardiser | None]:
-    """A scaled copy of `features`, and what `apply` needs to scale other rows in the same way."""
-    matrix, standardiser = _copy(features), None
-    if matrix.ndim != 2 or matrix.shape[0] == 0 or matrix.shape[1] + intercept == 0:
+    try:
+        if np.iscomplexobj(features):
+            raise TypeError("they are complex")
+        matrix = _copy(features)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Features must be a matrix of real numbers: {error}.") from error
+    if matrix.ndim != 2 or 0 in matrix.shape:
         raise DataError(f"Features must have shape (rows, features), not {matrix.shape}.")
     if not np.isfinite(values_of(matrix)).all():
         raise DataError("Features must be finite; `from_arrays` fills missing values.")
-    if scale == "longest" and matrix.shape[1]:
-        standardiser = _fit_longest(matrix)
-    elif scale != "none" and matrix.shape[1]:
-        standardiser = (_fit_sparse if sparse.issparse(matrix) else _fit_dense)(matrix)
-    return _finish(matrix, scale, intercept), standardiser
+    return apply(matrix, fit(matrix, scale), scale, intercept=False)
+
+
+def fit(features: Numbers, scale: str) -> Standardiser | None:
+    """Find how to standardise the columns. Sparse ones are not centred, and so stay sparse."""
+    matrix = _copy(features)
+    values, (rows, width) = values_of(matrix), matrix.shape
+    if scale == "none" or width == 0:
+        return None
+    if scale == "longest":
+        values *= (power := _powers_of_two(values.min(initial=0), values.max(initial=0)))
+        factor = 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1)
+        return Standardiser(*(np.full(width, x) for x in (power, 0.0, factor)))
+    if isinstance(matrix, np.ndarray):
+        low, high = matrix.min(axis=0), matrix.max(axis=0)
+        matrix *= (power := _powers_of_two(low, high))
+        matrix -= (centre := matrix.mean(axis=0))
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+    else:
+        low, high = (bound(axis=0).toarray().ravel() for bound in (matrix.min, matrix.max))
+        power, centre, columns = _powers_of_two(low, high), np.zeros(width), matrix.indices
+        values *= power[columns]
+        mean = np.bincount(columns, values, width) / rows
+        zeros = rows - np.bincount(columns, minlength=width)
+        squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
+    return Standardiser(power, centre, _inverse(np.sqrt(squares / rows), low < high))
 
 
 def apply(
     features: Numbers, standardiser: Standardiser | None, scale: str, intercept: bool
 ) -> Rows:
-    """A copy of `features`, scaled as those that `fit` saw."""
+    """A copy of `features`, standardised, scaled to length 1 if asked, and given an intercept."""
     matrix = _copy(features)
     if standardiser is not None:
         values = values_of(matrix)
@@ -66,20 +87,26 @@ def apply(
             values *= standardiser.power[columns]
             values -= standardiser.centre[columns]
             values *= standardiser.factor[columns]
-        if not np.all(np.abs(values) < _HUGE):
+        if not (np.abs(values) < _HUGE).all():
             raise DataError("A value is too far from those of the table to be scaled like them.")
-    return _finish(matrix, scale, intercept)
+    ones = np.ones((matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        if scale == "unit":
+            lengths = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+            matrix *= _inverse(lengths, lengths > _NEGLIGIBLE)[:, None]
+        return np.concatenate([matrix, ones], axis=1) if intercept else matrix
+    if scale == "unit":
+        lengths = np.sqrt(matrix.power(2).sum(axis=1))
+        matrix.data *= np.repeat(_inverse(lengths, lengths > 0), np.diff(matrix.indptr))
+    if scale != "none":
+        matrix.eliminate_zeros()
+    return sparse.hstack([matrix, sparse.csr_array(ones)], format="csr") if intercept else matrix
 
 
 def _copy(features: Numbers) -> Rows:
-    if np.iscomplexobj(features):
-        raise DataError("Features must be real numbers, not complex ones.")
-    try:
-        if not sparse.issparse(features):
-            return np.array(features, dtype=np.float64, order="C")
-        copy = sparse.csr_array(features, dtype=np.float64, copy=True)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"Features must be a matrix of numbers: {error}.") from error
+    if not sparse.issparse(features):
+        return np.array(features, dtype=np.float64, order="C")
+    copy = sparse.csr_array(features, dtype=np.float64, copy=True)
     copy.sum_duplicates()
     return copy
 
@@ -87,55 +114,6 @@ def _copy(features: Numbers) -> Rows:
 def values_of(matrix: Rows) -> np.ndarray:
     """A view of the values that a dense or a sparse matrix stores."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
-
-
-def _fit_longest(matrix: Rows) -> Standardiser:
-    """Divides `matrix` by the length of its longest row, in place."""
-    values = values_of(matrix)
-    values *= (power := _powers_of_two(values.min(initial=0), values.max(initial=0)))
-    values *= (factor := 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1))
-    return Standardiser(*(np.full(matrix.shape[1], x) for x in (power, 0.0, factor)))
-
-
-def _fit_dense(matrix: np.ndarray) -> Standardiser:
-    """Standardises `matrix` in place."""
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
-    matrix *= (power := _powers_of_two(low, high))
-    matrix -= (centre := matrix.mean(axis=0))
-    factor = _inverse(np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix)), low < high)
-    matrix *= factor
-    return Standardiser(power, centre, factor)
-
-
-def _fit_sparse(matrix: sparse.csr_array) -> Standardiser:
-    """Divides the columns of `matrix` by their standard deviations, in place."""
-    rows, width = matrix.shape
-    values, columns = matrix.data, matrix.indices
-    low, high = (bound(axis=0).toarray().ravel() for bound in (matrix.min, matrix.max))
-    power = _powers_of_two(low, high)
-    values *= power[columns]
-    mean = np.bincount(columns, values, width) / rows
-    zeros = rows - np.bincount(columns, minlength=width)
-    squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
-    factor = _inverse(np.sqrt(squares / rows), low < high)
-    values *= factor[columns]
-    return Standardiser(power, np.zeros(width), factor)
-
-
-def _finish(matrix: Rows, scale: str, intercept: bool) -> Rows:
-    """Scale standardised rows to length 1 if `scale` says so, and append the intercept."""
-    ones = np.ones((matrix.shape[0], 1))
-    if isinstance(matrix, np.ndarray):
-        if scale == "unit":
-            lengths = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-            matrix *= _inverse(lengths, lengths > _NEGLIGIBLE)[:, None]
-        return np.hstack([matrix, ones]) if intercept else matrix
-    if scale == "unit":
-        lengths = np.sqrt(matrix.power(2).sum(axis=1))
-        matrix.data *= np.repeat(_inverse(lengths, lengths > 0), np.diff(matrix.indptr))
-    if scale != "none":
-        matrix.eliminate_zeros()
-    return sparse.hstack([matrix, sparse.csr_array(ones)], format="csr") if intercept else matrix
 
 
 def _powers_of_two(low: np.ndarray, high: np.ndarray) -> np.ndarray:

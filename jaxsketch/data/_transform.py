@@ -38,15 +38,21 @@ class Transform:
         encoder = self._encoder
         unseen: dict[str, None] = {}
         matrix = self._read(_rows.select(encoder, rows), unseen)
-        if encoder.missing or np.isinf(_scaling.values_of(matrix)).any():
+        may_have_gaps = bool(encoder.missing) or not np.isfinite(_scaling.values_of(matrix)).all()
+        if may_have_gaps:
             lines, options = np.arange(1, matrix.shape[0] + 1), Options(missing=encoder.missing)
             Raw(self._names, matrix, lines, options=options).mark_missing(encoder.nominals)
+        if encoder.sparse:
+            matrix = sparse.coo_array(matrix)
+        elif not isinstance(matrix, np.ndarray):
+            _limits.check_cells(matrix.shape[0] * matrix.shape[1])
+            matrix = matrix.toarray()
         if unseen:
             message = (
                 f"The table has no category {listing([*unseen])}; the column's mean stands in."
             )
             warnings.warn(message, stacklevel=3)
-        features = self._encode(matrix)
+        features = self._fill(matrix) if may_have_gaps else self._one_hot(matrix)
         if encoder.limits is not None:
             features = np.minimum(np.maximum(features, encoder.limits[0]), encoder.limits[1])
         return _scaling.apply(features, encoder.standardiser, encoder.scale, encoder.intercept)
@@ -54,8 +60,11 @@ class Transform:
     def _read(self, given: Any, unseen: dict[str, None]) -> Matrix:
         """The values and the category codes, with NaN for unknown ones."""
         if isinstance(given, list):
+            nominals = self._encoder.nominals
             values = [
-                self._value(cell, row, column, unseen)
+                cell
+                if type(cell) is float and column not in nominals
+                else self._value(cell, row, column, unseen)
                 for row, cells in enumerate(given)
                 for column, cell in enumerate(cells)
             ]
@@ -113,14 +122,12 @@ class Transform:
         unseen[f"{quote(text)} in {quote(self._names[column])}"] = None
         return math.nan
 
-    def _encode(self, matrix: Matrix) -> Matrix:
+    def _fill(self, cells: Any) -> Matrix:
         """The features before scaling. A NaN is replaced by the means of its column's features."""
-        encoder = self._encoder
-        if not encoder.sparse:
-            _limits.check_cells(matrix.shape[0] * matrix.shape[1])
-            features = self._one_hot(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
-            return np.where(np.isnan(features), encoder.means, features)
-        cells, starts = sparse.coo_array(matrix), encoder.starts()
+        encoder, starts = self._encoder, self._encoder.starts()
+        if isinstance(cells, np.ndarray):
+            is_gap = np.repeat(np.isnan(cells), np.diff(starts), axis=1)
+            return np.where(is_gap, encoder.means, self._one_hot(cells))
         gaps = sparse.csr_array((np.isnan(cells.data) * 1.0, cells.coords), shape=cells.shape)
         gaps.eliminate_zeros()
         np.nan_to_num(cells.data, copy=False)

@@ -270,3 +270,16 @@ def test_vowpal_wabbit_reads_the_same(write, text, flags):
     np.testing.assert_allclose(found, np.c_[actions, log.rewards, log.propensities], rtol=1e-6)
     ours = log.contexts if text is CB else log.items[log.candidates[np.arange(2), log.actions]]
     assert [sorted(abs(row.data)) for row in ours] == [sorted([*own, 1]) for own in sizes]
+
+
+def test_a_long_list_of_actions_on_offer_is_read_whole():
+    rows = pd.DataFrame({"a": [500, 1], "r": [0, 1], "o": [np.arange(1200), np.arange(2)]})
+    log = load_log(rows, action="a", reward="r", propensity=0.5, offered="o")
+    assert log.offered.sum(axis=1).tolist() == [1200, 2]
+
+
+def test_an_agent_gets_a_column_that_the_log_does_not_take_as_a_feature(write):
+    path = write("user_id,x,shown,click,p\n7,1,hat,1,0.5\n8,2,cap,0,0.5\n")
+    encoding = load_log(path, **ROLES, feature="user_id").encoding
+    requests, _ = load_log(path, **ROLES, keep_requests=True).requests(encoding, encoding.dim)
+    assert requests.tolist() == [[7, 1], [8, 2]]

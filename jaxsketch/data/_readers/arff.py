@@ -1,14 +1,14 @@
 """Read Weka's ARFF, dense or sparse. SciPy's reader supports neither sparse rows nor strings."""
 
-import array
 import collections
+import contextlib
 import functools
 import math
-import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from jaxsketch.data import _limits
@@ -16,7 +16,7 @@ from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._numbers import MISSING, as_float
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
-from jaxsketch.data._readers.cells import lines_of, trimmed
+from jaxsketch.data._readers.cells import Cells, lines_of, trimmed
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
@@ -25,6 +25,7 @@ _WORD = rf"""{_QUOTED}|[^\s,%'"][^\s,%]*+"""
 _WORDS = re.compile(rf"((?:[\s,]*+(?:{_WORD})(?![^\s,%]))*+)[\s,]*+(?:%.*)?")
 _BLANK_AT_QUOTE = re.compile(r"""[^\s,]\s++['"]|['"]\s++[^\s,%]""")
 _SPARSE_ROW = re.compile(r"\n[ \t]*\{(\s*[0-9]+\s|\s*\})")
+_ESCAPED = re.compile(r"\\(.)")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
 Lines = Iterator[tuple[int, str]]
@@ -35,53 +36,66 @@ def read(text: str, options: Options) -> Raw:
     stripped = enumerate(map(str.strip, lines_of(text)), 1)
     lines = ((number, line) for number, line in stripped if line and line[0] != "%")
     raw = Raw([], np.empty((0, 0)), np.empty(0), unit="line")
-    strings = _read_header(lines, raw)
-    width, gaps = len(raw.names), {*MISSING, *map(fold, options.missing)}
-    readers: list[Callable[[str], float]] = [functools.partial(_number, gaps)] * width
-    for column, levels in raw.levels.items():
-        readers[column] = _category_reader(levels, gaps)
-    for column, seen in strings.items():
-        readers[column] = functools.partial(_string, seen)
+    strings, gaps = _read_header(lines, raw), {*MISSING, *map(fold, options.missing)}
+    width, is_sparse = len(raw.names), _SPARSE_ROW.search(text, _data_start(text)) is not None
+    indices: list[int] = []
+    cells = Cells.collect(_rows(lines, width, indices if is_sparse else None))
+    raw.lines, shape = cells.lines, (len(cells), width)
+    readers = {c: _category_reader(levels, gaps) for c, levels in raw.levels.items()}
+    readers |= {column: functools.partial(_string, seen) for column, seen in strings.items()}
 
-    is_sparse = _SPARSE_ROW.search(text, _data_start(text)) is not None
-    values, indices, ends, numbers = array.array("d"), array.array("i"), [0], []
-    for number, line in lines:
-        if line[-1] == "}" and re.search(r"[,\s]\{[0-9.eE+ -]+\}$", line[-40:]):
-            raise DataError(f"Line {number} gives its row a weight, which is not supported.")
-        if line[0] == "{":
-            columns, cells = _sparse_row(line, number, width, is_sparse)
-        else:
-            columns, cells = range(width), _dense_row(line, number, width)
+    def convert(places: np.ndarray, reader: Callable[[str], float] | None) -> np.ndarray:
+        """Read each distinct cell at these places once. With no reader, the cells are numbers."""
+        text = cells.values.take(places)
+        if reader is None:
+            with contextlib.suppress(pa.ArrowInvalid):
+                return text.cast(pa.float64()).to_numpy()
+        encoded, values = text.dictionary_encode(), []
         try:
-            own = map(readers.__getitem__, columns) if is_sparse else readers
-            values.extend(map(operator.call, own, cells))
+            for cell in encoded.dictionary.to_pylist():
+                values.append(reader(cell) if reader else _number(cell, gaps))
         except DataError as error:
-            name = raw.names[columns[len(values) - ends[-1]]]
-            raise DataError(f"Line {number}, column {quote(name)}: {error}") from None
-        _limits.check_cells(len(values))
-        indices.extend(columns if is_sparse else ())
-        ends.append(len(values))
-        numbers.append(number)
+            place = places[text.index(cell).as_py()]
+            row = int(np.searchsorted(cells.starts, place, "right")) - 1
+            column = indices[place] if is_sparse else place % width
+            raise raw.cell_error(row, column, str(error)) from None
+        return np.array(values)[encoded.indices.to_numpy()]
 
-    raw.lines, shape = np.array(numbers, int), (len(numbers), width)
-    if is_sparse:
-        raw.numbers = sparse.csr_array((values, indices, ends), shape).tocsc()
+    if is_sparse:  # There may be very many columns of numbers, so they are converted together.
+        bounds = np.append(cells.starts, len(indices))
+        places = sparse.csr_array((np.arange(len(indices)), indices, bounds), shape).tocsc()
+        is_number = np.repeat(~np.isin(range(width), list(readers)), np.diff(places.indptr))
+        raw.numbers = places.astype(float)
+        raw.numbers.data[is_number] = convert(places.data[is_number], None)
+        for column, reader in readers.items():
+            span = slice(*places.indptr[column : column + 2])
+            raw.numbers.data[span] = convert(places.data[span], reader)
     else:
-        raw.numbers = np.reshape(values, shape).copy(order="F")
+        raw.numbers = np.zeros(shape, order="F")
+        for column in range(width):
+            raw.numbers[:, column] = convert(cells.starts + column, readers.get(column))
     for column, seen in strings.items():
         raw.texts[column] = trimmed(list(seen)).take(raw.column(column).astype(int))
         raw.stored(column)[:] = 0
     return raw
 
 
-def _number(gaps: set[str], cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        text = _unquote(cell)
-    if fold(text) in gaps:
-        return math.nan
-    if math.isnan(value := as_float(text)):
+def _rows(lines: Lines, width: int, indices: list[int] | None) -> Iterator[tuple[int, list[str]]]:
+    """Each line's values, still in their quotes. A sparse file adds their columns to `indices`."""
+    for number, line in lines:
+        if line[-1] == "}" and re.search(r"[,\s]\{[0-9.eE+ -]+\}$", line[-40:]):
+            raise DataError(f"Line {number} gives its row a weight, which is not supported.")
+        if line[0] == "{":
+            columns, values = _sparse_row(line, number, width, indices is not None)
+        else:
+            columns, values = range(width), _dense_row(line, number, width)
+        if indices is not None:
+            indices += columns
+        yield number, values
+
+
+def _number(cell: str, gaps: set[str]) -> float:
+    if math.isnan(value := as_float(text := _unquote(cell))) and fold(text) not in gaps:
         remedy = f"Correct it, or use --missing {quote(text)} if it marks a gap."
         raise DataError(f"{quote(text)} is not a number. {remedy}")
     return value
@@ -91,12 +105,9 @@ def _category_reader(levels: tuple[str, ...], gaps: set[str]) -> Callable[[str],
     exact = {level: code for code, level in enumerate(levels)}
     folded = dict.fromkeys(gaps, math.nan) | {fold(level): exact[level] for level in levels}
 
-    @functools.cache
     def code_of(cell: str) -> float:
-        if cell.strip() == "?":
-            return math.nan
         text = _unquote(cell)
-        if (code := exact.get(text, folded.get(fold(text)))) is None:
+        if (code := math.nan if cell == "?" else exact.get(text, folded.get(fold(text)))) is None:
             raise DataError(f"{quote(text)} is not among the declared values, {quoted(levels)}.")
         return code
 
@@ -134,10 +145,10 @@ def _read_header(lines: Lines, raw: Raw) -> dict[int, dict[str, int]]:
             has_commas = "," in re.sub(_QUOTED, "", listed[1])
             values = ([] if has_commas else _words(listed[1])) or _split(listed[1], number)
             raw.levels[len(raw.names)] = tuple(dict.fromkeys(map(_unquote, values)))
-        elif re.match(r"(?i)(string|date)\b", kind):
-            strings[len(raw.names)] = {"": 0}  # A sparse row leaves out the code 0.
-        elif not re.match(r"(?i)(numeric|real|integer)\b", kind):
+        elif not (known := re.match(r"(?i)(numeric|real|integer)\b|(string|date)\b", kind)):
             raise DataError(f"Line {number}: attributes of type {quote(kind)} are not read.")
+        elif known[2]:
+            strings[len(raw.names)] = {"": 0}  # A sparse row leaves out the code 0.
         raw.names.append(name)
     raise DataError("There is no @data line. If the file is not ARFF, give --format.")
 
@@ -167,7 +178,7 @@ def _unquote(value: str) -> str:
     value = value.strip()
     if len(value) < 2 or value[0] not in "'\"" or value[-1] != value[0]:
         return value
-    return re.sub(r"\\(.)", lambda match: _ESCAPES.get(match[1], match[1]), value[1:-1]).strip()
+    return _ESCAPED.sub(lambda match: _ESCAPES.get(match[1], match[1]), value[1:-1]).strip()
 
 
 def _dense_row(line: str, number: int, width: int) -> list[str]:

@@ -1,7 +1,6 @@
 """Hold rows of text cells, of any lengths, in one Arrow array."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -20,31 +19,36 @@ class Cells:
     values: pa.Array
     starts: np.ndarray
     lengths: np.ndarray
+    used: np.ndarray  # The length of each row without the empty cells at its end.
     lines: np.ndarray
 
     @classmethod
-    def collect(cls, rows: Iterable[tuple[int, Sequence[str | None]]]) -> "Cells":
+    def collect(cls, rows: Iterable[tuple[int, Sequence[str]]]) -> "Cells":
         """Gather (line, cells) pairs, and trim each cell."""
-        chunks, lines, lengths, total = [], [], [], 0
-        batch: list[str | None] = []
+        chunks, total = [], 0
+        sizes: list[int] = []
+        batch: list[str] = []
         for line, row in rows:
-            lines.append(line)
-            lengths.append(len(row))
+            used = len(row)
+            while used and not row[used - 1].strip():
+                used -= 1
+            sizes += total, len(row), used, line
+            total += len(row)
             batch += row
             if len(batch) >= _BATCH:
-                total += len(batch)
                 _limits.check_cells(total)
                 chunks.append(trimmed(batch))
                 batch = []
-        values = pa.concat_arrays([*chunks, trimmed(batch)])
-        sizes = np.array(lengths, int)
-        return cls(values, np.cumsum(sizes) - sizes, sizes, np.array(lines, int))
+        return cls(
+            pa.concat_arrays([*chunks, trimmed(batch)]), *np.array(sizes, int).reshape(-1, 4).T
+        )
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def select(self, rows: np.ndarray | slice) -> "Cells":
-        return Cells(self.values, self.starts[rows], self.lengths[rows], self.lines[rows])
+        parts = (self.starts, self.lengths, self.used, self.lines)
+        return Cells(self.values, *(part[rows] for part in parts))
 
     def row(self, index: int) -> list[str]:
         return self.values.slice(self.starts[index], self.lengths[index]).to_pylist()
@@ -53,20 +57,8 @@ class Cells:
         """One cell from each row, all of which must be long enough."""
         return self.values.take(self.starts + index)
 
-    @functools.cached_property
-    def used(self) -> np.ndarray:
-        """The length of each row without the empty cells at its end."""
-        filled = pc.not_equal(self.values, "").to_numpy(zero_copy_only=False)
-        used = self.lengths.copy()
-        rows = np.flatnonzero(used)
-        while len(rows):
-            rows = rows[~filled[self.starts[rows] + used[rows] - 1]]
-            used[rows] -= 1
-            rows = rows[used[rows] > 0]
-        return used
 
-
-def trimmed(cells: Sequence[str | None]) -> pa.Array:
+def trimmed(cells: Sequence[str]) -> pa.Array:
     return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
 
 

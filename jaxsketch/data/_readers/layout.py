@@ -1,7 +1,6 @@
 """Find the header and the data in a grid of text, and skip titles, units and totals."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -24,45 +23,21 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _UNIT = re.compile(r"|\(.*\)|\[.*\]")
 
 
-class _Kinds(NamedTuple):
-    """A row's cells in the numeric columns, split into numbers and words."""
-
-    numbers: list[str]
-    words: list[str]
-
-    @property
-    def all_words(self) -> bool:
-        return bool(self.words) and not self.numbers
-
-
 def to_raw(cells: Cells, options: Options, *, unit: str) -> Raw:
-    cells = cells.select(cells.used > 0)
-    if len(cells) == 0:
+    """Read a grid. `unit` is what the source calls a row: "line" or "row"."""
+    if len(cells := cells.select(cells.used > 0)) == 0:
         raise DataError("There are no rows of data.")
     grid = _Grid(cells, options, unit)
-    header, start = grid.find_start()
-    names = [] if header is None else grid.names(header)
-    titles = start if header is None else header
-    notes = [f"Skipped {count(titles, unit)} above the table."] if titles else []
-    if header is None:
-        notes.append("There is no header, so columns are given by position.")
-    elif cells.lengths[header] < grid.width:
-        notes.append("The header is one cell short, so the first column is taken to have no name.")
-    elif start > header + 1:
-        notes.append(f"Skipped the units in {grid.place(header + 1)}.")
-
-    body = cells.select(slice(start, None))
-    width = grid.width
-    _check_widths(body, width, unit)
-    body = _without_summaries(body, names, notes, unit)
-    names += [""] * (width - len(names))
+    names, body = grid.split()
+    _check_widths(body, grid.width, unit)
+    body = _without_summaries(body, names, grid.notes, unit)
     return Raw(
-        names=[name or default_name(index) for index, name in enumerate(names)],
-        numbers=np.zeros((len(body), width), order="F"),
+        names=[name or default_name(i) for i, name in enumerate(names or [""] * grid.width)],
+        numbers=np.zeros((len(body), grid.width), order="F"),
         lines=body.lines,
         unit=unit,
-        texts={index: body.column(index) for index in range(width)},
-        notes=notes,
+        texts={index: body.column(index) for index in range(grid.width)},
+        notes=grid.notes,
     )
 
 
@@ -71,6 +46,7 @@ class _Grid:
 
     def __init__(self, cells: Cells, options: Options, unit: str) -> None:
         self.cells, self.options, self.unit = cells, options, unit
+        self.notes: list[str] = []
         usual = np.bincount(cells.lengths)
         length = len(usual) - 1 - int(usual[::-1].argmax())  # In a tie, the longer length wins.
         self.width = int(cells.used[cells.lengths == length].max())
@@ -79,95 +55,101 @@ class _Grid:
             remedy = "Give the --separator." if unit == "line" else "Check --sheet."
             raise DataError(f"There is only one column; features and a label are needed. {remedy}")
         rows = min(len(cells), _HEAD_ROWS, max(12, _HEAD_CELLS // self.width))
-        self.head = [cells.row(index)[: self.width] for index in range(rows)]
-        self.gaps = {*MISSING, *(marker.lower() for marker in options.missing)}
+        self.head = [self._padded(row) for row in range(rows)]
+        self.filled = [sum(map(bool, row)) for row in self.head]
+        self.gaps = {*MISSING, *map(str.lower, options.missing)}
         last = range(max(len(cells) - rows, len(cells) // 2), len(cells))
-        columns = list(zip(*(self._padded(cells.row(index)) for index in last), strict=True))
+        columns = list(zip(*map(self._padded, last), strict=True))
         self.numeric = [index for index, column in enumerate(columns) if self._is_numeric(column)]
         self.filled_columns = sum(map(any, columns))
 
-    def place(self, row: int) -> str:
-        return f"{self.unit} {self.cells.lines[row]}"
-
-    def find_start(self) -> tuple[int | None, int]:
-        """The header's row, if there is one, and the first row of data."""
+    def split(self) -> tuple[list[str], Cells]:
+        """The names in the header, if there is one, and the rows of data."""
         top = 0 if self.options.skip_rows is not None else self._first_full_row()
-        has_header = self.options.header
-        if has_header is None:
-            has_header = self._is_header(top)
-        if has_header:
-            below = self.head[top + 1] if top + 1 < len(self.head) else []
-            units = self._kinds(below).all_words and all(map(_UNIT.fullmatch, below))
-            return top, top + 1 + units
-        # With no header to mark the start, only rows that cannot be data are titles.
-        return None, next((row for row in range(top) if not self._is_title(row)), top)
+        has_header = self._is_header(top) if self.options.header is None else self.options.header
+        if not has_header:  # Then only rows that cannot be data are titles.
+            top = next((row for row in range(top) if not self._is_title(row)), top)
+        if top:
+            self.notes.append(f"Skipped {count(top, self.unit)} above the table.")
+        if not has_header:
+            self.notes.append("There is no header, so columns are given by position.")
+            return [], self.cells.select(slice(top, None))
+        names, start = self._names(top), top + 1
+        below = self.head[start] if start < len(self.head) else []
+        if below and self._has_only_words(start) and all(map(_UNIT.fullmatch, below)):
+            self.notes.append(f"Skipped the units in {self._place(start)}.")
+            start += 1
+        return names, self.cells.select(slice(start, None))
 
-    def names(self, header: int) -> list[str]:
+    def _names(self, header: int) -> list[str]:
         names = self.cells.row(header)[: max(self.width, self.cells.used[header])]
         if len(names) == self.width - 1:  # R leaves the column of row names out of the header.
             first = self.cells.select(slice(header + 1, None)).column(0)
             if len(first.unique()) == len(first):
+                self.notes.append("The header is one cell short, so the first column has no name.")
                 return ["", *names]
         if len(names) != self.width:
             raise DataError(
-                f"The header in {self.place(header)} has {count(len(names), 'cell')}, but the rows"
+                f"The header in {self._place(header)} has {count(len(names), 'cell')}, but the rows"
                 f" have {self.width:,}. Check --separator and --skip-rows."
             )
         return names
 
-    def _padded(self, row: list[str]) -> list[str]:
-        return row[: self.width] + [""] * (self.width - len(row))
+    def _place(self, row: int) -> str:
+        return f"{self.unit} {self.cells.lines[row]}"
+
+    def _padded(self, row: int) -> list[str]:
+        return (self.cells.row(row) + [""] * self.width)[: self.width]
 
     def _is_numeric(self, column: tuple[str, ...]) -> bool:
         present = [cell for cell in column if cell.lower() not in self.gaps]
         return bool(present) and 2 * sum(map(looks_like_number, present)) >= len(present)
 
-    def _kinds(self, row: list[str]) -> _Kinds:
-        kinds, row = _Kinds([], []), self._padded(row)
-        for cell in (row[index] for index in self.numeric):
-            if cell.lower() not in self.gaps:
-                (kinds.numbers if looks_like_number(cell) else kinds.words).append(cell)
-        return kinds
+    def _kinds(self, row: int) -> tuple[list[str], list[str]]:
+        """A row's cells in the numeric columns, split into numbers and words."""
+        cells = [
+            self.head[row][i] for i in self.numeric if self.head[row][i].lower() not in self.gaps
+        ]
+        return [*filter(looks_like_number, cells)], [c for c in cells if not looks_like_number(c)]
 
-    def _filled(self, row: int) -> int:
-        return sum(map(bool, self.head[row]))
+    def _has_only_words(self, row: int) -> bool:
+        numbers, words = self._kinds(row)
+        return bool(words) and not numbers
 
     def _is_title(self, row: int) -> bool:
         first = next(filter(None, self.cells.row(row)))
-        return first.startswith("#") or (self._filled(row) <= 1 and not looks_like_number(first))
+        return first.startswith("#") or (self.filled[row] <= 1 and not looks_like_number(first))
 
     def _first_full_row(self) -> int:
         full = [
             row
-            for row in range(len(self.head))
-            if 2 * self._filled(row) > max(2, self.filled_columns)
+            for row, filled in enumerate(self.filled)
+            if 2 * filled > max(2, self.filled_columns)
             and self.cells.lengths[row] >= self.width - 1
             and self.cells.used[row] <= self.width
         ]
         # A header is fuller than a line such as "Exported, 2024" or names for groups of columns.
         for row in full[1:]:
-            if self._kinds(self.head[row]).all_words and self._filled(row) > self._filled(full[0]):
-                if all(self._filled(above) < self._filled(row) for above in range(row)):
-                    return row
-                break
+            if self.filled[row] > self.filled[full[0]] and self._has_only_words(row):
+                return row if self.filled[row] > max(self.filled[:row]) else full[0]
         return full[0] if full else 0
 
     def _is_header(self, row: int) -> bool:
-        cells, kinds = self.head[row], self._kinds(self.head[row])
-        if kinds.all_words or self.cells.lengths[row] < self.width:
-            return not kinds.numbers or bool(kinds.words)
+        cells, (numbers, words) = self.head[row], self._kinds(row)
+        if (words and not numbers) or self.cells.lengths[row] < self.width:
+            return not numbers or bool(words)
         seen, unseen = self._recurrences(row)
-        counts_up = _counts_up(kinds.numbers)
-        if not kinds.numbers and not (seen and unseen):
+        counts_up = _counts_up(numbers)
+        if not numbers and not (seen and unseen):
             return not seen
-        if not seen and counts_up and (kinds.words or unseen):
+        if not seen and counts_up and (words or unseen):
             return True
-        if not kinds.words and (seen or not (unseen or counts_up)):
+        if not words and (seen or not (unseen or counts_up)):
             return False
-        if kinds.words and seen and not unseen:  # Data with a stray word, which is reported later.
+        if words and seen and not unseen:  # Data with a stray word, which is reported later.
             return False
         raise DataError(
-            f"Cannot tell whether {self.place(row)}, {quote(', '.join(cells[:20]), 60)}, names the"
+            f"Cannot tell whether {self._place(row)}, {quote(', '.join(cells[:20]), 60)}, names the"
             " columns or is data. Give --header or --no-header."
         )
 
@@ -213,21 +195,17 @@ def _check_widths(body: Cells, width: int, unit: str) -> None:
 
 def _without_summaries(body: Cells, names: list[str], notes: list[str], unit: str) -> Cells:
     """Drop repeats of the header, which joined files have, and a last row of totals."""
-    keep = np.ones(len(body), bool)
-    if names:
-        suspects = np.flatnonzero(np.array(pc.equal(body.column(len(names) - 1), names[-1])))
-        for index, name in enumerate(names):
-            if len(suspects):
-                suspects = suspects[np.array(pc.equal(body.select(suspects).column(index), name))]
-        if len(suspects):
-            keep[suspects] = False
-            first = f"{unit} {body.lines[suspects[0]]}"
-            notes.append(
-                f"Skipped {count(len(suspects), 'repeat')} of the header (first at {first})."
-            )
+    repeats = np.arange(len(body) if names else 0)
+    for index, name in reversed(list(enumerate(names))):
+        if len(repeats):
+            repeats = repeats[np.array(pc.equal(body.select(repeats).column(index), name))]
+    if len(repeats):
+        first = f"{unit} {body.lines[repeats[0]]}"
+        notes.append(f"Skipped {count(len(repeats), 'repeat')} of the header (first at {first}).")
+        body = body.select(np.delete(np.arange(len(body)), repeats))
     if len(body) > 2:
         index, cell = next(pair for pair in enumerate(body.row(len(body) - 1)) if pair[1])
         if _TOTAL.fullmatch(cell) and pc.equal(body.column(index), cell).true_count == 1:
-            keep[-1] = False
             notes.append(f"Skipped the {quote(cell)} in {unit} {body.lines[-1]}.")
-    return body.select(keep)
+            body = body.select(slice(-1))
+    return body

@@ -1,5 +1,6 @@
 """Read arrays, sparse matrices and DataFrames."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -72,7 +73,8 @@ def distinct(series: Any) -> tuple[list[Any], np.ndarray]:
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
-        codes, values = pd.factorize(series.astype(object).map(str, na_action="ignore"))
+        with np.printoptions(threshold=sys.maxsize):  # Otherwise a long array loses its middle.
+            codes, values = pd.factorize(series.astype(object).map(str, na_action="ignore"))
     return [*values, None], np.where(codes < 0, len(values), codes)
 
 
