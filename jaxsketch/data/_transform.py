@@ -17,7 +17,7 @@ from jaxsketch.data import _limits, _rows, _scaling
 from jaxsketch.data._encoder import Encoder, Notation
 from jaxsketch.data._errors import DataError, fold, listing, quote
 from jaxsketch.data._indicators import OneHot
-from jaxsketch.data._numbers import BOOLEANS, MISSING, parse, to_text
+from jaxsketch.data._numbers import BOOLEANS, MISSING, as_float, parse, to_text
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Matrix, Raw
 from jaxsketch.data._readers import memory
@@ -48,10 +48,8 @@ class Transform:
             _limits.check_cells(matrix.shape[0] * matrix.shape[1])
             matrix = matrix.toarray()
         if unseen:
-            message = (
-                f"The table has no category {listing([*unseen])}; the column's mean stands in."
-            )
-            warnings.warn(message, stacklevel=3)
+            found = f"The table has no category {listing(list(unseen))}"
+            warnings.warn(f"{found}; the column's mean stands in.", stacklevel=3)
         features = self._fill(matrix) if may_have_gaps else self._one_hot(matrix)
         if encoder.limits is not None:
             features = np.minimum(np.maximum(features, encoder.limits[0]), encoder.limits[1])
@@ -73,10 +71,8 @@ class Transform:
             return given.astype(float)
         raw, converted = memory.from_matrix(given), {}
         for column in sorted({*raw.texts, *raw.levels, *self._encoder.nominals}):
-            is_frame = isinstance(given, pd.DataFrame)
-            cells, codes = memory.distinct(
-                given.iloc[:, column] if is_frame else raw.column(column)
-            )
+            series = given.iloc[:, column] if hasattr(given, "iloc") else raw.column(column)
+            cells, codes = memory.distinct(series)
             first = np.zeros(len(cells), int)  # The first row of each cell, for an error's message.
             first[codes[::-1]] = np.arange(len(codes))[::-1]
             values = [self._value(cell, first[i], column, unseen) for i, cell in enumerate(cells)]
@@ -92,19 +88,16 @@ class Transform:
                 return float(cell)
             except OverflowError:
                 return math.inf
-        if fold(text := _text(cell)) in self._gaps:
+        text, notation = _text(cell), self._encoder.notations.get(column, Notation())
+        if fold(text) in self._gaps:
             return math.nan
-        notation = self._encoder.notations.get(column, Notation())
         if not math.isnan(value := _number(text, notation)):
             return value
         unit = f"the unit {quote(notation.unit)}" if notation.unit else "no unit"
-        problem = (
-            f"not a number as the table writes them, with {_MARKS[notation.decimal]} and {unit}"
-        )
-        raise DataError(
-            f"Row {row + 1}, column {quote(self._names[column])}: {quote(text)} is"
-            f" {'complex' if isinstance(cell, complex) else problem}."
-        )
+        style = f"as the table writes them, with {_MARKS[notation.decimal]} and {unit}"
+        problem = "is complex" if isinstance(cell, complex) else f"is not a number {style}"
+        name = quote(self._names[column])
+        raise DataError(f"Row {row + 1}, column {name}: {quote(text)} {problem}.")
 
     def _code(self, cell: Any, column: int, unseen: dict[str, None]) -> float:
         nominal, text = self._encoder.nominals[column], _text(cell)
@@ -146,6 +139,8 @@ def _text(cell: Any) -> str:
 
 def _number(text: str, notation: Notation) -> float:
     """The value of text in a column's notation, or NaN if it has none or could have two."""
+    if notation.decimal == "." and "_" not in text and not math.isnan(plain := as_float(text)):
+        return plain
     unit, point, comma = parse(text)
     if unit not in ("", notation.unit) or (not notation.decimal and abs(point - comma) > 0):
         return math.nan

@@ -76,8 +76,8 @@ def read(
         values = complete_numbers(raw, columns["cost" if has_costs else "reward"])
     if constant is None:
         propensities = complete_numbers(raw, columns["propensity"])
-        wrong, problem = (propensities <= 0) | (propensities > 1), _NOT_A_PROBABILITY
-        problem += f" ({count(int(wrong.sum()), 'such row')})."
+        wrong = (propensities <= 0) | (propensities > 1)
+        problem = f"{_NOT_A_PROBABILITY} ({count(int(wrong.sum()), 'such row')})."
         raw.refuse(wrong, columns["propensity"], problem, propensities)
     else:
         propensities = np.full(len(actions), constant)
@@ -86,7 +86,7 @@ def read(
     users = _take_users(raw, user)
 
     raw_requests = requests.of_table(raw, written, order) if keep_requests else None
-    del written
+    del written  # The text of the ids takes much memory.
     table = assemble(raw)
     assert table.encoder is not None
     inputs = table.encoder.input_names()

@@ -21,6 +21,7 @@ from jaxsketch.data._logs.examples import ABSENT, Example, Reader
 from jaxsketch.data._logs.late_rewards import LateRewards
 from jaxsketch.data._options import LOG_FORMATS, Options
 from jaxsketch.data._readers.sources import File
+from jaxsketch.data._scaling import Rows
 from jaxsketch.data._units import Units
 
 _BATCH = 2**9  # So many examples are Python objects at once.
@@ -85,7 +86,8 @@ def _collect(
     numbers, listed, users = array.array("d"), array.array("i"), array.array("i")
     user_codes: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     names: set[str] = set()
-    contexts, items, sources, entries = [], [], [], 0
+    contexts: list[Rows] = []
+    items, sources, entries = [], [], 0
     while batch := list(itertools.islice(examples, _BATCH)):
         for example in batch:
             numbers.extend((*example.outcome, example.weight, len(example.listed)))
@@ -100,7 +102,8 @@ def _collect(
         contexts.append(encoding.hash(example.shared for example in batch))
         items.append(encoding.hash(reader.items))
         reader.items.clear()
-        _limits.check_cells(entries := entries + max(contexts[-1].nnz, items[-1].nnz))
+        entries += max(contexts[-1].size, items[-1].size)
+        _limits.check_cells(entries)
     if user and all(isinstance(key, int) for key in user_codes):
         raise DataError(f"--user: no example has the feature {quote(user)}.")
 
