@@ -41,6 +41,16 @@ def run_in_slices(out, started):
     run(out=out)
 
 
+def groups_of(policies, env, wrap=(), **axes):
+    from jaxsketch.sweeps import driver, footprints, groups, identity
+
+    configs, footprint = (
+        driver.configure(policies, env, axes, wrap, None),
+        footprints.Footprint.of(env),
+    )
+    return groups.group(configs, env, {}, 1, identity.rounds_of(env), footprint)
+
+
 def devices_used():
     from jaxsketch.sweeps import compiling
 

@@ -8,9 +8,10 @@ in from today's arguments. Stored folders rest on these hashes, so they must nev
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,22 +19,25 @@ import numpy as np
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.catalogue import Recipe
 
-_BUILT_IN_CLASSES = (
-    *("Linear", "Fixed", "Classification", "Multiclass"),
-    *("Regression", "FromArrays", "Replay"),
-)
+_CLASSES = {
+    name: name.title().replace("_", "")
+    for name in (
+        "linear",
+        "fixed",
+        "classification",
+        "multiclass",
+        "regression",
+        "from_arrays",
+        "replay",
+    )
+}
 
 
 def upgrade_plan(plan: Mapping[str, Any], environment: str | None) -> dict[str, Any]:
-    """Return a plan of format 2 for the same problem, with no chunks.
-
-    Args:
-        plan: the content of a `sweep.json` of format 1.
-        environment: today's id of its environment, or None if that is not known.
-    """
+    """A plan for the same problem, with no chunks. `environment` is its id today, or None."""
     # Format 1 did not record this setting, and True was JAX's default.
-    problem = {**plan["problem"], "environment": environment, "jax_threefry_partitionable": True}
-    return {"format_version": 2, "problem": problem, "prefix": None, "lineages": {}, "chunks": []}
+    added = {"environment": environment, "jax_threefry_partitionable": True}
+    return {"problem": {**plan["problem"], **added}}
 
 
 def holds(folder: Path, plan: Mapping[str, Any], recipe: Recipe | None) -> bool:
@@ -44,18 +48,12 @@ def holds(folder: Path, plan: Mapping[str, Any], recipe: Recipe | None) -> bool:
         arguments = json.loads(read_results(folder / "results.nc").attrs["arguments"])
     except (ValueError, KeyError):
         return True
-    return arguments["environment"] not in _BUILT_IN_CLASSES
+    return arguments["environment"] not in _CLASSES.values()
 
 
 def folder_suffix(recipe: Recipe, settings: tuple[Any, ...]) -> str:
     """The end of the name that the command gave to a folder by default."""
     return _hash((_environment(recipe), settings))[:6]
-
-
-class _Named(NamedTuple):
-    """A class, of which only the name was hashed."""
-
-    name: str
 
 
 class _Instance:
@@ -66,65 +64,50 @@ class _Instance:
 
 
 def _environment(recipe: Recipe) -> _Instance:
-    try:
-        return _ENVIRONMENTS[recipe.name](**recipe.arguments)
-    except (KeyError, TypeError):  # Format 1 lacked this environment or one of its arguments.
-        return _Instance("later")
+    """An environment or an argument that format 1 lacked gives a hash that no folder has."""
+    left = dict(recipe.arguments)
+
+    def take(*names: str) -> list[Any]:
+        return [left.pop(name) for name in names]
+
+    fields: list[Any] = []
+    match recipe.name:
+        case "linear":
+            scales = left.pop("scales")
+            fields = [scales, _basis(len(scales), left["dim"], scales.dtype)]
+            fields += take("noise", "drift", "alignment", "dim", "num_arms")
+            fields += take("noise_type", "fixed_arms", "switch_every")
+        case "fixed":
+            fields = take("arms", "parameter", "noise", "noise_type")
+        case "classification":
+            features, labels, target = take("features", "labels", "target")
+            counts = np.bincount(labels)
+            places = (np.argsort(labels, kind="stable"), np.cumsum(counts) - counts, counts)
+            paying = None if target is None else np.array([target], np.int32)
+            fields = [_rows(features), *(x.astype(np.int32) for x in places), paying, counts.min()]
+        case "multiclass":
+            features, labels = take("features", "labels")
+            fields = [_rows(features), labels, int(np.asarray(labels).max()) + 1, len(labels)]
+        case "regression":
+            features, values = take("features", "values")
+            fields = [_rows(features), values, *take("noise", "num_arms"), len(values)]
+        case "from_arrays" if not isinstance(left["arms"], dict):
+            rounds = take("arms", "rewards", "expected", "mask")
+            fields = [_Instance("Round", *rounds, None, None), _finite(rounds[0])]
+        case "replay":
+            fields = [_rows(left.pop("contexts"))]
+            fields += take("actions", "rewards", "propensities", "acceptance", "labels")
+    return _Instance(_CLASSES.get(recipe.name, "later"), *fields, *left)
 
 
-def _linear(dim: int, num_arms: int, scales: Any, **given: Any) -> _Instance:
-    rank, basis = len(scales), None
-    if rank <= 256:
-        basis = np.empty((rank, dim), scales.dtype)
-        for row in range(rank):
-            angles = 2 * np.pi / dim * (row * np.arange(dim) % dim)
-            basis[row] = (np.cos(angles) + np.sin(angles)) / np.sqrt(dim)
-    numbers = [given.pop(name) for name in ("noise", "drift", "alignment")]
-    kinds = [given.pop(name) for name in ("noise_type", "fixed_arms", "switch_every")]
-    return _Instance("Linear", scales, basis, *numbers, dim, num_arms, *kinds, *given)
-
-
-def _fixed(arms: Any, parameter: Any, noise: Any, noise_type: str) -> _Instance:
-    return _Instance("Fixed", arms, parameter, noise, noise_type)
-
-
-def _classification(features: Any, labels: Any, target: int | None) -> _Instance:
-    counts = np.bincount(labels)
-    places = (np.argsort(labels, kind="stable"), np.cumsum(counts) - counts, counts)
-    paying = None if target is None else np.array([target], np.int32)
-    fields = (*(array.astype(np.int32) for array in places), paying, int(counts.min()))
-    return _Instance("Classification", _rows(features), *fields)
-
-
-def _multiclass(features: Any, labels: Any) -> _Instance:
-    classes = int(np.asarray(labels).max()) + 1
-    return _Instance("Multiclass", _rows(features), labels, classes, len(labels))
-
-
-def _regression(features: Any, values: Any, num_arms: int, noise: Any) -> _Instance:
-    return _Instance("Regression", _rows(features), values, noise, num_arms, len(values))
-
-
-def _from_arrays(arms: Any, rewards: Any, expected: Any, mask: Any) -> _Instance:
-    rounds = _Instance("Round", arms, rewards, expected, mask, None, None)
-    return _Instance("FromArrays", rounds, _finite(arms))
-
-
-def _replay(
-    contexts: Any, actions: Any, rewards: Any, propensities: Any, acceptance: Any, labels: Any
-) -> _Instance:
-    return _Instance("Replay", _rows(contexts), actions, rewards, propensities, acceptance, labels)
-
-
-_ENVIRONMENTS: dict[str, Any] = {
-    "linear": _linear,
-    "fixed": _fixed,
-    "classification": _classification,
-    "multiclass": _multiclass,
-    "regression": _regression,
-    "from_arrays": _from_arrays,
-    "replay": _replay,
-}
+def _basis(rank: int, dim: int, dtype: Any) -> np.ndarray | None:
+    if rank > 256:
+        return None
+    basis = np.empty((rank, dim), dtype)
+    for row in range(rank):
+        angles = 2 * np.pi / dim * (row * np.arange(dim) % dim)
+        basis[row] = (np.cos(angles) + np.sin(angles)) / np.sqrt(dim)
+    return basis
 
 
 def _rows(features: Any) -> _Instance:
@@ -156,24 +139,13 @@ def _parts(value: Any) -> Iterator[Any]:
         array = np.ascontiguousarray(value)
         yield f"{array.dtype}{array.shape}"
         yield array.reshape(-1).view(np.uint8)
+    elif callable(value) and hasattr(value, "__name__"):
+        yield from (value.__name__, "end")
+    elif isinstance(value, dict):
+        items = sorted(value.items(), key=lambda item: str(item[0]))
+        yield from chain(["dict"], *map(_parts, items), ["end"])
+    elif isinstance(value, _Instance):
+        yield from chain([value.kind, value.kind, "end"], *map(_parts, value.fields), ["end"])
     else:
-        name, children = _opened(value)
-        yield name
-        for child in children:
-            yield from _parts(child)
-        yield "end"
-
-
-def _opened(value: Any) -> tuple[str, Sequence[Any]]:
-    if isinstance(value, _Named):
-        return value.name, ()
-    if callable(value) and hasattr(value, "__name__"):
-        return value.__name__, ()
-    if isinstance(value, dict):
-        return "dict", sorted(value.items(), key=lambda item: str(item[0]))
-    fields: Sequence[Any]
-    if isinstance(value, _Instance):
-        kind, fields = value.kind, value.fields
-    else:
-        kind, fields = type(value).__name__, value if isinstance(value, tuple | list) else (None,)
-    return kind, (_Named(kind), *fields)
+        fields = value if isinstance(value, tuple | list) else (None,)
+        yield from _parts(_Instance(type(value).__name__, *fields))

@@ -3,12 +3,13 @@
 import collections
 import itertools
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from jaxsketch._core._digest import digest
 from jaxsketch._storage import _problems
 from jaxsketch._storage._results_file import UNREADABLE, check_version, open_results, write_results
 
@@ -47,11 +48,13 @@ def replace_results(results: xr.Dataset, path: Path, cached_runs: int) -> None:
         cached_runs: how many runs the folder's chunks held before this sweep. An old file with
             more runs than that cannot be made again from them, so it keeps its name.
     """
-    old_runs = _count_runs(path)
-    if not path.exists() or _is_contained(path, results):
+    if not path.exists():
+        return write_results(results, path)
+    old, new = _stored_content(path), _content(results)
+    if old is not None and old.variables <= new.variables and old.runs <= new.runs:
         write_results(results, path)
-    elif old_runs > max(cached_runs, results["failed"].size):
-        other = _free_name(path, "fewer", results)
+    elif old is not None and old.runs.total() > max(cached_runs, new.runs.total()):
+        other = _free_name(path, "fewer", new)
         write_results(results, other)
         warnings.warn(
             f"{path} holds more runs than this sweep, and their chunks are gone, so it was left as "
@@ -59,63 +62,48 @@ def replace_results(results: xr.Dataset, path: Path, cached_runs: int) -> None:
             stacklevel=6,
         )
     else:
-        other = _free_name(path, "earlier", path)
+        other = _free_name(path, "earlier", old)
         path.replace(other)
         try:
             write_results(results, path)
         except BaseException:
             other.replace(path)
             raise
-        why = "held results that this sweep does not" if old_runs else "was damaged"
+        why = "held results that this sweep does not" if old else "was damaged or edited"
         warnings.warn(f"{path} {why}. It is kept as {other.name}.", stacklevel=6)
 
 
-def _free_name(path: Path, kind: str, results: xr.Dataset | Path) -> Path:
-    """The first numbered name that is unused, or whose file holds just these results."""
+class _Content(NamedTuple):
+    """What results hold, in a form that can be compared within this process."""
+
+    variables: set[Hashable]
+    runs: collections.Counter[int]  # A hash of each run's settings, seed and curves.
+
+
+def _free_name(path: Path, kind: str, content: _Content | None) -> Path:
+    """The first numbered name that is unused, or whose file holds just this content."""
     names = (path.with_stem(f"{path.stem}-{kind}-{number}") for number in itertools.count(1))
-    return next(name for name in names if not name.exists() or _is_copy(name, results))
+    return next(n for n in names if not n.exists() or (content and _stored_content(n) == content))
 
 
-def _is_copy(path: Path, results: xr.Dataset | Path) -> bool:
-    if isinstance(results, xr.Dataset):
-        return _count_runs(path) == results["failed"].size and _is_contained(path, results)
-    try:
-        with open_results(results) as opened:
-            return _is_copy(path, opened)
-    except UNREADABLE:
-        return False
-
-
-def _count_runs(path: Path) -> int:
+def _stored_content(path: Path) -> _Content | None:
     try:
         with open_results(path) as results:
-            return int(results["failed"].size)
-    except UNREADABLE:
-        return 0
+            return _content(results)
+    except (*UNREADABLE, TypeError):  # A user may have stored a selection in its place.
+        return None
 
 
-def _is_contained(path: Path, results: xr.Dataset) -> bool:
-    """Whether `results` hold every run of the file, number for number."""
-    try:
-        with open_results(path) as old:
-            seeds = old["seed"].values
-            return (
-                old.data_vars.keys() <= results.data_vars.keys()
-                and bool(np.isin(seeds, results["seed"]).all())
-                and _hashes(old, seeds) <= _hashes(results, seeds)
-            )
-    except UNREADABLE:
-        return False
-
-
-def _hashes(results: xr.Dataset, seeds: np.ndarray) -> collections.Counter[str]:
-    """Hash each configuration's runs. They are read one at a time, since a file may be huge."""
-    found = collections.Counter[str]()
+def _content(results: xr.Dataset) -> _Content:
+    """Configurations are read one at a time, since a file may be huge."""
+    runs = collections.Counter[int]()
     for _, problem in _problems.split(results):
-        columns = problem.get_index("seed").get_indexer(seeds)
         settings = zip(*(problem[name].values.tolist() for name in _SETTINGS), strict=True)
-        for row, own in enumerate(settings):
-            curves = (problem[name].variable[row].values[columns] for name in ("reward", "regret"))
-            # NaN has many bit patterns, and they must all hash alike.
-            found[digest((own, [np.where(np.isnan(x), np.nan, x) for x in curves]))] += 1
-    return found
+        for row, text in enumerate(map(repr, settings)):
+            curves = np.hstack(
+                [problem[name].variable[row].values for name in ("reward", "regret")]
+            )
+            curves[np.isnan(curves)] = np.nan  # NaN has many bit patterns.
+            for seed, run in zip(problem["seed"].values.tolist(), curves, strict=True):
+                runs[hash((text, seed, run.tobytes()))] += 1
+    return _Content(set(results.data_vars), runs)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -56,7 +55,7 @@ def search_size(
     keep: float = 0.95,
     max_seeds: int | None = None,
     tune: bool = False,
-    wrap: grid.Constructor | Sequence[grid.Constructor] = (),
+    wrap: grid.Wrap = (),
     bounds: Mapping[str, float] | None = None,
     out: str | os.PathLike[str] | None = None,
     executor: Any = None,
@@ -122,7 +121,7 @@ def run_size_search(
     max_seeds: int | None,
     keep: float,
     over: Space | None,
-    wrap: grid.Constructor | Sequence[grid.Constructor],
+    wrap: grid.Wrap,
     bounds: Mapping[str, float] | None,
     open_bar: OpenBar,
 ) -> SizeSearch:
@@ -141,8 +140,10 @@ def run_size_search(
         for name in set(over or ()) - set(grid.COMMON_AXES):
             if not any(config.takes(name) for config in every):
                 raise ValueError(f"No policy here has a {name!r} to tune.")
-        horizon = driver.check(every, env, most, horizon, options)
+        driver.check_size(len(every), env, range(most), horizon, options)
         _check_room(configs, options)
+        smallest = [own[min(own)] for own in configs.sketches.values()]
+        horizon = driver.check([*configs.others, *smallest], env, range(seeds), horizon, options)
         # Later runs take the earlier seeds from the folder. Chunks of one shape compile once.
         folder = options.out or stack.enter_context(tempfile.TemporaryDirectory())
         options = dataclasses.replace(options, out=folder, batch_as=seeds)
@@ -188,7 +189,7 @@ class _Runner:
         found = self._run(configs, seeds, title, results_file=False, spectrum=False)
         failed, first = found["failed"].any("seed").values, len(baselines)
         rows = {policy: None if failed[row] else row for row, policy in enumerate(policies, first)}
-        references = np.flatnonzero(is_exact(configs[:first])).tolist()
+        references = [row for row in range(first) if is_exact(configs[row])]
         return Sample(Runs.of(found), references, rows, is_replay(found))
 
     def results(self, steps: list[Step], keep: float) -> xr.Dataset:
@@ -209,29 +210,17 @@ class _Runner:
         if (over := self.over) is None:
             return configs
         if new := [config for config in configs if config not in self.tuned]:
-            folder, effort = (
-                Path(self.options.out or "", "tuning"),
-                tuning.Effort.before_run(self.seeds, self.horizon),
-            )
             env, wrap, bounds = self.configs.env, self.configs.wrap, self.configs.bounds
+            effort = tuning.Effort.before_run(self.seeds, self.horizon)
+            folder, given = Path(self.options.out or "", "tuning"), self.options
             with self.open_bar(title) as bar:
-                own = driver.Options(
-                    folder, self.options.executor, self.options.memory, progress=bar
-                )
+                own = driver.Options(folder, given.executor, given.memory, progress=bar)
                 # As a function, `over` may name arguments that none of these policies takes.
                 chosen, notes, _ = tuning.run_tuning(
-                    new,
-                    env,
-                    {},
-                    self.horizon,
-                    effort,
-                    own,
-                    over=lambda _: over,
-                    wrap=wrap,
-                    bounds=bounds,
+                    new, env, {}, self.horizon, effort, own, over=lambda _: over, bounds=bounds
                 )
             for config, entry in zip(new, chosen, strict=True):
-                (self.tuned[config],) = self.configs.configure([entry])
+                (self.tuned[config],) = driver.configure([entry], env, {}, wrap, bounds)
             for note in (note for note in notes if note not in self.notes):
                 self.notes.append(note)
                 warnings.warn(note, stacklevel=2)

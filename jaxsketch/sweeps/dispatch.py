@@ -15,11 +15,12 @@ from typing import Any
 
 from jaxsketch._core._checks import TooLargeError
 from jaxsketch.sweeps import cluster, plan
-from jaxsketch.sweeps.executors import LocalWorkers, Workers, reporting_deaths
-from jaxsketch.sweeps.plan import Allowance, Chunk
+from jaxsketch.sweeps.executors import WORKERS_DIED, LocalWorkers, Workers
+from jaxsketch.sweeps.machines import Machine
+from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.runner import Checkpoint, Job
 from jaxsketch.sweeps.store import Store
-from jaxsketch.sweeps.workers import Outcome, OutOfMemory
+from jaxsketch.sweeps.workers import Outcome
 
 _SECONDS_BETWEEN_REPORTS = 0.2
 _SECONDS_WORTH_SHARING = 5.0  # Of a chunk's remaining work, beyond what compiling its halves costs.
@@ -28,50 +29,60 @@ _SECONDS_WORTH_SHARING = 5.0  # Of a chunk's remaining work, beyond what compili
 @contextlib.contextmanager
 def open_workers(executor: Any) -> Iterator[Workers]:
     """`executor` is None, an `Executor`, a Dask client, or a Dask scheduler's address."""
-    with contextlib.ExitStack() as stack, reporting_deaths():
-        if isinstance(executor, str):
-            executor = stack.enter_context(cluster.connect(executor))
-        client = getattr(executor, "_client", executor)  # Dask's own executor has one.
-        if executor is None:
-            yield LocalWorkers(stack)
-        elif hasattr(client, "get_executor"):
-            yield cluster.DaskWorkers(client, stack)
-        elif hasattr(executor, "submit"):
-            yield Workers(executor)
-        else:
-            raise ValueError(f"executor must be an Executor or an address, got {executor!r}.")
+    try:
+        with contextlib.ExitStack() as stack:
+            if isinstance(executor, str):
+                executor = stack.enter_context(cluster.connect(executor))
+            client = getattr(executor, "_client", executor)  # Dask's own executor has one.
+            if executor is None:
+                yield LocalWorkers(stack)
+            elif hasattr(client, "get_executor"):
+                yield cluster.DaskWorkers(client, stack)
+            elif hasattr(executor, "submit"):
+                yield Workers(executor)
+            else:
+                raise ValueError(f"executor must be an Executor or an address, got {executor!r}.")
+    except futures.BrokenExecutor as error:
+        raise ChildProcessError(WORKERS_DIED) from error
 
 
 class Dispatcher:
-    """Plays a job's chunks. It halves one that does not fit, or that idle workers could share."""
+    """Plays a job's chunks. It halves one that does not fit, or that idle workers could share.
+
+    `machine` has the memory that is left for chunks, and `spare` is what this process has left.
+    """
 
     def __init__(
         self,
         job: Job,
         chunks: Sequence[Chunk],
         workers: Workers,
-        allowance: Allowance,
+        machine: Machine,
+        spare: int,
         store: Store | None,
     ) -> None:
-        self._job, self._workers, self._allowance, self._store = job, workers, allowance, store
+        self._job, self._workers, self._store = job, workers, store
         # Each group's first chunk leads, so that workers compile different programs at once.
         leaders = set({chunk.group: chunk for chunk in reversed(chunks)}.values())
         self._waiting = collections.deque(sorted(chunks, key=lambda chunk: chunk not in leaders))
         self._running: dict[futures.Future[Outcome], Chunk] = {}
         self._checkpoints: dict[Chunk, Checkpoint | None] = {}
         self._reached = dict.fromkeys(chunks, 0)
-        self._most_runs = dict(allowance.runs)
         self._warned: set[str] = set()
+        costs = {id_: group.footprint for id_, group in job.groups.items()}
+        most = self._most_runs = {id_: cost.most_runs(machine) for id_, cost in costs.items()}
+        # A chunk that was cut for more memory than there is now counts as if it were halved to fit.
+        sizes = {(c.group, min(c.size, most[c.group])) for c in chunks if c.group in most}
+        self._in_one_memory = min((most[id_] // size for id_, size in sizes), default=1)
+        held = max((size * costs[id_].on_host for id_, size in sizes), default=1)
+        self._in_all = max(1, spare // held)  # This process holds a checkpoint of each.
 
-    def finish(
-        self, progress: Callable[[int, int], None] | None
-    ) -> Iterator[tuple[Chunk, Checkpoint]]:
+    def finish(self, progress: Callable[[int, int], None]) -> Iterator[tuple[Chunk, Checkpoint]]:
         """Yield each chunk as it ends, or as it is found finished in the store."""
         total = self._job.horizon * sum(len(chunk.runs) for chunk in self._reached)
         try:
             while self._waiting or self._running:
-                capacity = self._workers.capacity(self._allowance.at_once)
-                capacity = min(capacity, self._allowance.in_flight)
+                capacity = min(self._workers.capacity(self._in_one_memory), self._in_all)
                 while self._waiting and len(self._running) < capacity:
                     yield from self._start(self._waiting.popleft())
                 if self._running:
@@ -80,8 +91,7 @@ class Dispatcher:
                     time.sleep(_SECONDS_BETWEEN_REPORTS)
                 for future in [future for future in self._running if future.done()]:
                     yield from self._collect(future, capacity)
-                if progress:
-                    progress(sum(t * len(c.runs) for c, t in self._reached.items()), total)
+                progress(sum(t * len(c.runs) for c, t in self._reached.items()), total)
         finally:
             for future in self._running:
                 future.cancel()
@@ -104,11 +114,11 @@ class Dispatcher:
         self, future: futures.Future[Outcome], capacity: int
     ) -> Iterator[tuple[Chunk, Checkpoint]]:
         chunk, outcome = self._running.pop(future), None if future.cancelled() else future.result()
-        if isinstance(outcome, OutOfMemory):
+        if isinstance(outcome, MemoryError):
             if chunk.size == 1:
                 raise TooLargeError(
                     f"One run of {self._job.groups[chunk.group].name} does not fit in the memory "
-                    f"that is free: {outcome.message} Free the device of other processes, or use a "
+                    f"that is free: {outcome}. Free the device of other processes, or use a "
                     "smaller sketch. What is stored is kept."
                 )
             self._most_runs[chunk.group] = min(self._most_runs[chunk.group], chunk.size - 1)
@@ -146,7 +156,7 @@ class Dispatcher:
             warnings.warn(
                 f"A chunk of {chunk.size:,} runs of {self._job.groups[chunk.group].name} does not "
                 "fit in memory, so it is halved until it does, and goes on.",
-                stacklevel=8,
+                stacklevel=9,
             )
         checkpoint = self._checkpoints.pop(chunk)
         halves = {

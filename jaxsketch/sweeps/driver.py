@@ -7,7 +7,7 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,9 @@ from jaxsketch.sweeps import grid, groups, identity, labels, limits, plan, resul
 from jaxsketch.sweeps.dispatch import Dispatcher, open_workers
 from jaxsketch.sweeps.executors import Workers
 from jaxsketch.sweeps.folders import CHUNKS, Folder
+from jaxsketch.sweeps.footprints import Footprint, measure
 from jaxsketch.sweeps.machines import off_the_devices
-from jaxsketch.sweeps.runner import LONGEST_SEGMENT, Job, jax_settings
+from jaxsketch.sweeps.runner import LONGEST_SEGMENT, Job
 from jaxsketch.sweeps.store import Store
 
 REPORTED, TUNING = 0, 1  # The first word of a seed's key. The seed is the second.
@@ -77,6 +78,19 @@ class Options:
         return read_diagnostics(self.diagnostics)
 
 
+@dataclasses.dataclass
+class TotalProgress:
+    """A `progress` for sweeps that run in turn, which reports their sum."""
+
+    report: Callable[[int, int], None] | None
+    to_come: int = 0  # An estimate of the run-rounds of the sweeps that have not begun.
+    finished: int = 0  # Each sweep adds its own as it ends.
+
+    def __call__(self, done: int, total: int) -> None:
+        if self.report:
+            self.report(self.finished + done, self.finished + total + self.to_come)
+
+
 def read_seeds(seeds: int | Iterable[int]) -> Sequence[int]:
     """Check the seeds. A range stays one, so that it can be refused before it takes memory."""
     if not isinstance(seeds, Iterable):
@@ -99,69 +113,49 @@ def kept_rounds(horizon: int, options: Options) -> np.ndarray:
     return np.append(np.arange(step, horizon, step), horizon)
 
 
-def check_count(configs: int) -> None:
-    limits.Size(configs).check(None)
-
-
 def configure(
     policies: grid.Policies,
     env: Environment,
     axes: Mapping[str, Any],
-    wrap: grid.Constructor | Sequence[grid.Constructor],
+    wrap: grid.Wrap,
     bounds: Mapping[str, float] | None,
-    check_count: Callable[[int], object] = check_count,
 ) -> list[grid.Config]:
-    """The points of a grid. `check_count` may refuse their number before any is made."""
-    dim = probe(env).arms.shape[1]
-    return grid.expand(policies, axes, wrap, dim, known_bounds(env, bounds), check_count)
+    """The distinct configurations of a grid, for this environment."""
+    return grid.expand(policies, axes, wrap, probe(env).arms.shape[1], known_bounds(env, bounds))
 
 
-def known_bounds(
-    env: Environment, bounds: Mapping[str, float] | None
-) -> Callable[[], Mapping[str, float]]:
-    """Return the bounds lazily, since finding them may take a pass over the data."""
+def known_bounds(env: Environment, bounds: Mapping[str, float] | None) -> grid.Bounds:
     return functools.cache(lambda: {**getattr(env, "bounds", {}), **(bounds or {})})
 
 
 def check_size(
-    configs: int,
-    env: Environment,
-    seeds: int | Iterable[int],
-    horizon: int | None,
-    options: Options,
+    configs: int, env: Environment, seeds: Sequence[int], horizon: int | None, options: Options
 ) -> int:
     """Refuse a sweep whose data, results and report cannot fit. Returns the bytes left over."""
     horizon = resolve_horizon(env, horizon)
     kept = math.ceil(horizon / _step(horizon, options))
     curves, data = 2 + len(options.asked), size_in_bytes(env) + options.held
-    return limits.Size(configs, len(read_seeds(seeds)), kept, curves, data).check(options.memory)
+    return limits.Size(configs, len(seeds), kept, curves, data).check(options.memory)
 
 
 def check(
     configs: Sequence[grid.Config],
     env: Environment,
-    seeds: int | Iterable[int],
+    seeds: Sequence[int],
     horizon: int | None,
     options: Options,
 ) -> int:
-    """Refuse a bad horizon, size, diagnostic or folder before long work. Returns the horizon."""
-    horizon = check_horizon(env, horizon)
-    check_size(len(configs), env, seeds, horizon, options)
-    if options.asked:
-        groups.group(configs, env, options.asked)
-    if options.out is not None:
-        _check_folder(configs, env, horizon, options)
-    return horizon
+    """Refuse whatever `run` would refuse, before any long work. Returns the horizon."""
+    with open_workers(options.executor) as workers:
+        sweep = _Sweep(configs, env, seeds, check_horizon(env, horizon), options, workers)
+    sweep.folder()
+    return sweep.job.horizon
 
 
 def check_fits(configs: Sequence[grid.Config], env: Environment, options: Options) -> None:
     """Refuse a configuration that can only guess, or of which not one run fits on a worker."""
-    spare = max(0, limits.host_memory(options.memory) - size_in_bytes(env))
     with open_workers(options.executor) as workers:
-        machine = _available(workers, env, spare, options)
-    for group in groups.group(configs, env, {}):
-        refuse_guessing(group.spec.template.build(), env)
-        plan.check_fits(group, plan.Footprint.of(env), machine)
+        _Sweep(configs, env, [0], 1, Options(None, options.executor, options.memory), workers)
 
 
 def run(
@@ -175,12 +169,12 @@ def run(
     with off_the_devices(options.executor), open_workers(options.executor) as workers:
         horizon = check_horizon(env, horizon)
         sweep = _Sweep(configs, env, read_seeds(seeds), horizon, options, workers)
-        folder = None if options.out is None else _check_folder(configs, env, horizon, options)
+        folder = sweep.folder()
         with folder.open() if folder else contextlib.nullcontext():
             dataset = sweep.play()
-            _measure_apart(dataset, sweep)
+            sweep.measure_apart(dataset)
             if dataset.attrs["dtype"] == "float32" and workers.machine.platform != "tpu":
-                _replay_in_float64(dataset, sweep)
+                sweep.replay_in_float64(dataset)
             if options.stream == REPORTED and (imprecise := imprecise_labels(dataset)):
                 dtype = "float64" if dataset[results.RERUN].any() else dataset.attrs["dtype"]
                 warn_of_rounding(", ".join(imprecise), dtype, stacklevel=4)
@@ -204,115 +198,144 @@ class _Sweep:
         workers: Workers,
     ) -> None:
         self.configs, self.seeds, self.options, self.workers = configs, seeds, options, workers
+        given = options.progress
+        self.progress = given if isinstance(given, TotalProgress) else TotalProgress(given)
         self.spare = check_size(len(configs), env, seeds, horizon, options)
-        self.machine = _available(workers, env, self.spare, options)
+        is_local, is_capped = options.executor is None, options.memory is not None
+        self.machine = workers.machine.left(size_in_bytes(env), self.spare, is_local, is_capped)
         size = options.chunk_size
         self.chunk_size = None if size is None else _checks.count("chunk_size", size)
         rounds, env_code = kept_rounds(horizon, options), identity.rounds_of(env)
         curve_bytes = 8 * (len(options.asked) + 5) * (2 * LONGEST_SEGMENT + len(rounds))
         if _covariance.is_asked(options.asked):  # X'X, its copies, and its decomposition.
             curve_bytes += 40 * probe(env).arms.shape[1] ** 2
-        found = groups.group(configs, env, options.asked, horizon, env_code)
         is_native = not self.machine.accelerated and library.is_in_use()
+        footprint = Footprint.of(env, curve_bytes, is_native)
+        found = groups.group(configs, env, options.asked, horizon, env_code, footprint)
+        for group in found:
+            refuse_guessing(group.spec.template.build(), env)
+            group.footprint.check(group.name, self.machine, self.chunk_size or 1)
         self.job = Job(
             env=env,
             env_code=env_code,
             groups={group.id: group for group in found},
-            footprint=plan.Footprint.of(env, curve_bytes, is_native),
             horizon=horizon,
             rounds=rounds,
             stream=options.stream,
             accelerated=self.machine.accelerated,
             slice_seconds=options.slice_seconds,
         )
-        for group in found:
-            refuse_guessing(group.spec.template.build(), env)
-            plan.check_fits(group, self.job.footprint, self.machine, self.chunk_size or 1)
+
+    def folder(self) -> Folder | None:
+        """Refuse a folder that holds something else, and text that could not be stored in it."""
+        if self.options.out is None:
+            return None
+        values = (value for own in self.configs for value in (own.name, *own.arguments.values()))
+        check_storable(set(map(labels.text, values)), self.options.attrs or {})
+        folder = Folder(Path(self.options.out), several=False)
+        self._store()
+        return folder
 
     def play(self, wanted: np.ndarray | None = None) -> xr.Dataset:
         """Play all the runs, or those that `wanted` (configs, seeds) marks."""
-        job, options = self.job, self.options
-        collector = results.Collector(self.configs, job, self.seeds)
+        job, options, store = self.job, self.options, self._store()
+        if wanted is None:
+            wanted = np.ones((len(self.configs), len(self.seeds)), bool)
         runs = {
             (key, seed)
-            for key, places in collector.places.items()
-            for column, seed in enumerate(self.seeds)
-            if wanted is None or wanted[places[0], column]
+            for key, rows in job.rows(self.configs).items()
+            for seed in itertools.compress(self.seeds, wanted[rows[0]])
         }
-        store = None
-        if options.out is not None:
-            store = Store(Path(options.out), _folder_settings(job.horizon, options), job.env)
         chunks = store.reusable(job, runs) if store else []
         missing = runs.difference(*(chunk.runs for chunk in chunks))
         batch_as = (job.accelerated and options.batch_as_on_accelerator) or options.batch_as
         for group in job.groups.values():
-            chunks += plan.cut(
-                group, self.seeds, missing, job.footprint, self.machine, self.chunk_size, batch_as
-            )
+            chunks += plan.cut(group, self.seeds, missing, self.machine, self.chunk_size, batch_as)
         if store:
             store.record_plan(job, chunks)
         chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
-        allowance = plan.allowance(chunks, job.groups, job.footprint, self.machine, self.spare)
-        dispatcher = Dispatcher(job, chunks, self.workers, allowance, store)
-        for chunk, checkpoint in dispatcher.finish(options.progress):
-            collector.add(chunk, checkpoint)
-        return collector.dataset(self.machine.device, options.attrs or {})
+        dispatcher = Dispatcher(job, chunks, self.workers, self.machine, self.spare, store)
+        rounds = int(wanted.sum()) * job.horizon
+        finished = dispatcher.finish(
+            lambda done, total: self.progress(rounds * done // total, rounds)
+        )
+        dataset = results.gather(finished, self.configs, self.seeds, job)
+        dataset.attrs = {**(options.attrs or {}), **dataset.attrs, "device": self.machine.device}
+        self.progress.finished += rounds
+        return dataset
 
-    def follow_up(self, subfolder: str, **changes: Any) -> Options:
-        """The options of further runs, which are stored in a folder of their own."""
+    def replay_in_float64(self, dataset: xr.Dataset) -> None:
+        """Replace the runs that are marked `imprecise`. Their seeds meet the same rounds again."""
+        marked = dataset["imprecise"].values > 0
+        if not marked.any():
+            return
+        rows, columns = np.any(marked, axis=1), np.any(marked, axis=0)
+        configs = list(itertools.compress(self.configs, rows))
+        seeds = list(itertools.compress(self.seeds, columns))
+        wanted, env = marked[np.ix_(rows, columns)], in_float64(self.job.env)
+        held = self.options.held + dataset.nbytes
+        try:
+            with (
+                jax.enable_x64(True),
+                self._further("float64", progress=self.progress, held=held) as options,
+            ):
+                found = _Sweep(configs, env, seeds, self.job.horizon, options, self.workers).play(
+                    wanted
+                )
+        except (TypeError, _checks.TooLargeError) as error:  # A user's part may insist on float32.
+            cause = str(error).partition("\n")[0]
+            warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=5)
+            return
+        for name, variable in dataset.data_vars.items():
+            if variable.dims[:2] == ("config", "seed") and name in found:
+                variable.values[marked] = found[name].values[wanted]
+        dataset[results.RERUN].values[marked] = True
+
+    def measure_apart(self, dataset: xr.Dataset) -> None:
+        """Find the costs that a `capacity`'s padding or `covariance_error`'s work has hidden."""
+        is_slowed = _covariance.is_asked(self.options.asked)
+        job, rows = self.job, {config: row for row, config in enumerate(self.configs)}
+        kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
+        for group in job.groups.values():
+            by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
+            for config in itertools.chain(*group.configs.values()):
+                if alone := _unpadded(config) or (config if is_slowed else None):
+                    alone = by_size.setdefault(config.get("sketch_size"), alone)
+                    kinds.setdefault(alone, []).append(rows[config])
+        times = np.full((2, len(kinds)), np.nan)
+        if kinds and self.options.timed:
+            seeds = self.seeds if job.accelerated else self.seeds[:_TIMED_SEEDS_ON_CPU]
+            horizon = min(job.horizon, _TIMED_ROUNDS)
+            with self._further(
+                "timing", points=1, progress=None, stream=TUNING, diagnostics=()
+            ) as options:
+                found = _Sweep(list(kinds), job.env, seeds, horizon, options, self.workers).play()
+            times = found[["seconds", "seconds_std"]].to_dataarray().values
+        for (alone, places), own in zip(kinds.items(), times.T, strict=True):
+            dataset["seconds"][places], dataset["seconds_std"][places] = own
+            dataset["state_bytes"][places] = measure(alone, job.env, job.horizon)[0]
+
+    @contextlib.contextmanager
+    def _further(self, subfolder: str, **changes: Any) -> Iterator[Options]:
+        """Yield the options of further runs, whose warnings the first runs have given already."""
         out = self.options.out and Path(self.options.out, CHUNKS, subfolder)
-        return dataclasses.replace(self.options, out=out, **changes)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield dataclasses.replace(self.options, out=out, **changes)
 
-
-def _replay_in_float64(dataset: xr.Dataset, sweep: _Sweep) -> None:
-    """Replace the runs that are marked `imprecise`. Their seeds meet the same rounds again."""
-    marked = dataset["imprecise"].values > 0
-    if not marked.any():
-        return
-    rows, columns = np.any(marked, axis=1), np.any(marked, axis=0)
-    configs = list(itertools.compress(sweep.configs, rows))
-    seeds = list(itertools.compress(sweep.seeds, columns))
-    horizon, progress = sweep.job.horizon, sweep.options.progress
-    played = marked.size * horizon
-    options = sweep.follow_up(
-        "float64",
-        progress=progress and (lambda done, total: progress(played + done, played + total)),
-        held=sweep.options.held + dataset.nbytes,
-    )
-    env = in_float64(sweep.job.env)
-    try:
-        with jax.enable_x64(True), _without_warnings():
-            again = _Sweep(configs, env, seeds, horizon, options, sweep.workers)
-            found = again.play(marked[np.ix_(rows, columns)])
-    except (TypeError, _checks.TooLargeError) as error:  # A user's part may insist on float32.
-        cause = str(error).partition("\n")[0]
-        warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=5)
-    else:
-        results.replace_runs(dataset, marked, found)
-
-
-def _measure_apart(dataset: xr.Dataset, sweep: _Sweep) -> None:
-    """Find the costs that a `capacity`'s padding, or the work of `covariance_error`, has hidden."""
-    is_slowed = _covariance.is_asked(sweep.options.asked)
-    job, rows = sweep.job, {config: row for row, config in enumerate(sweep.configs)}
-    kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
-    for group in job.groups.values():
-        by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
-        for config in itertools.chain(*group.configs.values()):
-            if alone := _unpadded(config) or (config if is_slowed else None):
-                alone = by_size.setdefault(config.get("sketch_size"), alone)
-                kinds.setdefault(alone, []).append(rows[config])
-    times = np.full((2, len(kinds)), np.nan)
-    if kinds and sweep.options.timed:
-        options = sweep.follow_up("timing", points=1, progress=None, stream=TUNING, diagnostics=())
-        seeds = sweep.seeds if job.accelerated else sweep.seeds[:_TIMED_SEEDS_ON_CPU]
-        horizon = min(job.horizon, _TIMED_ROUNDS)
-        with _without_warnings():
-            timing = _Sweep(list(kinds), job.env, seeds, horizon, options, sweep.workers)
-            times = timing.play()[["seconds", "seconds_std"]].to_dataarray().values
-    for (alone, places), own in zip(kinds.items(), times.T, strict=True):
-        dataset["seconds"][places], dataset["seconds_std"][places] = own
-        dataset["state_bytes"][places] = groups.measure(alone, job.env, job.horizon)[0]
+    def _store(self) -> Store | None:
+        options, horizon, attrs = self.options, self.job.horizon, self.options.attrs or {}
+        if options.out is None:
+            return None
+        shared = {  # What two sweeps must share, beside the environment, to use the same folder.
+            **{name: str(attrs[name]) for name in _NAMED_IN_A_REFUSAL if name in attrs},
+            "horizon": horizon,
+            "step between kept rounds": _step(horizon, options),
+            "diagnostics": ", ".join(sorted(options.asked)) or "none",
+            "precision": "float64" if self.job.settings["enable_x64"] else "float32",
+            "jax_threefry_partitionable": self.job.settings.get("threefry_partitionable", True),
+            "seed stream": options.stream,
+        }
+        return Store(Path(options.out), shared, self.job.env)
 
 
 def _unpadded(config: grid.Config) -> grid.Config | None:
@@ -330,41 +353,6 @@ def _unpadded(config: grid.Config) -> grid.Config | None:
     return alone
 
 
-def _without_warnings() -> contextlib.AbstractContextManager[Any]:
-    """For further runs of a sweep, whose first runs have already given the same warnings."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
-
-
 def _step(horizon: int, options: Options) -> int:
     """The number of rounds between two that are kept."""
     return math.ceil(horizon / _checks.count("points", options.points))
-
-
-def _available(workers: Workers, env: Environment, spare: int, options: Options) -> plan.Machine:
-    is_local, is_capped = options.executor is None, options.memory is not None
-    return plan.available(workers.machine, size_in_bytes(env), spare, is_local, is_capped)
-
-
-def _check_folder(
-    configs: Sequence[grid.Config], env: Environment, horizon: int, options: Options
-) -> Folder:
-    """Refuse a folder that holds something else, and text that could not be stored in it."""
-    values = (value for config in configs for value in (config.name, *config.arguments.values()))
-    check_storable(set(map(labels.text, values)), options.attrs or {})
-    folder = Folder(Path(options.out or ""), several=False)
-    Store(folder.path, _folder_settings(horizon, options), env)
-    return folder
-
-
-def _folder_settings(horizon: int, options: Options) -> dict[str, Any]:
-    """What two sweeps must share, beside the environment, for one to extend the other."""
-    attrs, settings = options.attrs or {}, jax_settings()
-    return {
-        **{name: str(attrs[name]) for name in _NAMED_IN_A_REFUSAL if name in attrs},
-        "horizon": horizon,
-        "step between kept rounds": _step(horizon, options),
-        "diagnostics": ", ".join(sorted(options.asked)) or "none",
-        "precision": "float64" if settings["enable_x64"] else "float32",
-        "jax_threefry_partitionable": settings.get("threefry_partitionable", True),
-        "seed stream": options.stream,
-    }

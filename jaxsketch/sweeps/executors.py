@@ -5,7 +5,7 @@ import contextlib
 import functools
 import queue
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jaxsketch.sweeps import machines, serialisation, workers
@@ -31,8 +31,7 @@ class Workers:
         self._executor = executor
         self._payloads: dict[str, Any] = {}  # Each job in its pickled form, by its token.
         self._tried: set[tuple[str, str, int]] = set()
-        with reporting_deaths():
-            self.machine = self._survey()
+        self.machine = self._survey()
 
     def count(self) -> int:
         """How many slices can run at once now."""
@@ -105,12 +104,3 @@ class LocalWorkers(Workers):
                 self._devices.put(device)
 
         return self._executor.submit(run)
-
-
-@contextlib.contextmanager
-def reporting_deaths() -> Iterator[None]:
-    """Turn a broken process pool into an error that gives the likely cause."""
-    try:
-        yield
-    except futures.BrokenExecutor as error:
-        raise ChildProcessError(WORKERS_DIED) from error

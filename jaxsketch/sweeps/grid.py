@@ -21,6 +21,7 @@ from jaxsketch.sweeps import limits
 Constructor = Callable[..., Any]
 Wrap = Constructor | Sequence[Constructor]
 Entry: TypeAlias = "str | Constructor | Mapping[str, Any] | Config"
+Bounds = Callable[[], Mapping[str, float]]  # Lazy, since they may take a pass over the data.
 Policies = str | Sequence[Entry] | Mapping[str, Any]
 
 # These may be given to a sweep in which no policy takes them.
@@ -107,7 +108,10 @@ class Config:
         return otherwise if value is None else value
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> "Config":
-        return dataclasses.replace(self, arguments=arguments)
+        """Where the default is a float, 1 stands for 1.0, so that it is traced with the others."""
+        floats = {name for name, default in self.defaults.items() if isinstance(default, float)}
+        given = {n: float(v) if n in floats and type(v) is int else v for n, v in arguments.items()}
+        return dataclasses.replace(self, arguments=given)
 
 
 def value_id(value: Any) -> str:
@@ -130,66 +134,59 @@ def expand(
     axes: Mapping[str, Any],
     wrap: Wrap,
     dim: int,
-    bounds: Callable[[], Mapping[str, float]],
-    check_count: Callable[[int], object],
+    bounds: Bounds,
+    check_count: Callable[[int], object] = limits.check_count,
 ) -> list[Config]:
-    """Cross each policy with the axes that it takes. Every point is built, and so checked."""
-    entries = read_entries(policies, wrap)
-    if any(entry.per_problem is not None for entry in entries):
-        raise ValueError(
-            f"A configuration with {PER_PROBLEM} needs problems that have names: give the "
-            "environments as they were tuned, or as {name: env}."
-        )
-    configs: dict[str, Config] = {}
-    read = functools.partial(read_value, dim=dim, bounds=bounds)
-    for config in cross(entries, axes, dim, check_count, read):
-        _check(config)
-        configs.setdefault(config.id, config)
-    return list(configs.values())
+    """The distinct configurations of a grid, for one problem."""
+    points = cross(read_entries(policies, wrap), axes, dim, check_count)
+    return unique([resolve(point, dim, bounds) for point in points])[0]
 
 
 def cross(
     entries: Sequence[Config],
     axes: Mapping[str, Any],
     dim: int,
-    check_count: Callable[[int], object],
-    read: Callable[[str, Any], Any] = lambda name, value: value,
+    check_count: Callable[[int], object] = limits.check_count,
 ) -> Iterator[Config]:
-    """Yield the grid's points. Values stay as they were given, unless `read` resolves them."""
+    """Cross each policy with the axes that it takes. Values such as "20%" stay as they are.
+
+    `check_count` may refuse the number of points, before any is made.
+    """
     given = {name: as_list(name, values) for name, values in axes.items()}
     if _is_one_prior(given.get("prior_mean"), entries, dim):
         given["prior_mean"] = [given["prior_mean"]]
-    for name in given:
-        if name not in COMMON_AXES and not any(entry.takes(name) for entry in entries):
-            known = sorted({name for entry in entries for name in entry.defaults})
-            raise ValueError(f"No policy here takes {name!r}. They take: {', '.join(known)}.")
-    crossed = [[n for n in given if e.takes(n) and n not in e.arguments] for e in entries]
-    check_count(sum(math.prod(len(given[name]) for name in names) for names in crossed))
-
-    grid = {name: [read(name, value) for value in values] for name, values in given.items()}
-    for entry in entries:
-        own = {name: values for name, values in grid.items() if entry.takes(name)}
-        own |= {name: [read(name, value)] for name, value in entry.arguments.items()}
-        for name, default in entry.defaults.items():
-            if default is inspect.Parameter.empty and name not in own:
-                raise ValueError(f"The policy {entry.name} needs a {name}.")
-        for point in itertools.product(*own.values()):
-            arguments = {
-                name: _like(entry.defaults.get(name), value)
-                for name, value in zip(own, point, strict=True)
-            }
-            yield entry.with_arguments(arguments)
+    check_taken(given, entries)
+    crossed = [
+        {
+            n: [entry.arguments[n]] if n in entry.arguments else given[n]
+            for n in given
+            if entry.takes(n)
+        }
+        for entry in entries
+    ]
+    check_count(sum(math.prod(map(len, own.values())) for own in crossed))
+    for name, values in given.items():
+        for value in values:  # A bad value is refused even if no policy takes it.
+            _read_value(name, value, dim)
+    for entry, own in zip(entries, crossed, strict=True):
+        for values in itertools.product(*own.values()):
+            yield entry.with_arguments(dict(zip(own, values, strict=True)) | dict(entry.arguments))
 
 
-def _is_one_prior(values: list[Any] | None, entries: Sequence[Config], dim: int) -> bool:
-    """Whether a list of numbers is one vector, and not an axis of a user's own policy."""
-    if values is None or not all(isinstance(value, numbers.Real) for value in values):
-        return False
-    ours = (entry for entry in entries if entry.constructor in NAMED.values())
-    return len(values) == dim or any(entry.takes("prior_mean") for entry in ours)
-
-
-def _check(config: Config) -> None:
+def resolve(point: Config, dim: int, bounds: Bounds) -> Config:
+    """Turn a point's values into those for one problem, and check it by building it."""
+    if point.per_problem is not None:
+        raise ValueError(
+            f"A configuration with {PER_PROBLEM} needs problems that have names: give the "
+            "environments as they were tuned, or as {name: env}."
+        )
+    for name, default in point.defaults.items():
+        if default is inspect.Parameter.empty and name not in point.arguments:
+            raise ValueError(f"The policy {point.name} needs a {name}.")
+    values = {name: _read_value(name, value, dim) for name, value in point.arguments.items()}
+    if isinstance(values.get("beta"), str):
+        values["beta"] = _radius(values["beta"], bounds())
+    config = point.with_arguments(values)
     try:
         policy = config.build()
     except TypeError as error:
@@ -203,13 +200,37 @@ def _check(config: Config) -> None:
         adapt(policy)
     except ValueError as error:
         raise ValueError(f"{config.name} did not give a policy. {error}") from None
+    return config
+
+
+def check_taken(
+    axes: Iterable[str], entries: Sequence[Config], envs: Iterable[str] | None = None
+) -> None:
+    """Refuse an axis that no policy takes. `envs` names what the environments take, if any can."""
+    for name in axes:
+        if name not in COMMON_AXES and not any(entry.takes(name) for entry in entries):
+            known = ", ".join(sorted({n for entry in entries for n in entry.defaults})) or "nothing"
+            if envs is None:
+                raise ValueError(f"No policy here takes {name!r}. They take: {known}.")
+            raise ValueError(
+                f"No policy or environment here takes {name!r}. The policies take: {known}. "
+                f"The environments take: {', '.join(sorted(envs)) or 'nothing'}."
+            )
+
+
+def _is_one_prior(values: list[Any] | None, entries: Sequence[Config], dim: int) -> bool:
+    """Whether a list of numbers is one vector, and not an axis of a user's own policy."""
+    if values is None or not all(isinstance(value, numbers.Real) for value in values):
+        return False
+    ours = (entry for entry in entries if entry.constructor in NAMED.values())
+    return len(values) == dim or any(entry.takes("prior_mean") for entry in ours)
 
 
 def unique(configs: Sequence[Config]) -> tuple[list[Config], list[int]]:
     """Return each configuration once, and the place in that list of each of `configs`."""
-    first = {config.id: config for config in reversed(configs)}
-    places = {id_: place for place, id_ in enumerate(dict.fromkeys(c.id for c in configs))}
-    return [first[id_] for id_ in places], [places[config.id] for config in configs]
+    first: dict[str, tuple[int, Config]] = {}
+    places = [first.setdefault(config.id, (len(first), config))[0] for config in configs]
+    return [config for _, config in first.values()], places
 
 
 def as_wrappers(wrap: Wrap | Mapping[str, Wrap]) -> tuple[Constructor, ...]:
@@ -221,64 +242,51 @@ def as_wrappers(wrap: Wrap | Mapping[str, Wrap]) -> tuple[Constructor, ...]:
 
 def read_entries(policies: Policies, wrap: Wrap | Mapping[str, Wrap]) -> list[Config]:
     """Read the policies as they were given, before any axis is applied."""
-    wrappers = as_wrappers(wrap)
-    if isinstance(policies, Mapping):
-        policies = _by_name(policies)
-    entries = []
-    for given in itertools.chain(*map(_unfold, as_list("policies", policies))):
-        if isinstance(given, Config):  # It has been read already.
-            entries.append(given)
-            continue
-        arguments = dict(given) if isinstance(given, Mapping) else {"policy": given}
-        policy = arguments.pop("policy", None)
-        name = arguments.pop("name", None) or getattr(policy, "__name__", policy)
-        if isinstance(policy, str) and policy in NAMED:
-            policy = NAMED[policy]
-        elif hasattr(policy, "select") and not isinstance(policy, type):
-            policy = functools.partial(_itself, policy)
-        if not callable(policy):
-            raise ValueError(f"Unknown policy {policy!r}. There are: {', '.join(NAMED)}.")
-        if not isinstance(name, str):
-            raise ValueError("Give this policy a name, as in sweep({'mine': policy}, ...).")
-        per_problem: Any = arguments.pop(PER_PROBLEM, None)
-        entry = Config(name, policy, wrappers, arguments, isinstance(given, Tuned), per_problem)
-        names = [*arguments, *_per_problem_names(per_problem)]
-        if unknown := [argument for argument in names if not entry.takes(argument)]:
-            raise ValueError(f"The policy {name} takes no {unknown[0]!r}.")
-        entries.append(entry)
+    wrappers, entries = as_wrappers(wrap), []
+    for given in as_list("policies", policies):
+        # In a list, a mapping is one configuration if it has the key "policy".
+        if isinstance(given, Mapping) and (given is policies or "policy" not in given):
+            entries += [_read_entry(_named(*item), wrappers) for item in given.items()]
+        else:
+            entries.append(given if isinstance(given, Config) else _read_entry(given, wrappers))
     if not entries:
         raise ValueError("policies is empty; give at least one value.")
     return entries
 
 
-def _per_problem_names(settings: Any) -> list[str]:
-    if settings is None:
-        return []
-    each = settings.values() if isinstance(settings, Mapping) else [None]
-    if not all(isinstance(own, Mapping) for own in each):
+def _read_entry(given: Any, wrappers: tuple[Constructor, ...]) -> Config:
+    arguments = dict(given) if isinstance(given, Mapping) else {"policy": given}
+    policy = arguments.pop("policy", None)
+    name = arguments.pop("name", None) or getattr(policy, "__name__", policy)
+    if isinstance(policy, str) and policy in NAMED:
+        policy = NAMED[policy]
+    elif hasattr(policy, "select") and not isinstance(policy, type):
+        policy = functools.partial(_itself, policy)
+    if not callable(policy):
+        raise ValueError(f"Unknown policy {policy!r}. There are: {', '.join(NAMED)}.")
+    if not isinstance(name, str):
+        raise ValueError("Give this policy a name, as in sweep({'mine': policy}, ...).")
+    per_problem: Any = arguments.pop(PER_PROBLEM, None)
+    each = per_problem.values() if isinstance(per_problem, Mapping) else [per_problem]
+    if per_problem is not None and not all(isinstance(own, Mapping) for own in each):
         raise ValueError(f"{PER_PROBLEM} must be like {{'problem': {{'ridge': 0.1}}}}.")
-    return [name for own in settings.values() for name in own]
+    entry = Config(name, policy, wrappers, arguments, isinstance(given, Tuned), per_problem)
+    for argument in itertools.chain(arguments, *filter(None, each)):
+        if not entry.takes(argument):
+            raise ValueError(f"The policy {name} takes no {argument!r}.")
+    return entry
 
 
-def _unfold(given: Entry) -> Sequence[Entry]:
-    """In a list, a mapping is one configuration if it has the key "policy"."""
-    return _by_name(given) if isinstance(given, Mapping) and "policy" not in given else [given]
-
-
-def _by_name(policies: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The configurations of `{name: policy}`, where a policy may itself be a configuration."""
-    entries = []
-    for name, policy in policies.items():
-        if isinstance(policy, Mapping):
-            entries.append((Tuned if isinstance(policy, Tuned) else dict)(policy, name=name))
-        elif isinstance(policy, str) or callable(policy) or hasattr(policy, "select"):
-            entries.append({"name": name, "policy": policy})
-        else:
-            raise ValueError(
-                f"Unknown policy {policy!r}, under the name {name!r}. A configuration has the key "
-                "'policy' and stands in a list: [{'policy': 'soful', 'sketch_size': 8}]."
-            )
-    return entries
+def _named(name: str, policy: Any) -> dict[str, Any]:
+    """One configuration of `{name: policy}`, where the policy may itself be a configuration."""
+    if isinstance(policy, Mapping):
+        return (Tuned if isinstance(policy, Tuned) else dict)(policy, name=name)
+    if isinstance(policy, str) or callable(policy) or hasattr(policy, "select"):
+        return {"name": name, "policy": policy}
+    raise ValueError(
+        f"Unknown policy {policy!r}, under the name {name!r}. A configuration has the key "
+        "'policy' and stands in a list: [{'policy': 'soful', 'sketch_size': 8}]."
+    )
 
 
 def as_list(name: str, values: Any) -> list[Any]:
@@ -308,8 +316,8 @@ def sketch_rows(size: Any, dim: int) -> int:
     return _checks.count("sketch_size", size)
 
 
-def read_value(name: str, value: Any, dim: int, bounds: Callable[[], Mapping[str, float]]) -> Any:
-    """Check the value of an argument, and resolve it for a problem of this dimension."""
+def _read_value(name: str, value: Any, dim: int) -> Any:
+    """Check the value of an argument, and turn a share of the dimension into rows."""
     if isinstance(value, np.generic):
         value = value.item()
     if name == "sketch_size" and value is not None:
@@ -320,9 +328,7 @@ def read_value(name: str, value: Any, dim: int, bounds: Callable[[], Mapping[str
         return _checks.optional_vector(name, value)
     if name == "ridge":
         return float(_checks.positive("ridge", value))
-    if name == "beta" and value in ("theory", *RADIUS_NAMES):
-        return _radius("own" if value == "theory" else value, bounds())
-    if name == "beta" and not callable(value):
+    if name == "beta" and not (callable(value) or value in ("theory", *RADIUS_NAMES)):
         return float(_checks.non_negative("beta", value))
     return value
 
@@ -334,12 +340,7 @@ def _radius(name: str, bounds: Mapping[str, float]) -> Radius:
             f"A radius from the theory needs {' and '.join(missing)}, which this environment "
             f"does not know. Give bounds=, or in the command, {flags}."
         )
-    return radius(name, **bounds)
-
-
-def _like(default: Any, value: Any) -> Any:
-    """Let 1 stand for 1.0, so that it is traced along with the floats beside it."""
-    return float(value) if isinstance(default, float) and type(value) is int else value
+    return radius("own" if name == "theory" else name, **bounds)
 
 
 def _itself(policy: Any, /) -> Any:

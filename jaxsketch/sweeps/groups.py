@@ -7,13 +7,12 @@ from typing import Any
 import jax
 
 from jaxsketch._core._digest import digest
-from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._kernels import library
 from jaxsketch._simulation._records import Asked
 from jaxsketch.envs.base import Environment
-from jaxsketch.policies.adapter import adapt
 from jaxsketch.simulation import first_state, offered_diagnostics
 from jaxsketch.sweeps import identity, program, traces
+from jaxsketch.sweeps.footprints import Footprint
 from jaxsketch.sweeps.grid import Config
 
 # What Python raises when it is given a tracer in place of a number.
@@ -28,8 +27,7 @@ class Group:
         id: identifies the program together with the environment.
         code: identifies the program alone.
         spec: what is compiled.
-        state_bytes: the size of one run's state.
-        skips_zeros: whether a round of sparse arms costs the same at any d.
+        footprint: what one run costs in memory.
         configs: the configurations, by their keys. Those that must give the same results have the
             same key in every sweep, and are run once.
     """
@@ -37,8 +35,7 @@ class Group:
     id: str
     code: str
     spec: program.Spec
-    state_bytes: int
-    skips_zeros: bool
+    footprint: Footprint
     configs: dict[str, list[Config]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -50,11 +47,11 @@ def group(
     configs: Sequence[Config],
     env: Environment,
     diagnostics: Asked,
-    horizon: int = 1,
-    env_code: identity.EnvironmentCode | None = None,
+    horizon: int,
+    env_code: identity.EnvironmentCode,
+    footprint: Footprint,
 ) -> list[Group]:
     """Group configurations. Floats are traced, and so are sketch sizes that have a capacity."""
-    env_code = env_code or identity.rounds_of(env)
     alike: dict[Any, list[Config]] = {}
     for config in configs:
         traced = _traceable(config)
@@ -75,7 +72,8 @@ def group(
             for own, code, batch in _programs(spec, members, env):
                 id_ = digest((code, env_code.id, *backend))
                 if id_ not in groups:
-                    groups[id_] = Group(id_, code, own, *measure(own.template, env, horizon))
+                    cost = footprint.with_policy(own.template, env, horizon)
+                    groups[id_] = Group(id_, code, own, cost)
                 for config in batch:
                     values = [config.get(name) for name in own.traced]
                     known = identity.built_in_id(config) if own.is_built_in else (code, values)
@@ -96,19 +94,6 @@ def code_of(spec: program.Spec, env: Environment) -> str:
     return program.trace_id(spec, env)
 
 
-def measure(config: Config, env: Environment, horizon: int) -> tuple[int, bool]:
-    """The bytes of a run's state, and whether its rounds skip the zeros of sparse arms."""
-    found = []
-
-    def trace() -> None:
-        policy, state = config.build(), _first_state(config, env, horizon)
-        skips_zeros = adapt(policy).takes_sparse_arms and adapt(policy).skips_zeros(state)
-        found.append((size_in_bytes(jax.eval_shape(lambda: state)), skips_zeros))
-
-    jax.eval_shape(trace)
-    return found[0]
-
-
 def _programs(
     spec: program.Spec, members: Sequence[Config], env: Environment
 ) -> Iterator[tuple[program.Spec, str, Sequence[Config]]]:
@@ -123,14 +108,10 @@ def _programs(
         yield spec, code, members
 
 
-def _first_state(config: Config, env: Environment, horizon: Any) -> Any:
-    return first_state(jax.random.key(0), config.build(), env, horizon)
-
-
 def _takes_any_horizon(config: Config, env: Environment) -> bool:
     """A user's `init` may size an array by the horizon. Then each horizon is compiled apart."""
     try:
-        jax.eval_shape(lambda horizon: _first_state(config, env, horizon), 1)
+        jax.eval_shape(lambda t: first_state(jax.random.key(0), config.build(), env, t), 1)
     except _NEEDS_A_NUMBER:
         return False
     return True

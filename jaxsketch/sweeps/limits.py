@@ -29,7 +29,7 @@ class Size(NamedTuple):
         runs = self.configs * self.seeds
         curves = 8 * self.rounds * (runs * self.curves + 1)
         rest = runs * _BYTES_A_RUN + self.configs * _BYTES_A_CONFIG
-        results, allowed = _COPIES * curves + rest, host_memory(memory)
+        results, allowed = _COPIES * curves + rest, _host_memory(memory)
         needed = results + self.data_bytes
         if needed > allowed:
             raise TooLargeError(
@@ -43,14 +43,24 @@ class Size(NamedTuple):
         return allowed - self.data_bytes - curves - rest  # The report comes after the chunks.
 
 
-def host_memory(memory: float | str | None) -> int:
+def check_count(configs: int) -> None:
+    Size(configs).check(None)
+
+
+def _host_memory(memory: float | str | None) -> int:
+    """The bytes that a sweep may use. `memory` is a number, or text such as "2GB" or "512MiB"."""
     usable = _memory.usable(_memory.limit().size)
-    return usable if memory is None else min(usable, parse_bytes(memory))
+    if memory is None:
+        return usable
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *([kmgt]i?)?b?", str(memory).strip().lower())
+    if not match or not float(match[1]):
+        raise ValueError(f"memory must be a size such as 2GB or 500MB, got {memory!r}.")
+    return min(usable, int(float(match[1]) * _UNITS[match[2] or ""]))
 
 
 def listed(name: str, values: Iterable[Any]) -> list[Any]:
     """List the values of an axis, unless they are too many. They may even be endless."""
-    most = host_memory(None) // _BYTES_A_CONFIG
+    most = _host_memory(None) // _BYTES_A_CONFIG
     values = values.tolist() if hasattr(values, "tolist") else values
     found = list(itertools.islice(values, most + 1))
     if len(found) > most:
@@ -59,11 +69,3 @@ def listed(name: str, values: Iterable[Any]) -> list[Any]:
             _BYTES_A_CONFIG * len(found),
         )
     return found
-
-
-def parse_bytes(size: float | str) -> int:
-    """Read a number of bytes, or text such as "2GB" or "512MiB"."""
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *([kmgt]i?)?b?", str(size).strip().lower())
-    if not match or not float(match[1]):
-        raise ValueError(f"memory must be a size such as 2GB or 500MB, got {size!r}.")
-    return int(float(match[1]) * _UNITS[match[2] or ""])

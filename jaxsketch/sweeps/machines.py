@@ -14,6 +14,7 @@ import jax
 from jaxsketch._core import _checks, _memory
 
 _USABLE_ON_DEVICE = 0.8
+_COPIES_ON_A_WORKER = 2  # Of the data, beside the one in use: as they came, and as they were read.
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_CUDA_VISIBLE_DEVICES")
 
 
@@ -31,6 +32,27 @@ class Machine(NamedTuple):
     @property
     def accelerated(self) -> bool:
         return self.platform != "cpu"
+
+    def left(self, data: int, spare: int, is_local: bool, is_capped: bool) -> "Machine":
+        """The machine with only the memory that is left for chunks.
+
+        Args:
+            data: the bytes of the environment.
+            spare: what the data and the results leave of this host's memory, or of `memory=`.
+            is_local: whether there is no executor.
+            is_capped: whether the user gave `memory=`.
+        """
+        memory, host = self.memory - data, self.host_memory
+        if is_local:
+            spare //= self.memories
+            host = host and min(host, spare)
+        elif host is None:
+            memory -= _COPIES_ON_A_WORKER * data
+        else:
+            host = max(host - _COPIES_ON_A_WORKER * data, 0)
+        if is_capped or (is_local and not self.accelerated):
+            memory = min(memory, spare)
+        return self._replace(memory=max(memory, 0), host_memory=host)
 
 
 class Host(NamedTuple):

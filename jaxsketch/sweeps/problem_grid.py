@@ -2,11 +2,12 @@
 
 import dataclasses
 import enum
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxsketch.envs.base import Environment, probe
-from jaxsketch.sweeps import driver, grid, labels
+from jaxsketch.sweeps import driver, grid, limits
 from jaxsketch.sweeps.problems import Problems, SweptProblem
 
 
@@ -26,6 +27,7 @@ class ProblemGrid:
         bounds: as in `sweep`.
 
     Attributes:
+        problems: those of `found`. If there is only one, it is built here, and only once.
         points: the points. They are known once `resolve` has seen the first problem.
     """
 
@@ -36,75 +38,71 @@ class ProblemGrid:
         wrap: grid.Wrap | Mapping[str, grid.Wrap],
         bounds: Mapping[str, float] | None,
     ) -> None:
-        self.found, self._wrap, self.bounds = found, wrap, bounds
+        self.found, self._wrap, self._bounds = found, wrap, bounds
         self._entries = [self._marked(entry) for entry in entries]
         self.points: list[grid.Config] = []
+        self.problems = first, *others = found.problems
+        if not others:
+            with found.naming(first):
+                self.problems = [dataclasses.replace(first, source=first.build())]
 
     def _marked(self, entry: grid.Config) -> grid.Config:
-        """Mark the arguments that a problem sets, so that no axis does."""
+        """Put all that differs between problems in `per_problem`, and a mark in its place."""
         given = {n for n in self.found.shared_axes if n in entry.defaults} - entry.arguments.keys()
+        name, settings = f"The {grid.PER_PROBLEM} of {entry.name}", entry.per_problem
+        own = {
+            problem: {} if settings is None else self.found.pick(name, settings, problem)
+            for problem in self.found.problems
+        }
+        mark = (
+            _Varies.TUNED
+            if any(isinstance(x, grid.Tuned) for x in own.values())
+            else _Varies.VARIES
+        )
         marks = dict.fromkeys(sorted(given), _Varies.GIVEN)
-        own_settings = {}
-        if entry.per_problem is not None:
-            tuned = any(isinstance(own, grid.Tuned) for own in entry.per_problem.values())
-            for problem in self.found.problems:
-                name = f"The {grid.PER_PROBLEM} of {entry.name}"
-                own = self.found.pick(name, entry.per_problem, problem)
-                own_settings[problem.label] = own
-                marks |= dict.fromkeys(own, _Varies.TUNED if tuned else _Varies.VARIES)
-        # A problem that does not set an argument falls back on the configuration's own value.
-        fallback = {name: value for name, value in entry.arguments.items() if name in marks}
-        per_problem = {label: _merged(fallback, own) for label, own in own_settings.items()}
-        arguments = {**entry.arguments, **marks}
-        return dataclasses.replace(entry, arguments=arguments, per_problem=per_problem)
+        marks |= dict.fromkeys(itertools.chain(*own.values()), mark)
+        per_problem = {}
+        for problem, chosen in own.items():
+            values = {n: value for n, value in problem.point.items() if n in given}
+            # A problem that does not set an argument falls back on the configuration's own value.
+            values |= {n: value for n, value in entry.arguments.items() if n in marks} | dict(
+                chosen
+            )
+            per_problem[problem.label] = (
+                grid.Tuned(values) if isinstance(chosen, grid.Tuned) else values
+            )
+        return dataclasses.replace(
+            entry, arguments={**entry.arguments, **marks}, per_problem=per_problem
+        )
 
     def resolve(
         self,
         problem: SweptProblem,
         env: Environment,
-        check_count: Callable[[int], object] = driver.check_count,
+        check_count: Callable[[int], object] = limits.check_count,
     ) -> list[grid.Config]:
         """Return a configuration for each of `points`. Two of them may come to the same here."""
-        dim, bounds = probe(env).arms.shape[1], driver.known_bounds(env, self.bounds)
-
-        def checked(name: str, value: Any) -> Any:  # A value is checked even if no policy takes it.
-            if not isinstance(value, _Varies):
-                grid.read_value(name, value, dim, bounds)
-            return value
-
+        dim, bounds = probe(env).arms.shape[1], driver.known_bounds(env, self._bounds)
         if not self.points:
-            axes = self.found.policy_axes
-            self.points = list(grid.cross(self._entries, axes, dim, check_count, checked))
+            self.points = list(grid.cross(self._entries, self.found.policy_axes, dim, check_count))
         found, wrap = [], self.found.pick("wrap", self._wrap, problem)
         for point in self.points:
-            own = (point.per_problem or {}).get(problem.label, {})
-            values = {n: v for n, v in problem.point.items() if point.get(n) is _Varies.GIVEN}
-            values |= {**self.shared(point), **own}
+            own = (point.per_problem or {})[problem.label]
             wrappers = grid.as_wrappers(wrap) if isinstance(self._wrap, Mapping) else point.wrappers
             tuned = point.tuned or isinstance(own, grid.Tuned)
             entry = grid.Config(point.name, point.constructor, wrappers, {}, tuned)
-            entry = entry.with_arguments({n: v for n, v in values.items() if entry.takes(n)})
-            found += grid.expand([entry], {}, (), dim, bounds, lambda _: None)
+            values = {n: v for n, v in {**shared_arguments(point), **own}.items() if entry.takes(n)}
+            found.append(grid.resolve(entry.with_arguments(values), dim, bounds))
         return found
 
-    @staticmethod
-    def shared(point: grid.Config) -> dict[str, Any]:
-        """The arguments of a point that are the same for every problem."""
-        return {n: value for n, value in point.arguments.items() if not isinstance(value, _Varies)}
-
-    def labels(self, places: Sequence[int]) -> list[str]:
-        """The labels of these points, which are the same for every problem."""
-        return labels.labels([self.points[place] for place in places])
-
-    @staticmethod
-    def distinct(resolved: Sequence[Sequence[grid.Config]]) -> list[int]:
-        """The places of the points that differ, on some problem, from every earlier point."""
+    def distinct(self, resolved: Sequence[Sequence[grid.Config]]) -> dict[int, grid.Config]:
+        """The points that differ, on some problem, from every earlier one, by their places."""
         first: dict[tuple[str, ...], int] = {}
         for place, configs in enumerate(zip(*resolved, strict=True)):
             first.setdefault(tuple(config.id for config in configs), place)
-        return list(first.values())
+        return {place: self.points[place] for place in first.values()}
 
 
-def _merged(fallback: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
-    merged = {**fallback, **own}
-    return grid.Tuned(merged) if isinstance(own, grid.Tuned) else merged
+def shared_arguments(point: grid.Config) -> dict[str, Any]:
+    """The arguments of a point that are the same for every problem."""
+    return {n: value for n, value in point.arguments.items() if not isinstance(value, _Varies)}

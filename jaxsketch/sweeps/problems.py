@@ -32,12 +32,8 @@ class SweptProblem:
     arguments: dict[str, Any]  # By the constructor's names.
     point: dict[str, Any]  # The same, by the names of the axes.
 
-    @property
-    def is_constructed(self) -> bool:
-        return is_constructor(self.source)
-
     def build(self) -> Environment:
-        return self.source(**self.arguments) if self.is_constructed else self.source
+        return self.source(**self.arguments) if is_constructor(self.source) else self.source
 
 
 class Problems(NamedTuple):
@@ -107,33 +103,29 @@ class Problems(NamedTuple):
 
 def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Config]) -> Problems:
     """Divide the axes between environments and policies, and list every problem."""
-    listed = isinstance(env, Mapping | list | tuple) and not _is_record(env)
+    is_one = hasattr(env, "_fields") or hasattr(env, "draw")  # A NamedTuple is not a list.
+    listed = isinstance(env, Mapping | list | tuple) and not is_one
     sources = _sources(env) if listed else [(None, env)]
     named = {name for entry in entries for name in entry.defaults} | set(grid.COMMON_AXES)
     taken = [_taken(source, axes, named) for _, source in sources]
     given = {axis: _values(axis, axes[axis]) for axis in axes if any(axis in t for t in taken)}
     varied = [axis for axis in axes if axis in given and not grid.is_one_value(axes[axis])]
     policy_axes = {n: v for n, v in axes.items() if n not in given}
-    if any(is_constructor(source) for _, source in sources):
-        _check_taken(policy_axes, entries, [source for _, source in sources])
+    if constructors := [source for _, source in sources if is_constructor(source)]:
+        grid.check_taken(policy_axes, entries, set().union(*map(grid.parameters, constructors)))
     shared = _shared_axes(list(given), entries)
-    limits.Size(sum(math.prod(len(given[axis]) for axis in own) for own in taken)).check(None)
+    limits.check_count(sum(math.prod(len(given[axis]) for axis in own) for own in taken))
 
-    words = {axis: labels.texts(given[axis]) for axis in given}
     problems, seen = [], collections.Counter[str]()
     for (name, source), own in zip(sources, taken, strict=True):
-        # Repeated values have the same text, so this drops them.
-        choices = (dict(zip(words[axis], given[axis], strict=True)).items() for axis in own)
-        for chosen in itertools.product(*choices):
-            point = {axis: value for axis, (_, value) in zip(own, chosen, strict=True)}
-            shown = [f"{a}={word}" for a, (word, _) in zip(own, chosen, strict=True) if a in varied]
-            lead = [name or _name(source)] if listed or not shown else []
-            label = " ".join(lead + shown)
+        for words in itertools.product(*(given[axis] for axis in own)):
+            chosen = dict(zip(own, words, strict=True))
+            shown = [f"{axis}={word}" for axis, word in chosen.items() if axis in varied]
+            label = " ".join([name or _name(source), *shown] if listed or not shown else shown)
             seen[label] += 1
             label += f"#{seen[label]}" if seen[label] > 1 else ""
-            problems.append(
-                SweptProblem(label, source, {own[a]: v for a, v in point.items()}, point)
-            )
+            point = {axis: given[axis][word] for axis, word in chosen.items()}
+            problems.append(SweptProblem(label, source, {own[a]: point[a] for a in own}, point))
     if len({problem.label for problem in problems}) < len(problems):
         raise ValueError("Two problems have the same name. Give each its own, as in {name: env}.")
     return Problems(problems, listed or bool(varied), policy_axes, shared)
@@ -157,11 +149,6 @@ def _labelled(label: str) -> Iterator[None]:
             else:
                 error.add_note(f"In the problem {label}.")
             raise
-
-
-def _is_record(env: Any) -> bool:
-    """A NamedTuple is one environment and not a list, even if it lacks a method."""
-    return hasattr(env, "_fields") or hasattr(env, "draw")
 
 
 def is_constructor(source: Any) -> bool:
@@ -206,26 +193,15 @@ def _taken(source: Any, axes: Mapping[str, Any], named: set[str]) -> dict[str, s
     return taken
 
 
-def _values(axis: str, values: Any) -> list[Any]:
+def _values(axis: str, values: Any) -> dict[str, Any]:
+    """The values of an axis by their texts, which drops any that is repeated."""
     if len(getattr(values, "shape", ())) > 1:
         raise ValueError(
             f"{axis} is a table, which cannot be an axis. Bind the data first, as in "
             f"functools.partial(constructor, {axis}=...)."
         )
-    return [v.item() if isinstance(v, np.generic) else v for v in grid.as_list(axis, values)]
-
-
-def _check_taken(axes: Mapping[str, Any], entries: Sequence[grid.Config], sources: Any) -> None:
-    for name in axes:
-        if name not in grid.COMMON_AXES and not any(entry.takes(name) for entry in entries):
-            constructors = filter(is_constructor, sources)
-            own = sorted({name for source in constructors for name in grid.parameters(source)})
-            known = sorted({name for entry in entries for name in entry.defaults})
-            raise ValueError(
-                f"No policy or environment here takes {name!r}. The policies take: "
-                f"{', '.join(known) or 'nothing'}. The environments take: "
-                f"{', '.join(own) or 'nothing'}."
-            )
+    plain = [v.item() if isinstance(v, np.generic) else v for v in grid.as_list(axis, values)]
+    return dict(zip(labels.texts(plain), plain, strict=True))
 
 
 def _shared_axes(axes: Sequence[str], entries: Sequence[grid.Config]) -> list[str]:

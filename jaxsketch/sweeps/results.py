@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -27,130 +27,107 @@ _CONSTANT = 1e-10  # Rewards whose spread is below this share of their size are 
 _RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 
 
-class Collector:
-    """Gathers the runs of finished chunks into one Dataset.
-
-    Attributes:
-        places: for each key, the rows of the configurations that it stands for.
-    """
-
-    def __init__(self, configs: Sequence[Config], job: Job, seeds: Sequence[int]) -> None:
-        self._configs, self._job, self._seeds = configs, job, seeds
-        self._columns = columns(configs)
-        self.places: dict[str, list[int]] = {}
-        self._state_bytes = np.zeros(len(configs), np.int64)
-        index = {config: place for place, config in enumerate(configs)}
-        for group in job.groups.values():
-            for key, same in group.configs.items():
-                places = [index[config] for config in same]
-                self.places.setdefault(key, []).extend(places)
-                self._state_bytes[places] = group.state_bytes
-        self._seed_index = {seed: index for index, seed in enumerate(seeds)}
-        self._values: dict[str, np.ndarray] = {}
-        self._seconds, self._runs, self._compiling = np.zeros((3, len(configs)))
-        self._timings = np.zeros((len(configs), 4))
-
-    def add(self, chunk: Chunk, checkpoint: Checkpoint) -> None:
+def gather(
+    finished: Iterable[tuple[Chunk, Checkpoint]],
+    configs: Sequence[Config],
+    seeds: Sequence[int],
+    job: Job,
+) -> xr.Dataset:
+    """Gather the runs of finished chunks into one Dataset."""
+    settings, attrs = columns(configs), _attrs(configs, len(seeds), job)
+    rows_of, column_of = job.rows(configs), {seed: column for column, seed in enumerate(seeds)}
+    values: dict[str, np.ndarray] = {}
+    seconds, runs, compiling = np.zeros((3, len(configs)))
+    timings = np.zeros((len(configs), 4))
+    for chunk, checkpoint in finished:
         places = [
-            (row, slot, config, self._seed_index[seed])
-            for row, (seed, keys) in enumerate(chunk.rows)
-            if seed in self._seed_index
+            (row, column_of[seed], line, slot)
+            for line, (seed, keys) in enumerate(chunk.rows)
+            if seed in column_of
             for slot, key in enumerate(keys)
-            for config in self.places.get(key, ())
+            for row in rows_of.get(key, ())
         ]
         if not places:  # Half of a stored chunk may hold nothing that is asked for.
-            return
-        rows, slots, configs, seeds = np.array(places).T
-        values = dict(checkpoint.values)
-        self._timings[np.unique(configs)] += values.pop(timing.SAMPLES, np.zeros((1, 1, 4)))[0, 0]
-        for name, value in values.items():
-            if name not in self._values:
-                shape = (len(self._configs), len(self._seeds), *value.shape[2:])
-                self._values[name] = np.full(shape, np.nan)
-            self._values[name][configs, seeds] = value[rows, slots]
-        np.add.at(self._seconds, configs, checkpoint.seconds / chunk.size)
-        np.add.at(self._runs, configs, 1)
-        self._compiling[np.unique(configs)] += checkpoint.compile_seconds
+            continue
+        rows, own_columns, lines, slots = np.array(places).T
+        for name, value in checkpoint.values.items():
+            if name == timing.SAMPLES:
+                timings[np.unique(rows)] += value[0, 0]
+                continue
+            if name not in values:
+                values[name] = np.full((len(configs), len(seeds), *value.shape[2:]), np.nan)
+            values[name][rows, own_columns] = value[lines, slots]
+        np.add.at(seconds, rows, checkpoint.seconds / chunk.size)
+        np.add.at(runs, rows, 1)
+        compiling[np.unique(rows)] += checkpoint.compile_seconds
 
-    def _mark_offsets(self, dtype: str) -> None:
-        """Mark as imprecise the runs whose rewards have an offset that swamps their spread."""
-        squares, deviations = (self._values[f"total_reward_{n}"] for n in ("squares", "deviations"))
-        varies = deviations > _CONSTANT**2 * squares
-        coarse = np.finfo(dtype).eps ** 2 * squares > _MOST_SPACING**2 * deviations
-        self._values.setdefault("imprecise", np.full(squares.shape, np.nan))[varies & coarse] = 1
-
-    def dataset(self, device: str, attrs: Mapping[str, Any]) -> xr.Dataset:
-        """Return the results, with the user's `attrs` beside ours. Call it once."""
-        attrs = {"format_version": FORMAT_VERSION, **attrs, **self._attrs(device)}
-        failed = self._values.pop("failed").astype(bool)
-        uniform = self._values.pop("total_uniform_reward")[0]
-        self._mark_offsets(attrs["dtype"])
-        # Chunks from before there were kernels do not say.
-        native = self._values.pop("native", np.zeros(failed.shape)) == 1
-        backend = np.where(
-            native.all(axis=1), "native", np.where(native.any(axis=1), "mixed", "jax")
-        )
-        variables: dict[str, Any] = {}
-        for name in sorted(self._values, key=lambda name: (name != "reward", name != "regret")):
-            value = self._values[name]
-            value[failed] = np.nan
-            name = _RENAMED.get(name, name).removeprefix("total_")
-            variables[name] = (("config", "seed", "round")[: value.ndim], value)
-        variables |= {
-            "failed": (("config", "seed"), failed),
-            RERUN: (("config", "seed"), np.zeros_like(failed)),
-            "uniform_reward": ("seed", uniform),
-            "seconds": ("config", self._seconds / self._runs / self._job.horizon),
-            "seconds_std": ("config", timing.deviation(self._timings)),
-            "backend": ("config", backend),
-            "compile_seconds": ("config", self._compiling),
-            "state_bytes": ("config", self._state_bytes),
-        }
-        coords: dict[str, Any] = {
-            "config": np.arange(len(self._configs)),
-            "seed": np.array(self._seeds, np.int64),
-            "round": self._job.rounds,
-        }
-        for name, column in self._columns.items():
-            clash = name in variables or name in coords
-            coords[f"{name}_argument" if clash else name] = ("config", column)
-        return xr.Dataset(variables, coords, attrs)
-
-    def _attrs(self, device: str) -> dict[str, Any]:
-        env, configs = self._job.env, self._configs
-        arms = probe(env).arms
-        arguments = {
-            "environment": type(env).__name__,
-            "seeds": len(self._seeds),
-            "horizon": self._job.horizon,
-            "axes": other_axes(configs),
-            "wrap": configs[0].wrappers,
-            "configs": [{"policy": config.name, **config.arguments} for config in configs],
-        }
-        return {
-            "jaxsketch_version": __version__,
-            "jax_version": jax.__version__,
-            "device": device,
-            "dtype": str(working_dtype(arms.dtype)),
-            "dim": arms.shape[1],
-            "num_arms": arms.shape[0],
-            "same_rounds": int(has_same_rounds(env)),
-            **({"reacts": 1} if reacts(env) else {}),
-            "horizon": self._job.horizon,
-            "arguments": json.dumps(arguments, default=_as_json),
-        }
+    sizes = {
+        c: g.footprint.state for g in job.groups.values() for s in g.configs.values() for c in s
+    }
+    variables = _variables(values, attrs["dtype"]) | {
+        "seconds": ("config", seconds / runs / job.horizon),
+        "seconds_std": ("config", timing.deviation(timings)),
+        "compile_seconds": ("config", compiling),
+        "state_bytes": ("config", np.array([sizes[config] for config in configs], np.int64)),
+    }
+    coords: dict[str, Any] = {
+        "config": np.arange(len(configs)),
+        "seed": np.array(seeds, np.int64),
+        "round": job.rounds,
+    }
+    for name, column in settings.items():
+        clash = name in variables or name in coords
+        coords[f"{name}_argument" if clash else name] = ("config", column)
+    return xr.Dataset(variables, coords, attrs)
 
 
-def replace_runs(results: xr.Dataset, marked: np.ndarray, found: xr.Dataset) -> None:
-    """Copy in the `marked` runs from `found`, which has only their rows and columns."""
-    own = marked[np.ix_(marked.any(axis=1), marked.any(axis=0))]
-    for name, variable in results.data_vars.items():
-        if variable.dims[:2] == ("config", "seed") and name in found:
-            variable.values[marked] = found[name].values[own]
-    results[RERUN].values[marked] = True
+def _variables(values: dict[str, np.ndarray], dtype: str) -> dict[str, Any]:
+    """Name the checkpoints' values as the results do. Those of a failed run become NaN."""
+    failed, uniform = values.pop("failed").astype(bool), values.pop("total_uniform_reward")[0]
+    native = values.pop("native", np.zeros(failed.shape)) == 1  # Older chunks do not say.
+    backend = np.select([native.all(axis=1), native.any(axis=1)], ["native", "mixed"], "jax")
+    # A run is imprecise too if its rewards have an offset that swamps their spread.
+    squares, deviations = values["total_reward_squares"], values["total_reward_deviations"]
+    coarse = np.finfo(dtype).eps ** 2 * squares > _MOST_SPACING**2 * deviations
+    values["imprecise"][coarse & (deviations > _CONSTANT**2 * squares)] = 1
+    variables: dict[str, Any] = {}
+    for name in sorted(values, key=lambda name: (name != "reward", name != "regret")):
+        values[name][failed] = np.nan
+        dims = ("config", "seed", "round")[: values[name].ndim]
+        variables[_RENAMED.get(name, name).removeprefix("total_")] = (dims, values[name])
+    return variables | {
+        "failed": (("config", "seed"), failed),
+        RERUN: (("config", "seed"), np.zeros_like(failed)),
+        "uniform_reward": ("seed", uniform),
+        "backend": ("config", backend),
+    }
 
 
-def other_axes(configs: Sequence[Config]) -> list[str]:
+def _attrs(configs: Sequence[Config], seeds: int, job: Job) -> dict[str, Any]:
+    arms = probe(job.env).arms
+    arguments = {
+        "environment": type(job.env).__name__,
+        "seeds": seeds,
+        "horizon": job.horizon,
+        "axes": _other_axes(configs),
+        "wrap": configs[0].wrappers,
+        "configs": [{"policy": config.name, **config.arguments} for config in configs],
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "jaxsketch_version": __version__,
+        "jax_version": jax.__version__,
+        "dtype": str(working_dtype(arms.dtype)),
+        "dim": arms.shape[1],
+        "num_arms": arms.shape[0],
+        "same_rounds": int(has_same_rounds(job.env)),
+        **({"reacts": 1} if reacts(job.env) else {}),
+        "horizon": job.horizon,
+        "arguments": json.dumps(arguments, default=_as_json),
+    }
+
+
+def _other_axes(configs: Sequence[Config]) -> list[str]:
     """The arguments that were set, and that do not always have a coordinate."""
     names = dict.fromkeys(name for config in configs for name in config.arguments)
     return [name for name in names if name not in COMMON_AXES]
@@ -158,10 +135,10 @@ def other_axes(configs: Sequence[Config]) -> list[str]:
 
 def columns(configs: Sequence[Config]) -> dict[str, np.ndarray]:
     """The coordinates along `config`: each configuration's label and settings."""
-    rows = [_describe(config) for config in configs]
+    rows = [describe(config) for config in configs]
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     found["label"] = np.array(labels.labels(configs))
-    for name in other_axes(configs):
+    for name in _other_axes(configs):
         column = labels.column([config.get(name) for config in configs])
         found[f"{name}_argument" if name in found else name] = column
     return found
@@ -172,7 +149,7 @@ def _as_json(value: Any) -> Any:
     return radius_fields(value) if isinstance(value, Radius) else labels.text(value)
 
 
-def _describe(config: Config) -> dict[str, Any]:
+def describe(config: Config) -> dict[str, Any]:
     """The settings that the policy reports, or else those that its constructor was given."""
     said = adapt(config.build()).settings()
     exact, beta = bool(said.get("exact")), said.get("beta", config.get("beta"))

@@ -11,7 +11,7 @@ import functools
 import math
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +21,9 @@ from jaxsketch._core._pytree import Packed, is_key, wrap_keys
 from jaxsketch._kernels import library
 from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import compiling, identity, program, recording, timing, traces
+from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.groups import Group
-from jaxsketch.sweeps.plan import Chunk, Footprint
+from jaxsketch.sweeps.plan import Chunk
 
 LONGEST_SEGMENT = 1024
 _SHORTEST_SEGMENT = 128
@@ -39,7 +40,7 @@ _SETTINGS = (
 )
 
 
-def jax_settings() -> dict[str, Any]:
+def _jax_settings() -> dict[str, Any]:
     """The JAX settings that change numbers. Other threads and processes do not inherit them."""
     return {name: getattr(jax, name).value for name in _SETTINGS if hasattr(jax, name)}
 
@@ -51,19 +52,26 @@ class Job:
     env: Environment
     env_code: identity.EnvironmentCode
     groups: dict[str, Group]
-    footprint: Footprint
     horizon: int
     rounds: np.ndarray  # Those that are kept, counted from 1.
     stream: int
     accelerated: bool
     slice_seconds: float | None
-    settings: dict[str, Any] = dataclasses.field(default_factory=jax_settings)
+    settings: dict[str, Any] = dataclasses.field(default_factory=_jax_settings)
     backend: str | None = dataclasses.field(default_factory=library.chosen)
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
     placed: dict[Any, Packed] = dataclasses.field(default_factory=dict)  # `env`, by device.
 
     def is_built_in(self, group: Group) -> bool:
         return self.env_code.is_built_in and group.spec.is_built_in
+
+    def rows(self, configs: Sequence[Config]) -> dict[str, list[int]]:
+        """For each key, the places in `configs` of those that it stands for."""
+        places, found = {config: row for row, config in enumerate(configs)}, dict[str, list[int]]()
+        for group in self.groups.values():
+            for key, same in group.configs.items():
+                found.setdefault(key, []).extend(places[config] for config in same)
+        return found
 
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
@@ -142,8 +150,8 @@ class _Batch:
 
     def __init__(self, job: Job, chunk: Chunk, device: Any) -> None:
         self._job, self._group, self._device = job, job.groups[chunk.group], device
-        is_quick = job.accelerated or job.footprint.skips_zeros(self._group)
-        self.length = _segment_length(chunk.size * job.footprint.hot(self._group), is_quick)
+        is_quick = job.accelerated or self._group.footprint.skips_zeros
+        self.length = _segment_length(chunk.size * self._group.footprint.hot, is_quick)
         self.inputs = _inputs(job, chunk, device)
         code = (self._group.code, job.env_code.program, job.backend, *job.settings.items())
         own = not job.is_built_in(self._group)
@@ -192,7 +200,7 @@ class _Batch:
 def _slice_seconds(job: Job, chunk: Chunk) -> float:
     if job.slice_seconds is not None:
         return job.slice_seconds
-    stored = chunk.size * job.footprint.carried(job.groups[chunk.group])
+    stored = chunk.size * job.groups[chunk.group].footprint.carried
     return max(_SECONDS_IN_A_SLICE, stored / _STORED_BYTES_A_SECOND)
 
 
@@ -234,7 +242,7 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
     }
     if device not in job.placed:
         job.placed.setdefault(device, jax.device_put(Packed.of(job.env), device))
-    batched = job.accelerated and job.footprint.stage_bytes <= _SMALL_WORLD_BYTES
+    batched = job.accelerated and group.footprint.stage <= _SMALL_WORLD_BYTES
     batched &= not traces.is_opaque(job.env_code.program)  # A callback may refuse a batch.
     seeds, together = [seed for seed, _ in rows], _WORLDS_AT_ONCE if batched else 1
     stages = program.stages(job.placed[device], job.env_code.cache_tag, job.stream, seeds, together)

@@ -16,6 +16,8 @@ from jaxsketch.policies.adapter import adapt
 from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.scores import Score
 
+_MOST_POINTS = 60
+
 Space = Mapping[str, Sequence[Any]]  # The values to try, by the name of the argument.
 # Runs configurations on some seeds, and returns the results of each.
 Play = Callable[[list[Config], Sequence[int]], Sequence[xr.Dataset]]
@@ -77,11 +79,13 @@ class Search(abc.ABC):
         configs: the configuration of each point that has been proposed.
         scores: each point's score on the first seeds.
         final_scores: each finalist's score on those seeds and the further ones.
+        max_points: the most points that the search may try.
     """
 
     def __init__(self, base: Config, starts: Sequence[Config], axes: Mapping[str, Axis]) -> None:
         self.base, self.starts, self.axes = base, starts, axes
         self.names = [name for name in (*starts[0].arguments, *axes) if name not in base.arguments]
+        self.max_points = _MOST_POINTS
         self.configs: dict[Point, Config] = {}
         self.scores: dict[Point, Score] = {}
         self.final_scores: dict[Point, Score] = {}
@@ -101,11 +105,6 @@ class Search(abc.ABC):
     @abc.abstractmethod
     def best(self) -> Point:
         """The point that would be chosen now."""
-
-    @property
-    @abc.abstractmethod
-    def max_points(self) -> int:
-        """The most points that the search may try."""
 
     def propose(self, limit: float) -> list[Point]:
         """The candidates that are new. `limit` bounds all points, but not the first proposal."""

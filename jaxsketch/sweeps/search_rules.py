@@ -21,7 +21,6 @@ _RISK = 0.1  # The chance of leaving the defaults when no point is better.
 _LARGEST_FULL_GRID = 36  # A larger first grid varies only one setting at a time from the defaults.
 _STRIDES = (1, 3, 6, 10)  # The long steps cross the plateaus that unscaled data produce.
 _LEAST_OBSERVED = 100
-_MOST_POINTS = 60
 _FINALISTS = 3
 _REACH = 24  # How far past each end of an axis the nearest point to a value is sought.
 
@@ -37,10 +36,7 @@ class BetterThanDefaults(Search):
         if len(grid) > _LARGEST_FULL_GRID:
             grid = [indices for indices in grid if np.not_equal(indices, self._origin).sum() <= 1]
         self.first_grid = [Point(start, own) for start in range(len(starts)) for own in grid]
-
-    @property
-    def max_points(self) -> int:
-        return len(self.first_grid) + _MOST_POINTS
+        self.max_points += len(self.first_grid)
 
     def score(self, results: xr.Dataset) -> Score:
         # Regret has less noise, but a grid that the user gave in full is ranked by its rewards.
@@ -114,8 +110,6 @@ class LeastRegret(Search):
             values, times its factor.
         space: the values to search, in place of the policy's own.
     """
-
-    max_points = _MOST_POINTS
 
     def __init__(
         self, base: Config, units: Mapping[str, float], space: Space | None = None

@@ -18,9 +18,10 @@ from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.sweeps import driver, grid, problems, results
+from jaxsketch.sweeps.driver import TotalProgress
 from jaxsketch.sweeps.folders import Folder
 from jaxsketch.sweeps.machines import off_the_devices
-from jaxsketch.sweeps.problem_grid import ProblemGrid
+from jaxsketch.sweeps.problem_grid import ProblemGrid, shared_arguments
 from jaxsketch.sweeps.search import Search, Space, run_searches
 from jaxsketch.sweeps.search_rules import BetterThanDefaults
 
@@ -29,6 +30,7 @@ _DEFAULT_HORIZON = 1000  # For an environment with no natural length.
 _FINAL_SEEDS = 64  # A collapse on one seed in twenty then shows 96 times in 100.
 
 Over = Space | Callable[[str], Space] | None
+run_in_turn = driver.run  # Each run adds its rounds to a `TotalProgress`.
 
 
 class Tuning(NamedTuple):
@@ -149,22 +151,6 @@ class Effort(NamedTuple):
         )
 
 
-class _Task(NamedTuple):
-    """The searches on one problem."""
-
-    problem: problems.SweptProblem
-    bases: list[grid.Config]  # One for each configuration. Two may be the same on this problem.
-    searches: list[BetterThanDefaults]  # One for each of those that is distinct.
-    horizon: int
-    options: driver.Options
-    notes: list[str]
-
-    @property
-    def rounds_of_a_seed(self) -> int:
-        """The rounds that one seed plays, over all points of the first grids."""
-        return self.horizon * sum(len(search.first_grid) for search in self.searches)
-
-
 def run_tuning(
     policies: grid.Policies,
     env: problems.Environments | problems.Problems,
@@ -190,37 +176,97 @@ def run_tuning(
         shared_grid = ProblemGrid(entries, found, wrap, bounds)
         top = Folder(Path(options.out)) if options.out and found.several else None
 
-        def prepare(problem: problems.SweptProblem) -> _Task:
-            if len(found.problems) == 1:  # It is the only one in memory, so it is built only once.
-                with found.naming(problem):
-                    problem = dataclasses.replace(problem, source=problem.build())
+        def prepare(problem: problems.SweptProblem) -> _Tuner:
             with found.naming(problem, quiet=True):
                 built = problem.build()
                 folder = top.place(problem, built) if top else options.out
                 own = dataclasses.replace(options, out=folder, points=1, stream=driver.TUNING)
                 bases = shared_grid.resolve(problem, built)
-                searches = _searches(grid.unique(bases)[0], built, over, bounds)
-                given = found.pick("horizon", horizon, problem)
-                rounds, notes = _horizon(searches, built, given, effort, folder)
-                driver.check(bases, built, effort.seeds, rounds, own)
-                driver.check_fits(bases, built, own)
-            return _Task(problem, bases, searches, rounds, own, notes)
+                searches = _searches(bases, built, over, bounds)
+                return _Tuner(searches, built, found.pick("horizon", horizon, problem), effort, own)
 
-        tasks = [prepare(problem) for problem in found.problems]
-        first_grids = [len(effort.seeds) * task.rounds_of_a_seed for task in tasks]
+        tuners = {problem.label: prepare(problem) for problem in shared_grid.problems}
+        first_grids = [tuner.first_rounds for tuner in tuners.values()]
         tried, progress = {}, TotalProgress(options.progress)
         with top.open() if top else contextlib.nullcontext():
-            for place, task in enumerate(tasks):
+            for place, problem in enumerate(shared_grid.problems):
                 progress.to_come = first_grids[place] // 2 + sum(first_grids[place + 1 :])
-                with found.naming(task.problem):
-                    tried[task.problem.label] = _search(task, effort, progress)
-        progress.finish()
+                with found.naming(problem):
+                    tried[problem.label] = tuners[problem.label].run(problem.build(), progress)
+        progress.to_come = 0
+        progress(0, 0)
 
     if not found.several:
-        (task,) = tasks
-        return Tuning(list(map(_chosen, task.searches)), task.notes, tried[task.problem.label])
-    notes = [f"{task.problem.label}: {note}" for task in tasks for note in task.notes]
-    return Tuning(_per_problem(shared_grid, tasks), notes, tried)
+        ((label, tuner),) = tuners.items()
+        return Tuning(list(map(_chosen, tuner.distinct)), tuner.notes, tried[label])
+    configs, bases = [], [[search.base for search in own.searches] for own in tuners.values()]
+    for place, point in shared_grid.distinct(bases).items():
+        shared = shared_arguments(point)
+        chosen = {label: _chosen(own.searches[place], shared) for label, own in tuners.items()}
+        configs.append(_entry(point.with_arguments(shared)) | {grid.PER_PROBLEM: chosen})
+    notes = [f"{label}: {note}" for label, tuner in tuners.items() for note in tuner.notes]
+    return Tuning(configs, notes, tried)
+
+
+class _Tuner:
+    """The searches on one problem, once it has been checked. It does not hold the environment.
+
+    Attributes:
+        searches: one for each point of the grid. Points that are the same here share one.
+        distinct: each of those once.
+        notes: as `Tuning.edges`.
+        first_rounds: the run-rounds of the first grids.
+    """
+
+    def __init__(
+        self,
+        searches: list[BetterThanDefaults],
+        env: Environment,
+        horizon: int | None,
+        effort: Effort,
+        options: driver.Options,
+    ) -> None:
+        self.searches, self.distinct = searches, list(dict.fromkeys(searches))
+        self._effort, self._options = effort, options
+        self.notes: list[str] = []
+        points = [len(search.first_grid) for search in self.distinct]
+        if horizon is None and effort.keeps_results and options.out is not None:
+            with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
+                horizon = int(read_results(Path(options.out, "results.nc")).attrs["horizon"])
+        if horizon is None or effort.shortens:
+            natural = getattr(env, "horizon", None) or getattr(env, "limit", None)
+            wanted = horizon or natural or _DEFAULT_HORIZON
+            horizon = min(wanted, max(effort.budget // (3 * max(points) * len(effort.seeds)), 1))
+            if horizon < wanted:
+                self.notes.append(
+                    f"To keep to its budget, tuning played {horizon:,} of the {wanted:,} rounds."
+                )
+        bases = [search.base for search in self.distinct]
+        self._horizon = driver.check(bases, env, effort.seeds, horizon, options)
+        self.first_rounds = sum(points) * len(effort.seeds) * self._horizon
+
+    def run(self, env: Environment, progress: TotalProgress) -> xr.Dataset:
+        """Run the searches to their ends, and return the results of every point tried."""
+        searches, effort, seeds = self.distinct, self._effort, self._effort.seeds
+        # The first grid, the widening and the three finalists each get a third of the budget.
+        third = effort.budget // (3 * self._horizon)
+        unused = (seed for seed in itertools.count() if seed not in seeds)
+        further = list(itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), third // 3), 0)))
+        with contextlib.ExitStack() as stack:
+            folder = self._options.out
+            if effort.keeps_results:  # They are gathered from the stored batches.
+                folder = folder or stack.enter_context(tempfile.TemporaryDirectory())
+            options = dataclasses.replace(self._options, out=folder, progress=None)
+            batches = dataclasses.replace(options, progress=progress, batch_as=effort.batch_as)
+            limit = 2 * third // len(seeds)
+            play_searches(searches, env, seeds, further, self._horizon, batches, limit)
+            self.notes.extend(_notes(searches))
+            if not effort.keeps_results:
+                return xr.Dataset()
+            if doubt := next(filter(None, (search.doubt() for search in searches)), None):
+                warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
+            tried, _ = grid.unique([c for search in searches for c in search.configs.values()])
+            return driver.run(tried, env, seeds, self._horizon, options)
 
 
 def play_searches(
@@ -242,51 +288,18 @@ def play_searches(
         with warnings.catch_warnings():
             if any(search.scores for search in searches):  # The first batch gave the warnings.
                 warnings.simplefilter("ignore", UserWarning)
-            found = run_in_turn(configs, env, seeds, horizon, options)
+            found = driver.run(configs, env, seeds, horizon, options)
         return [found.isel(config=place) for place in places]
 
     run_searches(searches, play, seeds, further_seeds, limit)
-
-
-@dataclasses.dataclass
-class TotalProgress:
-    """A `progress` for sweeps that run in turn, which reports their sum."""
-
-    report: Callable[[int, int], None] | None
-    to_come: int = 0  # An estimate of the run-rounds of the sweeps that have not begun.
-    finished: int = 0
-    current: int = 0  # The run-rounds of the sweep that is running.
-
-    def __call__(self, done: int, total: int) -> None:
-        if self.report:
-            self.report(self.finished + done, self.finished + total + self.to_come)
-        self.current = total
-
-    def finish(self) -> None:
-        if self.report:
-            self.report(self.finished, self.finished)
-
-
-def run_in_turn(
-    configs: Sequence[grid.Config],
-    env: Environment,
-    seeds: Any,
-    horizon: int,
-    options: driver.Options,
-) -> xr.Dataset:
-    """Run one of several sweeps, and add its rounds to their `TotalProgress` if they have one."""
-    found = driver.run(configs, env, seeds, horizon, options)
-    if isinstance(total := options.progress, TotalProgress):
-        total.finished, total.current = total.finished + total.current, 0
-    return found
 
 
 def _searches(
     bases: Sequence[grid.Config], env: Environment, over: Over, bounds: Mapping[str, float] | None
 ) -> list[BetterThanDefaults]:
     """A search for each configuration, which starts from the values in `over` that it takes."""
-    searches = []
-    for base in bases:
+    searches, (distinct, places) = [], grid.unique(bases)
+    for base in distinct:
         given = over(base.name) if callable(over) else over or {}
         given = {n: v for n, v in given.items() if base.takes(n) and n not in base.arguments}
         starts = driver.configure([base], env, given, (), bounds) if given else [base]
@@ -295,66 +308,19 @@ def _searches(
         for name in set(over) - set(grid.COMMON_AXES):
             if not any(name in search.names for search in searches):
                 raise ValueError(f"No policy here has a {name!r} to tune.")
-    return searches
-
-
-def _horizon(
-    searches: Sequence[BetterThanDefaults],
-    env: Environment,
-    given: int | None,
-    effort: Effort,
-    folder: str | os.PathLike[str] | None,
-) -> tuple[int, list[str]]:
-    """The rounds to play, and a note if they are cut so that the first grid fits the budget."""
-    given = _stored_horizon(folder) if given is None and effort.keeps_results else given
-    if given is not None and not effort.shortens:
-        return given, []
-    wanted = (
-        given or getattr(env, "horizon", None) or getattr(env, "limit", None) or _DEFAULT_HORIZON
-    )
-    points = max(len(search.first_grid) for search in searches)
-    most = max(effort.budget // (3 * points * len(effort.seeds)), 1)
-    if wanted <= most:
-        return wanted, []
-    return most, [f"To keep to its budget, tuning played {most:,} of the {wanted:,} rounds."]
-
-
-def _stored_horizon(folder: str | os.PathLike[str] | None) -> int | None:
-    """The horizon at which a folder was tuned before, if it was."""
-    if folder is not None and Path(folder, "results.nc").is_file():
-        with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
-            return int(read_results(Path(folder, "results.nc")).attrs["horizon"])
-    return None
-
-
-def _search(task: _Task, effort: Effort, progress: TotalProgress) -> xr.Dataset:
-    """Run one problem's searches and add to its notes. Returns the results of every point tried."""
-    searches, seeds, env = task.searches, effort.seeds, task.problem.build()
-    # The first grid, the widening and the three finalists each get a third of the budget.
-    third = effort.budget // (3 * task.horizon)
-    unused = (seed for seed in itertools.count() if seed not in seeds)
-    further = list(itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), third // 3), 0)))
-    with contextlib.ExitStack() as stack:
-        folder = task.options.out
-        if effort.keeps_results:  # They are gathered from the stored batches.
-            folder = folder or stack.enter_context(tempfile.TemporaryDirectory())
-        options = dataclasses.replace(task.options, out=folder, progress=None)
-        batches = dataclasses.replace(options, progress=progress, batch_as=effort.batch_as)
-        play_searches(searches, env, seeds, further, task.horizon, batches, 2 * third // len(seeds))
-        task.notes.extend(_notes(searches))
-        if not effort.keeps_results:
-            return xr.Dataset()
-        if doubt := next(filter(None, (search.doubt() for search in searches)), None):
-            warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
-        tried = grid.unique([c for search in searches for c in search.configs.values()])[0]
-        return run_in_turn(tried, env, seeds, task.horizon, options)
+    return [searches[place] for place in places]
 
 
 def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
     """A sentence for each search that had nothing to try, could not judge or ended on an edge."""
     labels = results.columns([search.base for search in searches])["label"]
     for label, search in zip(labels, searches, strict=True):
-        if not search.names and (unset := _unset_floats(search.base)):
+        base = search.base
+        own = {} if base.constructor in NAMED.values() else base.parts[0].defaults
+        unset = [
+            n for n, value in own.items() if isinstance(value, float) and n not in base.arguments
+        ]
+        if unset and not search.names:
             yield (
                 f"{label}: {', '.join(unset)} stayed untuned, since the policy's search_space() "
                 "has no values for that. Give some by over=, or in the command by --tune-over."
@@ -366,30 +332,16 @@ def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
             yield f"{label}: the best point is on the grid's edge ({', '.join(edges)})."
 
 
-def _unset_floats(config: grid.Config) -> list[str]:
-    """The floats that a user's constructor takes, and that nothing has set."""
-    own = {} if config.constructor in NAMED.values() else config.parts[0].defaults
-    return [n for n, value in own.items() if isinstance(value, float) and n not in config.arguments]
-
-
-def _chosen(search: BetterThanDefaults) -> dict[str, Any]:
-    """A search's choice, as `sweep` takes it. It counts as tuned only if points were compared."""
-    entry = _entry(search.choice())
+def _chosen(search: BetterThanDefaults, shared: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A search's choice as `sweep` takes it, or only the arguments that are not `shared`."""
+    best = search.choice()
+    entry = (
+        _entry(best)
+        if shared is None
+        else {n: v for n, v in best.arguments.items() if n not in shared}
+    )
+    # It counts as tuned only if points were compared.
     return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
-
-
-def _per_problem(shared_grid: ProblemGrid, tasks: Sequence[_Task]) -> list[dict[str, Any]]:
-    """The configurations as they were given, each with what every problem chose for it."""
-    configs = []
-    for place in shared_grid.distinct([task.bases for task in tasks]):
-        point, settings = shared_grid.points[place], {}
-        shared = shared_grid.shared(point)
-        for task in tasks:
-            best = _chosen(next(s for s in task.searches if s.base.id == task.bases[place].id))
-            own = {n: v for n, v in best.items() if n not in ("policy", "name", *shared)}
-            settings[task.problem.label] = type(best)(own)
-        configs.append(_entry(point.with_arguments(shared)) | {grid.PER_PROBLEM: settings})
-    return configs
 
 
 def _entry(config: grid.Config) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import os
 import re
 import threading
 import uuid
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import threadpoolctl
@@ -22,14 +22,7 @@ _MOST_JOBS = 4
 _jobs: dict[str, Job] = {}  # The last few that this process was sent, by their tokens.
 _jobs_lock = threading.Lock()
 
-
-class OutOfMemory(NamedTuple):
-    """The outcome of a slice that ran out of memory."""
-
-    message: str
-
-
-Outcome: TypeAlias = Checkpoint | OutOfMemory | None  # None means: submit the slice again.
+Outcome: TypeAlias = Checkpoint | MemoryError | None  # None means: submit the slice again.
 
 
 def attempt(job: Job, chunk: Chunk, checkpoint: Checkpoint | None, *rest: Any) -> Outcome:
@@ -43,7 +36,7 @@ def attempt(job: Job, chunk: Chunk, checkpoint: Checkpoint | None, *rest: Any) -
             raise
         message = str(error).partition("\n")[0].rstrip(".") or "out of memory"
     gc.collect()  # The error's frames held the chunk's arrays.
-    return OutOfMemory(f"{message}.")
+    return MemoryError(message)
 
 
 def describe_host(client: str) -> machines.Host:

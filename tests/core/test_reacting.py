@@ -10,7 +10,7 @@ import pytest
 
 import jaxsketch as js
 from jaxsketch.envs.base import has_same_rounds
-from jaxsketch.sweeps import identity, plan, runner
+from jaxsketch.sweeps import footprints, identity, runner
 
 KEY = jax.random.key(0)
 MEANS = np.array([0.0, 1.0, 0.75, 0.25], np.float32)
@@ -162,8 +162,8 @@ def test_a_reaction_counts_in_identity_memory_and_randomness():
     assert identity.rounds_of(Tiring()).id != identity.rounds_of(Twice()).id
     assert has_same_rounds(Tiring())
     assert not has_same_rounds(Random())
-    assert plan.Footprint.of(Tiring()).world_bytes == 2 * (16 + 4 + 8)
-    assert plan.Footprint.of(FIXED).world_bytes == 0
+    assert footprints.Footprint.of(Tiring()).worlds == 2 * (16 + 4 + 8)
+    assert footprints.Footprint.of(FIXED).worlds == 0
 
 
 def test_bad_reactions_are_named():

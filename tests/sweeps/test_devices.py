@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from small_sweep import assert_same, run
+from small_sweep import assert_same, groups_of, run
 
 import jaxsketch as js
 from jaxsketch._core import _memory
-from jaxsketch.sweeps import driver, groups, machines, plan, runner, timing, workers
+from jaxsketch.sweeps import footprints, machines, plan, runner, timing, workers
 
 GPU = machines.Machine("gpu", "A card", 60 * 10**9, 1, 1, 10**11)
 TOTALS = ["reward_squares", "reward_deviations"]
@@ -33,7 +33,7 @@ def cost_by_state(monkeypatch):
 
     def run_slice(job, chunk, *rest):
         progress = runner.run_slice(job, chunk, *rest)
-        size = job.groups[chunk.group].state_bytes
+        size = job.groups[chunk.group].footprint.state
         return progress._replace(seconds=1e-6 * size * chunk.size * progress.round)
 
     monkeypatch.setattr(workers, "run_slice", run_slice)
@@ -173,15 +173,15 @@ def test_halves_hold_each_run_once_with_its_own_state():
 
 def cut(dim, seeds, machine):
     env = js.envs.linear(dim, rank=2)
-    (group,) = groups.group(driver.configure("oful", env, {}, (), None), env, {})
+    (group,) = groups_of("oful", env)
     runs = set(itertools.product(group.configs, range(seeds)))
-    return group, plan.cut(group, range(seeds), runs, plan.Footprint.of(env), machine, None)
+    return group, plan.cut(group, range(seeds), runs, machine, None)
 
 
 def test_a_chunk_on_an_accelerator_can_be_stored_in_seconds():
     group, chunks = cut(1024, 1000, GPU)
-    assert 2**27 < chunks[0].size * group.state_bytes <= 2**28
-    assert chunks[0].size * group.state_bytes / runner._STORED_BYTES_A_SECOND < 6
+    assert 2**27 < chunks[0].size * group.footprint.state <= 2**28
+    assert chunks[0].size * group.footprint.state / runner._STORED_BYTES_A_SECOND < 6
 
 
 HOST = machines.Host("a", "gpu", "A card", 1, "0", 60 * 10**9, _memory.Limit(10**12), 64)
@@ -248,7 +248,7 @@ def test_a_folder_cut_for_more_memory_goes_on_in_less(tmp_path, monkeypatch, sho
 
     with pytest.raises(KeyboardInterrupt):
         run(seeds=4, chunk_size=8, out=tmp_path, progress=stop)
-    monkeypatch.setattr(plan, "most_runs", lambda *_: 5)
+    monkeypatch.setattr(footprints.Footprint, "most_runs", lambda *_: 5)
     with pytest.warns(UserWarning, match="is halved"):
         found = run(seeds=4, chunk_size=None, out=tmp_path)
     assert [chunk["shape"] for chunk in chunks_in(tmp_path)] == [[4, 1]] * 2

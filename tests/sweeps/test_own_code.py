@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import small_sweep
 import xarray as xr
 
 import jaxsketch as js
 from jaxsketch.policies import catalogue
-from jaxsketch.sweeps import driver, groups, traces
+from jaxsketch.sweeps import traces
 
 PAYS = js.envs.from_arrays(np.ones((5, 3, 2)), np.tile([0.0, 1.0, 3.0], (5, 1)))
 
@@ -60,7 +61,7 @@ def total(results):
 
 
 def key_of(policy, env=PAYS, wrap=(), **axes):
-    (group,) = groups.group(driver.configure({"it": policy}, env, axes, wrap, None), env, {})
+    (group,) = small_sweep.groups_of({"it": policy}, env, wrap, **axes)
     (key,) = group.configs
     return key
 

@@ -11,7 +11,7 @@ import pytest
 import small_sweep
 
 import jaxsketch as js
-from jaxsketch.sweeps import compiling, driver, groups, plan, timing
+from jaxsketch.sweeps import compiling, plan, timing
 
 TWO_ARMS = js.envs.fixed(np.eye(2), [1.0, 0.0])
 
@@ -168,21 +168,18 @@ def test_an_exact_policy_is_refused_at_100000_features():
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_chunks_cover_each_run_once_in_one_shape_within_the_memory(platform):
     random, env = np.random.default_rng(0), js.envs.linear(256, rank=2)
-    configs = driver.configure(
-        "soful", env, {"sketch_size": [4, 8], "ridge": range(1, 8)}, (), None
-    )
-    found = groups.group(configs, env, {})
+    found = small_sweep.groups_of("soful", env, sketch_size=[4, 8], ridge=range(1, 8))
     assert len(found) == 2
-    group, footprint = found[0], plan.Footprint(10_000, 1000)
+    group = found[0]
     for _ in range(50):
         seeds = range(random.integers(1, 300))
         machine = plan.Machine(platform, "", 10 ** random.integers(7, 11), random.integers(1, 9))
         runs = [(config, seed) for config in group.configs for seed in seeds]
         missing = {runs[0], *(run for run in runs if random.random() < 0.8)}
-        chunks = plan.cut(group, seeds, missing, footprint, machine, None)
+        chunks = plan.cut(group, seeds, missing, machine, None)
         assert sorted(run for chunk in chunks for run in chunk.runs) == sorted(missing)
         (shape,) = {chunk.shape for chunk in chunks}
-        assert np.prod(shape) * footprint.peak(group) * machine.workers <= machine.memory
+        assert np.prod(shape) * group.footprint.peak * machine.workers <= machine.memory
 
 
 @pytest.mark.slow
