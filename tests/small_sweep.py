@@ -44,11 +44,11 @@ def run_in_slices(out, started):
 def groups_of(policies, env, wrap=(), **axes):
     from jaxsketch.sweeps import driver, footprints, groups, identity
 
-    configs, footprint = (
-        driver.configure(policies, env, axes, wrap, None),
-        footprints.Footprint.of(env),
+    configs = driver.configure(policies, env, axes, wrap, None)
+    found, _ = groups.group(
+        configs, env, {}, 1, identity.rounds_of(env), footprints.Footprint.of(env)
     )
-    return groups.group(configs, env, {}, 1, identity.rounds_of(env), footprint)
+    return list(found.values())
 
 
 def devices_used():

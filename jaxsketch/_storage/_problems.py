@@ -30,15 +30,14 @@ def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.
         if name not in along or differs:
             along[f"env_{name}" if differs or taken else name] = values
 
-    rounds = np.unique(np.concatenate([part["round"].values for part in found]))
-    variables = {name: _stack(found, name, rounds) for name in names}
-    variables[KEPT] = (("problem", "round"), [np.isin(rounds, part["round"]) for part in found])
-    coords: dict[Hashable, Any] = {
-        "problem": list(parts),
-        "config": found[0]["config"].values,
-        "seed": found[0]["seed"].values,
-        "round": rounds,
-    }
+    joined = xr.concat(
+        list(map(_alignable, found)),
+        "problem",
+        data_vars="all",
+        join="outer",
+        fill_value={KEPT: False},
+    )
+    coords: dict[Hashable, Any] = {"problem": list(parts)}
     for column in dict.fromkeys(name for part in found for name in _columns(part)):
         stored = f"{column}_argument" if column in (*along, *OWN_NAMES) else column
         coords[stored] = _column(found, column)
@@ -50,7 +49,14 @@ def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.
     own = ({n: v for n, v in part.attrs.items() if n not in attrs} for part in found)
     along[ATTRS] = [json.dumps(values, default=lambda x: x.tolist()) for values in own]
     coords |= {name: ("problem", values) for name, values in along.items()}
-    return xr.Dataset(variables, coords, attrs | {"format_version": SEVERAL_VERSION})
+    joined.attrs = attrs | {"format_version": SEVERAL_VERSION}
+    return joined.drop_vars("component", errors="ignore").assign_coords(coords)
+
+
+def _alignable(part: xr.Dataset) -> xr.Dataset:
+    """The variables, with an index on each dimension, so that what one problem lacks is NaN."""
+    part = part.reset_coords(drop=True).assign({KEPT: xr.ones_like(part["round"], bool)})
+    return part.assign_coords({dim: part[dim].values for dim in part.dims})
 
 
 def _columns(results: xr.Dataset) -> list[Hashable]:
@@ -61,22 +67,6 @@ def _fixed_columns(results: xr.Dataset) -> list[Hashable]:
     """The coordinates that every sweep has, whatever its axes."""
     arguments = json.loads(results.attrs.get("arguments", "{}")).get("axes", ())
     return [name for name in _columns(results) if name not in arguments]
-
-
-def _stack(parts: Sequence[xr.Dataset], name: Hashable, rounds: np.ndarray) -> tuple[Any, Any]:
-    """Stack a variable, with NaN where a problem lacks it, a round or a component."""
-    given = [part[name] for part in parts if name in part]
-    dims = given[0].dims
-    sizes = [len(rounds) if dim == "round" else max(x.sizes[dim] for x in given) for dim in dims]
-    if len(given) == len(parts) and all(list(x.shape) == sizes for x in given):
-        return ("problem", *dims), np.stack([x.values for x in given])
-    stacked = np.full((len(parts), *sizes), np.nan)
-    for row, part in zip(stacked, parts, strict=True):
-        if name in part:
-            places = np.searchsorted(rounds, part["round"].values)
-            last = places if "round" in dims else slice(part[name].shape[-1])
-            row[..., last] = part[name].values
-    return ("problem", *dims), stacked
 
 
 def _column(parts: Sequence[xr.Dataset], name: Hashable) -> tuple[Any, Any]:

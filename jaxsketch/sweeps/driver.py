@@ -7,7 +7,7 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -197,8 +197,7 @@ class _Sweep:
         options: Options,
         workers: Workers,
     ) -> None:
-        self.configs, self.seeds, self.options, self.workers = configs, seeds, options, workers
-        given = options.progress
+        self.options, self.workers, given = options, workers, options.progress
         self.progress = given if isinstance(given, TotalProgress) else TotalProgress(given)
         self.spare = check_size(len(configs), env, seeds, horizon, options)
         is_local, is_capped = options.executor is None, options.memory is not None
@@ -211,14 +210,17 @@ class _Sweep:
             curve_bytes += 40 * probe(env).arms.shape[1] ** 2
         is_native = not self.machine.accelerated and library.is_in_use()
         footprint = Footprint.of(env, curve_bytes, is_native)
-        found = groups.group(configs, env, options.asked, horizon, env_code, footprint)
-        for group in found:
+        found, rows = groups.group(configs, env, options.asked, horizon, env_code, footprint)
+        for group in found.values():
             refuse_guessing(group.spec.template.build(), env)
             group.footprint.check(group.name, self.machine, self.chunk_size or 1)
         self.job = Job(
             env=env,
             env_code=env_code,
-            groups={group.id: group for group in found},
+            configs=configs,
+            seeds=seeds,
+            groups=found,
+            rows=rows,
             horizon=horizon,
             rounds=rounds,
             stream=options.stream,
@@ -230,7 +232,7 @@ class _Sweep:
         """Refuse a folder that holds something else, and text that could not be stored in it."""
         if self.options.out is None:
             return None
-        values = (value for own in self.configs for value in (own.name, *own.arguments.values()))
+        values = (v for own in self.job.configs for v in (own.name, *own.arguments.values()))
         check_storable(set(map(labels.text, values)), self.options.attrs or {})
         folder = Folder(Path(self.options.out), several=False)
         self._store()
@@ -240,17 +242,17 @@ class _Sweep:
         """Play all the runs, or those that `wanted` (configs, seeds) marks."""
         job, options, store = self.job, self.options, self._store()
         if wanted is None:
-            wanted = np.ones((len(self.configs), len(self.seeds)), bool)
+            wanted = np.ones((len(job.configs), len(job.seeds)), bool)
         runs = {
             (key, seed)
-            for key, rows in job.rows(self.configs).items()
-            for seed in itertools.compress(self.seeds, wanted[rows[0]])
+            for key, rows in job.rows.items()
+            for seed in itertools.compress(job.seeds, wanted[rows[0]])
         }
         chunks = store.reusable(job, runs) if store else []
         missing = runs.difference(*(chunk.runs for chunk in chunks))
         batch_as = (job.accelerated and options.batch_as_on_accelerator) or options.batch_as
         for group in job.groups.values():
-            chunks += plan.cut(group, self.seeds, missing, self.machine, self.chunk_size, batch_as)
+            chunks += plan.cut(group, job.seeds, missing, self.machine, self.chunk_size, batch_as)
         if store:
             store.record_plan(job, chunks)
         chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
@@ -259,7 +261,7 @@ class _Sweep:
         finished = dispatcher.finish(
             lambda done, total: self.progress(rounds * done // total, rounds)
         )
-        dataset = results.gather(finished, self.configs, self.seeds, job)
+        dataset = results.gather(job, finished)
         dataset.attrs = {**(options.attrs or {}), **dataset.attrs, "device": self.machine.device}
         self.progress.finished += rounds
         return dataset
@@ -270,18 +272,15 @@ class _Sweep:
         if not marked.any():
             return
         rows, columns = np.any(marked, axis=1), np.any(marked, axis=0)
-        configs = list(itertools.compress(self.configs, rows))
-        seeds = list(itertools.compress(self.seeds, columns))
+        configs = list(itertools.compress(self.job.configs, rows))
+        seeds = list(itertools.compress(self.job.seeds, columns))
         wanted, env = marked[np.ix_(rows, columns)], in_float64(self.job.env)
         held = self.options.held + dataset.nbytes
+        options = self._further("float64", progress=self.progress, held=held)
         try:
-            with (
-                jax.enable_x64(True),
-                self._further("float64", progress=self.progress, held=held) as options,
-            ):
-                found = _Sweep(configs, env, seeds, self.job.horizon, options, self.workers).play(
-                    wanted
-                )
+            with jax.enable_x64(True), _without_warnings():
+                again = _Sweep(configs, env, seeds, self.job.horizon, options, self.workers)
+                found = again.play(wanted)
         except (TypeError, _checks.TooLargeError) as error:  # A user's part may insist on float32.
             cause = str(error).partition("\n")[0]
             warnings.warn(f"The imprecise runs cannot be played in float64: {cause}", stacklevel=5)
@@ -293,34 +292,33 @@ class _Sweep:
 
     def measure_apart(self, dataset: xr.Dataset) -> None:
         """Find the costs that a `capacity`'s padding or `covariance_error`'s work has hidden."""
-        is_slowed = _covariance.is_asked(self.options.asked)
-        job, rows = self.job, {config: row for row, config in enumerate(self.configs)}
+        job, is_slowed = self.job, _covariance.is_asked(self.options.asked)
         kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
         for group in job.groups.values():
             by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
-            for config in itertools.chain(*group.configs.values()):
+            for row in (row for key in group.values for row in job.rows[key]):
+                config = job.configs[row]
                 if alone := _unpadded(config) or (config if is_slowed else None):
                     alone = by_size.setdefault(config.get("sketch_size"), alone)
-                    kinds.setdefault(alone, []).append(rows[config])
+                    kinds.setdefault(alone, []).append(row)
         times = np.full((2, len(kinds)), np.nan)
         if kinds and self.options.timed:
-            seeds = self.seeds if job.accelerated else self.seeds[:_TIMED_SEEDS_ON_CPU]
+            seeds = job.seeds if job.accelerated else job.seeds[:_TIMED_SEEDS_ON_CPU]
             horizon = min(job.horizon, _TIMED_ROUNDS)
-            with self._further(
+            options = self._further(
                 "timing", points=1, progress=None, stream=TUNING, diagnostics=()
-            ) as options:
+            )
+            with _without_warnings():
                 found = _Sweep(list(kinds), job.env, seeds, horizon, options, self.workers).play()
             times = found[["seconds", "seconds_std"]].to_dataarray().values
         for (alone, places), own in zip(kinds.items(), times.T, strict=True):
             dataset["seconds"][places], dataset["seconds_std"][places] = own
             dataset["state_bytes"][places] = measure(alone, job.env, job.horizon)[0]
 
-    @contextlib.contextmanager
-    def _further(self, subfolder: str, **changes: Any) -> Iterator[Options]:
-        """Yield the options of further runs, whose warnings the first runs have given already."""
+    def _further(self, subfolder: str, **changes: Any) -> Options:
+        """The options of further runs, which are stored in a folder of their own."""
         out = self.options.out and Path(self.options.out, CHUNKS, subfolder)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            yield dataclasses.replace(self.options, out=out, **changes)
+        return dataclasses.replace(self.options, out=out, **changes)
 
     def _store(self) -> Store | None:
         options, horizon, attrs = self.options, self.job.horizon, self.options.attrs or {}
@@ -351,6 +349,11 @@ def _unpadded(config: grid.Config) -> grid.Config | None:
     except ValueError:  # A user's constructor may need the room.
         return None
     return alone
+
+
+def _without_warnings() -> contextlib.AbstractContextManager[Any]:
+    """For further runs of a sweep, whose first runs have already given the same warnings."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 def _step(horizon: int, options: Options) -> int:

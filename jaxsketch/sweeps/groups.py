@@ -1,7 +1,7 @@
 """Grouping the configurations that one compiled program can run together."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -28,15 +28,14 @@ class Group:
         code: identifies the program alone.
         spec: what is compiled.
         footprint: what one run costs in memory.
-        configs: the configurations, by their keys. Those that must give the same results have the
-            same key in every sweep, and are run once.
+        values: the traced arguments of each of its configurations, by key.
     """
 
     id: str
     code: str
     spec: program.Spec
     footprint: Footprint
-    configs: dict[str, list[Config]] = dataclasses.field(default_factory=dict)
+    values: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -50,16 +49,24 @@ def group(
     horizon: int,
     env_code: identity.EnvironmentCode,
     footprint: Footprint,
-) -> list[Group]:
-    """Group configurations. Floats are traced, and so are sketch sizes that have a capacity."""
+) -> tuple[dict[str, Group], dict[str, list[int]]]:
+    """Group configurations. Floats are traced, and so are sketch sizes that have a capacity.
+
+    Configurations that must give the same results have the same key in every sweep, and run once.
+
+    Returns:
+        The groups by their ids, and for each key, the places in `configs` that it stands for.
+    """
     alike: dict[Any, list[Config]] = {}
     for config in configs:
         traced = _traceable(config)
         alike.setdefault((traced, config.id_without(traced)), []).append(config)
 
     # Whoever chooses a backend wants its times, so runs that were stored by another are not used.
-    backend = [library.chosen()] if library.chosen() else []
+    setting = (env_code.id, *filter(None, [library.chosen()]))
     groups: dict[str, Group] = {}
+    rows: dict[str, list[int]] = {}
+    places = {config: row for row, config in enumerate(configs)}
     offered = {name for name, function in diagnostics.items() if function}
     for (traced, _), members in alike.items():
         spec = program.Spec(members[0], traced, diagnostics, None)
@@ -69,22 +76,23 @@ def group(
             kept = {name: own for name, own in diagnostics.items() if own or name in names}
             fixed = None if spec.is_built_in or _takes_any_horizon(members[0], env) else horizon
             spec = spec._replace(diagnostics=kept, horizon=fixed)
-            for own, code, batch in _programs(spec, members, env):
-                id_ = digest((code, env_code.id, *backend))
-                if id_ not in groups:
+            for config, (own, code) in zip(members, _programs(spec, members, env), strict=True):
+                if (id_ := digest((code, *setting))) not in groups:
                     cost = footprint.with_policy(own.template, env, horizon)
                     groups[id_] = Group(id_, code, own, cost)
-                for config in batch:
-                    values = [config.get(name) for name in own.traced]
-                    known = identity.built_in_id(config) if own.is_built_in else (code, values)
-                    key = digest((known, env_code.id, *backend))
-                    groups[id_].configs.setdefault(key, []).append(config)
+                values = {name: config.get(name) for name in own.traced}
+                known = (
+                    identity.built_in_id(config) if own.is_built_in else (code, [*values.values()])
+                )
+                key = digest((known, *setting))
+                groups[id_].values.setdefault(key, values)
+                rows.setdefault(key, []).append(places[config])
     if unknown := [name for name in diagnostics if name not in offered]:
         raise ValueError(
             f"No policy here has the diagnostic {unknown[0]!r}; there are: "
             f"{', '.join(sorted(offered))}."
         )
-    return list(groups.values())
+    return groups, rows
 
 
 def code_of(spec: program.Spec, env: Environment) -> str:
@@ -96,16 +104,13 @@ def code_of(spec: program.Spec, env: Environment) -> str:
 
 def _programs(
     spec: program.Spec, members: Sequence[Config], env: Environment
-) -> Iterator[tuple[program.Spec, str, Sequence[Config]]]:
-    """Yield one program for all members, or one each if their constructor branches on a float."""
+) -> list[tuple[program.Spec, str]]:
+    """Each member's program and its code. They share one, unless they branch on a float."""
     try:
-        code = code_of(spec, env)
+        return [(spec, code_of(spec, env))] * len(members)
     except _NEEDS_A_NUMBER:
-        for member in members:
-            alone = spec._replace(template=member, traced=())
-            yield alone, code_of(alone, env), [member]
-    else:
-        yield spec, code, members
+        specs = [spec._replace(template=member, traced=()) for member in members]
+        return [(alone, code_of(alone, env)) for alone in specs]
 
 
 def _takes_any_horizon(config: Config, env: Environment) -> bool:

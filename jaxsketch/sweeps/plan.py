@@ -58,7 +58,7 @@ def cut(
     One shape needs only one compilation. `batch` fixes the number of runs in a chunk, and
     `batch_as` asks for the shape that one configuration would get on that many seeds.
     """
-    missing = {seed: [key for key in group.configs if (key, seed) in runs] for seed in seeds}
+    missing = {seed: [key for key in group.values if (key, seed) in runs] for seed in seeds}
     missing = {seed: configs for seed, configs in missing.items() if configs}
     if not missing:
         return []
@@ -75,11 +75,8 @@ def cut(
         for start in range(0, len(configs), width)
     ]
     height = batch or _height(len(rows), most // width, width, machine)
-    values = {
-        key: {n: same[0].get(n) for n in group.spec.traced} for key, same in group.configs.items()
-    }
     parts = (rows[start : start + height] for start in range(0, len(rows), height))
-    return [_chunk(group.id, part, (height, width), values, workers) for part in parts]
+    return [_chunk(group.id, part, (height, width), group.values, workers) for part in parts]
 
 
 def halves(chunk: Chunk) -> Iterator[tuple[Chunk, Any]]:

@@ -27,15 +27,11 @@ _CONSTANT = 1e-10  # Rewards whose spread is below this share of their size are 
 _RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 
 
-def gather(
-    finished: Iterable[tuple[Chunk, Checkpoint]],
-    configs: Sequence[Config],
-    seeds: Sequence[int],
-    job: Job,
-) -> xr.Dataset:
+def gather(job: Job, finished: Iterable[tuple[Chunk, Checkpoint]]) -> xr.Dataset:
     """Gather the runs of finished chunks into one Dataset."""
-    settings, attrs = columns(configs), _attrs(configs, len(seeds), job)
-    rows_of, column_of = job.rows(configs), {seed: column for column, seed in enumerate(seeds)}
+    configs, seeds = job.configs, job.seeds
+    settings, attrs = columns(configs), _attrs(job)
+    column_of = {seed: column for column, seed in enumerate(seeds)}
     values: dict[str, np.ndarray] = {}
     seconds, runs, compiling = np.zeros((3, len(configs)))
     timings = np.zeros((len(configs), 4))
@@ -45,7 +41,7 @@ def gather(
             for line, (seed, keys) in enumerate(chunk.rows)
             if seed in column_of
             for slot, key in enumerate(keys)
-            for row in rows_of.get(key, ())
+            for row in job.rows.get(key, ())
         ]
         if not places:  # Half of a stored chunk may hold nothing that is asked for.
             continue
@@ -61,14 +57,14 @@ def gather(
         np.add.at(runs, rows, 1)
         compiling[np.unique(rows)] += checkpoint.compile_seconds
 
-    sizes = {
-        c: g.footprint.state for g in job.groups.values() for s in g.configs.values() for c in s
-    }
+    state_bytes = np.zeros(len(configs), np.int64)
+    for group in job.groups.values():
+        state_bytes[[row for key in group.values for row in job.rows[key]]] = group.footprint.state
     variables = _variables(values, attrs["dtype"]) | {
         "seconds": ("config", seconds / runs / job.horizon),
         "seconds_std": ("config", timing.deviation(timings)),
         "compile_seconds": ("config", compiling),
-        "state_bytes": ("config", np.array([sizes[config] for config in configs], np.int64)),
+        "state_bytes": ("config", state_bytes),
     }
     coords: dict[str, Any] = {
         "config": np.arange(len(configs)),
@@ -103,11 +99,11 @@ def _variables(values: dict[str, np.ndarray], dtype: str) -> dict[str, Any]:
     }
 
 
-def _attrs(configs: Sequence[Config], seeds: int, job: Job) -> dict[str, Any]:
-    arms = probe(job.env).arms
+def _attrs(job: Job) -> dict[str, Any]:
+    arms, configs = probe(job.env).arms, job.configs
     arguments = {
         "environment": type(job.env).__name__,
-        "seeds": seeds,
+        "seeds": len(job.seeds),
         "horizon": job.horizon,
         "axes": _other_axes(configs),
         "wrap": configs[0].wrappers,

@@ -47,11 +47,14 @@ def _jax_settings() -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """Everything that a worker needs to play any chunk of one sweep."""
+    """The runs of one sweep, and everything that a worker needs to play any chunk of them."""
 
     env: Environment
     env_code: identity.EnvironmentCode
+    configs: Sequence[Config]
+    seeds: Sequence[int]
     groups: dict[str, Group]
+    rows: dict[str, list[int]]  # For each key, the places of its configurations.
     horizon: int
     rounds: np.ndarray  # Those that are kept, counted from 1.
     stream: int
@@ -64,14 +67,6 @@ class Job:
 
     def is_built_in(self, group: Group) -> bool:
         return self.env_code.is_built_in and group.spec.is_built_in
-
-    def rows(self, configs: Sequence[Config]) -> dict[str, list[int]]:
-        """For each key, the places in `configs` of those that it stands for."""
-        places, found = {config: row for row, config in enumerate(configs)}, dict[str, list[int]]()
-        for group in self.groups.values():
-            for key, same in group.configs.items():
-                found.setdefault(key, []).extend(places[config] for config in same)
-        return found
 
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:

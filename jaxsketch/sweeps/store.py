@@ -74,11 +74,10 @@ class Store:
     def record_plan(self, job: Job, chunks: Sequence[Chunk]) -> None:
         """Store a job's plan, and warn of each policy whose stored runs no longer count."""
         stored = {key for chunk in self._chunks for key, _ in chunk.runs}
-        wanted = {key for group in job.groups.values() for key in group.configs}
-        outdated = {lineage for key, lineage in self._lineages.items() if key not in wanted}
+        outdated = {lineage for key, lineage in self._lineages.items() if key not in job.rows}
         names: dict[str, dict[str, None]] = {}  # Of the policies that each warning is about.
         for group in job.groups.values():
-            for key, config in ((key, c) for key, same in group.configs.items() for c in same):
+            for key, config in [(k, job.configs[row]) for k in group.values for row in job.rows[k]]:
                 self._lineages[key] = identity.lineage(config)
                 if traces.is_opaque(group.code) or traces.is_opaque(job.env_code.program):
                     warning = _OPAQUE

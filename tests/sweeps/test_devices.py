@@ -174,7 +174,7 @@ def test_halves_hold_each_run_once_with_its_own_state():
 def cut(dim, seeds, machine):
     env = js.envs.linear(dim, rank=2)
     (group,) = groups_of("oful", env)
-    runs = set(itertools.product(group.configs, range(seeds)))
+    runs = set(itertools.product(group.values, range(seeds)))
     return group, plan.cut(group, range(seeds), runs, machine, None)
 
 

@@ -62,7 +62,7 @@ def total(results):
 
 def key_of(policy, env=PAYS, wrap=(), **axes):
     (group,) = small_sweep.groups_of({"it": policy}, env, wrap, **axes)
-    (key,) = group.configs
+    (key,) = group.values
     return key
 
 

@@ -174,7 +174,7 @@ def test_chunks_cover_each_run_once_in_one_shape_within_the_memory(platform):
     for _ in range(50):
         seeds = range(random.integers(1, 300))
         machine = plan.Machine(platform, "", 10 ** random.integers(7, 11), random.integers(1, 9))
-        runs = [(config, seed) for config in group.configs for seed in seeds]
+        runs = [(config, seed) for config in group.values for seed in seeds]
         missing = {runs[0], *(run for run in runs if random.random() < 0.8)}
         chunks = plan.cut(group, seeds, missing, machine, None)
         assert sorted(run for chunk in chunks for run in chunk.runs) == sorted(missing)
