@@ -31,9 +31,11 @@ def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.
             along[f"env_{name}" if differs or taken else name] = values
 
     joined = xr.concat(
-        list(map(_alignable, found)),
+        map(_alignable, found),
         "problem",
         data_vars="all",
+        coords="minimal",
+        compat="override",
         join="outer",
         fill_value={KEPT: False},
     )
@@ -50,7 +52,7 @@ def join(parts: Mapping[str, xr.Dataset], axes: Mapping[str, np.ndarray]) -> xr.
     along[ATTRS] = [json.dumps(values, default=lambda x: x.tolist()) for values in own]
     coords |= {name: ("problem", values) for name, values in along.items()}
     joined.attrs = attrs | {"format_version": SEVERAL_VERSION}
-    return joined.drop_vars("component", errors="ignore").assign_coords(coords)
+    return joined.drop_vars({"component"} & set(joined.dims)).assign_coords(coords)
 
 
 def _alignable(part: xr.Dataset) -> xr.Dataset:

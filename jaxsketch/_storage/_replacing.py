@@ -99,10 +99,9 @@ def _content(results: xr.Dataset) -> _Content:
     runs = collections.Counter[int]()
     for _, problem in _problems.split(results):
         settings = zip(*(problem[name].values.tolist() for name in _SETTINGS), strict=True)
+        reward, regret = problem["reward"].variable, problem["regret"].variable
         for row, text in enumerate(map(repr, settings)):
-            curves = np.hstack(
-                [problem[name].variable[row].values for name in ("reward", "regret")]
-            )
+            curves = np.hstack([reward[row].values, regret[row].values])
             curves[np.isnan(curves)] = np.nan  # NaN has many bit patterns.
             for seed, run in zip(problem["seed"].values.tolist(), curves, strict=True):
                 runs[hash((text, seed, run.tobytes()))] += 1

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxsketch.envs.base import Environment, has_same_rounds, probe
@@ -11,7 +11,6 @@ from jaxsketch.sweeps import driver, grid, labels, results
 
 _FIRST_SIZE = 2
 _REFERENCE = "oful"
-_SEARCHED = object()  # Holds the place of the size while the other axes are crossed.
 
 
 class SizeGrid:
@@ -40,23 +39,17 @@ class SizeGrid:
             raise ValueError(f"With d = {dim} there is no smaller size to search for.")
         if shapes.observed is None and has_same_rounds(env):
             raise ValueError("Every seed meets the same rounds here, so none can confirm a size.")
-        entries = [
-            _at(entry, _SEARCHED)
-            if entry.takes("sketch_size") and "sketch_size" not in entry.arguments
-            else entry
-            for entry in grid.read_entries(policies, wrap)
-        ]
-        points = list(grid.cross(entries, axes, dim))
-        sized = [point for point in points if point.arguments.get("sketch_size") is _SEARCHED]
-        others = [point for point in points if point not in sized]
+        sized, others = [], []
+        for point in grid.cross(grid.read_entries(policies, wrap), axes, dim):
+            is_sized = point.takes("sketch_size") and "sketch_size" not in point.arguments
+            (sized if is_sized else others).append(point)
         if not sized:
             raise ValueError("No policy here takes a sketch_size, so there is none to search for.")
         resolve = functools.partial(grid.resolve, dim=dim, bounds=known)
+        self.sketches: dict[str, dict[int, grid.Config]] = {}
         sized, _ = grid.unique([_at(point, None) for point in sized])
-        self.sketches = {
-            label: _at_each_size(label, point, doubling(_FIRST_SIZE, dim - 1), resolve)
-            for label, point in zip(labels.labels(sized), sized, strict=True)
-        }
+        for label, point in zip(labels.labels(sized), sized, strict=True):
+            self.sketches[label] = _at_each_size(label, point, dim, resolve)
         self.others, _ = grid.unique([resolve(point) for point in others])
         if not any(map(is_exact, self.others)):
             warnings.warn(f"No policy is exact, so {_REFERENCE} is the reference.", stacklevel=4)
@@ -67,11 +60,11 @@ class SizeGrid:
 
 
 def _at_each_size(
-    label: str, point: grid.Config, sizes: Sequence[int], resolve: Callable[..., grid.Config]
+    label: str, point: grid.Config, dim: int, resolve: Callable[..., grid.Config]
 ) -> dict[int, grid.Config]:
     """A constructor may refuse some sizes, such as those above its capacity, but not all."""
     configs, refused = {}, {}
-    for size in sizes:
+    for size in doubling(_FIRST_SIZE, dim - 1):
         try:
             configs[size] = resolve(_at(point, size))
         except ValueError as error:

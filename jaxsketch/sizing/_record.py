@@ -19,13 +19,8 @@ class SearchRecord(NamedTuple):
 
     def to_json(self, configs: int, seeds: int) -> str:
         """The shape of the results is stored too, so that a selection of them can be told."""
-        steps = [
-            {
-                n: None if isinstance(v, float) and not math.isfinite(v) else v
-                for n, v in own.items()
-            }
-            for own in (step._asdict() for step in self.steps)
-        ]
+        text = json.dumps([step._asdict() for step in self.steps])
+        steps = json.loads(text, parse_constant=lambda _: None)  # JSON has no NaN or infinity.
         record = self._asdict() | {"steps": steps, "shape": [configs, seeds]}
         return json.dumps({"format_version": FORMAT_VERSION, **record})
 

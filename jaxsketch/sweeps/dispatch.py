@@ -77,8 +77,11 @@ class Dispatcher:
         held = max((size * costs[id_].on_host for id_, size in sizes), default=1)
         self._in_all = max(1, spare // held)  # This process holds a checkpoint of each.
 
-    def finish(self, progress: Callable[[int, int], None]) -> Iterator[tuple[Chunk, Checkpoint]]:
-        """Yield each chunk as it ends, or as it is found finished in the store."""
+    def finish(self, progress: Callable[[float], None]) -> Iterator[tuple[Chunk, Checkpoint]]:
+        """Yield each chunk as it ends, or as it is found finished in the store.
+
+        `progress` is called with the share of all the rounds that has been played.
+        """
         total = self._job.horizon * sum(len(chunk.runs) for chunk in self._reached)
         try:
             while self._waiting or self._running:
@@ -91,7 +94,7 @@ class Dispatcher:
                     time.sleep(_SECONDS_BETWEEN_REPORTS)
                 for future in [future for future in self._running if future.done()]:
                     yield from self._collect(future, capacity)
-                progress(sum(t * len(c.runs) for c, t in self._reached.items()), total)
+                progress(sum(t * len(c.runs) for c, t in self._reached.items()) / total)
         finally:
             for future in self._running:
                 future.cancel()

@@ -154,8 +154,7 @@ def check(
 
 def check_fits(configs: Sequence[grid.Config], env: Environment, options: Options) -> None:
     """Refuse a configuration that can only guess, or of which not one run fits on a worker."""
-    with open_workers(options.executor) as workers:
-        _Sweep(configs, env, [0], 1, Options(None, options.executor, options.memory), workers)
+    check(configs, env, [0], 1, Options(executor=options.executor, memory=options.memory))
 
 
 def run(
@@ -197,7 +196,8 @@ class _Sweep:
         options: Options,
         workers: Workers,
     ) -> None:
-        self.options, self.workers, given = options, workers, options.progress
+        self.options, self.workers = options, workers
+        given = options.progress
         self.progress = given if isinstance(given, TotalProgress) else TotalProgress(given)
         self.spare = check_size(len(configs), env, seeds, horizon, options)
         is_local, is_capped = options.executor is None, options.memory is not None
@@ -258,9 +258,7 @@ class _Sweep:
         chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
         dispatcher = Dispatcher(job, chunks, self.workers, self.machine, self.spare, store)
         rounds = int(wanted.sum()) * job.horizon
-        finished = dispatcher.finish(
-            lambda done, total: self.progress(rounds * done // total, rounds)
-        )
+        finished = dispatcher.finish(lambda share: self.progress(round(share * rounds), rounds))
         dataset = results.gather(job, finished)
         dataset.attrs = {**(options.attrs or {}), **dataset.attrs, "device": self.machine.device}
         self.progress.finished += rounds

@@ -156,21 +156,16 @@ def cross(
     if _is_one_prior(given.get("prior_mean"), entries, dim):
         given["prior_mean"] = [given["prior_mean"]]
     check_taken(given, entries)
-    crossed = [
-        {
-            n: [entry.arguments[n]] if n in entry.arguments else given[n]
-            for n in given
-            if entry.takes(n)
-        }
-        for entry in entries
-    ]
-    check_count(sum(math.prod(map(len, own.values())) for own in crossed))
+    crossed = [[n for n in given if e.takes(n) and n not in e.arguments] for e in entries]
+    check_count(sum(math.prod(len(given[name]) for name in names) for names in crossed))
     for name, values in given.items():
         for value in values:  # A bad value is refused even if no policy takes it.
             _read_value(name, value, dim)
-    for entry, own in zip(entries, crossed, strict=True):
-        for values in itertools.product(*own.values()):
-            yield entry.with_arguments(dict(zip(own, values, strict=True)) | dict(entry.arguments))
+    for entry in entries:
+        own = {name: values for name, values in given.items() if entry.takes(name)}
+        own |= {name: [value] for name, value in entry.arguments.items()}
+        for point in itertools.product(*own.values()):
+            yield entry.with_arguments(dict(zip(own, point, strict=True)))
 
 
 def resolve(point: Config, dim: int, bounds: Bounds) -> Config:

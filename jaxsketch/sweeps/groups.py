@@ -81,9 +81,8 @@ def group(
                     cost = footprint.with_policy(own.template, env, horizon)
                     groups[id_] = Group(id_, code, own, cost)
                 values = {name: config.get(name) for name in own.traced}
-                known = (
-                    identity.built_in_id(config) if own.is_built_in else (code, [*values.values()])
-                )
+                traced_id = code, list(values.values())
+                known = identity.built_in_id(config) if own.is_built_in else traced_id
                 key = digest((known, *setting))
                 groups[id_].values.setdefault(key, values)
                 rows.setdefault(key, []).append(places[config])

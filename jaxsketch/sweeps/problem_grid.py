@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -41,39 +40,26 @@ class ProblemGrid:
         self.found, self._wrap, self._bounds = found, wrap, bounds
         self._entries = [self._marked(entry) for entry in entries]
         self.points: list[grid.Config] = []
-        self.problems = first, *others = found.problems
-        if not others:
+        self.problems, first = found.problems, found.problems[0]
+        if len(self.problems) == 1:
             with found.naming(first):
                 self.problems = [dataclasses.replace(first, source=first.build())]
 
     def _marked(self, entry: grid.Config) -> grid.Config:
         """Put all that differs between problems in `per_problem`, and a mark in its place."""
         given = {n for n in self.found.shared_axes if n in entry.defaults} - entry.arguments.keys()
+        marks, per_problem = dict.fromkeys(sorted(given), _Varies.GIVEN), {}
         name, settings = f"The {grid.PER_PROBLEM} of {entry.name}", entry.per_problem
-        own = {
-            problem: {} if settings is None else self.found.pick(name, settings, problem)
-            for problem in self.found.problems
-        }
-        mark = (
-            _Varies.TUNED
-            if any(isinstance(x, grid.Tuned) for x in own.values())
-            else _Varies.VARIES
-        )
-        marks = dict.fromkeys(sorted(given), _Varies.GIVEN)
-        marks |= dict.fromkeys(itertools.chain(*own.values()), mark)
-        per_problem = {}
-        for problem, chosen in own.items():
-            values = {n: value for n, value in problem.point.items() if n in given}
+        tuned = any(isinstance(own, grid.Tuned) for own in (settings or {}).values())
+        for problem in self.found.problems:
+            own = {} if settings is None else self.found.pick(name, settings, problem)
+            marks |= dict.fromkeys(own, _Varies.TUNED if tuned else _Varies.VARIES)
             # A problem that does not set an argument falls back on the configuration's own value.
-            values |= {n: value for n, value in entry.arguments.items() if n in marks} | dict(
-                chosen
-            )
-            per_problem[problem.label] = (
-                grid.Tuned(values) if isinstance(chosen, grid.Tuned) else values
-            )
-        return dataclasses.replace(
-            entry, arguments={**entry.arguments, **marks}, per_problem=per_problem
-        )
+            values = {**{n: v for n, v in problem.point.items() if n in given}, **entry.arguments}
+            kind = grid.Tuned if isinstance(own, grid.Tuned) else dict
+            per_problem[problem.label] = kind(values, **own)
+        arguments = {**entry.arguments, **marks}
+        return dataclasses.replace(entry, arguments=arguments, per_problem=per_problem)
 
     def resolve(
         self,

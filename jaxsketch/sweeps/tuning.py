@@ -6,7 +6,7 @@ import itertools
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -194,16 +194,16 @@ def run_tuning(
                 with found.naming(problem):
                     tried[problem.label] = tuners[problem.label].run(problem.build(), progress)
         progress.to_come = 0
-        progress(0, 0)
+        progress(0, 0)  # The last report has the true total, and reaches it.
 
     if not found.several:
         ((label, tuner),) = tuners.items()
         return Tuning(list(map(_chosen, tuner.distinct)), tuner.notes, tried[label])
     configs, bases = [], [[search.base for search in own.searches] for own in tuners.values()]
     for place, point in shared_grid.distinct(bases).items():
-        shared = shared_arguments(point)
+        shared = _entry(point.with_arguments(shared_arguments(point)))
         chosen = {label: _chosen(own.searches[place], shared) for label, own in tuners.items()}
-        configs.append(_entry(point.with_arguments(shared)) | {grid.PER_PROBLEM: chosen})
+        configs.append(shared | {grid.PER_PROBLEM: chosen})
     notes = [f"{label}: {note}" for label, tuner in tuners.items() for note in tuner.notes]
     return Tuning(configs, notes, tried)
 
@@ -315,12 +315,7 @@ def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
     """A sentence for each search that had nothing to try, could not judge or ended on an edge."""
     labels = results.columns([search.base for search in searches])["label"]
     for label, search in zip(labels, searches, strict=True):
-        base = search.base
-        own = {} if base.constructor in NAMED.values() else base.parts[0].defaults
-        unset = [
-            n for n, value in own.items() if isinstance(value, float) and n not in base.arguments
-        ]
-        if unset and not search.names:
+        if not search.names and (unset := _unset_floats(search.base)):
             yield (
                 f"{label}: {', '.join(unset)} stayed untuned, since the policy's search_space() "
                 "has no values for that. Give some by over=, or in the command by --tune-over."
@@ -332,15 +327,15 @@ def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
             yield f"{label}: the best point is on the grid's edge ({', '.join(edges)})."
 
 
-def _chosen(search: BetterThanDefaults, shared: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A search's choice as `sweep` takes it, or only the arguments that are not `shared`."""
-    best = search.choice()
-    entry = (
-        _entry(best)
-        if shared is None
-        else {n: v for n, v in best.arguments.items() if n not in shared}
-    )
-    # It counts as tuned only if points were compared.
+def _unset_floats(config: grid.Config) -> list[str]:
+    """The floats that a user's constructor takes, and that nothing has set."""
+    own = {} if config.constructor in NAMED.values() else config.parts[0].defaults
+    return [n for n, value in own.items() if isinstance(value, float) and n not in config.arguments]
+
+
+def _chosen(search: BetterThanDefaults, without: Collection[str] = ()) -> dict[str, Any]:
+    """A search's choice, as `sweep` takes it. It counts as tuned only if points were compared."""
+    entry = {name: value for name, value in _entry(search.choice()).items() if name not in without}
     return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
 
 

@@ -60,6 +60,13 @@ def test_results_that_the_user_added_to_are_kept_beside_their_own_files(tmp_path
     assert (tmp_path / "results-earlier-1.nc").read_text() == "mine"
 
 
+def test_a_selection_that_the_user_stored_in_their_place_is_kept(tmp_path):
+    run(tmp_path).isel(config=0).to_netcdf(tmp_path / "results.nc", engine="h5netcdf")
+    with pytest.warns(UserWarning, match=r"edited\. It is kept as results-earlier-1\.nc"):
+        run(tmp_path)
+    assert files(tmp_path) == {"results.nc": (2, 4), "results-earlier-1.nc": (4,)}
+
+
 @pytest.mark.parametrize(
     ("name", "write"),
     [

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import jaxsketch as js
+from jaxsketch._storage import _problems
 
 
 class Ladder(NamedTuple):
@@ -108,6 +109,16 @@ def test_one_problem_comes_back_as_if_swept_alone(mixed):
     differ = ["label", "seconds", "seconds_std", "compile_seconds"]
     xr.testing.assert_identical(own.drop_vars(differ), alone.drop_vars(differ))
     assert js.stats.paired_difference(stored.sel(problem="wide"), 0, 2, "regret").value == 18
+
+
+@pytest.mark.parametrize("spectra", [([3.0, 2.0], [1.0]), (None, [1.0]), ([1.0], None)])
+def test_problems_may_differ_in_their_spectra(mixed, spectra):
+    parts = js.stats.by_problem(mixed[0])
+    for label, spectrum in zip(parts, spectra, strict=True):
+        if spectrum:
+            parts[label] = parts[label].assign(spectrum=("component", spectrum))
+    for label, own in js.stats.by_problem(_problems.join(parts, {})).items():
+        xr.testing.assert_identical(own, parts[label])
 
 
 def test_statistics_never_mix_problems(mixed):
