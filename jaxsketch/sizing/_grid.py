@@ -39,18 +39,16 @@ class SizeGrid:
             raise ValueError(f"With d = {dim} there is no smaller size to search for.")
         if shapes.observed is None and has_same_rounds(env):
             raise ValueError("Every seed meets the same rounds here, so none can confirm a size.")
-        sized, others = [], []
-        for point in grid.cross(grid.read_entries(policies, wrap), axes, dim):
-            is_sized = point.takes("sketch_size") and "sketch_size" not in point.arguments
-            (sized if is_sized else others).append(point)
+        points = list(grid.cross(grid.read_entries(policies, wrap), axes, dim))
+        sized = [p for p in points if p.takes("sketch_size") and "sketch_size" not in p.arguments]
         if not sized:
             raise ValueError("No policy here takes a sketch_size, so there is none to search for.")
         resolve = functools.partial(grid.resolve, dim=dim, bounds=known)
         self.sketches: dict[str, dict[int, grid.Config]] = {}
-        sized, _ = grid.unique([_at(point, None) for point in sized])
-        for label, point in zip(labels.labels(sized), sized, strict=True):
+        bare, _ = grid.unique([_at(point, None) for point in sized])
+        for label, point in zip(labels.labels(bare), bare, strict=True):
             self.sketches[label] = _at_each_size(label, point, dim, resolve)
-        self.others, _ = grid.unique([resolve(point) for point in others])
+        self.others, _ = grid.unique([resolve(point) for point in points if point not in sized])
         if not any(map(is_exact, self.others)):
             warnings.warn(f"No policy is exact, so {_REFERENCE} is the reference.", stacklevel=4)
             (reference,) = grid.read_entries(_REFERENCE, wrap)

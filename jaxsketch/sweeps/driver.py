@@ -164,7 +164,10 @@ def run(
     horizon: int | None,
     options: Options,
 ) -> xr.Dataset:
-    """Play every configuration on every seed. Whatever is refused leaves the folder untouched."""
+    """Play every configuration on every seed. Whatever is refused leaves the folder untouched.
+
+    Each of `configs` has a row in the results, although equal ones are played only once.
+    """
     with off_the_devices(options.executor), open_workers(options.executor) as workers:
         horizon = check_horizon(env, horizon)
         sweep = _Sweep(configs, env, read_seeds(seeds), horizon, options, workers)
@@ -257,7 +260,8 @@ class _Sweep:
             store.record_plan(job, chunks)
         chunks = [chunk for chunk in chunks if not runs.isdisjoint(chunk.runs)]
         dispatcher = Dispatcher(job, chunks, self.workers, self.machine, self.spare, store)
-        rounds = int(wanted.sum()) * job.horizon
+        distinct = {config.id: row for row, config in enumerate(job.configs)}
+        rounds = int(wanted[list(distinct.values())].sum()) * job.horizon
         finished = dispatcher.finish(lambda share: self.progress(round(share * rounds), rounds))
         dataset = results.gather(job, finished)
         dataset.attrs = {**(options.attrs or {}), **dataset.attrs, "device": self.machine.device}

@@ -5,7 +5,6 @@ One environment is a list of one problem, whose results lose the dimension `prob
 
 import contextlib
 import dataclasses
-import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -67,7 +66,7 @@ def check(
             if folder:
                 own = dataclasses.replace(own, out=folder.place(problem, env), results_file=False)
             if thorough or folder:
-                driver.check(grid.unique(configs)[0], env, seeds, rounds, own)
+                driver.check(configs, env, seeds, rounds, own)
             return Task(problem, configs, resolve_horizon(env, rounds), size_in_bytes(env), own)
 
     tasks = [task(problem) for problem in shared_grid.problems]
@@ -83,18 +82,19 @@ def run(
     found, progress = shared_grid.found, driver.TotalProgress(options.progress)
     # The run of a problem checks it again, which is soon enough if it is the only one.
     tasks, points, folder = check(shared_grid, seeds, horizon, options, len(found.problems) > 1)
-    rounds = [len(grid.unique(task.configs)[0]) * len(seeds) * task.horizon for task in tasks]
+    rounds = [len({c.id for c in task.configs}) * len(seeds) * task.horizon for task in tasks]
+    names = labels.labels(list(points.values())) if found.several else []
     parts: dict[str, xr.Dataset] = {}
     with folder.open() if folder else contextlib.nullcontext():
         for place, task in enumerate(tasks):
-            configs, rows = grid.unique([task.configs[i] for i in points])
+            configs = [task.configs[i] for i in points]
             progress.to_come, held = sum(rounds[place + 1 :]), sum(p.nbytes for p in parts.values())
             own = dataclasses.replace(task.options, progress=progress, held=held)
             with found.naming(task.problem):
                 part = driver.run(configs, task.problem.build(), seeds, task.horizon, own)
             if not found.several:
                 return part
-            parts[task.problem.label] = _with_every_row(part, rows, list(points.values()))
+            parts[task.problem.label] = part.assign_coords(label=("config", names))
         results = _problems.join(parts, found.columns())
         parts.clear()
         if folder:
@@ -110,12 +110,3 @@ def _check_size(tasks: Sequence[Task], configs: int, seeds: int, options: driver
     data = sum(task.data_bytes for task in tasks) - sum(built) + max(built, default=0)
     curves = 2 + len(options.asked)
     limits.Size(configs * len(tasks), seeds, len(rounds), curves, data).check(options.memory)
-
-
-def _with_every_row(part: xr.Dataset, rows: Sequence[int], points: list[grid.Config]) -> xr.Dataset:
-    """Repeat the rows of points that came to the same on this problem, and label them all."""
-    if len(rows) > part.sizes["config"]:
-        arguments = json.loads(part.attrs["arguments"])
-        arguments["configs"] = [arguments["configs"][row] for row in rows]
-        part = part.isel(config=list(rows)).assign_attrs(arguments=json.dumps(arguments))
-    return part.assign_coords(config=np.arange(len(rows)), label=("config", labels.labels(points)))

@@ -111,7 +111,8 @@ def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Conf
     given = {axis: _values(axis, axes[axis]) for axis in axes if any(axis in t for t in taken)}
     varied = [axis for axis in axes if axis in given and not grid.is_one_value(axes[axis])]
     policy_axes = {n: v for n, v in axes.items() if n not in given}
-    if constructors := [source for _, source in sources if is_constructor(source)]:
+    constructors: list[Any] = [source for _, source in sources if is_constructor(source)]
+    if constructors:
         grid.check_taken(policy_axes, entries, set().union(*map(grid.parameters, constructors)))
     shared = _shared_axes(list(given), entries)
     limits.check_count(sum(math.prod(len(given[axis]) for axis in own) for own in taken))

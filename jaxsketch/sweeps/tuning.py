@@ -284,12 +284,11 @@ def play_searches(
     )
 
     def play(batch: list[grid.Config], seeds: Sequence[int]) -> list[xr.Dataset]:
-        configs, places = grid.unique(batch)
         with warnings.catch_warnings():
             if any(search.scores for search in searches):  # The first batch gave the warnings.
                 warnings.simplefilter("ignore", UserWarning)
-            found = driver.run(configs, env, seeds, horizon, options)
-        return [found.isel(config=place) for place in places]
+            found = driver.run(batch, env, seeds, horizon, options)
+        return [found.isel(config=place) for place in range(len(batch))]
 
     run_searches(searches, play, seeds, further_seeds, limit)
 
