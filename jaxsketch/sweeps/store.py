@@ -78,7 +78,8 @@ class Store:
         names: dict[str, dict[str, None]] = {}  # Of the policies that each warning is about.
         for group in job.groups.values():
             for key, config in [(k, job.configs[row]) for k in group.values for row in job.rows[k]]:
-                self._lineages[key] = identity.lineage(config)
+                # Runs that another backend stored are not outdated, though they are not reused.
+                self._lineages[key] = identity.lineage(config) + (job.backend or "")
                 if traces.is_opaque(group.code) or traces.is_opaque(job.env_code.program):
                     warning = _OPAQUE
                 elif self._was_upgraded:

@@ -66,6 +66,7 @@ def test_a_derivative_of_a_program_that_was_traced_already_takes_the_jax_form():
     np.testing.assert_allclose(jax.grad(width)(3.0), -0.5 * 4.0**-1.5, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error:This release of jaxsketch has corrected")
 def test_a_sweep_records_its_backend_and_reuses_no_runs_of_another(tmp_path):
     def run(**options):
         found = js.sweep(["oful", "uniform"], ENV, 4, 16, out=tmp_path, **options)
