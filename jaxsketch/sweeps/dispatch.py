@@ -10,7 +10,7 @@ import contextlib
 import functools
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 from jaxsketch._core._checks import TooLargeError
@@ -77,7 +77,7 @@ class Dispatcher:
         held = max((size * costs[id_].on_host for id_, size in sizes), default=1)
         self._in_all = max(1, spare // held)  # This process holds a checkpoint of each.
 
-    def finish(self, progress: Callable[[float], None]) -> Iterator[tuple[Chunk, Checkpoint]]:
+    def finish(self, progress: Callable[[float], None]) -> Generator[tuple[Chunk, Checkpoint]]:
         """Yield each chunk as it ends, or as it is found finished in the store.
 
         `progress` is called with the share of all the rounds that has been played.

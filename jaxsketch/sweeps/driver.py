@@ -263,7 +263,8 @@ class _Sweep:
         distinct = {config.id: row for row, config in enumerate(job.configs)}
         rounds = int(wanted[list(distinct.values())].sum()) * job.horizon
         finished = dispatcher.finish(lambda share: self.progress(round(share * rounds), rounds))
-        dataset = results.gather(job, finished)
+        with contextlib.closing(finished):  # That cancels the slices that are left.
+            dataset = results.gather(job, finished)
         dataset.attrs = {**(options.attrs or {}), **dataset.attrs, "device": self.machine.device}
         self.progress.finished += rounds
         return dataset
