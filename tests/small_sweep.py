@@ -41,6 +41,16 @@ def run_in_slices(out, started):
     run(out=out)
 
 
+def groups_of(policies, env, wrap=(), **axes):
+    from jaxsketch.sweeps import driver, footprints, groups, identity
+
+    configs = driver.configure(policies, env, axes, wrap, None)
+    found, _ = groups.group(
+        configs, env, {}, 1, identity.rounds_of(env), footprints.Footprint.of(env)
+    )
+    return list(found.values())
+
+
 def devices_used():
     from jaxsketch.sweeps import compiling
 

@@ -1,19 +1,18 @@
 """Grouping the configurations that one compiled program can run together."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 
 from jaxsketch._core._digest import digest
-from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._kernels import library
 from jaxsketch._simulation._records import Asked
 from jaxsketch.envs.base import Environment
-from jaxsketch.policies.adapter import adapt
 from jaxsketch.simulation import first_state, offered_diagnostics
 from jaxsketch.sweeps import identity, program, traces
+from jaxsketch.sweeps.footprints import Footprint
 from jaxsketch.sweeps.grid import Config
 
 # What Python raises when it is given a tracer in place of a number.
@@ -28,18 +27,15 @@ class Group:
         id: identifies the program together with the environment.
         code: identifies the program alone.
         spec: what is compiled.
-        state_bytes: the size of one run's state.
-        skips_zeros: whether a round of sparse arms costs the same at any d.
-        configs: the configurations, by their keys. Those that must give the same results have the
-            same key in every sweep, and are run once.
+        footprint: what one run costs in memory.
+        values: the traced arguments of each of its configurations, by key.
     """
 
     id: str
     code: str
     spec: program.Spec
-    state_bytes: int
-    skips_zeros: bool
-    configs: dict[str, list[Config]] = dataclasses.field(default_factory=dict)
+    footprint: Footprint
+    values: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -50,19 +46,27 @@ def group(
     configs: Sequence[Config],
     env: Environment,
     diagnostics: Asked,
-    horizon: int = 1,
-    env_code: identity.EnvironmentCode | None = None,
-) -> list[Group]:
-    """Group configurations. Floats are traced, and so are sketch sizes that have a capacity."""
-    env_code = env_code or identity.rounds_of(env)
+    horizon: int,
+    env_code: identity.EnvironmentCode,
+    footprint: Footprint,
+) -> tuple[dict[str, Group], dict[str, list[int]]]:
+    """Group configurations. Floats are traced, and so are sketch sizes that have a capacity.
+
+    Configurations that must give the same results have the same key in every sweep, and run once.
+
+    Returns:
+        The groups by their ids, and for each key, the places in `configs` that it stands for.
+    """
     alike: dict[Any, list[Config]] = {}
     for config in configs:
         traced = _traceable(config)
         alike.setdefault((traced, config.id_without(traced)), []).append(config)
 
     # Whoever chooses a backend wants its times, so runs that were stored by another are not used.
-    backend = [library.chosen()] if library.chosen() else []
+    setting = (env_code.id, *filter(None, [library.chosen()]))
     groups: dict[str, Group] = {}
+    rows: dict[str, list[int]] = {}
+    places = {config: row for row, config in enumerate(configs)}
     offered = {name for name, function in diagnostics.items() if function}
     for (traced, _), members in alike.items():
         spec = program.Spec(members[0], traced, diagnostics, None)
@@ -72,21 +76,22 @@ def group(
             kept = {name: own for name, own in diagnostics.items() if own or name in names}
             fixed = None if spec.is_built_in or _takes_any_horizon(members[0], env) else horizon
             spec = spec._replace(diagnostics=kept, horizon=fixed)
-            for own, code, batch in _programs(spec, members, env):
-                id_ = digest((code, env_code.id, *backend))
-                if id_ not in groups:
-                    groups[id_] = Group(id_, code, own, *measure(own.template, env, horizon))
-                for config in batch:
-                    values = [config.get(name) for name in own.traced]
-                    known = identity.built_in_id(config) if own.is_built_in else (code, values)
-                    key = digest((known, env_code.id, *backend))
-                    groups[id_].configs.setdefault(key, []).append(config)
+            for config, (own, code) in zip(members, _programs(spec, members, env), strict=True):
+                if (id_ := digest((code, *setting))) not in groups:
+                    cost = footprint.with_policy(own.template, env, horizon)
+                    groups[id_] = Group(id_, code, own, cost)
+                values = {name: config.get(name) for name in own.traced}
+                traced_id = code, list(values.values())
+                known = identity.built_in_id(config) if own.is_built_in else traced_id
+                key = digest((known, *setting))
+                groups[id_].values.setdefault(key, values)
+                rows.setdefault(key, []).append(places[config])
     if unknown := [name for name in diagnostics if name not in offered]:
         raise ValueError(
             f"No policy here has the diagnostic {unknown[0]!r}; there are: "
             f"{', '.join(sorted(offered))}."
         )
-    return list(groups.values())
+    return groups, rows
 
 
 def code_of(spec: program.Spec, env: Environment) -> str:
@@ -96,41 +101,21 @@ def code_of(spec: program.Spec, env: Environment) -> str:
     return program.trace_id(spec, env)
 
 
-def measure(config: Config, env: Environment, horizon: int) -> tuple[int, bool]:
-    """The bytes of a run's state, and whether its rounds skip the zeros of sparse arms."""
-    found = []
-
-    def trace() -> None:
-        policy, state = config.build(), _first_state(config, env, horizon)
-        skips_zeros = adapt(policy).takes_sparse_arms and adapt(policy).skips_zeros(state)
-        found.append((size_in_bytes(jax.eval_shape(lambda: state)), skips_zeros))
-
-    jax.eval_shape(trace)
-    return found[0]
-
-
 def _programs(
     spec: program.Spec, members: Sequence[Config], env: Environment
-) -> Iterator[tuple[program.Spec, str, Sequence[Config]]]:
-    """Yield one program for all members, or one each if their constructor branches on a float."""
+) -> list[tuple[program.Spec, str]]:
+    """Each member's program and its code. They share one, unless they branch on a float."""
     try:
-        code = code_of(spec, env)
+        return [(spec, code_of(spec, env))] * len(members)
     except _NEEDS_A_NUMBER:
-        for member in members:
-            alone = spec._replace(template=member, traced=())
-            yield alone, code_of(alone, env), [member]
-    else:
-        yield spec, code, members
-
-
-def _first_state(config: Config, env: Environment, horizon: Any) -> Any:
-    return first_state(jax.random.key(0), config.build(), env, horizon)
+        specs = [spec._replace(template=member, traced=()) for member in members]
+        return [(alone, code_of(alone, env)) for alone in specs]
 
 
 def _takes_any_horizon(config: Config, env: Environment) -> bool:
     """A user's `init` may size an array by the horizon. Then each horizon is compiled apart."""
     try:
-        jax.eval_shape(lambda horizon: _first_state(config, env, horizon), 1)
+        jax.eval_shape(lambda t: first_state(jax.random.key(0), config.build(), env, t), 1)
     except _NEEDS_A_NUMBER:
         return False
     return True
