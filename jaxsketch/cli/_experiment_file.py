@@ -1,4 +1,7 @@
-"""Reads and writes experiment files, which hold the flags of `jaxsketch run` as TOML keys."""
+"""Reads and writes experiment files, which hold the flags of `jaxsketch run` as TOML keys.
+
+A key is the name of its click parameter, and is written with dashes in place of underscores.
+"""
 
 import difflib
 import functools
@@ -6,7 +9,6 @@ import importlib.util
 import os
 import re
 import tomllib
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,31 +19,12 @@ from click.core import ParameterSource
 
 from jaxsketch._migrations.experiments import decode_escapes
 from jaxsketch._version import __version__
-from jaxsketch.cli import _options
+from jaxsketch.cli import _options, _text
 from jaxsketch.cli._own_code import CodeName
 
 NAME = "experiment.toml"
 FORMAT_VERSION = 1
-_VERSION = "format_version"
 _EXCLUSIVE = {"data": "env", "env": "data"}  # A flag for either replaces the file's other key.
-
-Move = Callable[[str], str]  # Rewrites a relative path so that it counts from another folder.
-
-_ONLY_FLAGS = ("config", "allow_code")  # No file can set these.
-
-flags = _options.together(
-    click.option(
-        "--config",
-        type=click.Path(dir_okay=False, path_type=Path),
-        metavar="FILE",
-        help="An experiment file, with flags as TOML keys. Flags beside it override it.",
-    ),
-    click.option(
-        "--allow-code",
-        is_flag=True,
-        help="Run the code that the experiment file names. Otherwise it can name only built-ins.",
-    ),
-)
 
 
 class Command(click.Command):
@@ -59,51 +42,41 @@ class Command(click.Command):
         return super().invoke(ctx)
 
 
-def _keys(ctx: click.Context) -> dict[str, click.Parameter]:
-    """Return the parameters by key: a flag's long name, or an argument's name in the usage line."""
-
-    def key(param: click.Parameter) -> str:
-        if isinstance(param, click.Argument):
-            return param.human_readable_name.strip("[]").lower()
-        return max(param.opts, key=len).lstrip("-")
-
-    return {key(p): p for p in ctx.command.params if p.expose_value and p.name not in _ONLY_FLAGS}
+def _parameters(ctx: click.Context) -> dict[str, Any]:
+    """Return the parameters that a file can set, by name."""
+    return {str(p.name): p for p in ctx.command.params if p.name not in ("config", "allow_code")}
 
 
 def _given_as_flags(ctx: click.Context) -> dict[str, Any]:
-    """Return the values that were given on the command line, by key."""
-    return {
-        key: ctx.params[str(param.name)]
-        for key, param in _keys(ctx).items()
-        if ctx.get_parameter_source(str(param.name)) is ParameterSource.COMMANDLINE
-    }
+    source, typed = ctx.get_parameter_source, ParameterSource.COMMANDLINE
+    return {name: ctx.params[name] for name in _parameters(ctx) if source(name) is typed}
 
 
 def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
     """Return the file's values for the command's parameters, but for those that flags replace."""
-    params, flagged = _keys(ctx), _given_as_flags(ctx)
+    params, flagged = _parameters(ctx), _given_as_flags(ctx)
     move = functools.partial(_from_folder, path.parent)
-    values: dict[str, Any] = {"import-from": Path(move("."))}
-    for key, value in _checked_keys(_load(path), params).items():
+    values: dict[str, Any] = {"import_from": Path(move("."))}
+    for name, value in _checked_keys(_load(path), params).items():
         try:
-            values[key] = _moved(params[key], _parsed(ctx, params[key], value), move)
+            values[name] = _moved(params[name], _parsed(ctx, params[name], value), move)
         except click.BadParameter as error:
-            raise ValueError(f"{key}: {error.message}") from None
+            raise ValueError(f"{name.replace('_', '-')}: {error.message}") from None
     # An axis is overridden by name, whether a flag of its own gives it or `--set` does.
-    axes = [name.replace("_", "-") for name, _ in flagged.get("set", ())]
-    replaced = {*flagged, *axes, *map(_EXCLUSIVE.get, flagged)}
-    kept = [pair for pair in values.get("set", ()) if pair[0].replace("_", "-") not in replaced]
-    values = {key: value for key, value in values.items() if key not in replaced}
-    values["set"] = (*kept, *flagged.get("set", ()))
-    folder = values.get("import-from")
+    axes = flagged.get("set", ())
+    replaced = {*flagged, *dict(axes), *map(_EXCLUSIVE.get, flagged)}
+    kept = [pair for pair in values.get("set", ()) if pair[0] not in replaced]
+    values = {name: value for name, value in values.items() if name not in replaced}
+    values["set"] = (*kept, *axes)
+    folder = values.get("import_from")
     if not allow_code:
         _refuse_code(values)
-        values.pop("import-from", None)  # A file there could stand in for any library.
+        values.pop("import_from", None)  # A file there could stand in for any library.
     if "policy" in flagged and folder:
         values["policy"] = [_locate_module(spec, folder) for spec in flagged["policy"]]
     if "env" in flagged and folder:
         values["env"] = _locate_module(flagged["env"], folder)
-    return {str(params[key].name): value for key, value in values.items()}
+    return values
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -122,6 +95,72 @@ def _load(path: Path) -> dict[str, Any]:
             'Lines look like seeds = 20, tune = true or policy = ["oful", "soful"]. '
             "A path with a backslash goes in single quotes."
         ) from None
+
+
+def _checked_keys(document: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
+    """Check the format's version and the keys, and return the values by parameter."""
+    if not document:
+        raise ValueError("it has no keys.")
+    found = {key.replace("-", "_"): value for key, value in document.items()}
+    version = found.pop("format_version", FORMAT_VERSION)
+    if type(version) is not int or version < 1:
+        raise ValueError(f"format_version must be {FORMAT_VERSION}, got {version!r}.")
+    if version > FORMAT_VERSION:
+        raise ValueError("it was written for a newer jaxsketch. Upgrade to use it.")
+    if "allow_code" in found:
+        raise ValueError("a file cannot allow its own code. Give --allow-code as a flag.")
+    for key, value in document.items():
+        name = key.replace("-", "_")
+        if name != key and name in document:
+            raise ValueError(f"{key!r} and {name!r} are the same key. Give one of them.")
+        if name in found and name not in params:
+            known = [*(name.replace("_", "-") for name in params), "format_version"]
+            near = difflib.get_close_matches(key.lower(), known, 1)
+            hint = f"Did you mean {near[0]!r}?" if near else "The keys are the flags of --help."
+            if isinstance(value, dict):
+                hint += " Keys stand at the top of the file, and not in a table."
+            else:
+                hint += " An argument that has no flag goes under [set]."
+            raise ValueError(f"there is no key {key!r}. {hint}")
+    return found
+
+
+def _parsed(ctx: click.Context, param: Any, value: Any) -> Any:
+    """Parse a value as its flag would. It is first turned into text, so that 2.5 is no integer."""
+    if isinstance(param.type, _options.Setting) and isinstance(value, dict):
+        return tuple((name.replace("-", "_"), _axis(name, own)) for name, own in value.items())
+    if getattr(param, "is_flag", False):
+        if not isinstance(value, bool):
+            raise click.BadParameter(f"give true or false, not {value!r}.")
+        return value if value or param.secondary_opts else param.process_value(ctx, None)
+    texts: list[Any] = [_as_text(item) for item in (value if isinstance(value, list) else [value])]
+    if texts and isinstance(value, list) and isinstance(param.type, _options.Values):
+        texts = [texts]  # The list is one use of the flag.
+    if param.multiple:
+        return param.process_value(ctx, texts)
+    if len(texts) != 1:
+        raise click.BadParameter("give one value, not a list." if texts else "the list is empty.")
+    return param.process_value(ctx, texts[0])
+
+
+def _as_text(value: Any) -> str:
+    if type(value) not in (str, int, float):
+        shown = "a table" if isinstance(value, dict) else str(value).lower()
+        raise click.BadParameter(f"give a number, or text in quotes, not {shown}.")
+    return str(value)
+
+
+def _axis(name: str, values: Any) -> list[Any]:
+    """Read an axis under [set], whose values keep their types. The text "none" means None."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(read, value))
+        if type(value) not in (str, int, float, bool):
+            raise click.BadParameter(f"{name} takes numbers, text, true, false, or lists of them.")
+        return None if value == "none" else value
+
+    return [read(value) for value in (values if isinstance(values, list) else [values])]
 
 
 def _named_code(values: dict[str, Any]) -> list[str]:
@@ -154,79 +193,11 @@ def _locate_module(text: str, folder: Path) -> str:
     return str(spec._replace(place=str(file))) if spec.place and file.is_file() else text
 
 
-def _checked_keys(document: dict[str, Any], params: dict[str, click.Parameter]) -> dict[str, Any]:
-    """Check the format's version and the keys, and spell each key with dashes."""
-    if not document:
-        raise ValueError("it has no keys.")
-    found = {key.replace("_", "-"): value for key, value in document.items()}
-    version = found.pop(_VERSION.replace("_", "-"), FORMAT_VERSION)
-    if type(version) is not int or version < 1:
-        raise ValueError(f"{_VERSION} must be {FORMAT_VERSION}, got {version!r}.")
-    if version > FORMAT_VERSION:
-        raise ValueError("it was written for a newer jaxsketch. Upgrade to use it.")
-    for written in document:
-        key = written.replace("_", "-")
-        if key != written and key in document:
-            raise ValueError(f"{key!r} and {written!r} are the same key. Give one of them.")
-        if key == "allow-code":
-            raise ValueError("a file cannot allow its own code. Give --allow-code as a flag.")
-        if key in found and key not in params:
-            near = difflib.get_close_matches(key.lower(), [*params, _VERSION], 1)
-            hint = f"Did you mean {near[0]!r}?" if near else "The keys are the flags of --help."
-            if isinstance(found[key], dict):
-                hint += " Keys stand at the top of the file, and not in a table."
-            else:
-                hint += " An argument that has no flag goes under [set]."
-            raise ValueError(f"there is no key {written!r}. {hint}")
-    return found
-
-
-def _parsed(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
-    """Parse a value as its flag would. It is first turned into text, so that 2.5 is no integer."""
-    items = value if isinstance(value, list) else [value]
-    if isinstance(param.type, _options.Setting) and isinstance(value, dict):
-        return tuple((name.replace("-", "_"), _axis(name, own)) for name, own in value.items())
-    if getattr(param, "is_flag", False):
-        if not isinstance(value, bool):
-            raise click.BadParameter(f"give true or false, not {value!r}.")
-        return value if value or param.secondary_opts else param.process_value(ctx, None)
-    texts: Any = [_text(item) for item in items]
-    if not (texts or param.multiple):
-        raise click.BadParameter("the list is empty.")
-    if isinstance(param.type, _options.Values) and isinstance(value, list):
-        texts = texts if isinstance(param.type, _options.Setting) else [texts] * bool(texts)
-    if not param.multiple and len(texts) > 1:
-        raise click.BadParameter("give one value, not a list.")
-    return param.process_value(ctx, tuple(texts) if param.multiple else texts[0])
-
-
-def _text(value: Any) -> str:
-    if type(value) not in (str, int, float):
-        shown = "a table" if isinstance(value, dict) else str(value).lower()
-        raise click.BadParameter(f"give a number, or text in quotes, not {shown}.")
-    return str(value)
-
-
-def _axis(name: str, values: Any) -> list[Any]:
-    """Read an axis under [set], whose values keep their types. The text "none" means None."""
-
-    def read(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(map(read, value))
-        if type(value) not in (str, int, float, bool):
-            raise click.BadParameter(f"{name} takes numbers, text, true, false, or lists of them.")
-        return None if value == "none" else value
-
-    return [read(value) for value in (values if isinstance(values, list) else [values])]
-
-
-def _moved(param: click.Parameter, value: Any, move: Move) -> Any:
+def _moved(param: click.Parameter, value: Any, move: Callable[[str], str]) -> Any:
     """Apply `move` to each path in a parameter's value."""
-    if isinstance(value, list | tuple) and isinstance(param.type, click.Path | _options.HasPaths):
-        return type(value)(_moved(param, item, move) for item in value)
     if isinstance(param.type, click.Path):
-        return type(value)(move(os.fspath(value)))
-    return param.type.moved(value, move) if isinstance(param.type, _options.HasPaths) else value
+        return Path(move(os.fspath(value)))
+    return param.type.moved(value, move) if hasattr(param.type, "moved") else value
 
 
 def _from_folder(folder: Path, path: str) -> str:
@@ -246,46 +217,38 @@ def _to_folder(folder: Path, path: str) -> str:
     return Path(os.path.relpath(target, start)).as_posix()
 
 
-def _contents(ctx: click.Context, folder: Path) -> str:
-    """Return the text of a file in `folder` that repeats the running command."""
-    move = functools.partial(_to_folder, folder)
-    document: dict[str, Any] = {_VERSION: FORMAT_VERSION}
-    params = _keys(ctx)
-    values = {key: ctx.params[str(param.name)] for key, param in params.items()}
-    has_code = bool(_named_code(values))
-    values["import-from"] = (values["import-from"] or Path()) if has_code else None
-    values["out"] = None
-    for key, value in values.items():
-        if value is not None and value != ():
-            document[key] = _as_toml(params[key], _moved(params[key], value, move))
+def write(folder: Path) -> None:
+    """Write the running command's experiment.toml, unless it was run from that very file alone."""
+    from jaxsketch.report._folder import publish
+
+    ctx, move = click.get_current_context(), functools.partial(_to_folder, folder)
+    config, own = ctx.params["config"], folder / NAME
+    if config and own.exists() and own.samefile(config) and not _given_as_flags(ctx):
+        return
+    has_code = bool(_named_code(ctx.params))
+    modules = (ctx.params["import_from"] or Path()) if has_code else None
+    values = ctx.params | {"import_from": modules, "out": None}
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for name, param in _parameters(ctx).items():
+        if (value := values[name]) not in (None, ()):
+            if isinstance(param.type, _options.Setting):
+                value = dict(value)
+            elif isinstance(param.type, _options.Values) and param.multiple:
+                value = [item for items in value for item in items]
+            document[name.replace("_", "-")] = _as_toml(_moved(param, value, move))
     repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
     head = f"# Written by jaxsketch {__version__}. To repeat: {repeat}\n"
     if "scheduler" in document:  # It is only a comment, since a cluster's address does not last.
         head += "# " + tomli_w.dumps({"scheduler": document.pop("scheduler")})
-    return head + tomli_w.dumps({**document, "out": "."})
-
-
-def _as_toml(param: click.Parameter, value: Any) -> Any:
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        return "none" if value is None else value.as_posix() if isinstance(value, Path) else value
-
-    if isinstance(param.type, _options.Setting):
-        return {name: plain(values) for name, values in value}
-    if isinstance(param.type, _options.Values) and param.multiple:
-        return [plain(item) for items in value for item in items]
-    return plain(value)
-
-
-def write(ctx: click.Context, folder: Path) -> None:
-    """Write experiment.toml, unless the command was run from that very file with no other flag."""
-    from jaxsketch.report._folder import publish
-
-    config, own = ctx.params["config"], folder / NAME
-    if config and own.exists() and own.samefile(config) and not _given_as_flags(ctx):
-        return
     try:
-        publish(folder, {NAME: _contents(ctx, folder)})
+        publish(folder, {NAME: head + tomli_w.dumps({**document, "out": "."})})
     except UnicodeEncodeError:
-        warnings.warn(f"{NAME} is not written, since a path in it is not UTF-8.", stacklevel=1)
+        _text.note(f"{NAME} is not written, since a path in it is not UTF-8.")
+
+
+def _as_toml(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_toml(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml(item) for item in value]
+    return "none" if value is None else value.as_posix() if isinstance(value, Path) else value

@@ -1,9 +1,10 @@
 """Flags that several commands share, and the values that they take."""
 
+import functools
 import inspect
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +44,16 @@ class Values(click.ParamType):
         return [self._read(part) for part in parts]
 
 
-class Setting(Values):
+class Setting(click.ParamType):
     """An argument's name and its values, as NAME=V1,V2."""
+
+    name = "NAME=V1,V2"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         name, equals, values = value.partition("=")
         if not (name and equals):
-            self.fail(f"{value!r} is not of the form NAME=V1,V2.", param, ctx)
-        return name.strip().replace("-", "_"), super().convert(values, param, ctx)
+            self.fail(f"{value!r} is not of the form {self.name}.", param, ctx)
+        return name.strip().replace("-", "_"), Values().convert(values, param, ctx)
 
 
 class Each(Values):
@@ -68,18 +71,14 @@ class Each(Values):
 INTS, FLOATS, WORDS = Each(click.INT), Each(click.FLOAT), Each(click.STRING)
 
 
-class HasPaths(click.ParamType):
-    """Text that may name a file. An experiment file counts such paths from its own folder."""
+# A type with a method `moved` may name a file. An experiment file counts such paths from its own
+# folder, so `moved` applies a function to each path in a value.
+
+
+class FileOr(click.ParamType):
+    """A file, or a word that matches a pattern."""
 
     name = "text"
-
-    def moved(self, value: str, move: Callable[[str], str]) -> str:
-        """Apply `move` to the path in the value, if it has one."""
-        raise NotImplementedError
-
-
-class FileOr(HasPaths):
-    """A file, or a word that matches a pattern."""
 
     def __init__(self, words: str) -> None:
         self._is_word = re.compile(words).fullmatch
@@ -91,10 +90,14 @@ class FileOr(HasPaths):
         return f"./{path}" if self._is_word(path) else path
 
 
-class Code(HasPaths):
+class Code(click.ParamType):
     """The name of the user's code, as module:function or file.py:function."""
 
-    def moved(self, value: str, move: Callable[[str], str]) -> str:
+    name = "text"
+
+    def moved(self, value: Any, move: Callable[[str], str]) -> Any:
+        if isinstance(value, list):
+            return [self.moved(item, move) for item in value]
         spec = CodeName.of(value)
         if not spec.is_file:
             return value
@@ -106,14 +109,26 @@ class Codes(Values, Code):
     """A list of built-in names and names of the user's code."""
 
 
-def axes(flags: dict[str, Any], settings: tuple[tuple[str, list[Any]], ...]) -> dict[str, Any]:
-    """Merge the axes that have flags of their own with those of `--set`."""
-    found = {name: values for name, values in flags.items() if values is not None}
-    for name, values in settings:
+def take(flags: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove these names from `flags`, and return those of them that were given."""
+    return {name: value for name in names if (value := flags.pop(name, None)) is not None}
+
+
+def take_axes(flags: dict[str, Any], more: Iterable[tuple[str, Any]] = ()) -> dict[str, Any]:
+    """Remove from `flags` the axes that have flags of their own and those of `--set`."""
+    found = take(flags, "sketch_size", "block", "ridge", "beta")
+    for name, values in (*flags.pop("set"), *more):
         if name in found:
             raise ValueError(f"{name} is set twice. Give all its values at once, as in 1,2.")
         found[name] = values
     return found
+
+
+def refuse_others(given: Iterable[str], allowed: Container[str], what: str) -> None:
+    for name in given:
+        if name not in allowed:
+            flag = name.removeprefix("num_").replace("_", "-")
+            raise ValueError(f"--{flag} does not apply to {what}.")
 
 
 def refuse_own_arguments(axes: dict[str, Any], function: Callable[..., Any]) -> None:
@@ -140,8 +155,38 @@ def policy(default: str) -> Callable[..., Any]:
     )
 
 
-def named_values(*names: str, help: str) -> Callable[..., Any]:
-    return click.option(*names, type=Setting(), multiple=True, metavar="NAME=V1,V2", help=help)
+def named_values(flag: str, help: str) -> Callable[..., Any]:
+    return click.option(flag, type=Setting(), multiple=True, help=help)
+
+
+def axes(sizes: str, others: str, betas: str = "") -> Callable[..., Any]:
+    """The flags that `take_axes` reads, given their help. --ridge and --beta need `betas`."""
+    ridge = click.option("--ridge", type=Values(), help="Values of the regulariser: 0.1,1.")
+    return together(
+        click.option("--sketch-size", type=Values(), help=sizes),
+        click.option("--block", type=Values(), help="Rows between two shrinks: 1,16,size."),
+        *((ridge, click.option("--beta", type=Values(), help=betas)) if betas else ()),
+        named_values("--set", others),
+    )
+
+
+def column(flag: str, help: str) -> Callable[..., Any]:
+    return click.option(flag, metavar="COLUMN", help=help)
+
+
+def switch(flag: str, help: str) -> Callable[..., Any]:
+    """A flag that takes no value, and is None if it is not given."""
+    return click.option(flag, is_flag=True, default=None, help=help)
+
+
+def out(default: str) -> Callable[..., Any]:
+    return click.option("--out", type=FOLDER, metavar="DIR", help=f"[default: {default}]")
+
+
+def data(holds: str) -> Callable[..., Any]:
+    folder = click.Path(exists=True, file_okay=False, path_type=Path)
+    help = f"Holds {holds}, gzipped or not.  [default: from OpenML]"
+    return click.option("--data", type=folder, metavar="DIR", help=help)
 
 
 figures = click.option(
@@ -149,7 +194,6 @@ figures = click.option(
     is_flag=True,
     help="Also write PDFs of time, memory, their frontiers and diagnostics, and a table of times.",
 )
-block = click.option("--block", type=Values(), help="Rows between two shrinks: 1,16,size.")
 placement = together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option("--memory", metavar="SIZE", help="The most that running chunks may use: 2GB."),
@@ -165,24 +209,11 @@ keep = click.option(
     metavar="SHARE",
     help="The share of the exact policy's gain that a sketch must keep.  [default: 0.95]",
 )
+_columns = functools.partial(click.option, type=Values(str), multiple=True, metavar="COLUMNS")
 columns = together(
-    click.option(
-        "--drop", type=Values(str), multiple=True, metavar="COLUMNS", help="Leave these out."
-    ),
-    click.option(
-        "--categorical",
-        type=Values(str),
-        multiple=True,
-        metavar="COLUMNS",
-        help="These are categories.",
-    ),
-    click.option(
-        "--feature",
-        type=Values(str),
-        multiple=True,
-        metavar="COLUMNS",
-        help="Keep these as they are, though they look like ids or times, or have rare values.",
-    ),
+    _columns("--drop", help="Leave these out."),
+    _columns("--categorical", help="These are categories."),
+    _columns("--feature", help="Keep these as they are, even ids, times and rare values."),
 )
 
 

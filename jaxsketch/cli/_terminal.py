@@ -4,20 +4,19 @@ import contextlib
 import gc
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-from rich import box, progress
+from rich import box, markup, progress
 from rich.console import Console
 from rich.table import Column
 from rich.table import Table as RichTable
 from rich.text import Text
 
 from jaxsketch.cli import _cache
-from jaxsketch.cli._text import printable, say, show, without_folders
+from jaxsketch.cli._text import printable, say, show
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,16 +26,17 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LINES = 10
 
 
-def set_up(scheduler: str | None = None, backend: str | None = None) -> "Notes":
-    """Prepare JAX for the running command, and print its warnings as notes until it ends."""
+def set_up(scheduler: str | None = None, backend: str | None = None) -> None:
+    """Prepare JAX for the running command."""
+    import jax
+
     from jaxsketch._kernels import library
 
-    leave_devices_to(scheduler)
+    if scheduler is not None:  # A worker on this host needs the GPU's memory.
+        jax.config.update("jax_platforms", "cpu")
     keep_compilations()
-    context = click.get_current_context()
-    context.with_resource(library.using(backend))
+    click.get_current_context().with_resource(library.using(backend))
     say(library.describe())
-    return context.with_resource(plain_warnings())
 
 
 def keep_compilations() -> None:
@@ -57,47 +57,14 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def leave_devices_to(scheduler: str | None) -> None:
-    """Keep a cluster's client on the CPU, since a worker on this host needs the GPU's memory."""
-    if scheduler is not None:
-        import jax
-
-        jax.config.update("jax_platforms", "cpu")
-
-
-class Notes(list[str]):
-    """The notes printed so far. Each is printed once, and kept for the report."""
-
-    def tell(self, *notes: str) -> None:
-        for note in notes:
-            if (kept := without_folders(note)) not in self:
-                self.append(kept)
-                say(f"Note: {note}")
-
-
-@contextlib.contextmanager
-def plain_warnings() -> Iterator[Notes]:
-    """Print warnings as notes, without their place in the source."""
-    notes = Notes()
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: notes.tell(str(message))
-        yield notes
-
-
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Show progress: as a bar on a terminal, and otherwise as a line every ten seconds."""
     console = Console(stderr=True)
     if console.is_terminal:
-        columns = (
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            progress.TimeRemainingColumn(),
-        )
+        columns = *progress.Progress.get_default_columns(), progress.TimeElapsedColumn()
         with progress.Progress(*columns, console=console) as bar:
-            task = bar.add_task(printable(title, sys.stderr), total=None)
+            task = bar.add_task(markup.escape(printable(title, sys.stderr)), total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return
 
@@ -142,24 +109,18 @@ def print_report(
 ) -> None:
     """Write the report, and print each problem's table and answer."""
     from jaxsketch import stats
+    from jaxsketch.report import _size_search
     from jaxsketch.report._table import brief
     from jaxsketch.report._write import write_files
+    from jaxsketch.sizing._record import read_record
 
     answers, paths = write_files(results, folder, keep, [*against, "round"], width, figures)
     for label, own in stats.by_problem(results).items():
         if len(answers) > 1:
             show(f"\nProblem: {label}")
-        _print_search(own, keep)
+        if search := read_record(own, keep):
+            print_table(_size_search.table(search.steps))
         print_table(brief(own))
         show(str(answers[label]))
     show(f"\nPlot:   {paths['regret.png']}\nReport: {paths['report.html']}")
     show("LaTeX:  " + ", ".join(str(p) for p in paths.values() if p.suffix in (".tex", ".pdf")))
-
-
-def _print_search(results: "xr.Dataset", keep: float) -> None:
-    """Print the steps of a search for a size, if these are its results."""
-    from jaxsketch.report._size_search import table
-    from jaxsketch.sizing._record import read_record
-
-    if record := read_record(results, keep):
-        print_table(table(record.steps))

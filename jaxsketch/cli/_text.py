@@ -1,9 +1,12 @@
 """Print text safely on any terminal, and keep the user's folders out of stored text."""
 
+import contextlib
 import os
 import re
 import shlex
 import sys
+import warnings
+from collections.abc import Iterator
 from typing import TextIO
 
 import click
@@ -18,6 +21,8 @@ _PLAIN = {
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != ord("\n")}
 # The folders of an absolute path, which stands alone or after NAME=.
 _FOLDERS = re.compile(r"(?:^|(?<==))(?:(?:~[^/]*|\.\.)?/|[A-Za-z]:\\)(?:.*[/\\])?(?=.)", re.DOTALL)
+
+_notes: list[str] = []
 
 
 def printable(text: str, stream: TextIO) -> str:
@@ -47,10 +52,27 @@ def command_line() -> str:
     return shlex.join(["jaxsketch", *map(cut, sys.argv[1:])])
 
 
-def without_folders(text: str) -> str:
-    """Cut to its last part each full path in `text` that the running command was given."""
-    given = click.get_current_context().params.values()
+def note(*notes: str) -> None:
+    """Print each note, unless the running command has printed it already."""
+    for text in notes:
+        if text not in _notes:
+            _notes.append(text)
+            say(f"Note: {text}")
+
+
+@contextlib.contextmanager
+def taking_notes() -> Iterator[None]:
+    """Begin with no notes, and print each warning as one, without its place in the source."""
+    _notes.clear()
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        yield
+
+
+def notes() -> list[str]:
+    """The notes so far, with each full path that the command was given cut to its last part."""
+    given, found = click.get_current_context().params.values(), list(_notes)
     paths = (os.fspath(value) for value in given if isinstance(value, str | os.PathLike))
     for path in sorted(paths, key=len, reverse=True):
-        text = text.replace(path, _FOLDERS.sub("", path, count=1))
-    return text
+        found = [text.replace(path, _FOLDERS.sub("", path, count=1)) for text in found]
+    return found

@@ -8,36 +8,30 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxsketch.cli import _options, _own_code, _text
-from jaxsketch.cli._options import Values
+from jaxsketch.cli._options import column
 
 if TYPE_CHECKING:
     from jaxsketch.agent import Agent
     from jaxsketch.data import Log
 
-_AXES = ("sketch_size", "block", "ridge", "beta")
-_EVALUATION_FLAGS = ("in_order", "clip", "floor", "confidence", "keep")
 _MARKS = {"ok": "ok", "caution": "CAUTION", "fault": "FAULT"}
-
-
-def _column(flag: str, help: str) -> Any:
-    return click.option(flag, metavar="COLUMN", help=help)
 
 
 @click.command()
 @click.argument("source", metavar="LOG")
-@_column("--action", "The actions that were taken. By name, or position from 1.")
-@_column("--reward", "What they paid.")
-@_column("--cost", "Or what they cost, where less is better.")
+@column("--action", "The actions that were taken. By name, or position from 1.")
+@column("--reward", "What they paid.")
+@column("--cost", "Or what they cost, where less is better.")
 @click.option(
     "--propensity",
     metavar="COLUMN|NUMBER",
     help="The probabilities with which they were taken, or one for all rows: 0.25 or 1/3.",
 )
-@_column("--offered", "Lists of the actions on offer, such as a|b.  [default: all, always]")
-@_column("--timestamp", "Puts the rows in order.  [default: the file's order]")
-@_column("--user", "One user's rows are one sample.  [default: a column such as user_id]")
+@column("--offered", "Lists of the actions on offer, such as a|b.  [default: all, always]")
+@column("--timestamp", "Puts the rows in order.  [default: the file's order]")
+@column("--user", "One user's rows are one sample.  [default: a column such as user_id]")
 @click.option("--rewards", metavar="FILE", help="A table of late rewards, joined by id.")
-@_column("--id", "The decisions' ids, in both files.  [default: a column such as id]")
+@column("--id", "The decisions' ids, in both files.  [default: a column such as id]")
 @click.option(
     "--no-reward", type=float, metavar="NUMBER", help="What a reward that never came is worth."
 )
@@ -48,7 +42,7 @@ def _column(flag: str, help: str) -> Any:
     help="Leave out decisions more recent than this.  [default: found from the rewards]",
 )
 @click.option("--items", metavar="FILE", help="A table of the actions' features, joined by id.")
-@_column("--item-id", "The ids in that table.  [default: one named so, or the first]")
+@column("--item-id", "The ids in that table.  [default: one named so, or the first]")
 @click.option(
     "--policy",
     type=_options.Codes(str),
@@ -61,13 +55,11 @@ def _column(flag: str, help: str) -> Any:
     is_flag=True,
     help="Unless a policy is shown to beat the logger, write no agent and exit with 1.",
 )
-@click.option("--sketch-size", type=Values(), help="Rows, or shares of d: 8,16 or 20%,40%.")
-@_options.block
-@click.option("--ridge", type=Values(), help="Values of the regulariser: 0.1,1.")
-@click.option(
-    "--beta", type=Values(), help="How much to explore: 0,1.  [default: optimists do not]"
+@_options.axes(
+    sizes="Rows, or shares of d: 8,16 or 20%,40%.",
+    others="Any other argument of the policies.",
+    betas="How much to explore: 0,1.  [default: optimists do not]",
 )
-@_options.named_values("--set", "settings", help="Any other argument of the policies.")
 @click.option(
     "--in-order",
     is_flag=True,
@@ -88,7 +80,7 @@ def _column(flag: str, help: str) -> Any:
 @click.option("--confidence", type=float, help="Of the intervals.  [default: 0.95]")
 @_options.keep
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="[default: 0]")
-@click.option("--out", type=_options.FOLDER, metavar="DIR", help="[default: under results/]")
+@_options.out("under results/")
 @click.option(
     "--scale", type=click.Choice(_options.SCALES), default="standard", help="[default: standard]"
 )
@@ -102,7 +94,6 @@ def _column(flag: str, help: str) -> Any:
 def evaluate(
     source: str,
     policy: list[str] | None,
-    settings: tuple[tuple[str, list[Any]], ...],
     require_lift: bool,
     seed: int,
     out: Path | None,
@@ -121,10 +112,10 @@ def evaluate(
     from jaxsketch.cli import _terminal
     from jaxsketch.report import _evaluation
 
-    notes = _terminal.set_up()
-    axes = _options.axes({name: flags.pop(name) for name in _AXES}, settings)
+    _terminal.set_up()
+    axes = _options.take_axes(flags)
     _options.refuse_own_arguments(axes, offline.evaluate)
-    options = {name: value for name in _EVALUATION_FLAGS if (value := flags.pop(name)) is not None}
+    options = _options.take(flags, "in_order", "clip", "floor", "confidence", "keep")
     agents = _agents([spec for spec in policy or () if spec.endswith(".npz")])
     others = [spec for spec in policy or () if not spec.endswith(".npz")]
     if axes and policy and not others:
@@ -136,7 +127,7 @@ def evaluate(
     _text.say(log.describe())
     _check_folder(out := out or _evaluation.default_folder(Path("results"), log))
     if agents:
-        notes.tell(
+        _text.note(
             "A stored agent looks better than it is if it has learnt from this log's rewards."
         )
 
@@ -146,9 +137,9 @@ def evaluate(
             log, policies, agents=agents, key=key, progress=bar, **options, **axes
         )
     checks = {finding.message for finding in found.findings}  # These are printed below.
-    notes.tell(*(str(own.message) for own in caught if str(own.message) not in checks))
+    _text.note(*(str(own.message) for own in caught if str(own.message) not in checks))
     is_rejected, line = require_lift and found.verdict != "better", _text.command_line()
-    run = _evaluation.EvaluationRun(log, found, options, seed, line, list(notes), is_rejected)
+    run = _evaluation.EvaluationRun(log, found, options, seed, line, _text.notes(), is_rejected)
     paths = _evaluation.write(run, out)
 
     _text.show(f"{found.sentence}\n{found.size_sentence}")

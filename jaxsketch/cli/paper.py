@@ -8,12 +8,7 @@ from jaxsketch.cli import _options, _text
 
 
 @click.command()
-@click.option(
-    "--data",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    metavar="DIR",
-    help="Holds bank.arff, satimage.arff and so on, gzipped or not.  [default: from OpenML]",
-)
+@_options.data("bank.arff, satimage.arff and so on")
 @click.option("--seeds", type=click.IntRange(2), help="Runs of each policy.  [default: 100]")
 @click.option(
     "--scale",
@@ -24,7 +19,7 @@ from jaxsketch.cli import _options, _text
 )
 @click.option("--sets", type=_options.Values(str), help="Only these data sets: cmc,spam.")
 @click.option("--quick", is_flag=True, help="A first look: fewer seeds and sizes.")
-@click.option("--out", type=_options.FOLDER, metavar="DIR", help="[default: results/paper]")
+@_options.out("results/paper")
 @_options.placement
 def paper(
     data: Path | None,

@@ -27,9 +27,8 @@ def report(
 ) -> None:
     """Write the report of a finished run again, with its PDF figures and LaTeX table."""
     from jaxsketch._storage._results_file import read_results
-    from jaxsketch.cli._terminal import plain_warnings, print_report
+    from jaxsketch.cli._terminal import print_report
 
     results = read_results(folder / "results.nc")
-    with plain_warnings():
-        keep = keep or results.attrs.get("keep", 0.95)
-        print_report(results, folder, keep, against or (), width, figures)
+    keep = keep or results.attrs.get("keep", 0.95)
+    print_report(results, folder, keep, against or (), width, figures)

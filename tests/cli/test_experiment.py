@@ -20,7 +20,7 @@ def given_to(command, monkeypatch):
     def body(**params):
         seen.update(params)
         if params["out"]:
-            _experiment_file.write(click.get_current_context(), params["out"])
+            _experiment_file.write(params["out"])
 
     def call(line, *more):
         command(f"run {line}", *more)
@@ -74,26 +74,26 @@ def test_paths_count_from_the_file_and_flags_override_it(given_to, tmp_path, mon
     """)
     flags = "--allow-code --seeds 100 --no-tune --set gamma=3 --beta 4"
     found = given_to(f"--config paper/e.toml {flags}")
-    assert (found["source"], found["out"]) == ("data.csv", Path("paper/out"))
+    assert (found["data"], found["out"]) == ("data.csv", Path("paper/out"))
     assert found["policy"] == ["oful", "Ours (m=8)=paper/code/mine.py:make", "module:make"]
     assert found["import_from"] == Path("paper")
     assert (found["sketch_size"], found["ridge"], found["beta"]) == ([8, "20%"], [0.5], [4])
     assert (found["seeds"], found["tune"]) == (100, False)
-    assert dict(found["settings"]) == {"mode": ["007"], "hidden": [(4, 4), None], "gamma": [3]}
+    assert dict(found["set"]) == {"mode": ["007"], "hidden": [(4, 4), None], "gamma": [3]}
 
     written = tomllib.loads(Path("paper/out/experiment.toml").read_text())
     assert (written["format_version"], written["data"]) == (1, "../../data.csv")
     monkeypatch.chdir("paper/out")
     again = given_to("--config experiment.toml --allow-code")
-    assert Path(again["source"]).resolve() == tmp_path.resolve() / "data.csv"
-    assert again["settings"] == found["settings"]
+    assert Path(again["data"]).resolve() == tmp_path.resolve() / "data.csv"
+    assert again["set"] == found["set"]
 
 
 @pytest.mark.parametrize("data", ["synthetic", "./synthetic", "openml:44", "/data/x.csv"])
 def test_a_word_is_not_taken_for_a_path_nor_a_path_for_a_word(given_to, data):
     given_to(f"{data} --out . --policy ./lr=1/mine.py:make --scheduler tcp://127.0.0.1:1")
     again = given_to("--config experiment.toml --allow-code")
-    assert (again["source"], again["policy"]) == (data, ["./lr=1/mine.py:make"])
+    assert (again["data"], again["policy"]) == (data, ["./lr=1/mine.py:make"])
     assert again["scheduler"] is None
 
 
@@ -207,7 +207,6 @@ def test_any_text_comes_back_exactly(given_to):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such name.")
-@pytest.mark.filterwarnings("ignore:experiment.toml is not written")
 def test_the_escapes_of_an_earlier_release_are_read(given_to):
     Path("e.toml").write_text("""
         data = { percent-encoded = "caf%E9%20100%2541.csv" }
@@ -215,5 +214,5 @@ def test_the_escapes_of_an_earlier_release_are_read(given_to):
         out = "out"
     """)
     found = given_to("--config e.toml")
-    assert os.fsencode(found["source"]) == b"caf\xe9 100%41.csv"
+    assert os.fsencode(found["data"]) == b"caf\xe9 100%41.csv"
     assert [os.fsencode(name) for name in found["drop"][0]] == [b"\xe9", b"b"]

@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxsketch as js
 from jaxsketch.cli import _own_code, main
-from jaxsketch.experiment.running import Experiment
+from jaxsketch.cli.experiment.running import Experiment
 from jaxsketch.sweeps import serialisation, workers
 
 PAYS = js.envs.from_arrays(np.ones((5, 4, 2)), np.tile([0.0, 1.0, 3.0, 7.0], (5, 1)))
@@ -139,7 +139,6 @@ def test_flags_and_axes_shape_the_same_problems(command, monkeypatch):
         found = experiment.problems
         envs = {problem.label: found.load(problem).env for problem in found.grid.problems}
         seen.append({label: (env.dim, env.num_arms, env.noise) for label, env in envs.items()})
-        return []
 
     monkeypatch.setattr(Experiment, "run", run)
     command("run synthetic --dim 2 --arms 3 --noise 0.1,1")

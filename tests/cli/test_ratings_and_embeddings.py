@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsketch.experiment.loading import load_problem
+from jaxsketch.cli.experiment.loading import load_problem
 from jaxsketch.sweeps import driver
 
 

@@ -13,8 +13,8 @@ import xarray as xr
 from click.testing import CliRunner
 
 from jaxsketch.cli import main
-from jaxsketch.experiment import policies
-from jaxsketch.experiment.loading import load_problem
+from jaxsketch.cli.experiment import policies
+from jaxsketch.cli.experiment.loading import load_problem
 from jaxsketch.sweeps import driver, folders, workers
 
 ROOT = Path(__file__).parents[2]
@@ -248,11 +248,12 @@ def test_synthetic_data_knows_its_own_bounds(command):
     assert str(path.parent / "regret.png") in result.stdout
 
 
-def test_the_default_policies_and_which_are_left_out_when_exact_does_not_fit():
+def test_the_default_policies_and_which_are_left_out_when_exact_does_not_fit(monkeypatch):
     def labels(dim, memory=None, **axes):
+        monkeypatch.setattr(policies, "note", (notes := []).append)
         problem = load_problem("synthetic", None, dim=dim, rank=2)
-        notes, options = [], driver.Options(memory=memory)
-        chosen = policies.choose_policies([], problem, dim, axes, options, {}, notes.append)
+        options = driver.Options(memory=memory)
+        chosen = policies.choose_policies([], problem, dim, axes, options, {})
         configs = driver.configure(chosen, problem.env, axes, (), None)
         assert len(configs) < 10  # With uniform play on a log, the plot still names them all.
         return {(config.name, config.get("block")) for config in configs}, notes

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxsketch import data, envs
+from jaxsketch.cli._options import refuse_others, take
+from jaxsketch.cli.experiment import ratings
 from jaxsketch.data._labels import SETS_THE_HORIZON
 from jaxsketch.envs.logged import Replay
-from jaxsketch.experiment import ratings
 from jaxsketch.offline import _findings
 from jaxsketch.offline._log import read_log
 
@@ -65,15 +66,12 @@ def load_problem(
     protocol = given.pop("protocol", "numeric" if "numeric_label" in given else None)
     if protocol != "ratings":
         return _tabular(source, protocol, noise, given)
-    what = f"--protocol ratings with --item-features {given.get('item_features', 'low-rank')}"
-    _refuse_others(given, (*_LAYOUT, *ratings.own_flags(given)), what)
-    layout = {name: given[name] for name in _LAYOUT if name in given}
-    env, attrs = ratings.load(source, horizon, layout, given)
+    env, attrs = ratings.load(source, horizon, take(given, *_LAYOUT), given)
     return LoadedProblem(env, False, attrs)
 
 
 def _synthetic(noise: float | None, given: dict[str, Any]) -> LoadedProblem:
-    _refuse_others(given, (*_SYNTHETIC, "num_arms"), "synthetic data")
+    refuse_others(given, (*_SYNTHETIC, "num_arms"), "synthetic data")
     settings = {"dim": 128, "num_arms": 10, "noise": 0.1 if noise is None else noise, **given}
     if given.get("noise_type") == "bernoulli":
         del settings["noise"]
@@ -89,7 +87,7 @@ def _tabular(
 
     def check_flags(protocol: str, *others: str) -> None:
         allowed = (*_READING, *_OF_PROTOCOL.get(protocol, ()), *others)
-        _refuse_others(given, allowed, f"--protocol {protocol}")
+        refuse_others(given, allowed, f"--protocol {protocol}")
 
     protocol = protocol or ("classes" if "target" in given else None)
     check_flags(*([protocol] if protocol else ["classes", *_OF_PROTOCOL["embeddings"]]))
@@ -176,10 +174,3 @@ def with_log_checks(problem: LoadedProblem) -> LoadedProblem:
         "log_is_short": int(_findings.is_short(columns)),
     }
     return problem._replace(attrs=problem.attrs | attrs)
-
-
-def _refuse_others(given: dict[str, Any], allowed: tuple[str, ...], what: str) -> None:
-    for name in given:
-        if name not in allowed:
-            flag = name.removeprefix("num_").replace("_", "-")
-            raise ValueError(f"--{flag} does not apply to {what}.")

@@ -3,45 +3,35 @@
 from typing import Any
 
 from jaxsketch import data, envs
-
-_LEARNT = ("low-rank", "sparse")
-_COLUMNS = ("user", "item", "rating", "timestamp")
-_OF_ITEMS = ("item_id", "drop", "categorical", "scale")
-_OF_ENVIRONMENT = ("rank", "num_arms", "min_ratings", "intercept")
-
-
-def own_flags(given: dict[str, Any]) -> tuple[str, ...]:
-    """Return the flags that apply, beside those for the file's layout."""
-    has_file = given.get("item_features", _LEARNT[0]) not in _LEARNT
-    return (*_COLUMNS, "item_features", *_OF_ENVIRONMENT, *(_OF_ITEMS if has_file else ()))
+from jaxsketch.cli._options import refuse_others, take
 
 
 def load(
     source: str | None, horizon: int | None, layout: dict[str, Any], given: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
     """Return the environment, and the attributes that describe it in the results."""
-
-    def some(names: tuple[str, ...]) -> dict[str, Any]:
-        return {name.removesuffix("_id"): given[name] for name in names if name in given}
-
+    features = given.pop("item_features", "low-rank")
+    has_file = features not in ("low-rank", "sparse")
+    columns = take(given, "user", "item", "rating", "timestamp")
+    of_items = take(given, "item_id", "drop", "categorical", "scale") if has_file else {}
+    what = f"--protocol ratings with --item-features {features}"
+    refuse_others(given, ("rank", "num_arms", "min_ratings", "intercept"), what)
     if source is None:
         raise ValueError("--protocol ratings needs DATA: a table of users, items and ratings.")
-    table = data.load_ratings(source, **some(_COLUMNS), **layout)
+    table = data.load_ratings(source, **columns, **layout)
     lines = [f"{table}.", *table.notes]
     attrs: dict[str, Any] = {"data": table.name, "protocol": "ratings"}
-    features = given.get("item_features", _LEARNT[0])
     kind = f"{features}, learnt from the users who do not play"
-    if features not in _LEARNT:
+    if has_file:
         try:
-            items = data.load_items(features, **some(_OF_ITEMS))
+            items = data.load_items(features, item=of_items.pop("item_id", None), **of_items)
         except data.DataError as error:
             takes = "--item-features takes low-rank, sparse or a file, whose layout is detected."
             raise ValueError(f"{takes} {error}") from None
         features, kind = (items.ids, items.features), f"from {items}"
         lines += [f"{items.name}: {note}" for note in items.notes]
-        attrs |= {"scale": given.get("scale", "unit")}
-    columns = table.users, table.items, table.ratings
-    env = envs.ratings(*columns, features, horizon=horizon, **some(_OF_ENVIRONMENT))
+        attrs |= {"scale": of_items.get("scale", "unit")}
+    env = envs.ratings(table.users, table.items, table.ratings, features, horizon=horizon, **given)
     intercept = given.get("intercept", True)
     lines += [
         f"Features: {kind}; {env.rows.shape[1]:,} in all, with {'an' if intercept else 'no'} "

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from jaxsketch._core._digest import digest
 from jaxsketch._migrations.experiments import under_utf8_name
+from jaxsketch.cli import _own_code, _text
+from jaxsketch.cli.experiment.loading import LoadedProblem, load_problem
+from jaxsketch.cli.experiment.policies import possible_policies
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
-from jaxsketch.experiment.loading import LoadedProblem, load_problem
-from jaxsketch.sweeps import folders, grid, labels, problems
+from jaxsketch.sweeps import driver, folders, grid, labels, problems
 from jaxsketch.sweeps.identity import environment_id
 
 _RESULTS = Path("results")
@@ -61,23 +63,18 @@ def from_data(
 
 
 def from_code(
-    source: Any,
-    code: str,
-    name: str,
+    spec: _own_code.CodeName,
+    import_from: Path | None,
     flags: dict[str, Any],
     axes: dict[str, Any],
-    policies: list[grid.Config],
+    named: list[dict[str, Any]],
 ) -> ProblemSet:
     """The problems of `--env`. A constructor is given the axes and the flags that it names.
 
-    Args:
-        source: the user's environment, or its constructor.
-        code: where that came from, as module:function.
-        name: what the results call it.
-        flags: those that describe a problem.
-        axes: the values of `--set` and the like, for the environment and the policies.
-        policies: those that may be run, whose arguments may have the names of the environment's.
+    An argument that one of the `named` policies has too becomes the axis env_NAME.
     """
+    policies, code = possible_policies(named, axes), spec.short
+    source = _own_code.load(spec, import_from)
     flags, axes = _given(flags), dict(axes)
     per_arm = flags.get("protocol") == "per-arm" and bool(flags.pop("protocol"))
     is_constructor = problems.is_constructor(source)
@@ -100,7 +97,7 @@ def from_code(
     found = found._replace(several=len(found.problems) > 1, policy_axes=policy_axes)
     point = found.problems[0].point.items()
     fixed = {axis: labels.text(value) if len(axes[axis]) == 1 else None for axis, value in point}
-    load = functools.partial(_load_own, code, name, per_arm)
+    load = functools.partial(_load_own, code, spec.name or code, per_arm)
     return ProblemSet(found, load, (code, per_arm, fixed))
 
 
@@ -120,25 +117,13 @@ def _load_own(code: str, name: str, per_arm: bool, problem: problems.SweptProble
 
 
 def choose_folder(
-    found: ProblemSet,
-    out: Path | None,
-    horizon: int | None,
-    recording: tuple[Any, ...],
-    tell: Callable[[str], None],
+    found: ProblemSet, horizon: int | None, options: driver.Options
 ) -> tuple[ProblemSet, Path]:
-    """Return the problems as they are to be run, and the folder for their results.
-
-    Args:
-        found: the problems. If there is only one, it is loaded here, once.
-        out: the folder that the user gave, if any.
-        horizon: the one that the user gave, if any.
-        recording: the other settings that the runs in one folder must share.
-        tell: called with a note if the problem is changed to match its folder.
-    """
-    first = found.grid.problems[0]
+    """Return the problems as they are to be run, and their folder. A lone one is loaded here."""
+    out, first = Path(options.out) if options.out else None, found.grid.problems[0]
     with found.grid.naming(first):
         loaded = found.load(first)
-    name = loaded.attrs["data"]
+    name, recording = loaded.attrs["data"], (options.points, options.diagnostics or None)
     if found.grid.several:
         suffix = digest((found.identity, (horizon, *recording)), str)[:6]
         return found, out or _RESULTS / f"{folders.stem(name)}-{suffix}"
@@ -146,28 +131,19 @@ def choose_folder(
     settings = (loaded.horizon(horizon), *recording)
     own = () if catalogue.name_of(loaded.env) else (found.identity,)
     folder = out or folders.default_folder(_RESULTS, name, loaded.env, (*settings, *own))
-    if (out or _RESULTS).exists() and not folders.holds(folder, loaded.env):
-        loaded, folder = _stored_without_intercept(loaded, out, settings, tell) or (loaded, folder)
+    is_new = (out or _RESULTS).exists() and not folders.holds(folder, loaded.env)
+    if is_new and loaded.without_intercept:
+        plain = loaded.without_intercept()
+        stored = out or folders.earlier_folder(_RESULTS, name, plain.env, settings)
+        if stored and folders.holds(stored, plain.env):
+            loaded, folder = plain, stored
+            order = "Its log keeps its order. " if hasattr(plain.env, "shuffle") else ""
+            _text.note(
+                f"{folder} was stored without an intercept, so it is extended without one. {order}"
+                f"To add one, give --intercept{' and another --out' if out else ''}."
+            )
     built = found.grid._replace(problems=[dataclasses.replace(first, source=loaded.env)])
     return found._replace(grid=built, load=lambda _: loaded), folder
-
-
-def _stored_without_intercept(
-    loaded: LoadedProblem, out: Path | None, settings: tuple[Any, ...], tell: Callable[[str], None]
-) -> tuple[LoadedProblem, Path] | None:
-    """Return the problem without its intercept and its folder, if it was stored that way."""
-    if loaded.without_intercept is None:
-        return None
-    plain = loaded.without_intercept()
-    folder = out or folders.earlier_folder(_RESULTS, plain.attrs["data"], plain.env, settings)
-    if not (folder and folders.holds(folder, plain.env)):
-        return None
-    order = "Its log keeps its order. " if hasattr(plain.env, "shuffle") else ""
-    tell(
-        f"{folder} was stored without an intercept, so it is extended without one. {order}"
-        f"To add one, give --intercept{' and another --out' if out else ''}."
-    )
-    return plain, folder
 
 
 def _argument(flag: str) -> str:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsketch._core import _checks
-from jaxsketch.experiment.loading import LoadedProblem
+from jaxsketch.cli._text import note
+from jaxsketch.cli.experiment.loading import LoadedProblem
 from jaxsketch.policies import delayed, per_arm
 from jaxsketch.sweeps import driver, grid
 
@@ -32,21 +33,14 @@ def choose_policies(
     axes: dict[str, Any],
     options: driver.Options,
     bounds: dict[str, float],
-    tell: Callable[[str], None],
 ) -> list[grid.Config]:
-    """Return the policies to run, with default sketch sizes where they need some.
+    """Return the `named` policies, or else the default ones, with sketch sizes where needed.
 
-    Args:
-        named: those of `--policy`. If it is empty, the default policies are run.
-        problem: the largest problem, on which the default policies must fit.
-        dim: the dimension of the smallest problem, which sets the default sizes.
-        axes: the policies' axes.
-        options: where the runs are made, and in how much memory.
-        bounds: as in `sweep`.
-        tell: called with a note for each default policy that is left out.
+    The default policies must fit on `problem`, which is the largest. The default sizes suit `dim`,
+    which is that of the smallest.
     """
     wrap = wrappers(axes, problem.per_arm)
-    policies = named or default_policies(problem, axes, options, bounds, tell)
+    policies = named or default_policies(problem, axes, options, bounds)
     if problem.attrs["protocol"] == "logged" and {"policy": "uniform"} not in policies:
         policies = [*policies, {"policy": "uniform"}]  # A log does not say what it would earn.
     if "sketch_size" not in axes:
@@ -60,13 +54,9 @@ def choose_policies(
 
 
 def default_policies(
-    problem: LoadedProblem,
-    axes: dict[str, Any],
-    options: driver.Options,
-    bounds: dict[str, float],
-    tell: Callable[[str], None],
+    problem: LoadedProblem, axes: dict[str, Any], options: driver.Options, bounds: dict[str, float]
 ) -> list[dict[str, Any]]:
-    """Return the default policies that can run on a problem, and tell of those that cannot."""
+    """Return the default policies that can run on a problem, with a note for those that cannot."""
     env, wrap = problem.env, wrappers(axes, problem.per_arm)
 
     def checked(names: list[str], axes: dict[str, Any]) -> list[dict[str, Any]]:
@@ -78,7 +68,7 @@ def default_policies(
         policies += checked(list(_EXACT), {})
     except _checks.TooLargeError as error:
         needed = _checks.format_bytes(error.needed)
-        tell(f"Exact policies are left out: one run would need {needed}.")
+        note(f"Exact policies are left out: one run would need {needed}.")
     for name, block in _BLOCKS.items():
         policies.append({"policy": name} if "block" in axes else {"policy": name, "block": block})
     if not any(isinstance(beta, str) for beta in axes.get("beta", ())):
@@ -86,7 +76,7 @@ def default_policies(
     try:
         policies += checked(["auto"], {name: axes[name] for name in axes.keys() & {"discount"}})
     except ValueError as error:
-        tell(f"auto is left out. {error}")
+        note(f"auto is left out. {error}")
     return policies
 
 
