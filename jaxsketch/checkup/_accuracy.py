@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsketch import policies
 from jaxsketch._core._linalg import matmul
 from jaxsketch.checkup import _reference
-from jaxsketch.sweeps.compiling import cpu_options
+from jaxsketch.sweeps.compiling import quick_options
 from jaxsketch.sweeps.machines import on_the_cpu
 
 _RUNS, _ROUNDS, _ARMS, _DIM = 3, 90, 4, 40  # Past d = 32, an exact policy defers its updates.
@@ -94,10 +94,9 @@ def against_itself(name: str) -> float:
         # The first state is converted, since random draws in float64 would give another.
         wide = jax.eval_shape(functools.partial(_init, dtype=jnp.float64), policy)
         state = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), state, wide)
-        wider = (array.astype(np.float64) for array in streams)
-        singles = [_Streams(*stream) for stream in zip(*wider, strict=True)]
-        single = _compiled_quickly(_prediction, policy, state, singles[0])
-        return _error(found, np.array([single(policy, state, stream) for stream in singles]))
+        single = jax.jit(_prediction, compiler_options=quick_options())  # It is not under test.
+        runs = zip(*(array.astype(np.float64) for array in streams), strict=True)
+        return _error(found, np.array([single(policy, state, _Streams(*run)) for run in runs]))
 
 
 def of_sampling() -> float:
@@ -125,16 +124,9 @@ def _widths(policy: Any, played: Array, rows: Array) -> Array:
     return jax.vmap(lambda row: policy.predict(state, row[None]).width[0])(rows)
 
 
-def _compiled_quickly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Compile without optimising. This is for code that is not under test, to save time."""
-    name = "xla_backend_optimization_level"
-    options: dict[str, Any] = {name: 0} if name in cpu_options() else {}
-    return jax.jit(function).lower(*arguments).compile(options)
-
-
 def _first_state(policy: Any) -> Any:
     with on_the_cpu():
-        return jax.device_get(_compiled_quickly(_init, policy)(policy))
+        return jax.device_get(jax.jit(_init, compiler_options=quick_options())(policy))
 
 
 def _init(policy: Any, dtype: Any = jnp.float32) -> Any:

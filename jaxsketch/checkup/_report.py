@@ -53,9 +53,8 @@ def describe() -> list[str]:
 def findings() -> Iterator[Finding]:
     """Run the checks and yield their outcomes in order. Timings come last, and run alone."""
     with futures.ThreadPoolExecutor(min(machines.cores(), _MOST_THREADS)) as pool:
-        yield from pool.map(
-            lambda check: _run_check(*check), _checks()
-        )  # XLA compiles without the GIL.
+        # XLA compiles without the GIL.
+        yield from pool.map(lambda check: _run_check(*check), _checks())
     yield from (_run_check(*check) for check in _sweep_checks())
 
 
@@ -71,7 +70,11 @@ def _run_check(section: str, name: str, check: _Check) -> Finding:
 
 def _checks() -> Iterator[tuple[str, str, _Check]]:
     def within(limit: float, measure: Callable[..., float], *arguments: object) -> _Check:
-        return functools.partial(_within, limit, functools.partial(measure, *arguments))
+        def check() -> tuple[bool, str]:
+            error = measure(*arguments)
+            return error <= limit, f"{error:.1e} (at most {limit:.0e})"
+
+        return check
 
     section = "Relative error, against NumPy in float64"
     for name in _accuracy.FORMULAS:
@@ -95,11 +98,6 @@ def _sweep_checks() -> Iterator[tuple[str, str, _Check]]:
     times: dict[str, float] = {}
     for name in _TIMED:
         yield section, name, functools.partial(_timed, name, times)
-
-
-def _within(limit: float, measure: Callable[[], float]) -> tuple[bool, str]:
-    error = measure()
-    return error <= limit, f"{error:.1e} (at most {limit:.0e})"
 
 
 def _all_agree(differing: int, runs: int) -> tuple[bool, str]:

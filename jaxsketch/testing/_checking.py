@@ -4,12 +4,12 @@ A check is a function of its subject. Its name is the one that `only` and `skip`
 docstring is the promise that a failure quotes.
 """
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import chex
 import jax
 import numpy as np
 
@@ -36,7 +36,7 @@ class Missing(NotOffered):
 
 def run(
     checks: Sequence[Check],
-    subject: Any,
+    make_subject: Callable[[], Any],
     who: str,
     only: Names | None,
     skip: Names,
@@ -45,12 +45,13 @@ def run(
     """Run the checks. Return the reason for each that did not apply, by its name."""
     known = {check.__name__: check for check in checks}
     wanted, skipped = _read(known if only is None else only, known), _read(skip, known)
+    subject = functools.cache(make_subject)  # An error in making it fails the first check.
     lacking: dict[str, NotOffered] = {}
     for name, check in known.items():
         if name not in wanted or name in skipped:
             continue
         try:
-            check(subject)
+            check(subject())
         except NotOffered as reason:
             if only is not None and not isinstance(reason, Refused):
                 raise AssertionError(f"{who} cannot be checked for {name!r}: {reason}.") from None
@@ -74,10 +75,10 @@ def _read(names: Names, known: Iterable[str]) -> set[str]:
     return names
 
 
-def quick_jit(function: Callable[..., Any]) -> Any:
+def quick_jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jit` with little optimisation on a CPU, since a check runs its program on a few rows."""
     is_cpu = jax.default_backend() == "cpu"
-    return jax.jit(function, compiler_options=quick_options() if is_cpu else None)
+    return jax.jit(function, compiler_options=quick_options() if is_cpu else None, **options)
 
 
 def needs(condition: Any, otherwise: str) -> None:
@@ -90,6 +91,16 @@ def expect(condition: Any, otherwise: str) -> None:
         raise AssertionError(otherwise)
 
 
+def unless_refused(merge: Callable[..., Any], *states: Any) -> Any:
+    """The merged states, or None if the error names `merge` as its cause."""
+    try:
+        return merge(*states)
+    except (ValueError, NotImplementedError) as error:
+        if "merge" not in str(error):
+            raise
+        return None
+
+
 def on_host(tree: Any) -> Any:
     """A copy in NumPy, with keys as their bits."""
     return jax.tree.map(lambda x: np.array(jax.random.key_data(x) if is_key(x) else x), tree)
@@ -100,11 +111,12 @@ def is_finite(tree: Any) -> bool:
 
 
 def expect_close(found: Any, wanted: Any, otherwise: str, tolerance: float = TOLERANCE) -> None:
-    found, wanted = (jax.tree.map(np.float64, on_host(tree)) for tree in (found, wanted))
-    try:
-        chex.assert_trees_all_close(found, wanted, rtol=tolerance, atol=tolerance)
-    except AssertionError as error:
-        raise AssertionError(f"{otherwise}\n{error}") from None
+    def compare(path: Any, *pair: Any) -> None:
+        a, b = (np.asarray(leaf, np.float64) for leaf in pair)
+        message = f"{otherwise} {jax.tree_util.keystr(path)}"
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, err_msg=message)
+
+    jax.tree.map_with_path(compare, on_host(found), on_host(wanted))
 
 
 def expect_equal(found: Any, wanted: Any, otherwise: str) -> None:
@@ -124,6 +136,11 @@ def expect_same_types(before: Any, after: Any, step: str) -> None:
             f"{step} turns state{jax.tree_util.keystr(path)} from {old.dtype} of shape "
             f"{old.shape} into {new.dtype} of shape {new.shape}.",
         )
+
+
+def expect_shapes(arrays: Any, wanted: list[tuple[int, ...]], what: str) -> None:
+    found = [array.shape for array in arrays]
+    expect(found == wanted, f"The shapes of {what} are {found}, and not {wanted}.")
 
 
 def keys(count: int) -> jax.Array:

@@ -1,6 +1,6 @@
 """The checks of what a policy may offer beyond `select` and `update`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxsketch.testing._checking import (
     expect_equal,
     expect_same_types,
     needs,
+    unless_refused,
 )
 from jaxsketch.testing._subject import ROUNDS, SAMPLING_ERROR, Subject, random_rows, rank_kept
 
@@ -30,7 +31,7 @@ def probabilities(subject: Subject) -> None:
         return offer(subject.policy.probabilities, mask=mask)(subject.key, state, arms)
 
     for state in (subject.first, subject.learnt):
-        for arms, _, mask in list(zip(*subject.rounds, strict=True))[:3]:
+        for arms, _, mask in subject.rounds[:3]:
             found = np.asarray(law(state, arms, mask if subject.takes_mask else None))
             expect(found.shape == mask.shape, f"They have shape {found.shape}.")
             expect((found >= 0) & (mask | (found == 0)), f"They are {found} for the mask {mask}.")
@@ -58,27 +59,24 @@ def select_many(subject: Subject) -> None:
         expect_equal(found[:, 0], subject.select(state, arms, mask), "The first choices differ.")
 
 
-class _Stream(NamedTuple):
-    rows: np.ndarray
-    rewards: np.ndarray
-    actions: np.ndarray
+def _stream(subject: Subject) -> tuple[np.ndarray, ...]:
+    """Rows that the policy's sketch can hold, their rewards, and the arms that they belong to."""
+    rows = random_rows(ROUNDS, subject.dim, rank_kept(subject.settings))
+    return rows, subject.pay(rows), np.arange(ROUNDS, dtype=np.int32) % subject.num_arms
 
-    @classmethod
-    def of(cls, subject: Subject) -> "_Stream":
-        rows = random_rows(ROUNDS, subject.dim, rank_kept(subject.settings))
-        return cls(rows, subject.pay(rows), np.arange(ROUNDS, dtype=np.int32) % subject.num_arms)
 
-    def __call__(self, subject: Subject, part: slice = slice(None)) -> Any:
-        """The state after these rounds, one by one."""
-        state = subject.first
-        for row, reward, action in zip(*(column[part] for column in self), strict=True):
-            state = subject.update(state, np.tile(row, (subject.num_arms, 1)), action, reward)
-        return state
+def _in_turn(subject: Subject, part: slice = slice(None)) -> Any:
+    """The state after these rounds of the stream, one by one."""
+    state = subject.first
+    for row, reward, action in list(zip(*_stream(subject), strict=True))[part]:
+        state = subject.update(state, np.tile(row, (subject.num_arms, 1)), action, reward)
+    return state
 
-    def distance(self, subject: Subject, a: Any, b: Any) -> float:
-        arms = np.resize(self.rows, subject.arms.shape)
-        first, second = subject.belief(a, arms), subject.belief(b, arms)
-        return float(np.linalg.norm(np.where(first == second, 0, first - second)))
+
+def _distance(subject: Subject, a: Any, b: Any) -> float:
+    arms = np.resize(_stream(subject)[0], subject.arms.shape)
+    first, second = subject.belief(a, arms), subject.belief(b, arms)
+    return float(np.linalg.norm(np.where(first == second, 0, first - second)))
 
 
 def _is_exact(subject: Subject, state: Any) -> bool:
@@ -93,36 +91,31 @@ def _is_exact(subject: Subject, state: Any) -> bool:
 def update_batch(subject: Subject) -> None:
     """`update_batch` learns what a loop of `update` does: exactly so, for least squares."""
     subject.needs("update_batch")
-    stream = _Stream.of(subject)
-    found, wanted = jax.jit(subject.call_update_batch)(subject.first, *stream), stream(subject)
+    found = jax.jit(subject.call_update_batch)(subject.first, *_stream(subject))
+    wanted = _in_turn(subject)
     expect_same_types(subject.first, found, "update_batch")
-    learnt = 0 if _is_exact(subject, wanted) else stream.distance(subject, subject.first, wanted)
-    error = stream.distance(subject, found, wanted)
+    learnt = 0 if _is_exact(subject, wanted) else _distance(subject, subject.first, wanted)
+    error = _distance(subject, found, wanted)
     expect(error <= learnt / 2 + TOLERANCE, f"The predictions differ by {error:.3g}.")
 
 
 def merge(subject: Subject) -> None:
     """`merge` knows what both states do, exactly so for least squares; or it is refused by name."""
     subject.needs("merge")
-    stream = _Stream.of(subject)
-    a, b = stream(subject, slice(ROUNDS // 2)), stream(subject, slice(ROUNDS // 2, None))
-    try:
-        found = jax.jit(subject.policy.merge)(a, b)
-    except (ValueError, NotImplementedError) as refusal:
-        if "merge" in str(refusal):
-            return
-        raise
+    a, b = _in_turn(subject, slice(ROUNDS // 2)), _in_turn(subject, slice(ROUNDS // 2, None))
+    if (found := unless_refused(jax.jit(subject.policy.merge), a, b)) is None:
+        return
     expect_same_types(a, found, "merge")
     subject.expect_arms(subject.select(found, subject.arms))
     if subject.settings.get("discount") is not None:
         return  # In one stream, the second half would age the first.
-    wanted = stream(subject)
-    error = stream.distance(subject, found, wanted)
+    wanted = _in_turn(subject)
+    error = _distance(subject, found, wanted)
     # Feedback in groups is published at a merge, and in one stream only at a group's end.
     if _is_exact(subject, wanted) and subject.settings.get("batch", 1) == 1:
         allowed = 0.0
     else:
-        allowed = 0.9 * min(stream.distance(subject, half, wanted) for half in (a, b))
+        allowed = 0.9 * min(_distance(subject, half, wanted) for half in (a, b))
     expect(error <= allowed + TOLERANCE, f"It is {error:.3g} from a state that saw all the rounds.")
 
 

@@ -1,39 +1,38 @@
 """A policy under test, with the rounds and the compiled programs that its checks share."""
 
 import contextlib
-from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import _checks
 from jaxsketch._core._linalg import default_dtype
 from jaxsketch._core._optional import accepts, offer
 from jaxsketch._core._pytree import is_array
+from jaxsketch._simulation._advance import Stage
 from jaxsketch.envs import Environment, from_arrays
 from jaxsketch.policies._wrapper import Wrapper
 from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import FullPolicy
-from jaxsketch.testing._checking import expect, keys, needs, on_host
+from jaxsketch.testing._checking import expect, keys, needs
 
 ROUNDS = 38  # Past the end of the usual blocks, and a multiple of none.
 DRAWS = 4096
 SAMPLING_ERROR = 0.04  # Five standard errors of a frequency over DRAWS.
 
 
-class Rounds(NamedTuple):
-    arms: np.ndarray  # (T, K, d)
-    rewards: np.ndarray  # (T, K): 0 or 1, which every policy can learn from
-    mask: np.ndarray  # (T, K)
-
-
 def telling_dim(settings: Mapping[str, Any]) -> int:
     """A small d, at which a sketch with these settings has to lose something."""
     return int(np.clip(settings.get("sketch_size", 0) + settings.get("block", 0) + 1, 6, 40))
+
+
+def rank_kept(settings: Mapping[str, Any]) -> int:
+    """A rank at which a sketch with these settings should lose nothing."""
+    return int(np.clip(settings.get("sketch_size", 4) - 1, 1, 3))
 
 
 def random_rows(count: int, dim: int, rank: int | None = None, seed: int = 0) -> np.ndarray:
@@ -44,32 +43,65 @@ def random_rows(count: int, dim: int, rank: int | None = None, seed: int = 0) ->
     return (rows * lengths).astype(default_dtype())
 
 
-def rank_kept(settings: Mapping[str, Any]) -> int:
-    """A rank at which a sketch with these settings should lose nothing."""
-    return int(np.clip(settings.get("sketch_size", 4) - 1, 1, 3))
-
-
 class Subject:
-    def __init__(self, policy: Any, dim: int | None, num_arms: int | None) -> None:
-        self.policy = policy
-        self._dim = None if dim is None else _checks.count("dim", dim)
-        self._num_arms = None if num_arms is None else _checks.count("num_arms", num_arms, least=2)
-        self.key = jax.random.key(0)
+    """A policy, and ROUNDS rounds for it to play.
 
+    Attributes:
+        rounds: each round's arms (K, d), rewards (K,) and mask (K,).
+        arms: those of the last round, for questions about a state.
+    """
+
+    def __init__(
+        self, policy: Any, dim: int | None, num_arms: int | None, jit: Callable[..., Any] = jax.jit
+    ) -> None:
+        self.policy, self.key, self.keys = policy, jax.random.key(0), keys(DRAWS)
+        self.settings = adapt(policy).settings()
         # Wrappers cannot keep a promise that the innermost policy does not make.
         self.core = policy
         while isinstance(self.core, Wrapper | Adapter):
             self.core = self.core.policy
         self.is_full = isinstance(self.core, FullPolicy)
+        self.takes_mask = accepts(self.core.select, "mask")
+        self.weighs_rewards = self.is_full and policy.weighs_rewards
+        self.dim, self.num_arms = self._shape(dim, num_arms)
 
-        self._select = jax.jit(jax.vmap(self.call_select, (0, None, None, None)))
-        self._update = jax.jit(self.call_update, donate_argnums=0)
-        self.start = jax.jit(self.init)
-        self.predict = jax.jit(lambda state, arms: tuple(policy.predict(state, arms)))
+        rng, shape = np.random.default_rng(1), (ROUNDS, self.num_arms)
+        arms = random_rows(ROUNDS * self.num_arms, self.dim).reshape(*shape, self.dim)
+        masks = (rng.random(shape) < 0.6) | (not self.takes_mask)
+        masks[np.arange(ROUNDS), rng.integers(self.num_arms, size=ROUNDS)] = True
+        self.rounds, self.arms = list(zip(arms, self.pay(arms), masks, strict=True)), arms[-1]
+
+        self._select = jit(jax.vmap(self.call_select, (0, None, None, None)))
+        self.donating_update = jit(self.call_update, donate_argnums=0)
+        self.start = jit(self.init)
+        self.predict = jit(lambda state, arms: tuple(policy.predict(state, arms)))
+
+    def _shape(self, dim: int | None, num_arms: int | None) -> tuple[int, int]:
+        """The first d and K that suit: a prior mean or a network's weights may allow only one d."""
+
+        def shape_at(dim: int) -> tuple[int, int]:
+            if num_arms is None and isinstance(self.policy, FullPolicy):
+                with contextlib.suppress(TypeError, ValueError):  # It waits to be told.
+                    state = jax.eval_shape(lambda: self.policy.init(dim, horizon=ROUNDS))
+                    return dim, self.policy.num_actions(state) or 4
+            return dim, num_arms or 4
+
+        def first_choice(dim: int, num_arms: int) -> Array:
+            state = self.init(self.key, dim, num_arms)
+            return self.call_select(self.key, state, jnp.zeros((num_arms, dim)), None)
+
+        if dim is not None:
+            return shape_at(dim)
+        usual, arrays = telling_dim(self.settings), filter(is_array, jax.tree.leaves(self.policy))
+        others = sorted({size for array in arrays for size in array.shape})
+        for shape in map(shape_at, (usual, *others) if others else ()):
+            with contextlib.suppress(TypeError, ValueError):
+                jax.eval_shape(functools.partial(first_choice, *shape))
+                return shape
+        return shape_at(usual)
 
     def offers(self, method: str) -> bool:
-        owner = self.core if method == "predict" else self.policy
-        return callable(getattr(owner, method, None))
+        return callable(getattr(self.core if method == "predict" else self.policy, method, None))
 
     def needs(self, method: str) -> None:
         needs(self.offers(method), f"it has no {method}")
@@ -77,64 +109,13 @@ class Subject:
     def needs_full(self) -> None:
         needs(self.is_full, "only a policy made by compose, or a kit.FullPolicy, promises that")
 
-    @cached_property
-    def takes_mask(self) -> bool:
-        return accepts(self.core.select, "mask")
-
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        return adapt(self.policy).settings()
-
-    @cached_property
-    def dim(self) -> int:
-        """The first d that suits: a prior mean or a network's weights may allow only one."""
-        if self._dim:
-            return self._dim
-        usual = telling_dim(self.settings)
-        arrays = filter(is_array, jax.tree.leaves(self.policy))
-        others = sorted({size for array in arrays for size in array.shape})
-        if others:
-            for dim in (usual, *others):
-                with contextlib.suppress(TypeError, ValueError):
-                    arms = jnp.zeros((self.num_arms_at(dim), dim))
-                    jax.eval_shape(self._first_choice, arms)
-                    return dim
-        return usual
-
-    @cached_property
-    def num_arms(self) -> int:
-        return self.num_arms_at(self.dim)
-
-    def num_arms_at(self, dim: int) -> int:
-        if self._num_arms is None and isinstance(self.policy, FullPolicy):
-            with contextlib.suppress(TypeError, ValueError):  # It waits to be told.
-                state = jax.eval_shape(lambda: self.policy.init(dim, horizon=ROUNDS))
-                return self.policy.num_actions(state) or 4
-        return self._num_arms or 4
-
-    def _first_choice(self, arms: Array) -> Array:
-        state = self.init(self.key, num_arms=arms.shape[0], dim=arms.shape[1])
-        return self.call_select(self.key, state, arms, None)
-
-    @cached_property
-    def rounds(self) -> Rounds:
-        rng, shape = np.random.default_rng(1), (ROUNDS, self.num_arms)
-        arms = random_rows(ROUNDS * self.num_arms, self.dim).reshape(*shape, self.dim)
-        mask = rng.random(shape) < 0.6
-        mask[np.arange(ROUNDS), rng.integers(self.num_arms, size=ROUNDS)] = True
-        return Rounds(arms, self.pay(arms), mask | (not self.takes_mask))
-
     def pay(self, rows: np.ndarray) -> np.ndarray:
+        """Rewards of 0 or 1, which every policy can learn from."""
         return (rows @ random_rows(1, self.dim, seed=2)[0] > 0).astype(rows.dtype)
-
-    @property
-    def arms(self) -> np.ndarray:
-        """(K, d), for questions about a state."""
-        return self.rounds.arms[-1]
 
     def env(self, hidden: float = np.nan) -> Environment:
         """The rounds, with `hidden` in the masked arms."""
-        arms, rewards, mask = self.rounds
+        arms, rewards, mask = map(np.stack, zip(*self.rounds, strict=True))
         arms = np.where(mask[..., None], arms, hidden).astype(default_dtype())
         return from_arrays(arms, rewards.astype(arms.dtype), mask=mask if self.takes_mask else None)
 
@@ -145,7 +126,8 @@ class Subject:
         return offer(self.policy.init, key=key, **known)(dim or self.dim)
 
     def call_select(self, key: Array, state: Any, arms: Any, mask: Any) -> Array:
-        return jnp.asarray(offer(self.policy.select, mask=mask)(key, state, arms))
+        select = offer(self.policy.select, mask=mask if self.takes_mask else None)
+        return jnp.asarray(select(key, state, arms))
 
     def call_update(self, state: Any, arms: Any, action: Any, reward: Any, key: Any = None) -> Any:
         return offer(self.policy.update, key=key)(state, arms, action, reward)
@@ -155,101 +137,65 @@ class Subject:
 
     # The same, each compiled once.
 
-    def select(self, state: Any, arms: Any, mask: Any = None, *, key: Array | None = None) -> Any:
-        """(DRAWS,) choices, each by another key; or the one choice by `key`."""
-        if mask is None:
-            mask = np.ones(len(arms), bool)
+    def select(self, state: Any, arms: Any, mask: Any = None, key: Array | None = None) -> Any:
+        """(DRAWS,) choices, each by another key unless one `key` is given."""
         many = self.keys if key is None else jnp.broadcast_to(key, (DRAWS,))
-        actions = np.asarray(self._select(many, state, arms, mask if self.takes_mask else None))
-        return actions if key is None else actions[0]
+        mask = np.ones(len(arms), bool) if mask is None else mask
+        return np.asarray(self._select(many, state, arms, mask))
 
-    def update(
-        self,
-        state: Any,
-        arms: Any,
-        action: Any,
-        reward: Any,
-        *,
-        key: Any = None,
-        donate: bool = False,
-    ) -> Any:
-        if not donate:
-            state = jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=False), state)
-        key = self.key if key is None else key
-        return self._update(state, arms, np.int32(action), arms.dtype.type(reward), key)
+    def update(self, state: Any, arms: Any, action: Any, reward: Any, key: Any = None) -> Any:
+        copy = jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=False), state)
+        feedback = np.int32(action), arms.dtype.type(reward), self.key if key is None else key
+        return self.donating_update(copy, arms, *feedback)
 
     def frequencies(self, actions: Any) -> np.ndarray:
-        actions = np.asarray(actions)
         self.expect_arms(actions)
         return np.bincount(actions, minlength=self.num_arms) / len(actions)
 
     def expect_arms(self, actions: Any) -> None:
-        actions = np.ravel(actions)
-        wrong = actions[(actions < 0) | (actions >= self.num_arms)]
+        wrong = np.setdiff1d(actions, range(self.num_arms))
         expect(not len(wrong), f"select gave {wrong[:1]}, among {self.num_arms} arms.")
-
-    @cached_property
-    def keys(self) -> Array:
-        return keys(DRAWS)
-
-    @cached_property
-    def first(self) -> Any:
-        return self.start(self.key)
-
-    @cached_property
-    def learnt(self) -> Any:
-        return self.teach(self.first)
-
-    def teach(self, state: Any) -> Any:
-        """Play the arms in turn, through all the rounds."""
-        for t, (arms, rewards, _) in enumerate(zip(*self.rounds, strict=True)):
-            state = self.update(state, arms, t % len(arms), rewards[t % len(arms)])
-        return state
-
-    @property
-    def weighs_rewards(self) -> bool:
-        return self.is_full and self.policy.weighs_rewards
-
-    def play(
-        self,
-        state: Any,
-        select: Callable[..., Any],
-        update: Callable[..., Any],
-        clean: bool = False,
-    ) -> tuple[list[int], Any]:
-        """A user's loop, over `select(t, state, arms, mask)` and `update(t, state, *feedback)`."""
-        actions = []
-        for t, (arms, rewards, mask) in enumerate(zip(*self.rounds, strict=True)):
-            action = select(t, state, arms, mask)
-            actions.append(int(action))
-            self.expect_arms(actions[-1])
-            if self.weighs_rewards and not clean:  # It must know which arms it could have drawn.
-                arms = np.where(mask[:, None], arms, np.nan).astype(arms.dtype)
-            state = update(t, state, arms, action, rewards[actions[-1]])
-        return actions, state
-
-    def play_without_jit(
-        self, state: Any, each_round: Callable[[int], Any] = int, clean: bool = False
-    ) -> Any:
-        round_keys = self.round_keys
-
-        def select(t: int, state: Any, arms: Any, mask: Any) -> Array:
-            each_round(t)
-            mask = jnp.asarray(mask) if self.takes_mask else None
-            return self.call_select(round_keys[t], state, jnp.asarray(arms), mask)
-
-        def update(t: int, state: Any, arms: Any, action: Array, reward: Any) -> Any:
-            return self.call_update(state, jnp.asarray(arms), action, jnp.asarray(reward), self.key)
-
-        return self.play(state, select, update, clean)
-
-    @cached_property
-    def round_keys(self) -> list[Array]:
-        return list(keys(ROUNDS))
 
     def belief(self, state: Any, arms: Any = None) -> Any:
         """Predictions or choice frequencies, on which equivalent states agree."""
         arms = self.arms if arms is None else arms
         if self.offers("predict"):
-            return np.stack(on_host(self.predict(state, arms)))
+            return np.stack(self.predict(state, arms))
         return self.frequencies(self.select(state, arms))
+
+    @functools.cached_property
+    def first(self) -> Any:
+        return self.start(self.key)
+
+    @functools.cached_property
+    def learnt(self) -> Any:
+        return self.teach(self.first)
+
+    def teach(self, state: Any) -> Any:
+        """Play the arms in turn, through all the rounds."""
+        for t, (arms, rewards, _) in enumerate(self.rounds):
+            state = self.update(state, arms, t % len(arms), rewards[t % len(arms)])
+        return state
+
+    def loop(
+        self, state: Any, jit: bool, key: Array | None = None, clean: bool = False
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each action and state of a user's loop, which has the keys of `simulate`."""
+        _, *streams = Stage.of(self.key if key is None else key, self.env(0)).streams
+        for t, (arms, rewards, mask) in enumerate(self.rounds):
+            to_select, to_update = (jax.random.fold_in(stream, t) for stream in streams)
+            if jit:
+                action = self.select(state, arms, mask, to_select)[0]
+            else:
+                action = self.call_select(to_select, state, jnp.asarray(arms), jnp.asarray(mask))
+            self.expect_arms(action)
+            if self.weighs_rewards and not clean:  # It must know which arms it could have drawn.
+                arms = np.where(mask[:, None], arms, np.nan).astype(arms.dtype)
+            feedback = jnp.asarray(arms), action, jnp.asarray(rewards[int(action)]), to_update
+            state = (self.update if jit else self.call_update)(state, *feedback)
+            yield int(action), state
+
+    def play(self, state: Any, jit: bool, **options: Any) -> tuple[np.ndarray, Any]:
+        """The actions of `loop`, and its last state."""
+        actions, states = zip(*self.loop(state, jit, **options), strict=True)
+        return np.array(actions), states[-1]

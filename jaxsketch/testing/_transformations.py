@@ -23,6 +23,7 @@ from jaxsketch.testing._checking import (
     keys,
     needs,
     quick_jit,
+    unless_refused,
 )
 from jaxsketch.testing._subject import ROUNDS, Subject, random_rows
 
@@ -35,10 +36,10 @@ _NO_DERIVATIVE = (
 
 def donation(subject: Subject) -> None:
     """`jit(update, donate_argnums=0)` takes a fresh state: no buffer is held twice, or shared."""
-    state = subject.init(subject.key)
+    round_ = subject.arms, np.int32(0), subject.arms.dtype.type(1), subject.key
     for _ in range(2):
-        state = subject.update(state, subject.arms, 0, 1, donate=True)
-    subject.update(subject.init(subject.key), subject.arms, 0, 1, donate=True)
+        state = subject.donating_update(subject.init(subject.key), *round_)
+        subject.donating_update(state, *round_)
 
 
 def rank_promotion(subject: Subject) -> None:
@@ -55,8 +56,7 @@ def rank_promotion(subject: Subject) -> None:
         if subject.offers("update_batch"):
             subject.call_update_batch(state, arms, arms[:, 0], jnp.arange(len(arms)))
         if subject.offers("merge"):
-            with _unless_merge_is_refused():
-                policy.merge(state, state)
+            unless_refused(policy.merge, state, state)
 
     with jax.numpy_rank_promotion("raise"):
         jax.eval_shape(everything, subject.key, subject.arms)
@@ -65,7 +65,7 @@ def rank_promotion(subject: Subject) -> None:
 def debug_nans(subject: Subject) -> None:
     """On clean input, it runs with `jax_debug_nans`."""
     with jax.debug_nans(True):
-        subject.play_without_jit(subject.init(subject.key), clean=True)
+        subject.play(subject.init(subject.key), jit=False, clean=True)
 
 
 def sharding(subject: Subject) -> None:
@@ -112,7 +112,7 @@ def batch_derivatives(subject: Subject) -> None:
 def _expect_by_rows(subject: Subject, learn: Callable[..., Any]) -> None:
     subject.needs("predict")
     dim, count, probes = subject.dim, subject.dim + 5, subject.arms
-    rewards, actions = subject.rounds.rewards[:, 0], np.arange(count, dtype=np.int32)
+    rewards, actions = subject.pay(random_rows(count, dim)), np.arange(count, dtype=np.int32)
     cases = {
         "random rows": random_rows(count, dim),
         "one repeated row": np.tile(random_rows(1, dim), (count, 1)),
@@ -123,7 +123,7 @@ def _expect_by_rows(subject: Subject, learn: Callable[..., Any]) -> None:
     }
 
     def summary(rows: Array) -> Array:
-        paid = jnp.resize(rewards, (count,)).astype(rows.dtype)
+        paid = rewards.astype(rows.dtype)
         state = learn(subject.init(subject.key), rows, paid, actions % subject.num_arms)
         return _summary(subject.policy, state, jnp.asarray(probes, rows.dtype))
 
@@ -155,7 +155,6 @@ def settings_derivatives(subject: Subject) -> None:
         env = subject.env(np.nan if subject.is_full else 0)
         # A little below the settings, since some end at 1.
         _expect_derivatives(summary, {"its settings": np.full(len(places), 0.999)})
-        jax.eval_shape(jax.jacfwd(summary), jnp.ones(len(places)))
 
 
 def _is_setting(leaf: Any) -> bool:
@@ -166,15 +165,6 @@ def _is_setting(leaf: Any) -> bool:
 def _summary(policy: Any, state: Any, arms: Array) -> Array:
     mean, width = policy.predict(state, arms)
     return jnp.sum((mean + 2 * width) * jnp.linspace(0.5, 1.5, len(arms), dtype=arms.dtype))
-
-
-@contextlib.contextmanager
-def _unless_merge_is_refused() -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError, NotImplementedError) as error:
-        if "merge" not in str(error):
-            raise
 
 
 @contextlib.contextmanager
@@ -202,8 +192,10 @@ def _widest_floats(subject: Subject) -> Iterator[None]:
 def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, Any]) -> None:
     @quick_jit
     def along(point: Array, direction: Array) -> tuple[Array, Array, Array]:
-        value, forward = jax.jvp(function, (point,), (direction,))
-        return value, forward, jnp.sum(jax.grad(function)(point) * direction)
+        # One linear map serves both modes, as in `jacfwd` and `grad`, so the run is compiled once.
+        value, linear = jax.linearize(function, point)
+        (gradient,) = jax.linear_transpose(linear, point)(jnp.ones_like(value))
+        return value, jax.vmap(linear)(direction[None])[0], jnp.sum(gradient * direction)
 
     dtype = default_dtype()
     step, tolerance = (1e-6, 1e-4) if dtype == jnp.float64 else (3e-3, 3e-2)

@@ -51,17 +51,19 @@ def bad_rewards(subject: Subject) -> None:
 def compiles_once(subject: Subject) -> None:
     """With no `jit` around `select` and `update`, nothing is compiled after the first round."""
     subject.needs_full()
-    state, begun, late = subject.init(subject.key), [0], []
+    played: list[int] = []
+    state, late = subject.init(subject.key), []
     # The first update gives a Python number its type, which the second round then meets.
     grace = any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state))
 
     def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
-        if event == _COMPILED and begun[-1] > grace:
-            late.append(begun[-1] + 1)
+        if event == _COMPILED and len(played) > grace:
+            late.append(len(played) + 1)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        subject.play_without_jit(state, begun.append)
+        for action, _ in subject.loop(state, jit=False):
+            played.append(action)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     expect(not late, f"It compiled in rounds {sorted(set(late))}.")

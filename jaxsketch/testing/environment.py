@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxsketch.testing._checking import (
     expect,
     expect_close,
     expect_equal,
+    expect_shapes,
     is_finite,
     keys,
     needs,
@@ -84,7 +84,7 @@ def shapes(subject: _Subject) -> None:
         field = getattr(round_, name)
         expect(field is None or field.dtype == bool, f"Its {name} must be of bool.")
     if round_.parameter is not None:
-        chex.assert_shape(round_.parameter, round_.arms.shape[1:])
+        expect_shapes([round_.parameter], [round_.arms.shape[1:]], "its parameter")
 
 
 def purity(subject: _Subject) -> None:
@@ -172,4 +172,4 @@ def check_environment(env: Environment, *, only: Names | None = None, skip: Name
     Examples:
         >>> js.testing.check_environment(js.envs.fixed(np.eye(2), [0.0, 1.0]), skip="sharding")
     """
-    run(CHECKS, _Subject(env), type(env).__name__, only, skip)
+    run(CHECKS, lambda: _Subject(env), type(env).__name__, only, skip)

@@ -1,14 +1,10 @@
 """What every policy must do."""
 
-from typing import Any
-
-import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxsketch._core import _checks
 from jaxsketch._simulation._advance import Stage
-from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
 from jaxsketch.testing import _optional_methods, _transformations, _user_loop
@@ -18,6 +14,7 @@ from jaxsketch.testing._checking import (
     expect_close,
     expect_equal,
     expect_same_types,
+    expect_shapes,
     is_finite,
     keys,
     needs,
@@ -30,41 +27,36 @@ from jaxsketch.testing._subject import SAMPLING_ERROR, Subject
 
 def shapes(subject: Subject) -> None:
     """`select` gives one whole number, and `update` keeps the state's shapes and dtypes."""
-    adapt(subject.policy)
-    key, arms, rewards = subject.key, subject.arms, subject.rounds.rewards
+    key, (arms, rewards, _) = subject.key, subject.rounds[0]
     state = jax.eval_shape(subject.init, key)
     action = jax.eval_shape(subject.call_select, key, state, arms, None)
     expect(
         action.shape == () and action.dtype.kind in "iu",
         f"select gives {action.dtype} of shape {action.shape}.",
     )
-    after = jax.eval_shape(subject.call_update, state, arms, action, rewards[0, 0], key)
+    after = jax.eval_shape(subject.call_update, state, arms, action, rewards[0], key)
     expect_same_types(state, after, "update")
     if subject.offers("predict"):
-        chex.assert_shape(jax.eval_shape(subject.predict, state, arms), (subject.num_arms,))
+        expect_shapes(jax.eval_shape(subject.predict, state, arms), [rewards.shape] * 2, "predict")
 
 
 def purity(subject: Subject) -> None:
     """The same arguments give the same results, and are left as they were."""
     first = subject.init(subject.key)
     kept = on_host(first)
-    once = on_host(subject.play_without_jit(first))
+    once = on_host(subject.play(first, jit=False))
     expect_equal(first, kept, "The first state was changed in place.")
     expect_equal(subject.init(subject.key), kept, "A second init gave another state.")
-    expect_equal(subject.play_without_jit(first), once, "A second run went another way.")
+    expect_equal(subject.play(first, jit=False), once, "A second run went another way.")
 
 
 def jit(subject: Subject) -> None:
     """A loop gives the same with `jit` as without, and its state stays free of NaN."""
-    actions, state = subject.play(
-        subject.first,
-        lambda t, *given: subject.select(*given, key=subject.round_keys[t]),
-        lambda t, *given: subject.update(*given),
-    )
+    actions, state = subject.play(subject.first, jit=True)
     leaves = jax.tree.leaves(on_host(state))
     expect(not any(np.isnan(leaf).any() for leaf in leaves), "Clean rounds left NaN in the state.")
-    plain_actions, plain = subject.play_without_jit(subject.init(subject.key))
-    expect_equal(np.array(actions), np.array(plain_actions), "The actions differ.")
+    plain_actions, plain = subject.play(subject.init(subject.key), jit=False)
+    expect_equal(actions, plain_actions, "The actions differ.")
     expect_close(subject.belief(state), subject.belief(plain), "The last states differ.")
 
 
@@ -72,7 +64,7 @@ def masks(subject: Subject) -> None:
     """A masked arm is never chosen, and its NaN goes nowhere."""
     needs(subject.takes_mask, "its select takes no mask")
     for state in (subject.first, subject.learnt):
-        for arms, _, mask in list(zip(*subject.rounds, strict=True))[:8]:
+        for arms, _, mask in subject.rounds[:8]:
             for shown in (arms, np.where(mask[:, None], arms, np.nan)):
                 chosen = subject.frequencies(subject.select(state, shown, mask)) > 0
                 expect(mask | ~chosen, f"Under the mask {mask}, it chose {np.flatnonzero(chosen)}.")
@@ -106,24 +98,12 @@ def vmap(subject: Subject) -> None:
     traces = jax.jit(jax.vmap(lambda key: simulate(key, subject.policy, env)))(seeds)
     expect(~traces.failed, "A run on clean rounds failed: its state is not finite.")
     for index, seed in enumerate(seeds):
-        actions, state = _loop(subject, Stage.of(seed, env))
+        actions, state = subject.play(subject.start(Stage.of(seed, env).init_key), True, key=seed)
         trace = row_of(traces, index)
-        expect_equal(trace.action, np.array(actions), "The actions differ.")
+        expect_equal(trace.action, actions, "The actions differ.")
         belief = subject.belief(state)
         expect(is_finite(belief[0]), "Its means are not finite.")
         expect_close(subject.belief(trace.state), belief, "The last states differ.")
-
-
-def _loop(subject: Subject, stage: Stage) -> tuple[list[int], Any]:
-    _, to_select, to_update = stage.streams
-
-    def select(t: int, *given: Any) -> Any:
-        return subject.select(*given, key=jax.random.fold_in(to_select, jnp.int32(t)))
-
-    def update(t: int, *given: Any) -> Any:
-        return subject.update(*given, key=jax.random.fold_in(to_update, jnp.int32(t)))
-
-    return subject.play(subject.start(stage.init_key), select, update)
 
 
 CHECKS = (
@@ -173,4 +153,6 @@ def check_policy(
         AssertionError: Forgetful fails 'shapes'. ...
         update turns state from float32 of shape (6,) into float32 of shape (4, 6).
     """
-    return run(CHECKS, Subject(policy, dim, num_arms), type(policy).__name__, only, skip)
+    dim = None if dim is None else _checks.count("dim", dim)
+    num_arms = None if num_arms is None else _checks.count("num_arms", num_arms, least=2)
+    return run(CHECKS, lambda: Subject(policy, dim, num_arms), type(policy).__name__, only, skip)

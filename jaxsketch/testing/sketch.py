@@ -4,13 +4,13 @@ import functools
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch._core import _checks
 from jaxsketch._core._linalg import default_dtype
+from jaxsketch._core._pytree import Packed
 from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators import ridge
 from jaxsketch.policies import compose, optimism
@@ -26,6 +26,7 @@ from jaxsketch.testing._checking import (
     expect_close,
     expect_equal,
     expect_same_types,
+    expect_shapes,
     is_finite,
     keys,
     needs,
@@ -49,7 +50,7 @@ class _Answers(NamedTuple):
 class _Subject:
     def __init__(self, sketch: Sketch, dim: int | None) -> None:
         self.sketch, self.key = sketch, jax.random.key(0)
-        self.dim = telling_dim(sketch.settings()) if dim is None else _checks.count("dim", dim)
+        self.dim = dim or telling_dim(sketch.settings())
         self.rows: Any = random_rows(ROUNDS, self.dim)
         self.few_rows: Any = random_rows(ROUNDS, self.dim, rank_kept(sketch.settings()))
         self.arms: Any = random_rows(4, self.dim, seed=1)
@@ -88,7 +89,7 @@ class _Subject:
 
     @cached_property
     def in_policy(self) -> Subject:
-        return Subject(compose(ridge(self.sketch), optimism()), self.dim, None)
+        return Subject(compose(ridge(self.sketch), optimism()), self.dim, None, quick_jit)
 
     def expect_alike(self, found: Any, wanted: Any, otherwise: str) -> None:
         # In units of the ridge, in which the entries of V⁻¹ are at most about 1.
@@ -119,7 +120,7 @@ def shapes(subject: _Subject) -> None:
         state, jax.eval_shape(subject.sketch.update, state, subject.rows[0], 1.0), "update"
     )
     found = jax.eval_shape(subject.answers, state, subject.arms)
-    chex.assert_shape(list(found), [(count,), (count, dim), (dim,), (dim, dim)])
+    expect_shapes(found, [(count,), (count, dim), (dim,), (dim, dim)], "widths and solve")
 
 
 def shrink(subject: _Subject) -> None:
@@ -127,7 +128,7 @@ def shrink(subject: _Subject) -> None:
     sketch, size = subject.sketch, subject.sketch.settings().get("sketch_size")
     if isinstance(sketch, LowRank) and size:
         before = np.geomspace(4, 0.25, size + 2, dtype=default_dtype())
-        after = np.asarray(sketch.shrink(jnp.asarray(before), jnp.int32(size)))
+        after = np.asarray(quick_jit(sketch.shrink)(before, np.int32(size)))
         expect(after.shape == before.shape, f"It gave the shape {after.shape}, for {before.shape}.")
         kept = np.maximum(after[: size - 1], 0)
         is_right = (kept <= before[: size - 1] * 1.000001).all() and (np.diff(kept) <= 0).all()
@@ -199,8 +200,8 @@ def sparse(subject: _Subject) -> None:
     """Sparse arms and rows give what dense ones do."""
     state, arms = subject.learnt, sparse_arms(subject.arms)
     expect_close(quick_jit(subject.answers)(state, arms), subject.ask(state), "The answers differ.")
-    found, wanted = (subject.update(state, rows[1], 1.0) for rows in (arms, subject.arms))
-    subject.expect_alike(found, wanted, "The updates differ.")
+    found = subject.update(state, row_of(on_host(arms), 1), 1.0)
+    subject.expect_alike(found, subject.update(state, subject.arms[1], 1.0), "The updates differ.")
 
 
 def weights(subject: _Subject) -> None:
@@ -215,7 +216,7 @@ def weights(subject: _Subject) -> None:
 def clock(subject: _Subject) -> None:
     """`append`, with `compact` at the end of each block, does what `update` does."""
     sketch, state = subject.sketch, subject.first
-    append, compact = quick_jit(sketch.append), jax.jit(sketch.compact)
+    append, compact = quick_jit(sketch.append), quick_jit(sketch.compact)
     for index in range(ROUNDS):
         state = append(state, subject.rows, np.int32(index))
         if (period := sketch.period(state)) and (index + 1) % period == 0:
@@ -227,11 +228,17 @@ def clock(subject: _Subject) -> None:
 def vmap(subject: _Subject) -> None:
     """Each of a batch of sketches equals one on its own."""
     streams = np.stack([subject.rows, subject.few_rows], axis=1)
-    states = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), subject.first)
-    states = functools.reduce(quick_jit(jax.vmap(subject.sketch.update)), streams, states)
-    for index in range(2):
-        wanted = subject.learn(streams[:, index])
-        subject.expect_alike(row_of(states, index), wanted, "The states differ.")
+
+    @quick_jit
+    def learn(first: Any) -> list[Any]:
+        def step(states: Any, rows: Any) -> tuple[Any, None]:
+            return jax.vmap(subject.sketch.update)(states, rows), None
+
+        states = jax.lax.scan(step, jax.tree.map(lambda x: jnp.stack([x, x]), first), streams)[0]
+        return [row_of(states, index) for index in range(2)]
+
+    for found, rows in zip(learn(subject.first), (subject.rows, subject.few_rows), strict=True):
+        subject.expect_alike(found, subject.learn(rows), "The states differ.")
 
 
 def update_batch(subject: _Subject) -> None:
@@ -276,14 +283,22 @@ def forget(subject: _Subject) -> None:
     subject.expect_alike(found, wanted, "It differs from a sketch of lighter rows.")
 
 
+def debug_nans(subject: _Subject) -> None:
+    """On clean input, it runs with `jax_debug_nans`."""
+    # If a policy can compile its sketch, each call is one program with or without a `jit`.
+    policy, jit = subject.in_policy, Packed.of(subject.sketch).is_reusable
+    with jax.debug_nans(True):
+        policy.play(policy.init(policy.key), jit, clean=True)
+
+
 def _in_policy(check: Check) -> Check:
     return functools.wraps(check)(lambda subject: check(subject.in_policy))
 
 
 CHECKS = (
     *(shrink, shapes, purity, agreement, learning, another_ridge, sparse, weights, clock, vmap),
-    *(update_batch, merge, forget),
-    *map(_in_policy, _transformations.CHECKS),
+    *(update_batch, merge, forget, debug_nans),
+    *(_in_policy(check) for check in _transformations.CHECKS if check.__name__ != "debug_nans"),
 )
 _REMEDIES = {
     "shrink": "To add to every direction, give `create` compensate=True, or write `floor`.",
@@ -334,4 +349,5 @@ def check_sketch(
     who = type(sketch).__name__
     expect(isinstance(sketch, Sketch), f"{who} is no subclass of sketches.Sketch.")
     expect(hasattr(sketch, "ridge"), f"{who} has no attribute ridge, which every sketch needs.")
-    return run(CHECKS, _Subject(sketch, dim), who, only, skip, _REMEDIES)
+    dim = None if dim is None else _checks.count("dim", dim)
+    return run(CHECKS, lambda: _Subject(sketch, dim), who, only, skip, _REMEDIES)

@@ -244,6 +244,7 @@ BROKEN_SKETCHES = [
     ("update_batch", but(Released, update_batch=lambda self, state, rows: state)),
     ("merge", but(Released, merge=lambda self, a, b: a)),
     ("forget", but(Released, forget=lambda self, state, discount: (state, discount))),
+    ("debug_nans", but(Released, append=lambda self, state, x, i: state + x[i] / state * 0)),
     ("rank_promotion", but(Released, whiten=lambda self, state, x: x / jnp.sqrt(state + 2))),
 ]  # fmt: skip
 
@@ -285,6 +286,14 @@ def test_a_derivative_that_is_not_finite_is_a_missing_ability():
         AssertionError, match="cannot be checked for 'derivatives': it has no deriv"
     ):
         check_policy(but(Minimal, update=by_length, predict=predict), only="derivatives")
+
+
+def test_a_rule_for_reverse_mode_alone_is_a_missing_ability():
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, tangent: (tangent,))
+    policy = but(Minimal, update=lambda _, state, x, i, r: state + same(x[i]), predict=predict)
+    with pytest.raises(AssertionError, match="it has no derivative"):
+        check_policy(policy, only="derivatives")
 
 
 def test_a_check_that_is_asked_for_must_exist_and_apply():
