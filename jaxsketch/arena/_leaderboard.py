@@ -71,14 +71,10 @@ def notes(results: xr.Dataset) -> list[str]:
         f"{row.policy} on {row.problem}: the best point is on the grid's edge ({row.edges})."
         for row in table[table["edges"] != ""].itertuples()
     ]
-    if (
-        "backend" in results
-        and (in_jax := (results["backend"] == "jax").all("problem")).any()
-        and not in_jax.all()
-    ):
-        found.append(
-            UNLIKE_TIMES.format(", ".join(results["policy"][in_jax & ~results["tuned"]].values))
-        )
+    in_jax = (results["backend"] == "jax").all("problem") if "backend" in results else np.False_
+    if in_jax.any() and not in_jax.all():
+        slower = results["policy"][in_jax & ~results["tuned"]].values
+        found.append(UNLIKE_TIMES.format(", ".join(slower)))
     return found
 
 

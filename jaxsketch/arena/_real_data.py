@@ -1,7 +1,7 @@
 """The problems that are made of real data."""
 
-import threading
-from concurrent.futures import Future
+import multiprocessing
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,22 +44,13 @@ class Source(NamedTuple):
 
     def _download(self, scale: str) -> data.Table:
         """Download in a thread, since a network that drops packets would block for minutes."""
-        found: Future[data.Table] = Future()
-
-        def load() -> None:
-            try:
-                found.set_result(data.load(self.find(None), scale=scale))
-            except Exception as error:
-                found.set_exception(error)
-
-        threading.Thread(target=load, daemon=True).start()
-        remedy = f"Put {self.file} in a folder given by --data"
+        source, remedy = self.find(None), f"Put {self.file} in a folder given by --data"
         try:
-            return found.result(DOWNLOAD_SECONDS)
-        except TimeoutError:
-            raise AbsentError(
-                f"OpenML did not send it in {DOWNLOAD_SECONDS:g} s. {remedy}"
-            ) from None
+            with ThreadPool(1) as pool:  # Its thread is a daemon, and is not waited for.
+                return pool.apply_async(data.load, [source], {"scale": scale}).get(DOWNLOAD_SECONDS)
+        except multiprocessing.TimeoutError:
+            late = f"OpenML did not send it in {DOWNLOAD_SECONDS:g} s."
+            raise AbsentError(f"{late} {remedy}") from None
         except data.DataError as error:
             raise AbsentError(f"{str(error).partition(' Check the')[0]} {remedy}") from error
 

@@ -10,7 +10,6 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from jaxsketch._core import _checks
@@ -30,7 +29,7 @@ _SETS: dict[str, Callable[[Problem], bool]] = {
     "linear": lambda problem: problem.linear,
     "synthetic": lambda problem: not problem.real,
 }
-_FACTS = ("device", "dtype", "jaxsketch_version", "jax_version")
+_FACTS = ("dim", "num_arms", "device", "dtype", "jaxsketch_version", "jax_version")
 
 Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None] | None]]
 
@@ -38,8 +37,9 @@ Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None] | N
 class _Row(NamedTuple):
     label: str
     config: grid.Config
-    untuned: int  # The row of the same policy untuned, whose time this row shares.
-    edges: Sequence[str] = ()
+    untuned: grid.Config  # The same policy untuned, whose time this row shares.
+    edges: str = ""
+    tuned: bool = False
 
 
 def run(
@@ -97,9 +97,7 @@ def run(
             title = f"{task.problem.name} ({number} of {len(tasks)})"
             with progress(title) if progress else contextlib.nullcontext() as report:
                 options = dataclasses.replace(task.options, progress=TotalProgress(report))
-                parts.append(
-                    _play(dataclasses.replace(task, options=options), candidates, seeds, tune)
-                )
+                parts.append(_play(task._replace(options=options), candidates, seeds, tune))
     results = xr.concat(parts, "problem", data_vars="all", coords="minimal", compat="override")
     return results.assign_attrs(suite_version=VERSION, quick=int(quick), skipped="\n".join(skipped))
 
@@ -145,8 +143,7 @@ def open_tasks(
 
 def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -> xr.Dataset:
     """One problem's part of the results."""
-    problem = task.problem
-    rows = [_Row(_reference.NAME, task.wrapped(_reference.tuned(problem.name)), 0)]
+    problem, reference = task.problem, task.wrapped(_reference.tuned(task.problem.name))
     configs = [task.wrapped(candidate.config) for candidate in candidates]
     searches = {
         config: search
@@ -154,55 +151,36 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
         if tune and candidate.asked and (search := search_on(problem, config)).axes
     }
     task.tune(list(searches.values()), problem.tuning_seeds)
-    for config, candidate in zip(configs, candidates, strict=True):
-        rows.append(_Row(candidate.label, config, len(rows)))
-        if config in searches:
-            best, edges = searches[config].choice(), searches[config].edges()
-            rows.append(_Row(f"{candidate.label} (tuned)", best, len(rows) - 1, edges))
+    rows = [_Row(_reference.NAME, reference, reference)]
+    for config, (label, *_) in zip(configs, candidates, strict=True):
+        rows.append(_Row(label, config, config))
+        if search := searches.get(config):
+            edges = ", ".join(search.edges())
+            rows.append(_Row(f"{label} (tuned)", search.choice(), config, edges, tuned=True))
     for label, count in collections.Counter(row.label for row in rows).items():
         if count > 1:
             raise ValueError(f"Two policies are named {label!r}.")
 
     sides = [(task.clean, rows[:1]), (task, rows[1:])] if problem.untidy else [(task, rows)]
-    played = [_regrets_and_costs(own, some, rows, seeds) for own, some in sides]
-    found = xr.concat(played, "config", data_vars="all", coords="minimal", compat="override")
-
-    def by_policy(values: Any) -> tuple[Any, ...]:
-        values = np.asarray(values)[None]
-        return ("problem", "policy", "seed")[: values.ndim], values
-
+    found = xr.concat([_measure(*side, seeds) for side in sides], "policy").expand_dims("problem")
     facts = {name: getattr(problem, name) for name in ("about", "horizon", "test", "linear")}
-    facts |= {name: found.attrs[name] for name in ("dim", "num_arms")}
+    facts |= {"problem": problem.name} | {n: found.attrs.pop(n) for n in ("dim", "num_arms")}
+    return found.assign_coords({name: ("problem", [value]) for name, value in facts.items()})
+
+
+def _measure(task: Task, rows: Sequence[_Row], seeds: int) -> xr.Dataset:
+    """Each row's last regret, its state's bytes, and the seconds of a run of its untuned form."""
+    labels, configs, untuned, edges, tuned = map(list, zip(*rows, strict=True))
+    found, times = task.play(configs, seeds), task.time(untuned)
     return xr.Dataset(
         {
-            "regret": by_policy(found["regret"].values),
-            "seconds": by_policy(found["seconds"].values),
-            "backend": by_policy(found["backend"].values),
-            "state_bytes": by_policy(found["state_bytes"].values),
-            "settings": by_policy([describe(row.config.arguments) for row in rows]),
-            "edges": by_policy([", ".join(row.edges) for row in rows]),
+            "regret": (("policy", "seed"), found["regret"].values[..., -1]),
+            "seconds": ("policy", times["seconds"].values * task.problem.horizon),
+            "backend": ("policy", times["backend"].values),
+            "state_bytes": ("policy", found["state_bytes"].values),
+            "settings": ("policy", [describe(config.arguments) for config in configs]),
+            "edges": ("policy", edges),
         },
-        {
-            "problem": [problem.name],
-            "policy": [row.label for row in rows],
-            "seed": found["seed"].values,
-            "tuned": ("policy", [row.untuned != place for place, row in enumerate(rows)]),
-            **{name: ("problem", [value]) for name, value in facts.items()},
-        },
+        {"policy": labels, "seed": found["seed"].values, "tuned": ("policy", tuned)},
         {name: found.attrs[name] for name in _FACTS},
-    )
-
-
-def _regrets_and_costs(
-    task: Task, rows: Sequence[_Row], every_row: Sequence[_Row], seeds: int
-) -> xr.Dataset:
-    """Each row's last regret, its state's bytes, and the seconds of a run of its untuned form."""
-    distinct = {row.config.id: row.config for row in rows}
-    found = task.play(list(distinct.values()), seeds)[["regret", "state_bytes"]]
-    found = found.isel(config=[list(distinct).index(row.config.id) for row in rows], round=-1)
-    timed = sorted({row.untuned for row in rows})
-    times = task.time([every_row[place].config for place in timed])
-    times = times.isel(config=[timed.index(row.untuned) for row in rows])
-    return found.reset_coords(drop=True).assign(
-        {name: ("config", times[name].values) for name in ("seconds", "backend")}
     )

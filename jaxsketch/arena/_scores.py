@@ -28,9 +28,8 @@ def ratio(regret: np.ndarray, baseline: np.ndarray) -> Ratio:
     with np.errstate(divide="ignore", invalid="ignore"):
         mean, baseline_mean = (runs.mean(axis=-1, keepdims=True) for runs in (regret, baseline))
         value = np.exp(np.log(mean / baseline_mean).mean(axis=0))[:, 0]
-        error = (regret / mean - baseline / baseline_mean).mean(axis=0).std(
-            axis=-1, ddof=1
-        ) / np.sqrt(seeds)
+        linearised = (regret / mean - baseline / baseline_mean).mean(axis=0)
+        error = linearised.std(axis=-1, ddof=1) / np.sqrt(seeds)
     margin = np.exp(stdtrit(seeds - 1, (1 + LEVEL) / 2) * error)
     return Ratio(value, value / margin, value * margin)
 

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -27,8 +28,7 @@ def search_on(problem: Problem, config: grid.Config, space: Space | None = None)
     return LeastRegret(config, {n: length**a * spread**b for n, (a, b) in _POWERS.items()}, space)
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     problem: Problem
     env: Environment
     options: driver.Options  # Its `out` is the arena's folder.
@@ -47,9 +47,7 @@ class Task:
 
     def play(self, configs: Sequence[grid.Config], seeds: int) -> xr.Dataset:
         """The runs that are reported."""
-        return tuning.run_in_turn(
-            configs, self.env, seeds, self.problem.horizon, self._options("runs")
-        )
+        return self._run(configs, seeds, self._options("runs"))
 
     def tune(self, searches: Sequence[LeastRegret], seeds: int) -> None:
         """Run searches to their ends. Warnings are left to the runs that are reported."""
@@ -60,11 +58,17 @@ class Task:
             )
 
     def time(self, configs: Sequence[grid.Config]) -> xr.Dataset:
-        """The seconds of a run of each, and its backend. They are stored apart, to redo cheaply."""
+        """One timed run of each. These are stored apart, so that they can be repeated cheaply."""
         options = dataclasses.replace(self._options("timing"), stream=driver.TUNING, timed=True)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = tuning.run_in_turn(configs, self.env, 1, self.problem.horizon, options)
-        return found[["backend"]].assign(seconds=found["seconds"] * self.problem.horizon)
+            return self._run(configs, 1, options)
+
+    def _run(
+        self, configs: Sequence[grid.Config], seeds: int, options: driver.Options
+    ) -> xr.Dataset:
+        distinct, places = grid.unique(configs)
+        found = tuning.run_in_turn(distinct, self.env, seeds, self.problem.horizon, options)
+        return found.isel(config=places)
 
     def _options(self, folder: str) -> driver.Options:
         return dataclasses.replace(

@@ -57,19 +57,28 @@ def features_by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
     return matrix, rows
 
 
-def centred_ratings(
-    users: np.ndarray, items: np.ndarray, values: np.ndarray, num_items: int
+def learn(
+    users: Any, items: Any, values: Any, count: int, used: np.ndarray, kind: str, rank: int | None
 ) -> Any:
-    """A sparse (items, users) matrix of each rating less its user's mean."""
+    """Rows of length 1 for the `used` of `count` items, from each rating less its user's mean."""
     from scipy import sparse
 
     users = np.unique(users, return_inverse=True)[1]
     centred = values - (np.bincount(users, values) / np.bincount(users))[users]
     centred[abs(centred) <= 1e-12 * abs(values)] = 0  # Rounding must not be scaled to length 1.
-    return sparse.csr_array((centred, (items, users)), (num_items, users.max() + 1))
+    matrix = sparse.csr_array((centred, (items, users)), (count, users.max() + 1))
+    if not matrix[used].count_nonzero():
+        raise ValueError(
+            "The users who do not play say nothing of the items of those who do, so no features "
+            "can be learnt. Check which column holds the items, or give features of your own."
+        )
+    rows = (matrix if kind == "sparse" else _low_rank(matrix, rank))[used]
+    lengths = np.sqrt((rows**2).sum(axis=1))
+    # A row that is zero up to rounding becomes zero.
+    return sparse.diags_array(1 / np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)) @ rows
 
 
-def low_rank(matrix: Any, rank: int | None) -> np.ndarray:
+def _low_rank(matrix: Any, rank: int | None) -> np.ndarray:
     """Each item's mean centred rating and its `rank` factors, with the two parts scaled alike."""
     counts = np.diff(matrix.indptr)
     most = min(int(np.count_nonzero(counts)), matrix.shape[1])
@@ -96,15 +105,6 @@ def _factors(matrix: Any, rank: int) -> np.ndarray:
         values, vectors = eigsh(operator.T @ operator, rank, v0=start)
     vectors = vectors[:, np.argsort(-values)[:rank]]
     return matrix @ (vectors * np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(rank)]))
-
-
-def unit_rows(matrix: Any) -> Any:
-    """Scale the rows to length 1. A row that is zero up to rounding becomes zero."""
-    from scipy import sparse
-
-    lengths = np.sqrt((matrix**2).sum(axis=1))
-    scales = 1 / np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)
-    return sparse.diags_array(scales) @ matrix
 
 
 def with_intercept(matrix: Any) -> Any:

@@ -11,17 +11,6 @@ import numpy as np
 
 from jaxsketch.envs import _rows, arrays, labelled, logged, rated, synthetic
 
-REVISIONS = {
-    "linear": 1,
-    "fixed": 1,
-    "classification": 1,
-    "multiclass": 1,
-    "regression": 1,
-    "from_arrays": 1,
-    "replay": 1,
-    "embeddings": 1,
-    "ratings": 1,
-}
 _NAMES: dict[type, str] = {
     synthetic.Linear: "linear",
     synthetic.Fixed: "fixed",
@@ -36,6 +25,7 @@ _NAMES: dict[type, str] = {
     logged.Replay: "replay",
     rated.Ratings: "ratings",
 }
+REVISIONS = dict.fromkeys(_NAMES.values(), 1)  # To raise one, add it, as in | {"linear": 2}.
 
 
 class Recipe(NamedTuple):

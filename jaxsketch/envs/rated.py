@@ -130,16 +130,17 @@ def ratings(
     counts = np.bincount(table.users)
     horizon, players = _players(counts, num_arms, horizon, min_ratings)
     if is_learnt:
-        players = _at_most_half(players, len(counts))
+        if not (most := min(len(players), len(counts) // 2)):
+            raise ValueError(
+                "Features are learnt from other users, and there is one. Give your own."
+            )
+        players = players[np.arange(most) * len(players) // most]
     plays = np.isin(table.users, players)
     played = table.rows(np.flatnonzero(plays)[np.argsort(table.users[plays], kind="stable")])
     used, rows = np.unique(played.items, return_inverse=True)
     if is_learnt:
         others = table.rows(~plays)
-        matrix, source = (
-            _learn_features(others, len(ids), used, features, rank),
-            (*others, used, features),
-        )
+        matrix = _items.learn(*others, len(ids), used, features, rank)
     else:
         matrix = matrix[used]
     if _checks.flag("intercept", intercept):
@@ -149,6 +150,7 @@ def ratings(
         raise ValueError("features must be finite.")
 
     counts = counts[players]
+    source = (*others, used, features) if is_learnt else jax.tree.leaves(kept)
     return Ratings(
         kept,
         items=jnp.asarray(rows, jnp.int32),
@@ -159,9 +161,7 @@ def ratings(
         horizon=horizon,
         limit=int(counts.min()) - num_arms + 1,
         longest=int(counts.max()),
-        features_id=digest(
-            (source if is_learnt else jax.tree.leaves(kept), kept.shape, bool(intercept))
-        ),
+        features_id=digest((source, kept.shape, bool(intercept))),
     )
 
 
@@ -214,23 +214,3 @@ def _players(
         )
     natural = horizon or max(1, min(least // 2, least - num_arms + 1))
     return natural, np.flatnonzero(counts >= least)
-
-
-def _at_most_half(players: np.ndarray, num_users: int) -> np.ndarray:
-    count = min(len(players), num_users // 2)
-    if not count:
-        raise ValueError("Features are learnt from other users, and there is one. Give your own.")
-    return players[np.arange(count) * len(players) // count]
-
-
-def _learn_features(
-    others: _Table, num_items: int, used: np.ndarray, kind: str, rank: int | None
-) -> Any:
-    """Learn the features of the `used` items from the users who never play."""
-    matrix = _items.centred_ratings(*others, num_items)
-    if not matrix[used].count_nonzero():
-        raise ValueError(
-            "The users who do not play say nothing of the items of those who do, so no features "
-            "can be learnt. Check which column holds the items, or give features of your own."
-        )
-    return _items.unit_rows((matrix if kind == "sparse" else _items.low_rank(matrix, rank))[used])
