@@ -154,9 +154,9 @@ def _play(task: Task, candidates: Sequence[Candidate], seeds: int, tune: bool) -
     rows = [_Row(_reference.NAME, reference, reference)]
     for config, (label, *_) in zip(configs, candidates, strict=True):
         rows.append(_Row(label, config, config))
-        if search := searches.get(config):
-            edges = ", ".join(search.edges())
-            rows.append(_Row(f"{label} (tuned)", search.choice(), config, edges, tuned=True))
+        if config in searches:
+            best, edges = searches[config].choice(), ", ".join(searches[config].edges())
+            rows.append(_Row(f"{label} (tuned)", best, config, edges, tuned=True))
     for label, count in collections.Counter(row.label for row in rows).items():
         if count > 1:
             raise ValueError(f"Two policies are named {label!r}.")

@@ -7,7 +7,7 @@ import click
 
 from jaxsketch._version import __version__
 from jaxsketch.cli._own_code import explain
-from jaxsketch.cli._text import say, taking_notes
+from jaxsketch.cli._text import say
 from jaxsketch.cli.arena import arena
 from jaxsketch.cli.check import check
 from jaxsketch.cli.evaluate import evaluate
@@ -29,8 +29,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Print an error that the user can correct as one message, without a traceback."""
         try:
-            with taking_notes():
-                return super().invoke(ctx)
+            return super().invoke(ctx)
         except KeyboardInterrupt:
             say("\nStopped. The same command goes on from here.")
             sys.exit(130)

@@ -227,7 +227,7 @@ def write(folder: Path) -> None:
         return
     has_code = bool(_named_code(ctx.params))
     modules = (ctx.params["import_from"] or Path()) if has_code else None
-    values = ctx.params | {"import_from": modules, "out": None}
+    values: dict[str, Any] = ctx.params | {"import_from": modules, "out": None}
     document: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name, param in _parameters(ctx).items():
         if (value := values[name]) not in (None, ()):

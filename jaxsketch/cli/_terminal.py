@@ -16,7 +16,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from jaxsketch.cli import _cache
-from jaxsketch.cli._text import printable, say, show
+from jaxsketch.cli._text import printable, say, show, taking_notes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,7 +27,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def set_up(scheduler: str | None = None, backend: str | None = None) -> None:
-    """Prepare JAX for the running command."""
+    """Prepare JAX for the running command, and print its warnings as notes until it ends."""
     import jax
 
     from jaxsketch._kernels import library
@@ -35,7 +35,9 @@ def set_up(scheduler: str | None = None, backend: str | None = None) -> None:
     if scheduler is not None:  # A worker on this host needs the GPU's memory.
         jax.config.update("jax_platforms", "cpu")
     keep_compilations()
-    click.get_current_context().with_resource(library.using(backend))
+    context = click.get_current_context()
+    context.with_resource(library.using(backend))
+    context.with_resource(taking_notes())
     say(library.describe())
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxsketch.cli import _options
+from jaxsketch.cli import _options, _text
 
 
 @click.command()
@@ -31,4 +31,5 @@ def report(
 
     results = read_results(folder / "results.nc")
     keep = keep or results.attrs.get("keep", 0.95)
-    print_report(results, folder, keep, against or (), width, figures)
+    with _text.taking_notes():
+        print_report(results, folder, keep, against or (), width, figures)

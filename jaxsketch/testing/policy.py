@@ -98,7 +98,8 @@ def vmap(subject: Subject) -> None:
     traces = jax.jit(jax.vmap(lambda key: simulate(key, subject.policy, env)))(seeds)
     expect(~traces.failed, "A run on clean rounds failed: its state is not finite.")
     for index, seed in enumerate(seeds):
-        actions, state = subject.play(subject.start(Stage.of(seed, env).init_key), True, key=seed)
+        first = subject.start(Stage.of(seed, env).init_key)
+        actions, state = subject.play(first, jit=True, key=seed)
         trace = row_of(traces, index)
         expect_equal(trace.action, actions, "The actions differ.")
         belief = subject.belief(state)

@@ -82,8 +82,9 @@ class Experiment:
             rounds = {task.problem.label: task.horizon for task in tasks}
             effort = tuning.Effort.before_run(self.seeds, max(rounds.values()), self.tune_budget)
             with self._progress("Tuning") as progress:
-                place = self.out / "tuning", self.options.executor, self.options.memory
-                given = squeeze(rounds), effort, driver.Options(*place, progress=progress)
+                executor, memory = self.options.executor, self.options.memory
+                own = driver.Options(self.out / "tuning", executor, memory, progress=progress)
+                given = squeeze(rounds), effort, own
                 tuned = tuning.run_tuning(
                     policies, found, axes, *given, over=over, wrap=wrap, bounds=self.bounds
                 )
