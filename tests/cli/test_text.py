@@ -3,6 +3,8 @@
 import io
 import re
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -36,6 +38,13 @@ def test_no_control_character_but_a_line_break_is_printed():
 def test_the_stored_command_keeps_the_last_part_of_a_full_path(monkeypatch, typed, kept):
     monkeypatch.setattr(sys, "argv", ["/home/ann/bin/jaxsketch", typed])
     assert _text.command_line() == f"jaxsketch {kept}"
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_in_a_workers_thread_is_one_note(capsys):
+    with _text.taking_notes(), ThreadPoolExecutor(1) as pool:
+        list(pool.map(warnings.warn, ["Careful."] * 2))
+    assert capsys.readouterr().err == "Note: Careful.\n"
 
 
 def test_a_run_with_full_paths_and_an_escape_in_a_name(command, unrendered, tmp_path, monkeypatch):

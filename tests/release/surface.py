@@ -32,7 +32,7 @@ def names():
 def flags():
     """For each flag: whether it takes a value, whether it repeats, and its choices."""
     return {
-        f"{name} {flag}": [
+        f"{name} {flag if flag.startswith('-') else 'ARGUMENT'}": [
             not getattr(option, "is_flag", False),
             option.multiple,
             list(getattr(option.type, "choices", ())),
