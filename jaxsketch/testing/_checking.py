@@ -4,10 +4,12 @@ A check is a function of its subject. Its name is the one that `only` and `skip`
 docstring is the promise that a failure quotes.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -51,7 +53,8 @@ def run(
         if name not in wanted or name in skipped:
             continue
         try:
-            check(subject())
+            with _few_collections():
+                check(subject())
         except NotOffered as reason:
             if only is not None and not isinstance(reason, Refused):
                 raise AssertionError(f"{who} cannot be checked for {name!r}: {reason}.") from None
@@ -66,6 +69,17 @@ def run(
     if missing := [reason for reason in lacking.values() if isinstance(reason, Missing)]:
         warnings.warn(f"{who} passes, but {missing[0]}.", stacklevel=3)
     return {name: str(reason) for name, reason in lacking.items()}
+
+
+@contextlib.contextmanager
+def _few_collections() -> Iterator[None]:
+    """Tracing makes millions of objects that last, which the garbage collector visits in vain."""
+    before = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _read(names: Names, known: Iterable[str]) -> set[str]:
