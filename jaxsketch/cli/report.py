@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxsketch.cli import _options
+from jaxsketch.cli import _options, _text
 
 
 @click.command()
@@ -27,9 +27,9 @@ def report(
 ) -> None:
     """Write the report of a finished run again, with its PDF figures and LaTeX table."""
     from jaxsketch._storage._results_file import read_results
-    from jaxsketch.cli._terminal import plain_warnings, print_report
+    from jaxsketch.cli._terminal import print_report
 
     results = read_results(folder / "results.nc")
-    with plain_warnings():
-        keep = keep or results.attrs.get("keep", 0.95)
+    keep = keep or results.attrs.get("keep", 0.95)
+    with _text.taking_notes():
         print_report(results, folder, keep, against or (), width, figures)
