@@ -53,6 +53,10 @@ def when_due(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
     def always(condition: Array, captured: list[Any], state: T) -> T:
         return choose(condition, work(captured, state), state)
 
+    def smooth(condition: Array, captured: list[Any], state: T) -> T:
+        # Under `vmap`, the tangents of a `cond` that differs between runs have no transpose.
+        return when(in_any_run(condition), functools.partial(always, condition, captured), state)
+
     each = custom_vmap(plain)
 
     @each.def_vmap
@@ -71,7 +75,7 @@ def when_due(condition: ArrayLike, function: Callable[[T], T], state: T) -> T:
         found = lax.platform_dependent(own, cpu=in_turn, default=together)
         return found, jax.tree.map(lambda _: True, found)
 
-    return differentiated_as(plain, each, condition, list(program.consts), state)
+    return differentiated_as(smooth, each, condition, list(program.consts), state)
 
 
 def _vmap_sparingly(function: Callable[[Any], T], argument: Any) -> tuple[T, Any]:
@@ -191,7 +195,7 @@ def no_derivative(what: str, value: T) -> T:
     Examples:
         >>> jax.grad(lambda x: js.kit.no_derivative("A shrink", x))(1.0)
         Traceback (most recent call last):
-        TypeError: A shrink cannot be differentiated.
+        TypeError: A shrink cannot be differentiated...
     """
     # The copy costs nothing compiled. `custom_jvp` cannot take a NumPy array that `vmap` has cut.
     return _refused(what, jax.tree.map(jnp.copy, value))

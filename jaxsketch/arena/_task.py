@@ -66,9 +66,7 @@ class Task(NamedTuple):
     def _run(
         self, configs: Sequence[grid.Config], seeds: int, options: driver.Options
     ) -> xr.Dataset:
-        distinct, places = grid.unique(configs)
-        found = tuning.run_in_turn(distinct, self.env, seeds, self.problem.horizon, options)
-        return found.isel(config=places)
+        return driver.run(list(configs), self.env, seeds, self.problem.horizon, options)
 
     def _options(self, folder: str) -> driver.Options:
         return dataclasses.replace(

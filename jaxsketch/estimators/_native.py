@@ -17,7 +17,7 @@ from jaxsketch._core._transforms import in_any_run, when, when_due
 from jaxsketch._kernels import library
 from jaxsketch._kernels.call import Named, call
 from jaxsketch._kernels.either import either
-from jaxsketch.arms import Arms, SparseArms, dense
+from jaxsketch.arms import Arms, SparseArms, are_finite, blank, dense
 from jaxsketch.estimators._self_tuning import _forecast, _regression, _slots
 from jaxsketch.estimators.base import Belief, Feedback
 from jaxsketch.sketches.base import Distribution
@@ -155,10 +155,13 @@ def _sample(
     distribution: Distribution, estimator: Any, state: Any, arms: Arms, key: Array, beta: Array
 ) -> Array:
     noise = distribution(key, (noise_length(estimator, state, len(arms)),), jnp.float32)
-    given = as_table(estimator, state, arms)
+    # Arms may be drawn jointly, so one that is not finite counts as zeros, like a masked one.
+    is_finite = are_finite(arms) if declared(estimator) == "self_tuning" else jnp.bool_(True)
+    given = as_table(estimator, state, blank(arms, is_finite))
     given |= {"noise": jnp.float32(noise), "beta": jnp.float32(beta)}
     results = {"scores": ((len(arms),), jnp.float32)}
-    return run("sample", estimator, state, True, given, results)[1]["scores"]
+    scores = run("sample", estimator, state, True, given, results)[1]["scores"]
+    return jnp.where(is_finite, scores, jnp.nan)
 
 
 def _sample_in_jax(

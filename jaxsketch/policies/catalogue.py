@@ -63,7 +63,7 @@ REVISIONS = {
     **dict.fromkeys(("soful", "sketched_ts", "cbscfd", "isvd_ucb"), 2),
     **dict.fromkeys(("adaptive_soful", "adaptive_ts", "mlp_ucb", "mlp_ts"), 2),
     "sketched_ucb": 4,  # Its radius grows for a neglected arm.
-    **dict.fromkeys(("auto", "auto_ts"), 4),  # Each column has its own unit.
+    **dict.fromkeys(("auto", "auto_ts"), 5),  # Each column has its own unit.
 }
 # How much to raise the revision of any policy in which this argument is set.
 _CORRECTIONS = {"discount": 1}

@@ -10,7 +10,7 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
-from jaxsketch._core._linalg import default_dtype, weighted
+from jaxsketch._core._linalg import default_dtype, gram_eigh, matmul, ratio, weighted
 from jaxsketch._core._pytree import checked, pytree, static
 from jaxsketch._core._transforms import no_derivative, varying_as
 from jaxsketch.sketches.base import Sketch
@@ -119,12 +119,14 @@ class Dyadic(Sketch[State]):
     def _shrink_or_freeze(self, start: int, size: int, state: State) -> State:
         """Shrink a full block to `size` rows, or hand its newest rows to the next block."""
         active = state.rows[start : start + 2 * size]
-        _, values, directions = jnp.linalg.svd(active, full_matrices=False)
-        cut = jnp.append(values, 0)[size] ** 2
-        cut *= cut > (32 * jnp.finfo(cut.dtype).eps * values[0]) ** 2  # Or it is only rounding.
+        tall = jnp.pad(active.T, ((0, max(2 * size - active.shape[1], 0)), (0, 0)))
+        squares, mixes = gram_eigh(tall)
+        cut = squares[size]
+        cut *= cut > (32 * jnp.finfo(cut.dtype).eps) ** 2 * squares[0]  # Or it is only rounding.
 
         def shrink(state: State) -> State:
-            kept = jnp.sqrt(jnp.maximum(values[:size] ** 2 - cut, 0))[:, None] * directions[:size]
+            shares = ratio(jnp.maximum(squares - cut, 0), squares)[:size]
+            kept = jnp.sqrt(shares)[:, None] * matmul(mixes[:size], active)
             rows = jnp.concatenate([state.rows[:start], kept])
             used, empty = jnp.int32(len(rows)), jnp.zeros_like(state.rows[len(rows) :])
             state = state._replace(used=varying_as(rows, used), shrinkage=state.shrinkage + cut)

@@ -30,7 +30,6 @@ _DEFAULT_HORIZON = 1000  # For an environment with no natural length.
 _FINAL_SEEDS = 64  # A collapse on one seed in twenty then shows 96 times in 100.
 
 Over = Space | Callable[[str], Space] | None
-run_in_turn = driver.run  # Each run adds its rounds to a `TotalProgress`.
 
 
 class Tuning(NamedTuple):

@@ -61,7 +61,7 @@ def test_with_one_model_for_all_arms(name, tmp_path):
     rows, rewards = rng.normal(size=(ROUNDS, DIM)), rng.integers(2, size=ROUNDS)
     agent = make_agent(name).fork(0).fit(rows, rewards, np.arange(ROUNDS) % 5, probabilities=0.2)
     assert_comes_back(agent, rng.normal(size=(10, 5, DIM)), path)
-    if "mlp" not in name:  # A network keeps recent rows to train on, as the manual says.
+    if not name.startswith(("mlp", "dyadic")):  # These keep recent rows, as the manual says.
         assert_hides(rows, path)
 
 

@@ -136,6 +136,22 @@ def test_a_batch_of_users_can_be_sharded():
     assert jax.eval_shape(sharded, *given).weights.shape == (4, DIM)
 
 
+def test_a_batch_whose_blocks_end_apart_has_a_gradient():
+    policy, rows = js.soful(2, block=2), jnp.asarray(np.random.default_rng(0).normal(size=(4, 3)))
+
+    def width(scale, actions):
+        def learn(state, played):
+            return policy.update(state, scale * played[0][None], played[1], 1.0), None
+
+        state = jax.lax.scan(learn, policy.init(3), (rows, actions))[0]
+        return policy.predict(state, rows).width.sum()
+
+    actions = jnp.array([[0, 0, 0, 0], [0, -1, 0, 0]])
+    total = jax.jit(lambda scale: jax.vmap(width, (None, 0))(scale, actions).sum())
+    slope = (total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(total)(1.0), slope, rtol=1e-5)
+
+
 def test_a_batch_of_users_has_derivatives():
     @jax.jit
     def total(ridge):

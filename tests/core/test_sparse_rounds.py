@@ -13,6 +13,7 @@ from scipy import sparse
 from slow import spare, sparing
 
 import jaxsketch as js
+from jaxsketch._kernels import library
 from jaxsketch._simulation._advance import suited
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
@@ -198,7 +199,8 @@ def test_the_compiler_copies_nothing_of_length_d_in_a_batch_of_runs(policy, env)
     run = jax.jit(jax.vmap(lambda key, env: js.simulate(key, policy, env, 50), (0, None)))
     emitters = "xla_cpu_use_fusion_emitters"  # Users have them, and they keep a scatter whole.
     options = {emitters: True} if emitters in os.environ["XLA_FLAGS"] else {}
-    loops = long_steps(run.lower(seeds(2), env).compile(options))
+    with library.using("jax"):
+        loops = long_steps(run.lower(seeds(2), env).compile(options))
     assert loops
     assert not any(loops)
 
