@@ -18,8 +18,7 @@ struct Scales {
   T units(T spreads, T ranges, Mask is_confirmed, T patience = filled<T>(1)) const {
     if (!are_known()) return ranges + median;
     const T above = min(max(spreads / (median * tolerance), 1.F), 1e9F);
-    const T reach =
-        where(is_confirmed, max(2 * tolerance * patience, 1.F), 200 * tolerance);
+    const T reach = where(is_confirmed, max(2 * tolerance * patience, 1.F), 200 * tolerance);
     const T below = min(min(ranges, median) * reach / median, 1.F);
     const T large = min(median * square(above), spreads);
     const T small = max(median * square(below), ranges * (1 / 3.F));
