@@ -57,18 +57,18 @@ def group(
     Returns:
         The groups by their ids, and for each key, the places in `configs` that it stands for.
     """
-    alike: dict[Any, list[Config]] = {}
-    for config in configs:
+    alike: dict[Any, list[int]] = {}
+    for row, config in enumerate(configs):
         traced = _traceable(config)
-        alike.setdefault((traced, config.id_without(traced)), []).append(config)
+        alike.setdefault((traced, config.id_without(traced)), []).append(row)
 
     # Whoever chooses a backend wants its times, so runs that were stored by another are not used.
     setting = (env_code.id, *filter(None, [library.chosen()]))
     groups: dict[str, Group] = {}
     rows: dict[str, list[int]] = {}
-    places = {config: row for row, config in enumerate(configs)}
     offered = {name for name, function in diagnostics.items() if function}
-    for (traced, _), members in alike.items():
+    for (traced, _), places in alike.items():
+        members = [configs[row] for row in places]
         spec = program.Spec(members[0], traced, diagnostics, None)
         with traces.cached_for(env_code.cache_tag) if spec.is_built_in else traces.uncached():
             names = offered_diagnostics(members[0].build(), env) if diagnostics else ()
@@ -76,7 +76,8 @@ def group(
             kept = {name: own for name, own in diagnostics.items() if own or name in names}
             fixed = None if spec.is_built_in or _takes_any_horizon(members[0], env) else horizon
             spec = spec._replace(diagnostics=kept, horizon=fixed)
-            for config, (own, code) in zip(members, _programs(spec, members, env), strict=True):
+            programs = _programs(spec, members, env)
+            for row, config, (own, code) in zip(places, members, programs, strict=True):
                 if (id_ := digest((code, *setting))) not in groups:
                     cost = footprint.with_policy(own.template, env, horizon)
                     groups[id_] = Group(id_, code, own, cost)
@@ -85,7 +86,7 @@ def group(
                 known = identity.built_in_id(config) if own.is_built_in else traced_id
                 key = digest((known, *setting))
                 groups[id_].values.setdefault(key, values)
-                rows.setdefault(key, []).append(places[config])
+                rows.setdefault(key, []).append(row)
     if unknown := [name for name in diagnostics if name not in offered]:
         raise ValueError(
             f"No policy here has the diagnostic {unknown[0]!r}; there are: "
