@@ -57,15 +57,18 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     children = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
-        return keyed, tuple(getattr(node, name) for name in fixed)
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in children], tuple(getattr(node, n) for n in fixed)
+
+    def with_keys(node: T) -> tuple[Any, tuple[Any, ...]]:
+        leaves, statics = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, children), leaves, strict=True)), statics
 
     def unflatten(statics: tuple[Any, ...], leaves: Iterable[Any]) -> T:
         return cls(**dict(zip((*fixed, *children), (*statics, *leaves), strict=True)))
 
     # Not `register_dataclass`, under which `jit` would take two classes with like fields for one.
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
 
 

@@ -1,27 +1,25 @@
 """The names of an agent's actions. As in a log, 7 and "7" are the same name."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxsketch.agent._choice import Action
-
-_LISTED = 8
+Action: TypeAlias = str | int
 
 
 class ActionIndex:
     """An immutable index of action names, which also counts how often each was removed."""
 
     def __init__(self, names: Iterable[Any], removals: Mapping[str, int] | None = None) -> None:
-        if isinstance(names, str) or not np.iterable(names):
-            raise ValueError(f"The actions must be a list of names, got {names!r}.")
-        self.names: tuple[Action, ...] = tuple(map(_as_name, names))
+        self.names = tuple(listed(names, "The actions must be a list of names"))
         self.indices = {str(name): index for index, name in enumerate(self.names)}
         self.removals = dict(removals or {})
         if not self.names:
             raise ValueError("There must be one action or more.")
         for index, name in enumerate(self.names):
+            if not isinstance(name, str | int):
+                raise ValueError(f"An action's name must be text or a whole number, got {name!r}.")
             if self.indices[str(name)] != index:
                 raise ValueError(f"There would be two actions called {name!r}.")
 
@@ -30,17 +28,14 @@ class ActionIndex:
 
     def index(self, name: Any) -> int:
         if (index := self.indices.get(str(name))) is None:
-            known = ", ".join(map(repr, self.names[:_LISTED])) + ", ..." * (len(self) > _LISTED)
-            raise ValueError(f"There is no action {_plain(name)!r}. The actions are {known}.")
+            known = ", ".join(map(repr, self.names[:8])) + ", ..." * (len(self) > 8)
+            raise ValueError(f"There is no action {name!r}. The actions are {known}.")
         return index
 
     def index_for_feedback(self, name: Any) -> int:
         """Return -1 for an action that has been removed, so that its late feedback is dropped."""
         is_removed = str(name) in self.removals and str(name) not in self.indices
         return -1 if is_removed else self.index(name)
-
-    def plus(self, names: Iterable[Any]) -> "ActionIndex":
-        return ActionIndex([*self.names, *names], self.removals)
 
     def minus(self, names: Iterable[Any]) -> "ActionIndex":
         gone = {str(self.names[self.index(name)]) for name in names}
@@ -63,11 +58,13 @@ class ActionIndex:
         return ActionIndex([*self.names, *names], self.removals | theirs)
 
 
-def _plain(name: Any) -> Any:
-    return name.item() if isinstance(name, np.generic) else name
+def is_collection(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes)
 
 
-def _as_name(name: Any) -> Action:
-    if not isinstance(name := _plain(name), str | int):
-        raise ValueError(f"An action's name must be text or a whole number, got {name!r}.")
-    return name
+def listed(values: Any, wanted: str) -> list[Any]:
+    """A collection as a list of plain Python values."""
+    if not is_collection(values):
+        raise ValueError(f"{wanted}, got {values!r}.")
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return [value.item() if isinstance(value, np.generic) else value for value in values]

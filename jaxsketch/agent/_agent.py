@@ -1,5 +1,6 @@
 """The `Agent` class. It holds the lock, and leaves the work to the other modules."""
 
+import copy
 import dataclasses
 import functools
 import os
@@ -8,20 +9,19 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._process import check_process
 from jaxsketch.agent import _choosing, _feedback, _file, _records, _warm_up
-from jaxsketch.agent._actions import ActionIndex
-from jaxsketch.agent._choice import Action, Choice, Choices, flat
-from jaxsketch.agent._choosing import RandomState
-from jaxsketch.agent._file import Checkpoint
+from jaxsketch.agent._actions import Action, ActionIndex, is_collection
+from jaxsketch.agent._choice import Choice, Choices, flat
 from jaxsketch.agent._history import new_stream
 from jaxsketch.agent._learner import Learner, is_safe
 from jaxsketch.agent._pending import PendingChoices
-from jaxsketch.agent._requests import is_collection, read_requests
+from jaxsketch.agent._requests import read_requests
 from jaxsketch.agent._setup import check_seed, set_up
 from jaxsketch.policies.base import Policy
 
@@ -75,22 +75,18 @@ class Agent:
         check_process()
         settings = {"floor": floor, "draws": draws, "horizon": horizon, "dtype": dtype}
         setup, index = set_up(policy, dim, actions, encoding, seed=seed, **settings)
-        unplayed = setup.encoding.unplayed if setup.encoding else ()
-        pending = PendingChoices(trials=dict.fromkeys(map(str, unplayed), 0))
-        learner = Learner.create(setup, index, state)
-        self.__setstate__(Checkpoint(learner, RandomState(setup.seed), pending))
+        self.__setstate__(Learner.create(setup, index, state))
 
     def __repr__(self) -> str:
         actions = f", {len(self.actions)} actions" if self.actions else ""
         return f"<Agent: {self.dim} features{actions}>"
 
-    def __getstate__(self) -> Checkpoint:
+    def __getstate__(self) -> Learner:
         with self._lock:
-            return Checkpoint(self._learner.copy(), self._random, self._pending, self._files)
+            return self._learner.copy()
 
-    def __setstate__(self, state: Checkpoint) -> None:
-        self._learner, self._random, self._pending, self._files = state
-        self._setup = self._learner.setup
+    def __setstate__(self, learner: Learner) -> None:
+        self._learner, self._setup = learner, learner.setup
         self._stream, self._mutex = new_stream(), threading.Lock()
 
     @property
@@ -107,7 +103,7 @@ class Agent:
     def state(self) -> Any:
         """A copy of the policy's state."""
         with self._lock:
-            return self._learner.model.copy().state
+            return jax.device_put(self._learner.model.copy().state)
 
     @property
     def dim(self) -> int:
@@ -139,7 +135,7 @@ class Agent:
         Returns:
             This agent, which has learnt and drawn nothing.
         """
-        learner, encoding = self.__getstate__().learner, self._setup.encoding
+        learner, encoding = self.__getstate__(), self._setup.encoding
         actions = 2 * len(self.actions or range(16)) if actions is None else actions
         entries = 256 if entries is None and encoding and encoding.sparse else entries
         merges = learner.history.delta is not None if merges is None else merges
@@ -167,10 +163,8 @@ class Agent:
         k = None if k is None else _checks.count("k", k)
         explore = _checks.flag("explore", explore)
         with self._lock:
-            learner, random, pending = self._learner, self._random, self._pending
-            requests, is_batch = read_requests(learner, request, offered)
-            answers, pending = _choosing.choose(learner, random, pending, requests, k, explore)
-            self._random, self._pending = random.after(len(requests)), pending
+            requests, is_batch = read_requests(self._learner, request, offered)
+            answers = _choosing.choose(self._learner, requests, k, explore)
         return Choices(answers) if is_batch else answers[0]
 
     def predict(self, request: Any, *, offered: Any = None) -> Any:
@@ -185,7 +179,7 @@ class Agent:
         """
         with self._lock:
             requests, is_batch = read_requests(self._learner, request, offered)
-            found = [_choosing.predict(self._learner, one) for one in requests]
+            found = [self._learner.model.predict(one) for one in requests]
         return found if is_batch else found[0]
 
     def learn(self, choice: Choice | Iterable[Any], reward: ArrayLike) -> None:
@@ -199,13 +193,10 @@ class Agent:
         choice = list(choice) if isinstance(choice, Iterator) else choice
         with self._lock:
             rounds = _feedback.from_choices(self._learner, choice, reward)
-            if all(map(is_safe, rounds)):
-                for feedback in rounds:
-                    self._learner.learn(feedback, self._stream)
-            else:
-                self._learner = self._learner.after_learning(rounds, self._stream)
-            if self._pending.tags or self._pending.trials:
-                self._pending = self._pending.minus(flat(choice))
+            are_safe = all(map(is_safe, rounds))
+            self._learner = self._learner.after_learning(rounds, self._stream, are_safe)
+            if (pending := self._learner.pending).tags or pending.trials:
+                self._learner.pending = pending.minus(flat(choice))
 
     def records(
         self, request: Any, choice: Choice | Iterable[Any], reward: ArrayLike | None = None
@@ -246,7 +237,7 @@ class Agent:
         """
         with self._lock:
             batches = _feedback.from_log(self._learner, log, rewards, actions, probabilities)
-            self._learner = self._learner.after_learning(batches, self._stream)
+            self._learner = self._learner.after_learning(batches, self._stream, is_safe=False)
         return self
 
     def add_actions(self, *names: Action, like: Action | Iterable[Action] | None = None) -> None:
@@ -261,7 +252,8 @@ class Agent:
         with self._lock:
             known = self._named_actions()
             others = None if listed is None else list(map(known.index, listed))
-            self._learner = self._learner.with_actions(known.plus(names), like=others)
+            actions = ActionIndex([*known.names, *names], known.removals)
+            self._learner = self._learner.with_actions(actions, like=others)
 
     def remove_actions(self, *names: Action) -> None:
         """Forget these actions and their models. To pause one for a while, use `offered`."""
@@ -277,10 +269,11 @@ class Agent:
         Returns:
             The fork. Its state and its `learn` cost twice as much.
         """
-        random = RandomState(secrets.randbits(64) if seed is None else check_seed(seed))
-        learner, _, pending, files = self.__getstate__()
-        pending = PendingChoices(trials=pending.trials)
-        return self._restored(Checkpoint(learner.forked(), random, pending, files))
+        seed = secrets.randbits(64) if seed is None else check_seed(seed)
+        learner = (fork := copy.copy(self))._learner.forked()
+        pending = PendingChoices(trials=learner.pending.trials)
+        fork._learner = dataclasses.replace(learner, seed=seed, answered=0, pending=pending)
+        return fork
 
     def merge(self, *others: "Agent") -> Self:
         """Add what other agents have learnt, counting no round twice. They stay as they are.
@@ -299,7 +292,7 @@ class Agent:
         if odd := [other for other in others if not isinstance(other, Agent)]:
             raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {odd[0]!r:.60}.")
         # Copy the others first, so that no two locks are ever held at once.
-        copies = [other.__getstate__().learner for other in others]
+        copies = [other.__getstate__() for other in others]
         with self._lock:
             merged = functools.reduce(Learner.merged, copies, self._learner)
             merged = dataclasses.replace(merged, history=merged.history.bounded())
@@ -319,9 +312,9 @@ class Agent:
                 what it learnt would be lost.
         """
         with self._lock:
-            learner = self._learner.compacted()
-            _file.write(path, Checkpoint(learner, self._random, self._pending, self._files))
-            self._learner, self._files = learner, self._files | {os.path.realpath(path)}
+            _file.write(path, learner := self._learner.copy(compact=True))
+            learner.files |= {os.path.realpath(path)}
+            self._learner = learner
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> Self:
@@ -336,12 +329,8 @@ class Agent:
             The agent.
         """
         check_process()
-        return cls._restored(_file.read(path, policy))
-
-    @classmethod
-    def _restored(cls, checkpoint: Checkpoint) -> Self:
         agent = cls.__new__(cls)
-        agent.__setstate__(checkpoint)
+        agent.__setstate__(_file.read(path, policy))
         return agent
 
     def _named_actions(self) -> ActionIndex:

@@ -1,20 +1,40 @@
-"""The results of `choose` and `predict`. A choice carries everything that `learn` needs."""
+"""A request and the answers to it. A choice carries everything that `learn` needs."""
 
 import dataclasses
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsketch._migrations.agents import upgrade_choice
 from jaxsketch.agent import _rows
-from jaxsketch.arms import SparseArms
-
-Action: TypeAlias = str | int
+from jaxsketch.agent._actions import Action, is_collection
+from jaxsketch.arms import SparseArms, entries
 
 _FORMAT_VERSION = 2
 _MOST_LISTED = 100  # The JSON of a choice among more actions leaves out their probabilities.
+
+
+class Request(NamedTuple):
+    """A request in the shape that the policy sees."""
+
+    arms: _rows.Rows  # One for each action, and then any padding.
+    actions: Sequence[Action]
+    offered: Sequence[int]  # The indices of the actions that may be drawn, in ascending order.
+    needs_mask: bool  # False for a user's policy object, whose `select` may take no mask.
+
+    def mask(self) -> np.ndarray | None:
+        mask, count = np.zeros(len(self.arms), bool), len(self.offered)
+        mask[slice(count) if count == len(self.actions) else self.offered] = True
+        return mask if self.needs_mask or count < len(mask) else None
+
+    def names(self) -> Sequence[Action]:
+        offers_all = len(self.offered) == len(self.actions)
+        return self.actions if offers_all else [self.actions[i] for i in self.offered]
+
+    def without(self, indices: set[int]) -> "Request":
+        return self._replace(offered=[index for index in self.offered if index not in indices])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -59,7 +79,7 @@ class Choice:
 
     def to_json(self) -> str:
         """Serialise the choice, so that `from_json` can restore it in any process."""
-        arm = {"dim": self._arm.shape[1], "values": _rows.values(self._arm)[0].tolist()}
+        arm = {"dim": self._arm.shape[1], "values": entries(self._arm)[0].tolist()}
         if isinstance(self._arm, SparseArms):
             arm["indices"] = self._arm.indices[0].tolist()
         draw = {name: getattr(self, name) for name in ("action", "probability", "id", "timestamp")}
@@ -84,7 +104,7 @@ class Choice:
                 row = SparseArms(indices, row, int(arm["dim"]))
             if row.ndim != 2 or not (0 < found["probability"] <= 1 and 0 <= index < count):
                 raise ValueError("its arm or its probability is impossible")
-            _rows.check_finite(row)
+            _rows.check_finite(row, range(len(row)))
             draw = found["action"], found["probability"], found["id"], float(found["timestamp"])
             offer = list(found["offered"]), list(map(float, found["probabilities"]))
             return cls(*draw, row, (index, count), *offer, found["tag"])
@@ -137,7 +157,7 @@ def flat(choices: Any) -> Iterator[Choice]:
     """Yield the single choices in a choice, a slate, a batch, or lists of these."""
     if isinstance(choices, Choice):
         yield choices
-    elif np.iterable(choices) and not isinstance(choices, str | bytes):
+    elif is_collection(choices):
         for choice in choices:
             yield from flat(choice)
     else:

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsketch._core._transforms import compiled
 from jaxsketch.agent import _rows
-from jaxsketch.agent._actions import ActionIndex
+from jaxsketch.agent._actions import ActionIndex, listed
 from jaxsketch.agent._choice import Choice, flat
 from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._model import BATCH, FeedbackBatch
 from jaxsketch.agent._setup import Setup, encoding_id
-
-_READ_AT_ONCE = 16 * BATCH
+from jaxsketch.policies.base import checked_probabilities
 
 
 def from_choices(learner: Learner, choices: Any, rewards: Any) -> list[FeedbackBatch]:
@@ -24,23 +24,20 @@ def from_choices(learner: Learner, choices: Any, rewards: Any) -> list[FeedbackB
         index, count = choice._place if setup.is_user_object else (0, 1)
         if capacity and known:
             index, count = known.index_for_feedback(choice.action), capacity
-        row = _rows.as_rows(choice._arm, setup.dim, setup.dtype)
         outcome = np.array([(index, reward, choice.probability)], setup.dtype)
-        rounds.append(FeedbackBatch(row, outcome, count))
+        rounds.append(FeedbackBatch(setup.rows(choice._arm), outcome, count))
     return rounds
 
 
 def pair_with_rewards(setup: Setup, choices: Any, rewards: Any) -> tuple[list[Choice], list[float]]:
     """List the single choices, and check that each has a valid reward."""
-    if isinstance(choices, Choice):
-        return [choices], _rewards(setup, rewards, 1, "choice")
-    listed = list(flat(choices))
-    found = _rewards(setup, rewards, len(listed), "choice")
-    if np.ndim(rewards) == 2 and isinstance(choices, Sized) and len(rewards) != len(choices):
+    singles = list(flat(choices))
+    found = _rewards(setup, rewards, len(singles), "choice")
+    if isinstance(choices, Sized) and np.ndim(rewards) == 2 and len(rewards) != len(choices):
         raise ValueError(
             f"Rewards need a row for each of the {len(choices)} answers, got {np.shape(rewards)}."
         )
-    return listed, found
+    return singles, found
 
 
 def from_log(
@@ -56,47 +53,43 @@ def from_log(
     elif rewards is None:
         raise ValueError("fit needs a log, such as envs.replay makes; or rows and their rewards.")
     else:
-        actions = None if actions is None else _listed(actions)
+        actions = None if actions is None else listed(actions, "actions must be a list")
         rows, count = _played_among(setup, known, log, actions)
         played, length = functools.partial(_rows.take, rows), rows.shape[0]
     outcomes = np.ones((length, 3), setup.dtype)
     outcomes[:, 0] = _indices(learner, actions, length)
     outcomes[:, 1] = _rewards(setup, rewards, length, "row")
     if probabilities is not None:
-        outcomes[:, 2] = _probabilities(probabilities, length)
+        given = _rows.as_numbers("probabilities", probabilities)
+        rounds = np.zeros(length if given.ndim else ())  # One number stands for every row.
+        outcomes[:, 2] = checked_probabilities(given, rounds)
     elif setup.adapted.weighs_rewards:
         raise ValueError("This policy divides each reward by its probability: give probabilities=.")
     if setup.is_user_object and not capacity:
         capacity = len(known) if known else max(count, int(outcomes[:, 0].max(initial=0)) + 1)
-    for start in range(0, length, _READ_AT_ONCE):
-        batch = slice(start, start + _READ_AT_ONCE)
-        rows = _rows.as_rows(played(batch), setup.dim, setup.dtype)
-        _rows.check_finite(rows, start)
+    for start in range(0, length, BATCH):
+        rows = setup.rows(played(batch := slice(start, start + BATCH)))
+        _rows.check_finite(rows, range(start, length))
         yield FeedbackBatch(rows, outcomes[batch], capacity or 1)
 
 
 def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any], int]:
     """Return a function that gives a slice of the played arms, the actions' names, and K."""
-    codes = np.asarray(log.actions)
-    if hasattr(log, "encoding"):
-        if setup.encoding and encoding_id(setup.encoding) != encoding_id(log.encoding):
-            raise ValueError(
-                "This log was encoded and scaled by its own rows, and not as this agent's were. "
-                "Give fit the raw rows, with their rewards and actions."
-            )
+    codes, rows = np.asarray(log.actions), np.arange(len(log.actions))
+
+    def replayed(batch: slice) -> Any:
+        return jax.device_get(compiled(type(log).features, log, rows[batch], codes[batch]))
+
+    if not hasattr(log, "encoding"):
+        played, names = replayed, log.labels
+    elif not setup.encoding or encoding_id(setup.encoding) == encoding_id(log.encoding):
         played, names = log.arms, log.encoding.actions or range(log.num_actions)
     else:
-        played, names = functools.partial(_replayed, log, np.arange(len(codes))), log.labels
+        raise ValueError(
+            "This log was encoded and scaled by its own rows, and not as this agent's were. "
+            "Give fit the raw rows, with their rewards and actions."
+        )
     return played, [names[code] for code in codes.tolist()], len(names)
-
-
-def _replayed(log: Any, rows: np.ndarray, batch: slice) -> Any:
-    return jax.device_get(_features(log, rows[batch]))
-
-
-@jax.jit
-def _features(log: Any, rows: jax.Array) -> Any:
-    return log.features(rows, log.actions[rows])
 
 
 def _played_among(
@@ -142,12 +135,6 @@ def _indices(learner: Learner, actions: list[Any] | None, length: int) -> Any:
     return actions if are_indices else 0
 
 
-def _listed(actions: Any) -> list[Any]:
-    if isinstance(actions, str) or not np.iterable(actions):
-        raise ValueError(f"actions must hold one for each row, got {actions!r}.")
-    return actions.tolist() if hasattr(actions, "tolist") else list(actions)
-
-
 def _rewards(setup: Setup, given: Any, count: int, each: str) -> list[float]:
     is_number = isinstance(given, float | np.floating)
     rewards = [float(given)] if is_number else _rows.as_numbers("Rewards", given).ravel().tolist()
@@ -163,12 +150,3 @@ def _rewards(setup: Setup, given: Any, count: int, each: str) -> list[float]:
                 f"got {reward}{where}."
             )
     return rewards
-
-
-def _probabilities(given: Any, count: int) -> np.ndarray:
-    found = _rows.as_numbers("probabilities", given)
-    if found.shape not in ((), (count,)):
-        raise ValueError(f"There are {count} rows, but probabilities has shape {found.shape}.")
-    if wrong := found[~((found > 0) & (found <= 1))].tolist():
-        raise ValueError(f"A probability must be above 0 and at most 1, got {wrong[0]}.")
-    return found

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +16,6 @@ from jaxsketch._migrations.states import upgrade_state
 from jaxsketch._storage._archive import read_versioned, under_prefix, with_prefix, write_archive
 from jaxsketch._storage._files import one_writer
 from jaxsketch.agent._actions import ActionIndex
-from jaxsketch.agent._choosing import RandomState
 from jaxsketch.agent._history import History
 from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._model import Model
@@ -29,17 +28,7 @@ FORMAT_VERSION = 4
 _SETUP_KEYS = ("dim", "takes_contexts", "floor", "draws", "horizon", "seed")
 
 
-class Checkpoint(NamedTuple):
-    """All of an agent."""
-
-    learner: Learner
-    random: RandomState
-    pending: PendingChoices
-    files: frozenset[str] = frozenset()  # The real paths that it has read or written. Not stored.
-
-
-def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
-    learner, random, pending, files = checkpoint
+def write(path: str | os.PathLike[str], learner: Learner) -> None:
     setup, actions = learner.setup, learner.actions
     encoding, encoding_arrays = setup.encoding.stored() if setup.encoding else (None, {})
     settings = {name: getattr(setup, name) for name in _SETUP_KEYS} | {
@@ -51,8 +40,8 @@ def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
         "actions": actions and actions.names,
         "removed": actions.removals if actions else {},
         "slots": learner.model.capacity,
-        "dice": random._asdict(),
-        "waiting": pending,
+        "dice": {"seed": learner.seed, "requests": learner.answered},
+        "waiting": learner.pending,
         "start": learner.history.base,
         "news": learner.history.delta,
         "folded": learner.history.folded,
@@ -65,7 +54,7 @@ def write(path: str | os.PathLike[str], checkpoint: Checkpoint) -> None:
         **with_prefix("encoding/", encoding_arrays),
     }
     with one_writer(Path(file := os.path.realpath(path)).parent):
-        if file in files and _has_more(path, learner):
+        if file in learner.files and _has_more(path, learner):
             raise ValueError(
                 f"Another agent has saved to {path} since this one read or wrote it, and what it "
                 "learnt would be lost. Save this one to another file. To keep what several "
@@ -85,7 +74,7 @@ def _has_more(path: str | os.PathLike[str], learner: Learner) -> bool:
     return False
 
 
-def read(path: str | os.PathLike[str], policy: Any) -> Checkpoint:
+def read(path: str | os.PathLike[str], policy: Any) -> Learner:
     """Load an agent. A `policy` that is not None replaces the stored one."""
     try:
         return _restore(path, *_open(path), policy)
@@ -102,17 +91,15 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
     return upgrade_settings(version, settings), arrays
 
 
-def _restore(
-    path: Any, settings: dict[str, Any], arrays: dict[str, np.ndarray], policy: Any
-) -> Checkpoint:
+def _restore(path: Any, settings: dict[str, Any], arrays: dict[str, Any], policy: Any) -> Learner:
     if settings["dtype"] == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(f"{path} holds an agent in float64; enable that (JAX_ENABLE_X64=1).")
-    setup = Setup(
-        _policy(path, settings, policy),
-        encoding=_encoding(settings["encoding"], under_prefix("encoding/", arrays)),
-        dtype=settings["dtype"],
-        **{name: settings[name] for name in _SETUP_KEYS},
-    )
+    if (encoding := settings["encoding"]) is not None:
+        from jaxsketch.data import Encoding
+
+        encoding = Encoding.restore(encoding, under_prefix("encoding/", arrays))
+    plain = {name: settings[name] for name in (*_SETUP_KEYS, "dtype")}
+    setup = Setup(_policy(path, settings, policy), encoding=encoding, **plain)
     if odd := states.differences(settings["meaning"], states.meaning_of(setup.policy)):
         raise ValueError(f"{path} was saved with another policy: {'; '.join(odd)}.")
     actions = ActionIndex(settings["actions"], settings["removed"]) if settings["actions"] else None
@@ -127,13 +114,13 @@ def _restore(
         return Model(setup, states.from_arrays(path, upgraded, like))
 
     state = {name: array for name, array in arrays.items() if name.startswith("state")}
-    learner = Learner(setup, actions, _history(settings), model(state))
-    if delta := under_prefix("news/", arrays):
-        learner.delta = model(delta)
-    random = RandomState(*(check_seed(settings["dice"][name]) for name in RandomState._fields))
+    delta = under_prefix("news/", arrays)
+    models = model(state), model(delta) if delta else None
+    seed, answered = (check_seed(settings["dice"][name]) for name in ("seed", "requests"))
     tags, times, trials = settings["waiting"]
     pending = PendingChoices(tuple(tags), tuple(times), dict(trials))
-    return Checkpoint(learner, random, pending, frozenset({os.path.realpath(path)}))
+    files = frozenset({os.path.realpath(path)})
+    return Learner(setup, actions, _history(settings), *models, seed, answered, pending, files)
 
 
 def _policy(path: object, settings: Mapping[str, Any], given: Any) -> Any:
@@ -151,17 +138,9 @@ def _policy(path: object, settings: Mapping[str, Any], given: Any) -> Any:
         raise ValueError(f"The policy in {path} cannot be made: {error}") from None
 
 
-def _encoding(settings: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    if settings is None:
-        return None
-    from jaxsketch.data import Encoding
-
-    return Encoding.restore(settings, arrays)
-
-
 def _history(settings: Mapping[str, Any]) -> History:
-    def versions(stored: Mapping[str, Any]) -> dict[str, int]:
-        return {stream: int(count) for stream, count in stored.items()}
-
-    delta = settings["news"] and versions(settings["news"])
-    return History(versions(settings["start"]), delta, tuple(settings["folded"]))
+    base, delta = (
+        settings[name] and {stream: int(count) for stream, count in settings[name].items()}
+        for name in ("start", "news")
+    )
+    return History(dict(base), delta, tuple(settings["folded"]))

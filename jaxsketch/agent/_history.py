@@ -50,16 +50,16 @@ class History(NamedTuple):
         """Say how to build a state that holds each round of both once, and give its history."""
         span = max(self.folded, other.folded)
         self, other = self._aligned(span), other._aligned(span)
-        ours, theirs = self.rounds, other.rounds
+        ours, theirs, delta = self.rounds, other.rounds, self.delta
         if _within(theirs, ours):
             return "keep", self
-        if other.delta and _within(other.base, ours) and _disjoint(other.delta, ours):
+        if other.delta and _within(other.base, ours) and ours.keys().isdisjoint(other.delta):
             return "add their delta", self._plus(other.delta)
-        if self.delta is not None and _within(self.base, theirs) and _disjoint(self.delta, theirs):
-            return "add our delta", History(theirs, self.delta, span)
+        if delta is not None and _within(self.base, theirs) and theirs.keys().isdisjoint(delta):
+            return "add our delta", History(theirs, delta, span)
         if _within(ours, theirs):
-            return "take", History(theirs, None if self.delta is None else {}, span)
-        if _disjoint(ours, theirs):
+            return "take", History(theirs, None if delta is None else {}, span)
+        if ours.keys().isdisjoint(theirs):
             return "add all", self._plus(theirs)
         raise ValueError(
             "These agents have learnt some of the same rounds, which a merge would count twice. "
@@ -96,7 +96,3 @@ def _folded(rounds: Versions, span: tuple[str, ...]) -> Versions:
 
 def _within(rounds: Versions, others: Versions) -> bool:
     return all(count <= others.get(stream, 0) for stream, count in rounds.items())
-
-
-def _disjoint(rounds: Versions, others: Versions) -> bool:
-    return rounds.keys().isdisjoint(others)

@@ -1,22 +1,23 @@
-"""What an agent has learnt, and how feedback, changes of actions, forks and merges alter it."""
+"""All of an agent's state, and how feedback, changes of actions, forks and merges alter it."""
 
 import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsketch import states
 from jaxsketch._core._digest import digest
 from jaxsketch._core._pytree import is_key
-from jaxsketch.agent import _resize, _rows
+from jaxsketch.agent import _resize
 from jaxsketch.agent._actions import ActionIndex
 from jaxsketch.agent._history import History
 from jaxsketch.agent._model import FeedbackBatch, Model
+from jaxsketch.agent._pending import PendingChoices
 from jaxsketch.agent._setup import Setup
+from jaxsketch.arms import entries
 from jaxsketch.policies.base import is_invalid
 
 _SAFE = 1e12  # A squared norm between this and its inverse cannot overflow a state.
@@ -24,16 +25,20 @@ _SAFE = 1e12  # A squared norm between this and its inverse cannot overflow a st
 
 @dataclass(eq=False)
 class Learner:
-    """Only `learn` changes a learner. The other methods return a new one, or raise."""
+    """Each method returns a new learner, or raises. Only `after_learning` may work in place."""
 
     setup: Setup
     actions: ActionIndex | None  # None if each request brings its own arms.
     history: History
     model: Model
-    delta: Model | None = None  # In a fork, a second model that learns only the rounds since.
+    delta: Model | None  # In a fork, a second model that learns only the rounds since.
+    seed: int  # That of its draws.
+    answered: int  # The number of requests so far.
+    pending: PendingChoices
+    files: frozenset[str] = frozenset()  # The real paths that it has read or written. Not stored.
 
     @classmethod
-    def create(cls, setup: Setup, actions: ActionIndex | None, state: Any) -> "Learner":
+    def create(cls, setup: Setup, actions: ActionIndex | None, state: Any) -> Self:
         """Start from a copy of `state`, or from the policy's initial state if that is None."""
         num_arms, history = len(actions) if actions else None, History({})
         if state is None:
@@ -49,31 +54,25 @@ class Learner:
         model = Model(setup, state)
         if actions is None and model.capacity:
             actions = ActionIndex(range(model.capacity))
-        return cls(setup, actions, history, model)
+        unplayed = setup.encoding.unplayed if setup.encoding else ()
+        pending = PendingChoices(trials=dict.fromkeys(map(str, unplayed), 0))
+        return cls(setup, actions, history, model, None, setup.seed, 0, pending)
 
-    def copy(self) -> "Learner":
-        return replace(self, model=self.model.copy(), delta=self.delta and self.delta.copy())
+    def copy(self, compact: bool = False) -> Self:
+        delta = self.delta and self.delta.copy(compact)
+        return replace(self, model=self.model.copy(compact), delta=delta)
 
-    def compacted(self) -> "Learner":
-        delta = self.delta and self.delta.compacted()
-        return replace(self, model=self.model.compacted(), delta=delta)
-
-    def learn(self, feedback: FeedbackBatch, stream: str) -> None:
-        """Update in place, without waiting for the result. Check `is_safe` first."""
-        # Count first, so that after an interrupt no round that was learnt is missing from history.
-        self.history = self.history.after(stream, len(feedback.outcomes))
-        self.model.learn(feedback)
-        if self.delta:
-            self.delta.learn(feedback)
-
-    def after_learning(self, batches: Iterable[FeedbackBatch], stream: str) -> "Learner":
-        """Update a copy, and return it unless its state has overflowed."""
-        updated = self.copy()
+    def after_learning(self, batches: Iterable[FeedbackBatch], stream: str, is_safe: bool) -> Self:
+        """Learn safe rounds in place. Learn others in a copy, which is refused if it overflows."""
+        updated = self if is_safe else self.copy()
         for feedback in batches:
-            updated.learn(feedback, stream)
-        return self._unless_overflowed(updated, "Learning this")
+            # Count first, so that no interrupt leaves a round that was learnt out of the history.
+            updated.history = updated.history.after(stream, len(feedback.outcomes))
+            for model in filter(None, (updated.model, updated.delta)):
+                model.learn(feedback)
+        return self if is_safe else self._unless_overflowed(updated, "Learning this")
 
-    def forked(self) -> "Learner":
+    def forked(self) -> Self:
         """Start a delta. The result takes over this learner's model."""
         num_arms = self.model.capacity or (len(self.actions) if self.actions else None)
         initial, history = self.setup.init(num_arms, resized=True), self.history.forked()
@@ -92,24 +91,17 @@ class Learner:
 
     def with_actions(
         self, actions: ActionIndex, capacity: int | None = None, like: list[int] | None = None
-    ) -> "Learner":
+    ) -> Self:
         """Change the actions. Each keeps its model, and a new one starts as `rearranged` says."""
-        assert self.actions is not None
-        is_same, setup = actions.names == self.actions.names, self.setup
-        if (held := self.model.capacity) is None:
-            if setup.is_user_object and not is_same:
-                raise ValueError(
-                    "Arms can come and go only under per_arm, or a policy such as ucb1."
-                )
-            return replace(self, actions=actions)
+        known, setup, held = self.actions, self.setup, self.model.capacity
+        assert known is not None
+        if held is None and setup.is_user_object and actions.names != known.names:
+            raise ValueError("Arms can come and go only under per_arm, or a policy such as ucb1.")
         capacity = capacity or self.capacity_for(len(actions))
-        if capacity == held and is_same:
+        if held is None or (capacity, actions.names) == (held, known.names):
             return replace(self, actions=actions)
-        sources = np.full(capacity, _resize.NEW)
-        sources[: len(actions)] = [
-            self.actions.indices.get(x, _resize.NEW) for x in actions.indices
-        ]
-        initial = setup.init(capacity, resized=True)
+        sources, initial = np.full(capacity, _resize.NEW), setup.init(capacity, resized=True)
+        sources[: len(actions)] = [known.indices.get(name, _resize.NEW) for name in actions.indices]
 
         def resized(model: Model, like: Any) -> Model:
             state = _resize.rearranged(setup.policy, model.state, initial, sources, like)
@@ -119,7 +111,7 @@ class Learner:
         model, delta = resized(self.model, like), self.delta and resized(self.delta, ())
         return replace(self, actions=actions, model=model, delta=delta)
 
-    def merged(self, theirs: "Learner") -> "Learner":
+    def merged(self, theirs: Self) -> Self:
         """Add the rounds that only `theirs` holds."""
         setup, known = self.setup, self.actions
         setup.check_alike(theirs.setup)
@@ -140,18 +132,16 @@ class Learner:
                 both = replace(both, model=model)
         return both
 
-    def _plus(self, theirs: "Learner") -> "Learner":
+    def _plus(self, theirs: Self) -> Self:
         """Merge with a learner that has the same actions."""
-        ours, setup = self, self.setup
-        plan, history = ours.history.merged(theirs.history)
+        setup, (plan, history) = self.setup, self.history.merged(theirs.history)
         if plan == "keep":
-            return ours
+            return self
         if plan == "take":
-            taken = replace(
-                ours, history=history, model=Model(setup, theirs.model.state), delta=None
-            )
+            model = Model(setup, theirs.model.state)
+            taken = replace(self, history=history, model=model, delta=None)
             return taken if history.delta is None else taken.forked()
-        setup.adapted.check_merge(ours.model.state, theirs.model.state)
+        setup.adapted.check_merge(self.model.state, theirs.model.state)
 
         def add(model: Model, other: Model | None) -> Model:
             if other is None:
@@ -162,35 +152,30 @@ class Learner:
             return Model(setup, setup.adapted.merge(model.state, other.state))
 
         if plan == "add our delta":
-            model, delta = add(theirs.model, ours.delta), ours.delta
+            model, delta = add(theirs.model, self.delta), self.delta
         else:
             added = theirs.model if plan == "add all" else theirs.delta
-            model, delta = add(ours.model, added), ours.delta and add(ours.delta, added)
-        result = replace(ours, history=history, model=model, delta=delta)
-        return ours._unless_overflowed(result, "This merge")
+            model, delta = add(self.model, added), self.delta and add(self.delta, added)
+        result = replace(self, history=history, model=model, delta=delta)
+        return self._unless_overflowed(result, "This merge")
 
-    def _unless_overflowed(self, after: "Learner", operation: str) -> "Learner":
+    def _unless_overflowed(self, after: Self, operation: str) -> Self:
         # A user's state may hold infinities on purpose, so only an increase in them counts.
-        before_count, after_count = (
-            sum(int(_count_not_finite(model.state)) for model in (one.model, one.delta) if model)
-            for one in (self, after)
-        )
-        if after_count > before_count or is_invalid(self.setup.adapted, after.model.state):
+        has_more = after._count_not_finite() > self._count_not_finite()
+        if has_more or is_invalid(self.setup.adapted, after.model.state):
             raise ValueError(
                 f"{operation} would overflow the policy's state, so the agent was left as it was. "
                 "Scale the features and the rewards, or lower the learning rate."
             )
         return after
 
+    def _count_not_finite(self) -> int:
+        leaves = jax.tree.leaves([self.model.state, self.delta and self.delta.state])
+        return sum(int(np.sum(~np.isfinite(leaf))) for leaf in leaves if not is_key(leaf))
+
 
 def is_safe(feedback: FeedbackBatch) -> bool:
     """Whether a round is so moderate that it needs no copy of the state to fall back on."""
-    entries = _rows.values(feedback.rows)
-    squares = float(np.vdot(entries, entries)), feedback.outcomes.item(0, 1) ** 2
+    values = entries(feedback.rows)
+    squares = float(np.vdot(values, values)), feedback.outcomes.item(0, 1) ** 2
     return all(square == 0 or 1 / _SAFE < square < _SAFE for square in squares)
-
-
-@jax.jit
-def _count_not_finite(state: Any) -> jax.Array:
-    floats = (x for x in jax.tree.leaves(state) if not is_key(x) and x.dtype.kind == "f")
-    return sum((jnp.sum(~jnp.isfinite(leaf)) for leaf in floats), jnp.int32(0))

@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from jaxsketch.agent import _rows
-from jaxsketch.agent._choice import Choice
-from jaxsketch.agent._requests import Request
+from jaxsketch.agent._choice import Choice, Request
+from jaxsketch.arms import entries
 
 WINDOW = 1000  # A choice stays pending for this many requests, and at most this many are pending.
 # An action of width w has had n = 1 / w² rounds' worth of feedback. It is little known if n is
@@ -81,4 +81,4 @@ def tag_of(request: Request, index: int) -> int:
     if not isinstance(request.actions, range):
         return zlib.crc32(ascii(request.actions[index]).encode()) & 0xFFFF
     arm = _rows.take(request.arms, index)
-    return zlib.crc32(_rows.values(arm).tobytes() + bytes(getattr(arm, "indices", b""))) & 0xFFFF
+    return zlib.crc32(entries(arm).tobytes() + bytes(getattr(arm, "indices", b""))) & 0xFFFF

@@ -4,8 +4,8 @@ A file can name only the constructors in the table below, and their own checks a
 """
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,24 +24,11 @@ _OPTIMIZERS = (
 )
 
 
-class _Part(NamedTuple):
-    make: Callable[..., Any]
-    classes: tuple[str, ...]  # The names of the classes that it returns. They are never stored.
-    # How to read back an argument that is not an attribute of the same name.
-    readers: Mapping[str, Callable[[Any], Any]] = {}
-
-
 def _optimizer(estimator: Any) -> str:
     import optax
 
-    return _name_among(_OPTIMIZERS, optax, estimator.trainer.optimizer)
-
-
-def _name_among(names: tuple[str, ...], module: Any, value: Any) -> str:
-    for name in names:
-        if getattr(module, name, None) is value:
-            return name
-    raise ValueError(f"{value!r} has no stored name")
+    names = {getattr(optax, name, None): name for name in _OPTIMIZERS}
+    return names[estimator.trainer.optimizer]
 
 
 def _thompson(distribution: str = "normal") -> Any:
@@ -50,20 +37,10 @@ def _thompson(distribution: str = "normal") -> Any:
     return policies.thompson(getattr(jax.random, distribution))
 
 
-def _mlp(
-    hidden: int,
-    sketch: Any,
-    learning_rate: float,
-    optimizer: str,
-    replay_size: int,
-    batch_size: int,
-    steps: int,
-) -> Any:
+def _mlp(hidden: int, **settings: Any) -> Any:
     """Make the estimator of `mlp_ucb`, with any sketch."""
     network = policies.mlp_ucb(hidden=hidden).estimator
-    training = {"replay_size": replay_size, "batch_size": batch_size, "steps": steps}
-    weights = network.make_params
-    return estimators.neural(network.apply, weights, sketch, learning_rate, optimizer, **training)
+    return estimators.neural(network.apply, network.make_params, **settings)
 
 
 def _hidden(estimator: Any) -> int:
@@ -72,57 +49,34 @@ def _hidden(estimator: Any) -> int:
     return len(jax.eval_shape(lambda: estimator.make_params(jax.random.key(0), 1))["hidden"])
 
 
-_SIZED = {"sketch_size": lambda sketch: sketch.size}
-_TRAINED = {"learning_rate": lambda part: part.trainer.learning_rate, "optimizer": _optimizer}
-_CONSTRUCTORS = {
-    "compose": _Part(policies.compose, ("Composed",)),
-    "uniform": _Part(policies.uniform, ("Uniform",)),
-    "per_arm": _Part(policies.per_arm, ("PerArm", "Blocks")),
-    "delayed": _Part(policies.delayed, ("Delayed",)),
-    "with_features": _Part(policies.with_features, ("WithFeatures",)),
-    "features.random_fourier": _Part(features.random_fourier, ("RandomFourier",)),
-    "theory.radius": _Part(radius, ("Radius",)),
-    "optimism": _Part(policies.optimism, ("Optimism",)),
-    "thompson": _Part(
-        _thompson,
-        ("Thompson",),
-        {"distribution": lambda rule: _name_among(_DISTRIBUTIONS, jax.random, rule.distribution)},
-    ),
-    "inverse_gap": _Part(policies.inverse_gap, ("InverseGap",)),
-    "epsilon": _Part(policies.epsilon, ("Epsilon",)),
-    "exponential_weights": _Part(policies.exponential_weights, ("ExponentialWeights",)),
-    "estimators.ridge": _Part(estimators.ridge, ("Ridge",)),
-    "estimators.recursive": _Part(estimators.recursive, ("Recursive",)),
-    "revisiting": _Part(revisiting, ("Revisiting",)),
-    "estimators.self_tuning": _Part(estimators.self_tuning, ("SelfTuning",)),
-    "estimators.logistic": _Part(estimators.logistic, ("Logistic",)),
-    "estimators.gradient": _Part(estimators.gradient, ("Gradient",), _TRAINED),
-    "estimators.counts": _Part(estimators.counts, ("Counts",)),
-    "estimators.beta_bernoulli": _Part(estimators.beta_bernoulli, ("BetaBernoulli",)),
-    "estimators.importance_weighted": _Part(
-        estimators.importance_weighted, ("ImportanceWeighted",)
-    ),
-    "mlp": _Part(_mlp, ("Neural",), _TRAINED | {"hidden": _hidden}),
-    "sketches.exact": _Part(sketches.exact, ("Exact", "Spectral")),
-    "sketches.frequent_directions": _Part(
-        sketches.frequent_directions, ("FrequentDirections",), _SIZED
-    ),
-    "sketches.partly_compensated": _Part(
-        sketches.partly_compensated,
-        ("PartlyCompensated",),
-        _SIZED | {"compensation": lambda sketch: sketch.share},
-    ),
-    "sketches.truncated_svd": _Part(sketches.truncated_svd, ("TruncatedSVD",), _SIZED),
-    "sketches.adaptive": _Part(
-        sketches.adaptive, ("Adaptive",), {"initial_size": lambda sketch: sketch.size}
-    ),
-    "sketches.dyadic": _Part(sketches.dyadic, ("Dyadic",), _SIZED),
-    "sketches.projector_splitting": _Part(
-        sketches.projector_splitting, ("ProjectorSplitting",), _SIZED
-    ),
-    "sketches.diagonal": _Part(sketches.diagonal, ("Diagonal",)),
-    "sketches.diagonal_low_rank": _Part(sketches.diagonal_low_rank, ("DiagonalLowRank",), _SIZED),
-    "sketches.random_projection": _Part(sketches.random_projection, ("RandomProjection",), _SIZED),
+_MLP_ARGUMENTS = ("hidden", *list(inspect.signature(estimators.neural).parameters)[2:])
+_OF_POLICIES = ("compose", "uniform", "per_arm", "delayed", "with_features")
+_RULES = ("optimism", "inverse_gap", "epsilon", "exponential_weights")
+_CONSTRUCTORS: dict[str, Callable[..., Any]] = {
+    **{f"sketches.{name}": getattr(sketches, name) for name in sketches.__all__ if name.islower()},
+    **{
+        f"estimators.{name}": getattr(estimators, name)
+        for name in estimators.__all__
+        if name.islower() and name != "neural"
+    },
+    **{name: getattr(policies, name) for name in (*_OF_POLICIES, *_RULES)},
+    "features.random_fourier": features.random_fourier,
+    "theory.radius": radius,
+    "revisiting": revisiting,
+    "thompson": _thompson,
+    "mlp": _mlp,
+}
+# A constructor's name by that of its class, in lower case. Few of them differ.
+_NAMES = {name.split(".")[-1].replace("_", ""): name for name in _CONSTRUCTORS}
+_NAMES.update(composed="compose", blocks="per_arm", spectral="sketches.exact", neural="mlp")
+# How to read back an argument that is not a plain attribute of the same name.
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("sketch_size", "initial_size"), lambda sketch: sketch.size),
+    "compensation": lambda sketch: sketch.share,
+    "distribution": lambda rule: rule.distribution.__name__,
+    "learning_rate": lambda part: getattr(part, "trainer", part).learning_rate,
+    "optimizer": _optimizer,
+    "hidden": _hidden,
 }
 
 
@@ -130,7 +84,9 @@ def describe_policy(policy: Any) -> dict[str, Any] | None:
     """Return the JSON from which `build_policy` makes this very policy, or else None."""
     try:
         description = _described(policy)
-        return description if _are_same(build_policy(description), policy) else None
+        a, b = Packed.of(build_policy(description)), Packed.of(policy)
+        is_alike = (a.rest, a.structure, a.classes) == (b.rest, b.structure, b.classes)
+        return description if is_alike and all(map(np.array_equal, a.arrays, b.arrays)) else None
     except (ValueError, TypeError, AttributeError, LookupError):  # It holds a user's own code.
         return None
 
@@ -144,7 +100,7 @@ def build_policy(description: Any) -> Any:
     arguments = {name: build_policy(value) for name, value in description["arguments"].items()}
     if arguments.get("optimizer", "sgd") not in _OPTIMIZERS:
         raise ValueError(f"there is no optimiser {arguments['optimizer']!r}")
-    return _CONSTRUCTORS[description["part"]].make(**arguments)
+    return _CONSTRUCTORS[description["part"]](**arguments)
 
 
 def _described(part: Any) -> Any:
@@ -152,18 +108,11 @@ def _described(part: Any) -> Any:
         return part
     if is_array(part):
         return np.asarray(part).tolist()
-    for name, (make, classes, readers) in _CONSTRUCTORS.items():
-        if type(part).__name__ in classes:
-            arguments = {
-                key: _described(readers[key](part) if key in readers else getattr(part, key))
-                for key in inspect.signature(make).parameters
-                if key in readers or hasattr(part, key)
-            }
-            return {"part": name, "arguments": arguments}
-    raise ValueError(f"{type(part)} has no stored name")
-
-
-def _are_same(first: Any, second: Any) -> bool:
-    a, b = Packed.of(first), Packed.of(second)
-    same_form = (a.rest, a.structure, a.classes) == (b.rest, b.structure, b.classes)
-    return same_form and all(map(np.array_equal, a.arrays, b.arrays))
+    name = _NAMES[type(part).__name__.lower()]
+    keys = _MLP_ARGUMENTS if name == "mlp" else inspect.signature(_CONSTRUCTORS[name]).parameters
+    arguments = {
+        key: _described(_READERS[key](part) if key in _READERS else getattr(part, key))
+        for key in keys
+        if key in _READERS or hasattr(part, key)
+    }
+    return {"part": name, "arguments": arguments}

@@ -14,6 +14,7 @@ from jaxsketch.agent._feedback import pair_with_rewards
 from jaxsketch.agent._learner import Learner
 from jaxsketch.agent._requests import Offer, read_offers
 from jaxsketch.agent._setup import Setup
+from jaxsketch.arms import entries
 
 Record = dict[str, Any]
 
@@ -43,26 +44,12 @@ def _table_rows(setup: Setup, request: Any, offers: list[Offer]) -> list[Record]
     encoding = setup.encoding
     if encoding and encoding.table and (setup.takes_contexts or encoding.actions):
         if not encoding.table.sparse:
-            return _raw_rows(encoding.table, request)
-    elif setup.takes_contexts and all(_is_dense_context(offer) for offer in offers):
+            from jaxsketch.data._rows import as_records  # It imports pandas, which is slow.
+
+            return as_records(encoding.table, request)
+    elif setup.takes_contexts and all(len(x) == 1 and not _rows.is_sparse(x) for x, _ in offers):
         return [{f"x{i}": x for i, x in enumerate(rows[0].tolist(), 1)} for rows, _ in offers]
     return None
-
-
-def _is_dense_context(offer: Offer) -> bool:
-    return len(offer.rows) == 1 and not _rows.is_sparse(offer.rows)
-
-
-def _raw_rows(table: Any, request: Any) -> list[Record]:
-    """Keep only the columns that make features, since another might give the reward away."""
-    import pandas as pd
-
-    from jaxsketch.data._rows import inputs
-
-    names, found = [table.columns[i] for i in table.inputs.tolist()], inputs(table, request)
-    cells = pd.DataFrame(found.toarray() if hasattr(found, "toarray") else found).astype(object)
-    rows = cells.where(cells.notna(), None).to_numpy().tolist()
-    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _row(context: Record, choice: Choice, reward: float | None) -> Record:
@@ -92,11 +79,11 @@ def _events(setup: Setup, request: Any, offers: list[Offer]) -> list[tuple[Recor
 
 
 def _of_arms(rows: _rows.Rows, actions: Any) -> tuple[Record, Record | None]:
-    entries = _rows.values(rows)
-    columns = np.broadcast_to(getattr(rows, "indices", np.arange(rows.shape[1])), entries.shape)
+    values = entries(rows)
+    columns = np.broadcast_to(getattr(rows, "indices", np.arange(rows.shape[1])), values.shape)
     arms = [
         {f"x{column + 1}": x for column, x in zip(*row, strict=True) if x}
-        for row in zip(columns.tolist(), entries.tolist(), strict=True)
+        for row in zip(columns.tolist(), values.tolist(), strict=True)
     ]
     if len(arms) < len(actions):
         return arms[0], None

@@ -69,12 +69,8 @@ def rearranged(policy: Any, state: Any, others: Any, sources: np.ndarray, like: 
     elif like:
         raise ValueError("like= needs a built-in estimator. Any other starts from nothing.")
     first = jax.tree.map(lambda leaf: leaf[0], state.models)
-    models = compiled(_shared, policy.inner, jax.tree.map(moved, state.models, new), first)
+    models = compiled(PerArm.shared, policy, jax.tree.map(moved, state.models, new), first)
     return state._replace(models=models, pulls=moved(state.pulls, others.pulls))
-
-
-def _shared(policy: Any, models: Any, model: Any) -> Any:
-    return jax.vmap(policy.share, (0, None))(models, model) if jax.tree.leaves(model) else models
 
 
 def _estimator(policy: Any) -> Any:

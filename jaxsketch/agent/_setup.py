@@ -25,12 +25,6 @@ from jaxsketch.policies.per_arm import PerArm, per_arm
 if TYPE_CHECKING:
     from jaxsketch.data import Encoding
 
-# A policy's errors advise a call of `init`. An agent's user needs these calls instead.
-_ADVICE = {
-    "init(dim, num_arms=K)": "Agent(policy, dim, actions=names)",
-    "init(dim, horizon=T)": "Agent(policy, dim, horizon=T)",
-}
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
@@ -45,19 +39,16 @@ class Setup:
     seed: int  # For `init`. Forks share it, since only equal random projections can be merged.
 
     def __post_init__(self) -> None:
-        floor = _checks.number("floor", self.floor, "from 0 to 1", lambda x: 0 <= x <= 1)
-        checked = {
-            "policy": per_arm(self.policy)
-            if self.takes_contexts and not tells_arms_apart(self.policy)
-            else self.policy,
-            "dim": _checks.count("dim", self.dim),
-            "floor": float(floor),
-            "draws": _checks.count("draws", self.draws),
-            "horizon": None if self.horizon is None else _checks.count("horizon", self.horizon),
-            "dtype": np.dtype(default_dtype(self.dtype)),
-            "seed": check_seed(self.seed),
-        }
-        vars(self).update(checked)
+        needs_models = not tells_arms_apart(self.policy) and self.takes_contexts
+        vars(self).update(
+            policy=per_arm(self.policy) if needs_models else self.policy,
+            dim=_checks.count("dim", self.dim),
+            floor=float(_checks.number("floor", self.floor, "from 0 to 1", lambda x: 0 <= x <= 1)),
+            draws=_checks.count("draws", self.draws),
+            horizon=None if self.horizon is None else _checks.count("horizon", self.horizon),
+            dtype=np.dtype(default_dtype(self.dtype)),
+            seed=check_seed(self.seed),
+        )
 
     @functools.cached_property
     def adapted(self) -> FullPolicy:
@@ -76,6 +67,9 @@ class Setup:
             policy = policy.policy
         return not isinstance(policy, FullPolicy) or isinstance(policy, Adapter)
 
+    def rows(self, features: Any) -> _rows.Rows:
+        return _rows.as_rows(features, self.dim, self.dtype)
+
     def num_arms(self, count: int) -> int:
         """How many arms a policy with one model is shown, for a request of `count`."""
         return count if self.is_user_object else _rows.padded(count)
@@ -87,17 +81,16 @@ class Setup:
             num_arms = None
         is_hashed = bool(self.encoding and self.encoding.hash_dim)
         fixed = policy, self.dim, num_arms, self.horizon, self.dtype.name, is_hashed
-        try:
-            return compiled(_init, fixed, np.uint32(self.seed % 2**32))
-        except ValueError as error:
-            for argument, ours in _ADVICE.items():
-                if argument in str(error):
-                    raise ValueError(str(error).replace(argument, ours)) from None
-            raise
+        return compiled(_init, fixed, np.uint32(self.seed % 2**32))
 
     def check_alike(self, other: "Setup") -> None:
         """Refuse to merge with an agent whose state means something else."""
-        if odd := states.differences(_meaning(other), _meaning(self)):
+        theirs, ours = (
+            states.meaning_of(one.policy)
+            | {"dim": one.dim, "dtype": one.dtype.name, "encoding": encoding_id(one.encoding)}
+            for one in (other, self)
+        )
+        if odd := states.differences(theirs, ours):
             raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(odd)}.")
 
 
@@ -119,18 +112,14 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def encoding_id(encoding: "Encoding") -> str:
+def encoding_id(encoding: "Encoding | None") -> str | None:
     """A digest that is equal for two encodings that make the same arms."""
+    if encoding is None:
+        return None
     settings, arrays = encoding.stored()
     del settings["unplayed"]
     settings |= {"actions": None} if encoding.per_arm else {}
     return digest([json.dumps(settings, sort_keys=True), sorted(arrays.items())])
-
-
-def _meaning(setup: Setup) -> dict[str, Any]:
-    encoding = setup.encoding and encoding_id(setup.encoding)
-    own = {"dim": setup.dim, "dtype": setup.dtype.name, "encoding": encoding}
-    return states.meaning_of(setup.policy) | own
 
 
 def set_up(
@@ -139,30 +128,22 @@ def set_up(
     """Check the arguments of `Agent`, and return its setup and its named actions."""
     actions = None if names is None else ActionIndex(names)
     if encoding is not None:
-        encoding, actions = _encoding(encoding, actions, policy)
+        from jaxsketch.data import Encoding, Table
+
+        if isinstance(table := encoding, Table):
+            if actions is None and table.classes and tells_arms_apart(policy):
+                actions = ActionIndex(table.classes)
+            encoding = dataclasses.replace(Encoding.from_table(table, [0]), actions=())
+        elif not isinstance(encoding, Encoding):
+            raise ValueError(f"encoding must be a data.Table or an Encoding, got {encoding!r:.60}.")
+        if encoding.actions:
+            actions = actions or ActionIndex(encoding.actions)
+            if not encoding.per_arm and actions.names != encoding.actions:
+                raise ValueError("This encoding has features for its actions; leave out actions=.")
         if dim not in (None, encoding.dim):
             raise ValueError(f"dim is {dim}, but this encoding makes {encoding.dim} features.")
         dim = encoding.dim
     elif dim is None:
         raise ValueError("An agent needs dim, the length of an arm; or an encoding of raw rows.")
-    adapt(policy)
     takes_contexts = actions is not None and (encoding is None or encoding.per_arm)
     return Setup(policy, dim, encoding, takes_contexts, **settings), actions
-
-
-def _encoding(
-    given: Any, actions: ActionIndex | None, policy: Any
-) -> tuple["Encoding", ActionIndex | None]:
-    from jaxsketch.data import Encoding, Table
-
-    if isinstance(given, Table):
-        if actions is None and given.classes and tells_arms_apart(policy):
-            actions = ActionIndex(given.classes)
-        return dataclasses.replace(Encoding.from_table(given, [0]), actions=()), actions
-    if not isinstance(given, Encoding):
-        raise ValueError(f"encoding must be a data.Table or a data.Encoding, got {given!r:.60}.")
-    if actions is None:
-        return given, ActionIndex(given.actions) if given.actions else None
-    if given.actions and not given.per_arm and actions.names != given.actions:
-        raise ValueError("This encoding has features for its own actions; leave out actions=.")
-    return given, actions

@@ -8,10 +8,9 @@ import numpy as np
 from jaxsketch import states
 from jaxsketch.agent import _feedback, _rows
 from jaxsketch.agent._actions import ActionIndex
-from jaxsketch.agent._choosing import RandomState, choose
+from jaxsketch.agent._choosing import choose
 from jaxsketch.agent._learner import Learner
-from jaxsketch.agent._pending import PendingChoices
-from jaxsketch.agent._requests import Offer, make_request
+from jaxsketch.agent._requests import make_request
 from jaxsketch.arms import SparseArms
 
 
@@ -37,23 +36,23 @@ def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
 
 def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -> Learner:
     """Return the learner after rounds of each shape, which give a new action a start."""
-    setup, known, start = learner.setup, learner.actions, (RandomState(0), PendingChoices())
+    setup, known = learner.setup, learner.actions
     for size, length in itertools.product(sizes, lengths):
         names = known.names if known and learner.model.capacity else range(size)
         rows: _rows.Rows = np.zeros((len(names), length or setup.dim), setup.dtype)
         rows = SparseArms(rows.astype(np.int32), rows, setup.dim) if length else rows
-        request = make_request(learner, Offer(rows, names), None)
-        choices, _ = choose(learner, *start, [request], None)
+        request = make_request(learner, rows, names, None)
+        choices = choose(learner, [request], None, True)
         with contextlib.suppress(ValueError):  # A user's policy may have no `predict`,
-            learner.model.predict(request.arms)
+            learner.model.predict(request)
         with contextlib.suppress(ValueError):  # and may take no mask.
-            choose(learner, *start, [request._replace(needs_mask=True)], None)
+            choose(learner, [request._replace(needs_mask=True)], None, True)
         (feedback,) = _feedback.from_choices(learner, choices, [0])
         # The first round is learnt together with a request, and the second by itself.
-        learner.learn(feedback, "warm-up")
-        choose(learner, *start, [request], None)
-        learner = learner.after_learning([feedback], "warm-up")
-    states.to_arrays("The agent", learner.compacted().model.state)
+        learner.after_learning([feedback], "warm-up", is_safe=True)
+        choose(learner, [request], None, True)
+        learner = learner.after_learning([feedback], "warm-up", is_safe=False)
+    states.to_arrays("The agent", learner.copy(compact=True).model.state)
     if (fork := learner.forked()).delta and merges:
         setup.adapted.merge(fork.model.state, fork.delta.state)
     return learner

@@ -17,12 +17,14 @@ from jaxsketch.data._readers import memory
 _SCALARS = {str, float, int, type(None)}
 
 
-def inputs(encoder: Encoder, rows: Any) -> pd.DataFrame | np.ndarray | sparse.csc_array:
-    """As `select`, with a DataFrame in place of lists of cells."""
-    found = select(encoder, rows)
+def as_records(encoder: Encoder, rows: Any) -> list[dict[str, Any]]:
+    """Each row's plain cells by name, without other columns, which might give a reward away."""
+    names, found = [encoder.columns[i] for i in encoder.inputs.tolist()], select(encoder, rows)
     if isinstance(found, list):
-        return pd.DataFrame(found, columns=range(len(encoder.inputs)), dtype=object).infer_objects()
-    return found
+        found = pd.DataFrame(found, columns=range(len(names)), dtype=object).infer_objects()
+    cells = pd.DataFrame(found.toarray() if hasattr(found, "toarray") else found).astype(object)
+    plain = cells.where(cells.notna(), None).to_numpy().tolist()
+    return [dict(zip(names, row, strict=True)) for row in plain]
 
 
 def select(encoder: Encoder, rows: Any) -> list[Any] | pd.DataFrame | np.ndarray | sparse.csc_array:

@@ -62,7 +62,7 @@ class ContextFree(Estimator[CountsState]):
         if (num_arms := self.for_arms(num_arms).num_arms) is None:
             raise ValueError(
                 "A policy that ignores the features needs the number of arms: "
-                "init(dim, num_arms=K)."
+                "init(dim, num_arms=K), or an Agent's actions=."
             )
         sums, carry = (jnp.zeros((3, num_arms), default_dtype(dtype)) for _ in range(2))
         return CountsState(sums, carry, jnp.full(2, -_HUGE, sums.dtype), jnp.int32(0))

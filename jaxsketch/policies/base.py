@@ -126,7 +126,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         state, with no mask.
         """
         arms, action, reward = _checked_round(self, arms, action, reward)
-        probability = _checked_probabilities(probability, action)
+        probability = checked_probabilities(probability, action)
         return compiled(_update, self, state, arms, action, reward, key, probability)
 
     def append(
@@ -166,7 +166,7 @@ class FullPolicy(Clocked[Any], abc.ABC):
         if not len(rows):
             return state
         if self.weighs_rewards and actions is not None:
-            probabilities = _checked_probabilities(probabilities, actions)
+            probabilities = checked_probabilities(probabilities, actions)
             return compiled(_update_in_turn, self, state, rows, actions, rewards, probabilities)
         return compiled(_update_batch, self, state, rows, rewards, actions)
 
@@ -380,7 +380,7 @@ def _checked_round(
     return arms, action, reward
 
 
-def _checked_probabilities(probabilities: Any, actions: Any) -> Any:
+def checked_probabilities(probabilities: Any, actions: Any) -> Any:
     if (probabilities := _as_array(probabilities)) is None:
         return None
     if probabilities.shape != actions.shape:

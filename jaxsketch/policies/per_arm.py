@@ -55,7 +55,9 @@ class Blocks(Wrapper):
     ) -> PerArmState:
         num_arms = self.num_arms if num_arms is None else num_arms
         if num_arms is None:
-            raise ValueError("per_arm needs the number of arms: init(dim, num_arms=K).")
+            raise ValueError(
+                "per_arm needs the number of arms: init(dim, num_arms=K), or an Agent's actions=."
+            )
         if self.num_arms not in (None, num_arms):
             raise ValueError(f"This policy was made for {self.num_arms} arms, got {num_arms}.")
         dim, num_arms = _checks.count("dim", dim), _checks.count("num_arms", num_arms)
@@ -212,7 +214,7 @@ class PerArm(Blocks):
             return self._update_model(model, own._replace(reward=reward, weight=weight))
 
         models = jax.vmap(update)(models, jnp.arange(len(jax.tree.leaves(models)[0])) == action)
-        return jax.vmap(self.inner.share, (0, None))(models, _pick(models, action))
+        return self.shared(models, _pick(models, action))
 
     def _update_model(self, model: Any, feedback: Feedback) -> Any:
         return self.inner.learn(model, feedback)
@@ -247,6 +249,10 @@ class PerArm(Blocks):
 
     def _put(self, models: Any, index: Array, model: Any) -> Any:
         models = jax.tree.map(lambda all_, one: jnp.asarray(all_).at[index].set(one), models, model)
+        return self.shared(models, model)
+
+    def shared(self, models: Any, model: Any) -> Any:
+        """Copy into all the `models` the part of one `model` that they share."""
         if not jax.tree.leaves(model):
             return models
         return jax.vmap(self.inner.share, (0, None))(models, model)

@@ -70,7 +70,7 @@ def test_feedback_and_time_both_free_an_action():
     agent = with_a_new_action()
     first = [js.agent.Choice.from_json(choice.to_json()) for choice in agent.choose(ROWS[:30])]
     agent.learn(first, [float(choice.action == "post") for choice in first])
-    assert not agent._pending.tags
+    assert not agent._learner.pending.tags
     assert np.mean(agent.choose(ROWS[:30]).action == "post") > 0.9
 
 
