@@ -237,7 +237,7 @@ class Agent:
         """
         with self._lock:
             batches = _feedback.from_log(self._learner, log, rewards, actions, probabilities)
-            self._learner = self._learner.after_learning(batches, self._stream, is_safe=False)
+            self._learner = self._learner.after_learning(batches, self._stream, in_place=False)
         return self
 
     def add_actions(self, *names: Action, like: Action | Iterable[Action] | None = None) -> None:

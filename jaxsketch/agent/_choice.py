@@ -161,6 +161,4 @@ def flat(choices: Any) -> Iterator[Choice]:
         for choice in choices:
             yield from flat(choice)
     else:
-        raise ValueError(
-            f"This needs what choose returned, or a list of that; got {choices!r:.60}."
-        )
+        raise ValueError(f"This needs what choose returned, or a list of it; got {choices!r:.60}.")

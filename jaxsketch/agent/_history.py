@@ -32,9 +32,6 @@ class History(NamedTuple):
         before = (self.base if self.delta is None else self.delta).get(stream, 0)
         return self._plus({stream: before + count})
 
-    def forked(self) -> "History":
-        return History(self.rounds, {}, self.folded)
-
     def includes(self, other: "History") -> bool:
         span = max(self.folded, other.folded)
         return _within(_folded(other.rounds, span), _folded(self.rounds, span))

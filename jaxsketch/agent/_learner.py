@@ -62,25 +62,25 @@ class Learner:
         delta = self.delta and self.delta.copy(compact)
         return replace(self, model=self.model.copy(compact), delta=delta)
 
-    def after_learning(self, batches: Iterable[FeedbackBatch], stream: str, is_safe: bool) -> Self:
-        """Learn safe rounds in place. Learn others in a copy, which is refused if it overflows."""
-        updated = self if is_safe else self.copy()
+    def after_learning(self, batches: Iterable[FeedbackBatch], stream: str, in_place: bool) -> Self:
+        """Learn `in_place` if each round `is_safe`, or in a copy, which may not overflow."""
+        updated = self if in_place else self.copy()
         for feedback in batches:
             # Count first, so that no interrupt leaves a round that was learnt out of the history.
             updated.history = updated.history.after(stream, len(feedback.outcomes))
             for model in filter(None, (updated.model, updated.delta)):
                 model.learn(feedback)
-        return self if is_safe else self._unless_overflowed(updated, "Learning this")
+        return self if in_place else self._unless_overflowed(updated, "Learning this")
 
     def forked(self) -> Self:
         """Start a delta. The result takes over this learner's model."""
         num_arms = self.model.capacity or (len(self.actions) if self.actions else None)
-        initial, history = self.setup.init(num_arms, resized=True), self.history.forked()
-        try:
+        initial = self.setup.init(num_arms, resized=True)
+        history = History(self.history.rounds, {}, self.history.folded)
+        with contextlib.suppress(ValueError):  # It can still serve, and `merged` gives the reason.
             self.setup.adapted.check_merge(self.model.state, initial)
-        except ValueError:  # The fork can still serve and learn, and `merged` gives the reason.
-            return replace(self, history=history, delta=None)
-        return replace(self, history=history, delta=Model(self.setup, initial))
+            return replace(self, history=history, delta=Model(self.setup, initial))
+        return replace(self, history=history, delta=None)
 
     def capacity_for(self, count: int) -> int:
         """The models to hold for so many actions. Their number doubles, so that few compile."""

@@ -44,10 +44,10 @@ class Model:
 
     def __init__(self, setup: Setup, state: Any) -> None:
         check_process()
-        self._setup, self._tree = setup, jax.tree.structure(state)
+        self._setup, (leaves, self._tree) = setup, jax.tree.flatten(state)
         # NumPy has no weak types, which would make the first update compile twice.
-        copy = jax.tree.map(lambda x: x if is_key(x) else np.array(x, jnp.result_type(x)), state)
-        stacks = jax.device_put(_stacked(copy, np), may_alias=False)
+        copies = [x if is_key(x) else np.array(x, jnp.result_type(x)) for x in leaves]
+        stacks = jax.device_put(_stacked(copies, np), may_alias=False)
         # The one entry holds the state's arrays, the queued round or None, and a call's result.
         self._latest: Any = collections.deque([(stacks, None, None)], maxlen=1)
         # The number of actions that the state has room for, or None if it takes any number.
@@ -104,9 +104,9 @@ class Model:
         return self._latest[0][2]
 
 
-def _stacked(state: Any, xp: Any) -> dict[tuple[int, ...], Any]:
+def _stacked(leaves: list[Any], xp: Any) -> dict[tuple[int, ...], Any]:
     """The leaves by their positions. Small ones of the same shape and type share an array."""
-    leaves, groups = jax.tree.leaves(state), collections.defaultdict(list)
+    groups = collections.defaultdict(list)
     for i, x in enumerate(leaves):
         groups[i if is_key(x) or x.size > _LARGEST_STACKED else (x.shape, x.dtype)].append(i)
     parts = {tuple(group): [leaves[i] for i in group] for group in groups.values()}
@@ -128,7 +128,7 @@ def _call(function: Any, size: int, tree: Any, policy: Packed, stacks: Any, *arr
     """
     state = _unstacked(tree, stacks, jnp)
     state, result = unbatched(function, adapt(policy.unpack()), state, size, *arrays)
-    return _stacked(jax.tree.map(jnp.asarray, state), jnp), None, result
+    return _stacked(list(map(jnp.asarray, tree.flatten_up_to(state))), jnp), None, result
 
 
 def _score(

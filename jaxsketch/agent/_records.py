@@ -21,9 +21,8 @@ Record = dict[str, Any]
 
 def records(learner: Learner, request: Any, choice: Any, reward: Any) -> list[Record]:
     setup, (offers, is_batch) = learner.setup, read_offers(learner, request)
-    answers = [
-        list(flat(one)) for one in (choice if is_batch and np.iterable(choice) else [choice])
-    ]
+    each = choice if is_batch and np.iterable(choice) else [choice]
+    answers = [list(flat(answer)) for answer in each]
     if len(answers) != len(offers):
         raise ValueError(f"There are {len(offers)} requests, but {len(answers)} answers.")
     rewards: Any = itertools.repeat(None)
@@ -54,9 +53,8 @@ def _table_rows(setup: Setup, request: Any, offers: list[Offer]) -> list[Record]
 
 def _row(context: Record, choice: Choice, reward: float | None) -> Record:
     offered = json.dumps(list(choice.probabilities), ensure_ascii=False)
-    outcome = (
-        {"id": choice.id, "timestamp": _time(choice)} if reward is None else {"reward": reward}
-    )
+    identity = {"id": choice.id, "timestamp": _time(choice)}
+    outcome = identity if reward is None else {"reward": reward}
     own = {"action": choice.action, **outcome, "propensity": choice.probability}
     if taken := context.keys() & {*own, "offered"}:
         raise ValueError(f"A record has a column {min(taken)!r} of its own, so no feature can.")

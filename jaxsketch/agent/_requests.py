@@ -92,10 +92,7 @@ def _find(offered: Any, actions: Sequence[Action], known: ActionIndex | None) ->
     elif len(offered) == len(actions):
         indices = np.flatnonzero(offered).tolist()
     else:
-        raise ValueError(
-            f"As a mask, offered needs a bool for each of the {len(actions)} actions, "
-            f"got {len(offered)}."
-        )
+        raise ValueError(f"A mask needs a bool for each of the {len(actions)} actions.")
     if not indices:
         raise ValueError("No action is on offer.")
     return indices

@@ -49,9 +49,9 @@ def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -
             choose(learner, [request._replace(needs_mask=True)], None, True)
         (feedback,) = _feedback.from_choices(learner, choices, [0])
         # The first round is learnt together with a request, and the second by itself.
-        learner.after_learning([feedback], "warm-up", is_safe=True)
+        learner.after_learning([feedback], "warm-up", in_place=True)
         choose(learner, [request], None, True)
-        learner = learner.after_learning([feedback], "warm-up", is_safe=False)
+        learner = learner.after_learning([feedback], "warm-up", in_place=False)
     states.to_arrays("The agent", learner.copy(compact=True).model.state)
     if (fork := learner.forked()).delta and merges:
         setup.adapted.merge(fork.model.state, fork.delta.state)
