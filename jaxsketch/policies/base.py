@@ -384,7 +384,9 @@ def checked_probabilities(probabilities: Any, actions: Any) -> Any:
     if (probabilities := _as_array(probabilities)) is None:
         return None
     if probabilities.shape != actions.shape:
-        raise ValueError(f"Give one probability for each action, got shape {probabilities.shape}.")
+        raise ValueError(
+            f"Give one probability for each action: {actions.shape}, not {probabilities.shape}."
+        )
     if not any(map(_checks.is_traced, (probabilities, actions))):
         given = np.asarray(probabilities, float)[np.asarray(actions) != -1]
         if wrong := given[~((given > 0) & (given <= _ONE))].tolist():

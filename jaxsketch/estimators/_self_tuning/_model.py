@@ -112,8 +112,8 @@ class Model(NamedTuple):
 
     def refreshed(self) -> "Model":
         """With the columns' scales found again."""
-        others = 0 if self.rest is None else self.rest.squares
-        return self._replace(units=self.units.refreshed(others))
+        sparse = () if self.rest is None else (self.rest.squares, self.regression.diagonal)
+        return self._replace(units=self.units.refreshed(*sparse))
 
     def as_rounds(self) -> Rounds:
         return self.regression.as_rounds(self.units.scales.columns)

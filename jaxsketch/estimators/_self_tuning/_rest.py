@@ -9,7 +9,7 @@ from jaxsketch._core._linalg import matmul, ratio, squared_norm
 from jaxsketch.arms import pick
 from jaxsketch.estimators._self_tuning._evidence import GRID
 from jaxsketch.estimators._self_tuning._extremes import WILD
-from jaxsketch.estimators._self_tuning._units import Scales
+from jaxsketch.estimators._self_tuning._units import Scales, usual_count
 
 
 class Columns(NamedTuple):
@@ -32,7 +32,8 @@ class Columns(NamedTuple):
         return Columns(weights, squares, jnp.maximum(self.largest * is_kept, sizes))
 
     def units(self, scales: Scales) -> Array:
-        return scales.units(self.largest, self.largest, self.is_confirmed)
+        rows = usual_count(self.squares, self.largest)
+        return scales.units(self.largest, self.largest, self.is_confirmed, rows)
 
     def precisions(self, scales: Scales, decay: Array) -> Array:
         """(..., R): the diagonal of V at each ridge, where a discount has left `decay` of those.

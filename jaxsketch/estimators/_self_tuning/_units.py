@@ -35,16 +35,18 @@ class Scales(NamedTuple):
         return self.median > 0
 
     def units(
-        self, spreads: Array, ranges: Array, is_confirmed: ArrayLike, patience: ArrayLike = 1
+        self, spreads: Array, ranges: Array, is_confirmed: ArrayLike, rows: Array
     ) -> Array:
         """The units of some columns.
 
         Near the median a column has the median as its unit, so a small one counts for little. Far
         from it, a column is its own unit, and in between the unit moves gradually. A range that
-        rests on few values is often small by chance, so it must lie much further below. As
-        `patience` falls from 1 to 0, ever less small columns become their own unit.
+        rests on few values is often small by chance, so it must lie much further below. With
+        more `rows` that show its spread, it costs less to learn a useless column than to miss a
+        useful one, so ever less small columns become their own unit.
         """
         median, tolerance = self.median, self.tolerance
+        patience = jnp.minimum(tolerance**2 / jnp.maximum(rows, 1), 1) ** 4
         above = jnp.clip(ratio(spreads, median * tolerance), 1, 1e9)
         reach = jnp.where(is_confirmed, jnp.maximum(2 * tolerance * patience, 1), 200 * tolerance)
         below = jnp.minimum(ratio(jnp.minimum(ranges, median) * reach, median), 1)
@@ -162,8 +164,11 @@ class Units(NamedTuple):
         is_young = (self.learnt <= 2 * FEWEST) & (self.learnt & (self.learnt - 1) == 0)
         return jnp.where(self.scales.are_known, is_young | (length > _LONG), length > 0)
 
-    def refreshed(self, other_squares: ArrayLike = 0) -> "Units":
-        """Find the scales again. `other_squares` are of any further columns, in their units.
+    def refreshed(self, other_squares: ArrayLike = 0, earlier: ArrayLike = 0) -> "Units":
+        """Find the scales again.
+
+        For sparse rows, `other_squares` are those of the columns with no slot, in their units, and
+        `earlier` (d,) has each column's squares from before it took its slot.
 
         A column's spread is the geometric mean of its spacings. A change of unit multiplies it,
         while a few spikes hardly move it, and it is 1 for a flag however rare.
@@ -177,11 +182,10 @@ class Units(NamedTuple):
         tolerance = jnp.sqrt(2 * jnp.maximum(varied, 1).astype(ranges.dtype))
         median = jnp.where(varied > 0, _median(spreads), self.scales.median)
         scales = self.scales._replace(median=median, tolerance=tolerance)
-        # With rows to spare, it costs less to learn a useless column than to miss a useful one.
         # Only rows that show a column's spread count, since a rare column may be small by chance.
         rows = self.learnt.astype(median.dtype) * ratio(self.spacings, self.weight)
-        patience = jnp.minimum(2 * varied / jnp.maximum(rows, 1), 1) ** 4
-        units = scales.units(spreads, ranges, self.extremes.inner_range > 0, patience)
+        rows = jnp.maximum(rows, usual_count(earlier, ranges))
+        units = scales.units(spreads, ranges, self.extremes.inner_range > 0, rows)
         length = ratio(jnp.sum(ratio(self.squares, units**2)) + other_squares, self.weight)
         scales = scales._replace(median=jnp.where(length > 0, median, 0), length=length)
         return self._replace(scales=scales._replace(columns=scales.of_units(units)))
@@ -211,6 +215,11 @@ class Units(NamedTuple):
             weight=self.weight + other.weight + is_first,
             learnt=_capped_sum(self.learnt, other.learnt),
         )
+
+
+def usual_count(squares: ArrayLike, largest: Array) -> Array:
+    """About how many entries of a normal column have this sum of squares and this largest one."""
+    return ratio(_RANGE_IN_SPREADS**2 * jnp.asarray(squares, largest.dtype), largest**2)
 
 
 def _capped_sum(first: Array, second: Array) -> Array:

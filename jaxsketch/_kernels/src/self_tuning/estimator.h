@@ -119,7 +119,11 @@ class SelfTuning final : public Estimator {
   static constexpr float kWildWidth = 300;
 
   float doubt() const { return 1 / max(model_.seen, kFewestRounds); }  // The intercept's variance.
-  void refresh_units() { model_.units.refresh(rest_ == nullptr ? 0 : rest_->squares); }
+
+  void refresh_units() {
+    if (rest_ == nullptr) return model_.units.refresh();
+    model_.units.refresh(rest_->squares, model_.regression.diagonal);
+  }
 
   float expected_by_prior(const Arms& arms, int arm) const {
     if (prior_ == nullptr || !arms.allows(arm)) return 0;

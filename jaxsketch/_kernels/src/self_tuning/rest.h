@@ -14,7 +14,9 @@ struct Magnitude {
   T squares, largest;
 
   auto is_confirmed() const { return squares > 2 * square(largest); }
-  T unit(const Scales& scales) const { return scales.units(largest, largest, is_confirmed()); }
+  T unit(const Scales& scales) const {
+    return scales.units(largest, largest, is_confirmed(), usual_count(squares, largest));
+  }
 
   // The ridges are `kGrid` times this.
   T ridge(const Scales& scales, float decay) const {

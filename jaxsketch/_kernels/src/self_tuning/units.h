@@ -6,6 +6,12 @@
 
 namespace jaxsketch::self_tuning {
 
+// About how many entries of a normal column have this sum of squares and this largest one.
+template <typename T>
+T usual_count(T squares, T largest) {
+  return ratio(9 * squares, square(largest));
+}
+
 struct Scales {
   float& median;
   float& tolerance;
@@ -15,8 +21,9 @@ struct Scales {
   bool are_known() const { return median > 0; }
 
   template <typename T, typename Mask>
-  T units(T spreads, T ranges, Mask is_confirmed, T patience = filled<T>(1)) const {
+  T units(T spreads, T ranges, Mask is_confirmed, T rows) const {
     if (!are_known()) return ranges + median;
+    const T patience = square(square(min(square(tolerance) / max(rows, 1.F), 1.F)));
     const T above = min(max(spreads / (median * tolerance), 1.F), 1e9F);
     const T reach = where(is_confirmed, max(2 * tolerance * patience, 1.F), 200 * tolerance);
     const T below = min(min(ranges, median) * reach / median, 1.F);
@@ -144,8 +151,9 @@ class Units {
     return is_young || length > kLong;
   }
 
-  // Finds the scales again. `other_squares` are of any further columns, in their units.
-  void refresh(float other_squares) {
+  // Finds the scales again. For sparse rows, `other_squares` are those of the columns with no slot,
+  // in their units, and `earlier` has each column's squares from before it took its slot.
+  void refresh(float other_squares = 0, const float* earlier = nullptr) {
     const Vector spreads(dim_);
     Vec counts{};
     for (int j = 0; j < dim_; j += kLanes) {
@@ -161,10 +169,9 @@ class Units {
     if (varied > 0) scales.median = median(spreads, static_cast<int>(varied));
     const float total = sum_over(dim_, [&](int j) {
       const Ints is_confirmed = extremes(j).inner_range() > 0.F;
-      const Vec rows = static_cast<float>(learnt_) * ratio(load(spacings_ + j), weight_);
-      const Vec patience = min(2 * varied / max(rows, 1.F), 1.F);
-      const Vec units =
-          scales.units(load(spreads + j), real_range(j), is_confirmed, square(square(patience)));
+      Vec rows = static_cast<float>(learnt_) * ratio(load(spacings_ + j), weight_);
+      if (earlier != nullptr) rows = max(rows, usual_count(load(earlier + j), real_range(j)));
+      const Vec units = scales.units(load(spreads + j), real_range(j), is_confirmed, rows);
       store(scales.columns + j, units);
       return ratio(load(squares + j), square(units));
     });
