@@ -9,7 +9,6 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
@@ -103,7 +102,7 @@ class Agent:
     def state(self) -> Any:
         """A copy of the policy's state."""
         with self._lock:
-            return jax.device_put(self._learner.model.copy().state)
+            return self._learner.model.copy().state
 
     @property
     def dim(self) -> int:

@@ -3,7 +3,7 @@
 import collections
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from jaxsketch.policies.greedy_form import innermost
 from jaxsketch.policies.per_arm import PerArmState, compacting_singly
 
 BATCH = 256  # The rounds of one `update_batch`. Fewer are learnt one at a time.
-_LARGEST_STACKED = 2048  # To copy more entries would cost more than to pass an array of their own.
 
 
 class FeedbackBatch(NamedTuple):
@@ -36,20 +35,21 @@ class FeedbackBatch(NamedTuple):
 
 
 class Model:
-    """Owns a copy of a state. Each call donates its arrays, so `state` is valid until the next.
+    """Owns a copy of a state. An update donates its arrays, so take a `copy` to keep the `state`.
 
-    A call to the device, and each array that it takes, costs as much as a small update. So small
-    arrays are stacked, and the newest dense round is queued until the call that scores a request.
+    A call to the device costs as much as a small update. So the newest dense round is queued, and
+    is learnt in the same call that scores the next request.
     """
 
     def __init__(self, setup: Setup, state: Any) -> None:
         check_process()
-        self._setup, (leaves, self._tree) = setup, jax.tree.flatten(state)
+        leaves, tree = jax.tree.flatten(state)
+        self._setup, self._tree = setup, cast(Any, tree)
         # NumPy has no weak types, which would make the first update compile twice.
         copies = [x if is_key(x) else np.array(x, jnp.result_type(x)) for x in leaves]
-        stacks = jax.device_put(_stacked(copies, np), may_alias=False)
-        # The one entry holds the state's arrays, the queued round or None, and a call's result.
-        self._latest: Any = collections.deque([(stacks, None, None)], maxlen=1)
+        # The one entry holds the state's leaves, the queued round or None, and a call's result.
+        entry = jax.device_put(copies, may_alias=False), None, None
+        self._latest: Any = collections.deque([entry], maxlen=1)
         # The number of actions that the state has room for, or None if it takes any number.
         self.capacity = setup.adapted.num_actions(state)
 
@@ -58,7 +58,7 @@ class Model:
 
     @property
     def state(self) -> Any:
-        return _unstacked(self._tree, self._flushed(), np)
+        return self._tree.unflatten(self._leaves())
 
     def copy(self, compact: bool = False) -> "Model":
         """If `compact`, no row of the copy waits in a sketch's buffer."""
@@ -67,79 +67,61 @@ class Model:
 
     def score(self, request: Request, key: np.ndarray) -> list[list[float]]:
         """Return the arms' probabilities, and the widths by which some are little known."""
-        if not isinstance(request.arms, np.ndarray):
-            self._flushed()  # Each length of sparse arms would otherwise compile twice.
-        arrays = request.arms, request.mask(), key, self._latest[0][1]
-        return np.asarray(self._run(_score, self._setup.draws, *arrays)).tolist()
+        arrays = self._setup.draws, request.arms, request.mask(), key
+        # With a queued round too, each length of sparse arms would compile twice.
+        if (queued := self._latest[0][1]) is None or not isinstance(request.arms, np.ndarray):
+            return self._read(_score, *arrays).tolist()
+        return np.asarray(self._write(_update_and_score, *arrays, queued)).tolist()
 
     def predict(self, request: Request) -> Prediction:
-        self._flushed()
-        found = np.asarray(self._run(_predict, 0, request.arms))
+        found = self._read(_predict, 0, request.arms)
         return Prediction(tuple(request.names()), *found[:, request.offered])
 
     def learn(self, feedback: FeedbackBatch) -> None:
         # A user's `update` is shown as many arms as there were, which `update_batch` cannot do.
         (rows, outcomes, num_arms), is_plain = feedback, not self._setup.is_user_object
-        self._flushed()
+        self._leaves()  # The queued round comes first.
         if is_plain and len(outcomes) == BATCH:
-            self._run(_update_batch, 0, rows, outcomes)
+            self._write(_update_batch, 0, rows, outcomes)
             return
         for i, outcome in enumerate(outcomes):
             if outcome[0] >= 0 and is_plain and isinstance(rows, np.ndarray):
-                self._latest.append((self._flushed(), np.concatenate([rows[i], outcome]), None))
+                self._latest.append((self._leaves(), np.concatenate([rows[i], outcome]), None))
             elif outcome[0] >= 0:
-                self._run(_update, num_arms, _rows.take(rows, i), outcome)
+                self._write(_update, num_arms, _rows.take(rows, i), outcome)
 
-    def _flushed(self) -> Any:
-        """Learn the queued round, if there is one, and return the state's arrays."""
+    def _leaves(self) -> Any:
+        """Learn the queued round, if there is one, and return the state's leaves."""
         if (queued := self._latest[0][1]) is not None:
-            self._run(_update, self.capacity or 1, queued[:-3], queued[-3:])
+            self._write(_update, self.capacity or 1, queued[:-3], queued[-3:])
         return self._latest[0][0]
 
-    def _run(self, function: Callable[..., Any], size: int, *arrays: Any) -> Any:
+    def _read(self, function: Callable[..., Any], size: int, *arrays: Any) -> np.ndarray:
+        policy = self._setup.packed
+        return np.asarray(_call(function, size, self._tree, policy, self._leaves(), *arrays))
+
+    def _write(self, function: Callable[..., Any], size: int, *arrays: Any) -> Any:
         # `extend` and `starmap` run no Python between the call and the storing of its result. So
         # Ctrl-C cannot arrive when the old state has been donated and the new one is not yet kept.
         call = function, size, self._tree, self._setup.packed, self._latest[0][0], *arrays
-        self._latest.extend(itertools.starmap(_call, [call]))
+        self._latest.extend(itertools.starmap(_call_in_place, [call]))
         return self._latest[0][2]
 
 
-def _stacked(leaves: list[Any], xp: Any) -> dict[tuple[int, ...], Any]:
-    """The leaves by their positions. Small ones of the same shape and type share an array."""
-    groups = collections.defaultdict(list)
-    for i, x in enumerate(leaves):
-        groups[i if is_key(x) or x.size > _LARGEST_STACKED else (x.shape, x.dtype)].append(i)
-    parts = {tuple(group): [leaves[i] for i in group] for group in groups.values()}
-    return {group: xp.stack(own) if group[1:] else own[0] for group, own in parts.items()}
-
-
-def _unstacked(tree: Any, stacks: dict[tuple[int, ...], Any], xp: Any) -> Any:
-    leaves: dict[int, Any] = {}
-    for group, array in stacks.items():
-        leaves.update(zip(group, xp.array(array) if group[1:] else [array], strict=True))
-    return tree.unflatten(leaves[i] for i in range(len(leaves)))
+@jax.jit(static_argnums=(0, 1, 2))
+def _call(function: Any, size: int, tree: Any, policy: Packed, leaves: Any, *arrays: Any) -> Any:
+    """Compile `function` once for all like policies. `size` is its number of draws or of arms."""
+    return unbatched(function, adapt(policy.unpack()), tree.unflatten(leaves), size, *arrays)
 
 
 @jax.jit(static_argnums=(0, 1, 2), donate_argnums=4)
-def _call(function: Any, size: int, tree: Any, policy: Packed, stacks: Any, *arrays: Any) -> Any:
-    """Compile `function`, which returns the next state and a result, once for all like policies.
-
-    `size` is the number of draws or of arms, for the functions that need one.
-    """
-    state = _unstacked(tree, stacks, jnp)
-    state, result = unbatched(function, adapt(policy.unpack()), state, size, *arrays)
-    return _stacked(list(map(jnp.asarray, tree.flatten_up_to(state))), jnp), None, result
+def _call_in_place(function: Any, size: int, tree: Any, *others: Any) -> Any:
+    """`_call`, for a function that returns the next state and a result."""
+    state, result = _call(function, size, tree, *others)
+    return tree.flatten_up_to(state), None, result
 
 
-def _score(
-    policy: Any, state: Any, draws: int, arms: Arms, mask: Any, bits: Array, queued: Array | None
-) -> Any:
-    if queued is not None:
-        played = policy.num_actions(state) or 1, queued[:-3], queued[-3:]
-        # The branch stops XLA from fusing the two steps, which could change the state's rounding.
-        state = jax.lax.cond(
-            queued[-3] >= 0, lambda state: _update(policy, state, *played)[0], lambda x: x, state
-        )
+def _score(policy: Any, state: Any, draws: int, arms: Arms, mask: Any, bits: Array) -> Array:
     key = jax.random.wrap_key_data(bits, impl="threefry2x32")
     probabilities = policy.probabilities(key, state, arms, mask, draws=draws)
     if isinstance(state, PerArmState):  # Its counts spare a second pass over all the models.
@@ -148,17 +130,28 @@ def _score(
         widths = policy.predict(state, arms).width
     else:
         widths = jnp.zeros(len(arms))
-    return state, jnp.stack([probabilities, widths.astype(probabilities.dtype)])
+    return jnp.stack([probabilities, widths.astype(probabilities.dtype)])
 
 
-def _predict(policy: Any, state: Any, _: int, arms: Arms) -> Any:
-    return state, jnp.stack(policy.predict(state, arms))
+def _predict(policy: Any, state: Any, _: int, arms: Arms) -> Array:
+    return jnp.stack(policy.predict(state, arms))
 
 
 def _update(policy: Any, state: Any, num_arms: int, row: Arms, outcome: Array) -> Any:
     (action, reward, probability), arms = outcome, tiled(row, num_arms)
     update = compacting_singly(policy).update
     return update(state, arms, action.astype(jnp.int32), reward, probability=probability), None
+
+
+def _update_and_score(policy: Any, state: Any, *arguments: Any) -> Any:
+    *request, queued = arguments
+
+    def update(state: Any) -> Any:
+        return _update(policy, state, policy.num_actions(state) or 1, queued[:-3], queued[-3:])[0]
+
+    # The branch stops XLA from fusing the two steps, which could change the state's rounding.
+    state = jax.lax.cond(queued[-3] >= 0, update, lambda state: state, state)
+    return state, _score(policy, state, *request)
 
 
 def _update_batch(policy: Any, state: Any, _: int, rows: Arms, outcomes: Array) -> Any:

@@ -103,7 +103,7 @@ def test_no_batch_reaches_lapack_in_an_agent():
 
     model = js.Agent(Scoring(), 2, actions=range(3), draws=2)._learner.model
     request = np.ones((3, 2), np.float32), np.ones(3, bool), np.zeros(2, np.uint32)
-    call = _model._score, 2, model._tree, model._setup.packed, model._flushed(), *request, None
+    call = _model._score, 2, model._tree, model._setup.packed, model._leaves(), *request
     assert set(batches(_model._call.lower(*call).as_text())) == {0}
 
 

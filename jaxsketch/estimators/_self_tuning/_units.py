@@ -34,9 +34,7 @@ class Scales(NamedTuple):
     def are_known(self) -> Array:
         return self.median > 0
 
-    def units(
-        self, spreads: Array, ranges: Array, is_confirmed: ArrayLike, rows: Array
-    ) -> Array:
+    def units(self, spreads: Array, ranges: Array, is_confirmed: ArrayLike, rows: Array) -> Array:
         """The units of some columns.
 
         Near the median a column has the median as its unit, so a small one counts for little. Far
