@@ -1,6 +1,7 @@
 """The probabilities with which an agent would have answered a log's requests."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsketch.agent import Agent
+from jaxsketch.data._logs.actions import normalised
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline._log import AnyLog, LogData, RowFunction
 
@@ -20,11 +22,17 @@ def as_it_stands(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
     agent, (requests, listed) = copy.copy(agent), _requests(agent, log)
     known = {str(name) for name in agent.actions or ()}
     labels = data.env.labels if known else range(len(data.env.labels))
+    # A log's reader trims names and merges their spellings, so the agent may spell one otherwise.
+    unmatched = {normalised(name): name for name in sorted(known - set(map(str, labels)))}
+
+    @functools.cache
+    def own_name(name: str) -> str:
+        return name if name in known else unmatched.get(normalised(name), name)
 
     def offer(row: int, mask: np.ndarray) -> dict[str, int]:
         """The log's index of each action that the row offered and the agent has, by its name."""
         names = labels if listed is None else listed[row]
-        found = {str(names[index]): index for index in np.flatnonzero(mask).tolist()}
+        found = {own_name(str(names[index])): index for index in np.flatnonzero(mask).tolist()}
         if known and not (found := {name: found[name] for name in found.keys() & known}):
             raise ValueError(
                 f"Row {row} (from 0) offers none of its actions, such as {min(known)!r}."

@@ -51,6 +51,13 @@ def test_contexts_reach_it_unscaled_and_it_may_lack_an_action(tmp_path):
         js.offline.evaluate(log, [], agents={"now": js.Agent(js.oful(), 2, actions=NAMES)})
 
 
+def test_it_keeps_the_actions_whose_names_the_log_spells_otherwise(tmp_path):
+    names = (" mail", "call ", "7.0")
+    agent = trained(js.Agent(js.oful(), DIM, actions=names), arms(0, 60), names * 20)
+    logger = js.Agent(js.uniform(), DIM, actions=names)
+    assert_judged_as_served(agent, *written(logger, 5 + 9 * arms(1, ROWS), tmp_path))
+
+
 def test_raw_rows_get_its_own_encoding_and_not_the_logs(tmp_path):
     people = pd.DataFrame({"age": 9 * arms(0, 60)[:, 0], "zip": ["007", "7"] * 30})
     table = js.data.load(people, labelled=False, categorical=["zip"], scale="standard")
