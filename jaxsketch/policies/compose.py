@@ -66,7 +66,10 @@ class Composed(FullPolicy):
         sparse: bool = False,
     ) -> Any:
         if horizon is None and callable(self.beta) and self.exploration.events_per_round:
-            raise ValueError("Thompson sampling's radius needs horizon=T, at init or in an Agent.")
+            raise ValueError(
+                "Thompson sampling's radius needs the horizon: init(dim, horizon=T), or an Agent's "
+                "horizon=."
+            )
         known = {"key": key, "num_arms": num_arms, "horizon": horizon, "dtype": dtype}
         init = offer(self.estimator.init, **known, sparse=sparse or None)
         return init(_checks.count("dim", dim))
