@@ -58,8 +58,9 @@ def test_columns_that_all_have_slots_are_learnt_as_dense_ones(noise, both_forms)
     live = np.arange(COUNT) < COUNT - 1  # So that the last block is open.
     state = plain.update_batch(plain.init(SLOTS), dense, rewards, live - 1)
     found = POLICY.predict(learn(rows, rewards, live), rows[PROBES])
-    # The kernel adds a sparse arm's terms in another order than a dense one's.
-    tolerance = 2e-4 if library.is_in_use() else 1e-4
+    # The kernel adds a sparse arm's terms in another order than a dense one's. Where they cancel,
+    # each of the two widths is about 1e-4 from its value in float64, and so are the two states.
+    tolerance = 4e-4 if library.is_in_use() and noise == 0 else 1e-4
     assert max(reference.errors(found, plain.predict(state, dense[PROBES]))) < tolerance
 
 

@@ -82,4 +82,7 @@ def test_a_run_is_extended_by_its_experiment_file(name, command, unrendered):
 def test_an_arena_is_taken_up(command):
     stored = pd.read_csv("arena/arena.csv")
     command(f"{second.COMMANDS['arena']} --out arena")
-    np.testing.assert_array_equal(pd.read_csv("arena/arena.csv").regret, stored.regret)
+    found, is_reused = pd.read_csv("arena/arena.csv"), stored.policy != "reference"
+    np.testing.assert_array_equal(found.regret[is_reused], stored.regret[is_reused])
+    # The reference is played again, and its rounding depends on the processor.
+    np.testing.assert_allclose(found.regret, stored.regret, rtol=1e-6)
