@@ -48,12 +48,11 @@ class Directions : public Sketch {
         basis_.combine(inside, active(), residuals, Into::kSubtract);
         row_dots(residuals, residuals, beyond);
         if (products != nullptr) times_vector(residuals, residuals[last], crossed);
-      } else if (products != nullptr && beyond[last] * kMostCancelled < lengths[last]) {
-        beyond[last] = split(last);
-        times_vector(rows_, residual_, crossed);
       } else if (products != nullptr) {
-        times_vector(rows_, rows_[last], crossed);
-        times_vector(inside, inside[last], lengths);
+        const bool cancels = beyond[last] * kMostCancelled < lengths[last];
+        if (cancels) beyond[last] = split(last);
+        times_vector(rows_, cancels ? residual_ : rows_[last], crossed);
+        times_vector(inside, cancels ? excess_ : inside[last], lengths);
         add_multiple(crossed, -1, lengths, count);
       }
     }
@@ -78,8 +77,11 @@ class Directions : public Sketch {
     const bool drifts =
         is_empty(size_ - 1, least_eigenvalue()) && drop_drift(coordinates_, beyond, whitened_[0]);
     as_row(out, dim_).clear();
-    if (!drifts && !spans_everything()) add_multiple(out, 1 / floor(), residual_, dim_);
     colour(whitened_[0], correction_);
+    if (!drifts && !spans_everything()) {
+      add_multiple(out, 1 / floor(), residual_, dim_);
+      add_multiple(correction_, -1 / floor(), excess_, size_);
+    }
     basis_.combine(as_row(correction_, size_), active(), as_row(out, dim_), Into::kAdd);
   }
 
@@ -115,6 +117,7 @@ class Directions : public Sketch {
         whitened_(most_rows, size_),
         residuals_(most_rows, dim_),
         numbers_(3, most_rows),
+        excess_(size_),
         correction_(size_) {
     Call::check(size_ >= 1 && size_ <= dim_, "sketch.basis");
   }
@@ -161,25 +164,27 @@ class Directions : public Sketch {
   }
 
   // Makes `coordinates_` and `residual_` of a projected row, and returns the residual's squared
-  // length. If that is below half of the row's, a second pass makes it truly orthogonal.
+  // length. If that is below half of the row's, a second pass finds the `excess_` that rounding
+  // left in the basis. The caller takes it off, which mostly needs no third pass.
   float split(int row) {
     if (row == split_row_) return beyond_;
     split_row_ = row;
     const Matrix residual = as_row(residual_, dim_);
-    const Matrix correction = as_row(correction_, size_);
+    const Matrix excess = as_row(excess_, size_);
+    excess.clear();
     copy(inside_.row(row), as_row(coordinates_, size_));
     if (spans_everything()) return beyond_ = 0;
     copy(rows_.row(row), residual);
     basis_.combine(inside_.row(row), active(), residual, Into::kSubtract);
     const float once = squared_norm(residual_, dim_);
     if (once >= squared_norm(coordinates_, size_)) return beyond_ = once;
-    basis_.project(residual, active(), correction);
-    basis_.combine(correction, active(), residual, Into::kSubtract);
-    add_multiple(coordinates_, 1, correction_, size_);
-    const float twice = squared_norm(residual_, dim_);
+    basis_.project(residual, active(), excess);
+    add_multiple(coordinates_, 1, excess_, size_);
+    const float twice = once - squared_norm(excess_, size_);
     // Kahan and Parlett: if a second pass takes away much, the residual was only rounding.
     if (!(twice < once / 4)) return beyond_ = twice;
     residual.clear();
+    excess.clear();
     return beyond_ = 0;
   }
 
@@ -188,7 +193,10 @@ class Directions : public Sketch {
     const float beyond = split(row);
     split_row_ = -1;
     if (spans_everything() || beyond < std::numeric_limits<float>::min() / kEpsilon) return;
-    coordinates_[free] = sqrt(beyond);
+    const Matrix excess = as_row(excess_, size_);
+    if (!is_zero(excess))
+      basis_.combine(excess, active(), as_row(residual_, dim_), Into::kSubtract);
+    coordinates_[free] = sqrt(squared_norm(residual_, dim_));
     scale(residual_, 1 / coordinates_[free], dim_);
     basis_.replace(free, residual_);
   }
@@ -240,6 +248,7 @@ class Directions : public Sketch {
   Storage whitened_;
   Storage residuals_;
   Storage numbers_;
+  Vector excess_;
   Vector correction_;
 };
 

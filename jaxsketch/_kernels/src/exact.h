@@ -74,6 +74,11 @@ class Exact final : public Sketch {
     add_multiple(out, beta, solved_, dim_);
   }
 
+  void solve_with_sample(int row, const float* noise, float beta, float* out) override {
+    add_multiple(whitened_[row], beta, noise, dim_);
+    solve(row, out);
+  }
+
   void append(int row) override {
     const float* image = whitened_[row];
     float before = 1;

@@ -105,9 +105,8 @@ class Ridge final : public Linear {
   void sample(const Arms& arms, const float* noise, float beta, float* scores) override {
     if (!sketch_->needs_products()) {
       sketch_->project(as_row(sum_, dim_));
-      sketch_->solve(0, solved_);
+      sketch_->solve_with_sample(0, noise, beta, solved_);
       if (prior_ != nullptr) add_multiple(solved_, 1, *prior_, dim_);
-      sketch_->add_sample(noise, beta, solved_);
       return multiply_arms(arms, solved_, scores);
     }
     as_row(solved_, dim_).clear();

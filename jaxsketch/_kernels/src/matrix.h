@@ -152,11 +152,14 @@ inline Left transposed(const Matrix& matrix) {
   return {matrix.data, matrix.columns, 1, matrix.stride};
 }
 
+// The rows of a tile that is four vectors wide. AVX2 has 16 registers, and AVX-512 has 32.
+constexpr int kRowsByFour = kLanes == 16 ? 6 : 3;
+
 enum class Into : uint8_t { kReplace, kAdd, kSubtract };
 
 namespace detail {
 
-// A tile of the result stays in registers, of which AVX2 has 16 and AVX-512 has 32.
+// A tile of the result stays in registers.
 constexpr int kTileRows = 6;
 constexpr int kTileVectors = kLanes == 16 ? 4 : 2;
 constexpr int kPanelRows = 64;  // Of the right factor. All tiles use them while they are cached.
@@ -202,17 +205,24 @@ void multiply_rows(const Left& a, const Matrix& b, const Matrix& out, Into into)
     }
   }
   column = multiply_tiles<kRows, kTileVectors>(a, b, out, into, column);
-  if constexpr (kTileVectors > 2) column = multiply_tiles<kRows, 2>(a, b, out, into, column);
+  if constexpr (kTileVectors == 4) {
+    column = multiply_tiles<kRows, 3>(a, b, out, into, column);
+    column = multiply_tiles<kRows, 2>(a, b, out, into, column);
+  }
   if (column < b.columns) multiply_tiles<kRows, 1>(a, b, out, into, column);
 }
 
 template <int kRows>
 ALWAYS_INLINE void multiply_by_four_rows(const Matrix& a, const float* const* b,
                                          const Matrix& out) {
+  if constexpr (kRows > 1) {
+    if (a.rows < kRows) return multiply_by_four_rows<kRows - 1>(a, b, out);
+  }
   Vec tile[kRows][4] = {};
   for (int j = 0; j < a.columns; j += kLanes) {
     UNROLLED for (int k = 0; k < 4; ++k) {
-      UNROLLED for (int i = 0; i < kRows; ++i) tile[i][k] += load(a[i] + j) * load(b[k] + j);
+      const Vec part = load_once(b[k] + j);
+      UNROLLED for (int i = 0; i < kRows; ++i) tile[i][k] += load(a[i] + j) * part;
     }
   }
   UNROLLED for (int i = 0; i < kRows; ++i) {
@@ -246,10 +256,9 @@ inline void multiply_by_transpose(const Matrix& a, const Matrix& b, const Matrix
     const float* four[4];
     for (int l = 0; l < 4; ++l) four[l] = b[std::min(k + l, b.rows - 1)];
     const Matrix to = out.right_of(k);
-    int i = 0;
-    for (; i + 3 <= a.rows; i += 3) detail::multiply_by_four_rows<3>(a.below(i), four, to.below(i));
-    if (a.rows - i == 2) detail::multiply_by_four_rows<2>(a.below(i), four, to.below(i));
-    if (a.rows - i == 1) detail::multiply_by_four_rows<1>(a.below(i), four, to.below(i));
+    for (int i = 0; i < a.rows; i += kRowsByFour) {
+      detail::multiply_by_four_rows<kRowsByFour>(a.below(i), four, to.below(i));
+    }
   }
   for (int j = b.rows; j % 4 != 0; ++j) {
     for (int i = 0; i < a.rows; ++i) out[i][j] = 0;

@@ -77,10 +77,15 @@ class Sketch : public Part {
   virtual void project(const Matrix& rows) = 0;
   // Each row's x'V⁻¹x and, unless `products` is null, its x'V⁻¹y, where y is the last row.
   virtual void measure(float* squared_widths, float* products) = 0;
-  virtual void solve(int row, float* out) = 0;
   virtual void append(int row) = 0;
+  virtual void solve(int row, float* out) = 0;
   // Adds `beta` times a vector of covariance V⁻¹, made from white noise. It spoils the projection.
   virtual void add_sample(const float* noise, float beta, float* out) = 0;
+  // Both of those, which some sketches can do in one pass.
+  virtual void solve_with_sample(int row, const float* noise, float beta, float* out) {
+    solve(row, out);
+    add_sample(noise, beta, out);
+  }
   // Whether a product with the result of `solve` would be too rough to serve as a mean.
   virtual bool needs_products() const { return false; }
   // About the trace of V⁻¹X'X.

@@ -43,6 +43,15 @@ ALWAYS_INLINE T load(const float* from) {
   return reinterpret_cast<const Unaligned<T>*>(from)->values;
 }
 
+// For a vector that is used several times. GCC would otherwise load it again for each use.
+ALWAYS_INLINE Vec load_once(const float* from) {
+  Vec values = load(from);
+#if defined(__AVX2__) && !defined(JAXSKETCH_LANES)
+  asm("" : "+v"(values));
+#endif
+  return values;
+}
+
 template <typename T>
 ALWAYS_INLINE void store(float* to, T values) {
   reinterpret_cast<Unaligned<T>*>(to)->values = values;

@@ -109,7 +109,7 @@ void multiply_tiles(const Matrix a, const Matrix b, const Matrix out, Into into,
     const Vec* right = b.data + column * b.column_step;
     for (int k = 0; k < b.rows; ++k, left += a.column_step, right += b.row_step) {
       UNROLLED for (int j = 0; j < kColumns; ++j) {
-        const Vec entry = right[j * b.column_step];
+        const Vec entry = load_once(reinterpret_cast<const float*>(right + j * b.column_step));
         UNROLLED for (int i = 0; i < kRows; ++i) tile[i][j] += left[i * a.row_step] * entry;
       }
     }
@@ -126,17 +126,21 @@ void multiply_tiles(const Matrix a, const Matrix b, const Matrix out, Into into,
   }
 }
 
+template <int kRows>
+ALWAYS_INLINE void multiply_rows(const Matrix& a, const Matrix& b, const Matrix& out, Into into) {
+  if constexpr (kRows > 1) {
+    if (a.rows < kRows) return multiply_rows<kRows - 1>(a, b, out, into);
+  }
+  multiply_tiles<kRows, kRows == 1 ? 8 : 4>(a, b, out, into, 0);
+}
+
 }  // namespace detail
 
 // out = a b, or out ± a b.
 inline void multiply(const Matrix& a, const Matrix& b, const Matrix& out,
                      Into into = Into::kReplace) {
-  for (int i = 0; i < a.rows; i += 3) {
-    const int count = std::min(3, a.rows - i);
-    const auto tiles = count == 3   ? detail::multiply_tiles<3, 4>
-                       : count == 2 ? detail::multiply_tiles<2, 4>
-                                    : detail::multiply_tiles<1, 8>;
-    tiles(a.row(i), b, out.row(i), into, 0);
+  for (int i = 0; i < a.rows; i += kRowsByFour) {
+    detail::multiply_rows<kRowsByFour>(a.part(i, 0, a.rows - i, a.columns), b, out.row(i), into);
   }
 }
 
