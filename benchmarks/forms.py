@@ -32,11 +32,13 @@ class Work(NamedTuple):
     horizon: int
     target: float  # The kernel's throughput over the release's.
     jax_target: float | None = 0.7
+    has_fresh_arms: bool = False  # If so, `envs.linear` takes the place of the table.
 
     @property
     def name(self) -> str:
         policy, *sizes = self.config.values()
-        return f"{policy}{str(tuple(sizes)).replace(',)', ')') if sizes else ''}, d={self.dim}"
+        arguments = str(tuple(sizes)).replace(",)", ")") if sizes else ""
+        return f"{policy}{arguments}, d={self.dim}{', fresh arms' * self.has_fresh_arms}"
 
     @property
     def flops(self) -> int:
@@ -64,8 +66,13 @@ WORKS = (
     Work(_sketch(32, block=32), 1024, 16, 768, 3, None),
     Work({"policy": "auto"}, 256, 32, 768, 5, 1.5),
     Work({"policy": "auto"}, 1024, 16, 768, 4, 1.5),
+    Work({"policy": "oful"}, 32, 256, 1024, 1, has_fresh_arms=True),
 )
-_table = functools.cache(classes)
+
+
+@functools.cache
+def _problem(dim: int, has_fresh_arms: bool = False) -> Any:
+    return js.envs.linear(dim) if has_fresh_arms else classes(dim)
 
 
 def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
@@ -79,7 +86,8 @@ def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
 
 
 def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
-    shape, policy = (work.dim, work.seeds, work.horizon), work.config["policy"]
+    shape = work.dim, work.has_fresh_arms, work.seeds, work.horizon
+    policy = work.config["policy"]
     sides: dict[str, Callable[[], Any]] = {
         "kernel": lambda: _time(work.config, *shape, backend="native")
     }
@@ -90,14 +98,14 @@ def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
         sides["JAX form"] = lambda: _time(work.config, *shape, backend="jax")
         sides["Thompson kernel"] = lambda: _time(twin, *shape, backend="native")
         sides["a user's loop"] = _own_loop(work)
-        if policy == "oful" and work.dim < 64 and is_installed("numba"):
-            sides["Numba"] = numba_loop.timer(_table(work.dim), work.seeds, work.horizon)
+        if policy == "oful" and work.dim < 64 and not work.has_fresh_arms and is_installed("numba"):
+            sides["Numba"] = numba_loop.timer(_problem(work.dim), work.seeds, work.horizon)
     turns = [{name: side() for name, side in sides.items()} for _ in range(_TURNS)]
     # A sweep gives two times. Each is taken at its best, since a slow first would flatter the gap.
     least = {name: np.min([turn[name] for turn in turns], axis=0) for name in sides}
     best = {name: float(np.ptp(times) if times.ndim else times) for name, times in least.items()}
     if (policy, work.dim) == ("auto", 1024) and not is_brief and is_installed("vowpalwabbit"):
-        rounds = js.rounds(jax.random.key(0), _table(work.dim), 128)
+        rounds = js.rounds(jax.random.key(0), _problem(work.dim), 128)
         best["Vowpal Wabbit"] = vowpal.microseconds(rounds.arms, rounds.rewards)
 
     print(work.name)
@@ -118,8 +126,10 @@ def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
     ]
 
 
-def _time(config: dict[str, Any], dim: int, seeds: int, horizon: int, **options: Any) -> Any:
-    both = short_and_long(config, _table(dim), seeds, horizon, 1, **options)
+def _time(
+    config: dict[str, Any], dim: int, is_fresh: bool, seeds: int, horizon: int, **options: Any
+) -> Any:
+    both = short_and_long(config, _problem(dim, is_fresh), seeds, horizon, 1, **options)
     return [timed.microseconds for timed in both]
 
 
@@ -142,7 +152,7 @@ def _own_loop(work: Work) -> Callable[[], float]:
         world = env.init(key)
         return jax.lax.scan(step, policy.init(work.dim), jax.numpy.arange(horizon))[1].sum()
 
-    given = jax.random.split(jax.random.key(0), seeds), _table(work.dim)
+    given = jax.random.split(jax.random.key(0), seeds), _problem(work.dim, work.has_fresh_arms)
     compiled = jax.jit(jax.vmap(run, (0, None))).lower(*given).compile()
 
     def timer() -> float:

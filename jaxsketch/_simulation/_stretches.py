@@ -21,7 +21,7 @@ from jaxsketch.estimators import _native
 from jaxsketch.policies.choice import check_mask
 
 _LONGEST = 128
-_CACHED_BYTES = 2**18  # Of one seed's stretch, so that it is played while it is still cached.
+_CACHED_BYTES = 2**16  # Of one seed's stretch. A batch of larger ones waits for fresh memory.
 # Large rounds go with large states, each of which a call copies in and out.
 _ENOUGH_ROUNDS, _MOST_BYTES = 32, 2**21
 _OUTCOMES = ("reward", "regret", "failed", "uniform_reward", "observed")  # As in `src/play.h`.
@@ -86,12 +86,15 @@ def length_for(policy: Any, state: Any, shapes: tuple[Drawn, Any] | None) -> int
         policy.estimator, state, arms.shape[0]
     ):
         return 0
-    noise = 0 if isinstance(arms, SparseArms) else 4 * arms.shape[1]
-    return rounds_that_fit(max(size_in_bytes(drawn), noise))
+    is_sparse = isinstance(arms, SparseArms)
+    noise = 0 if is_sparse else 4 * arms.shape[1]
+    return rounds_that_fit(max(size_in_bytes(drawn), noise), is_sparse or drawn.rows is not None)
 
 
-def rounds_that_fit(round_bytes: int) -> int:
-    fits = max(_CACHED_BYTES // round_bytes, min(_MOST_BYTES // round_bytes, _ENOUGH_ROUNDS), 1)
+def rounds_that_fit(round_bytes: int, is_compact: bool) -> int:
+    """A compact round has sparse arms or row numbers, and so is small beside a state."""
+    enough = _LONGEST if is_compact else _ENOUGH_ROUNDS
+    fits = max(_CACHED_BYTES // round_bytes, min(_MOST_BYTES // round_bytes, enough), 1)
     return min(2 ** (fits.bit_length() - 1), _LONGEST)
 
 

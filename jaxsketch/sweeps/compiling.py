@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from jaxsketch._core._lapack import unbatched
+from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._kernels import library
 from jaxsketch._simulation import _stretches
 from jaxsketch._simulation._advance import block_of
@@ -142,7 +143,7 @@ def _drawing(spec: Spec, inputs: Inputs, state: Any, key: Hashable) -> Any:
     shapes = _drawings.get((key, is_sparse), lambda: native_program.one_round(is_sparse, *given))
     if not (stretch := _stretches.length_for(policy, one, shapes)):
         return None
-    draw = _jit(native_program.draw, is_sparse, stretch)
+    draw = _jit(native_program.draw, is_sparse, stretch, size_in_bytes(shapes[0]))
     return _drawings.get(
         (key, is_sparse, stretch), lambda: draw.lower(*given, native_program.CLOCK)
     )

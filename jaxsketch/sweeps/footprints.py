@@ -57,7 +57,7 @@ class Footprint(NamedTuple):
     @property
     def peak(self) -> int:
         # The state is held going in and coming out, by a checkpoint, and in temporaries.
-        ahead = rounds_that_fit(self.round) if self.draws_ahead else 0
+        ahead = rounds_that_fit(self.round, self.skips_zeros) if self.draws_ahead else 0
         return 5 * self.carried + max(8, 3 * ahead) * self.round + self.records + self.stage
 
     @property

@@ -20,6 +20,8 @@ from jaxsketch.simulation import is_imprecise
 from jaxsketch.sweeps.program import Carry, Inputs, Outputs, Spec, over, over_batch
 
 CLOCK = jax.ShapeDtypeStruct((3,), np.int32)  # As `_stretches.play` takes it.
+# Seeds with so many bytes in a stretch are drawn in turn, so that their temporaries stay cached.
+_DRAWN_ALONE = 2**15
 
 
 class Parts(NamedTuple):
@@ -62,11 +64,16 @@ def one_round(is_sparse: bool, env: Packed, stages: Stage) -> Any:
     return found[0]
 
 
-def draw(is_sparse: bool, stretch: int, env: Packed, stages: Stage, clock: Array) -> Drawn:
+def draw(
+    is_sparse: bool, stretch: int, round_bytes: int, env: Packed, stages: Stage, clock: Array
+) -> Drawn:
     def of_seed(stage: Stage) -> Drawn:
         return _stretches.draw(stage, _unpacked(env, is_sparse), clock, stretch)
 
-    return over(of_seed, len(stages.init_key))(stages)
+    seeds = len(stages.init_key)
+    if seeds > 1 and stretch * round_bytes >= _DRAWN_ALONE:
+        return jax.lax.map(of_seed, stages)
+    return over(of_seed, seeds)(stages)
 
 
 def play(
