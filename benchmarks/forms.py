@@ -41,6 +41,10 @@ class Work(NamedTuple):
         return f"{policy}{arguments}, d={self.dim}{', fresh arms' * self.has_fresh_arms}"
 
     @property
+    def env(self) -> Any:
+        return js.envs.linear(self.dim) if self.has_fresh_arms else _table(self.dim)
+
+    @property
     def flops(self) -> int:
         """Of the products that a round needs: ten arms and b onto the state, and its update."""
         size = self.config.get("sketch_size", 32)
@@ -68,11 +72,7 @@ WORKS = (
     Work({"policy": "auto"}, 1024, 16, 768, 4, 1.5),
     Work({"policy": "oful"}, 32, 256, 1024, 1, has_fresh_arms=True),
 )
-
-
-@functools.cache
-def _problem(dim: int, has_fresh_arms: bool = False) -> Any:
-    return js.envs.linear(dim) if has_fresh_arms else classes(dim)
+_table = functools.cache(classes)
 
 
 def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
@@ -86,26 +86,23 @@ def main(places: Sequence[int] = (), is_brief: bool = False) -> None:
 
 
 def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
-    shape = work.dim, work.has_fresh_arms, work.seeds, work.horizon
     policy = work.config["policy"]
-    sides: dict[str, Callable[[], Any]] = {
-        "kernel": lambda: _time(work.config, *shape, backend="native")
-    }
+    sides: dict[str, Callable[[], Any]] = {"kernel": lambda: _time(work, backend="native")}
     if release:
-        sides["release"] = lambda: release.submit(_time, work.config, *shape).result()
+        sides["release"] = lambda: release.submit(_time, work).result()
     if not is_brief:
-        twin = work.config | {"policy": _TWINS[policy]}
-        sides["JAX form"] = lambda: _time(work.config, *shape, backend="jax")
-        sides["Thompson kernel"] = lambda: _time(twin, *shape, backend="native")
+        twin = work._replace(config=work.config | {"policy": _TWINS[policy]})
+        sides["JAX form"] = lambda: _time(work, backend="jax")
+        sides["Thompson kernel"] = lambda: _time(twin, backend="native")
         sides["a user's loop"] = _own_loop(work)
         if policy == "oful" and work.dim < 64 and not work.has_fresh_arms and is_installed("numba"):
-            sides["Numba"] = numba_loop.timer(_problem(work.dim), work.seeds, work.horizon)
+            sides["Numba"] = numba_loop.timer(work.env, work.seeds, work.horizon)
     turns = [{name: side() for name, side in sides.items()} for _ in range(_TURNS)]
     # A sweep gives two times. Each is taken at its best, since a slow first would flatter the gap.
     least = {name: np.min([turn[name] for turn in turns], axis=0) for name in sides}
     best = {name: float(np.ptp(times) if times.ndim else times) for name, times in least.items()}
     if (policy, work.dim) == ("auto", 1024) and not is_brief and is_installed("vowpalwabbit"):
-        rounds = js.rounds(jax.random.key(0), _problem(work.dim), 128)
+        rounds = js.rounds(jax.random.key(0), work.env, 128)
         best["Vowpal Wabbit"] = vowpal.microseconds(rounds.arms, rounds.rewards)
 
     print(work.name)
@@ -126,10 +123,8 @@ def _race(work: Work, release: Any, is_brief: bool) -> list[Ratio]:
     ]
 
 
-def _time(
-    config: dict[str, Any], dim: int, is_fresh: bool, seeds: int, horizon: int, **options: Any
-) -> Any:
-    both = short_and_long(config, _problem(dim, is_fresh), seeds, horizon, 1, **options)
+def _time(work: Work, **options: Any) -> Any:
+    both = short_and_long(work.config, work.env, work.seeds, work.horizon, 1, **options)
     return [timed.microseconds for timed in both]
 
 
@@ -152,7 +147,7 @@ def _own_loop(work: Work) -> Callable[[], float]:
         world = env.init(key)
         return jax.lax.scan(step, policy.init(work.dim), jax.numpy.arange(horizon))[1].sum()
 
-    given = jax.random.split(jax.random.key(0), seeds), _problem(work.dim, work.has_fresh_arms)
+    given = jax.random.split(jax.random.key(0), seeds), work.env
     compiled = jax.jit(jax.vmap(run, (0, None))).lower(*given).compile()
 
     def timer() -> float:
