@@ -48,6 +48,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
+            inherited_members: [settings, search_space, summarise, age, share, num_actions, skips_zeros]
             separate_signature: true
             show_bases: false
             show_if_no_docstring: true

@@ -80,7 +80,39 @@ class Batch(NamedTuple):
     actions: Array | None
 
 
-class Estimator(Clocked[State], Part, abc.ABC):
+class Learner(Clocked[State]):
+    """The optional methods that estimators and policies have in common."""
+
+    def settings(self) -> dict[str, Any]:
+        """The settings that sweeps and `save_state` record, such as `sketch_size` and `ridge`."""
+        return {}
+
+    def search_space(self) -> SearchSpace:
+        """Ascending values to try, for each argument that is worth tuning."""
+        return {}
+
+    def summarise(self, state: State) -> dict[str, Array]:
+        """Scalars that describe a state."""
+        return {}
+
+    def age(self, state: State, rounds: Array) -> State:
+        """Apply the discount, if there is one, for so many rounds."""
+        return state
+
+    def share(self, state: State, other: State) -> State:
+        """Copy into `state` the part of `other` that all the models of `per_arm` share."""
+        return state
+
+    def num_actions(self, state: State) -> int | None:
+        """K, if the state was made for a fixed number of arms."""
+        return None
+
+    def skips_zeros(self, state: State) -> bool:
+        """Whether a round of sparse arms costs the same at any d."""
+        return False
+
+
+class Estimator(Learner[State], Part, abc.ABC):
     """A model of the rewards. A subclass writes `init`, `believe` and `append`.
 
     It may also write `age` for a discount, `append_batch` for fast batches, `merge`, and `period`,
@@ -145,14 +177,6 @@ class Estimator(Clocked[State], Part, abc.ABC):
         """Combine two states that began at `init` and saw different rounds."""
         raise NotImplementedError
 
-    def age(self, state: State, rounds: Array) -> State:
-        """Apply the discount, if there is one, for so many rounds."""
-        return state
-
-    def share(self, state: State, other: State) -> State:
-        """Copy into `state` the part of `other` that all the models of `per_arm` share."""
-        return state
-
     def check_arms(self, state: State, arms: Any) -> Arms:
         """Refuse arms that do not fit the state, and convert the others to its dtype."""
         return check_arms(arms)
@@ -160,23 +184,3 @@ class Estimator(Clocked[State], Part, abc.ABC):
     def count(self, state: State) -> ArrayLike:
         """The number of rounds so far, as `kit.tick` keeps it. It is -1 for an invalid state."""
         return state.round if "round" in getattr(state, "_fields", ()) else 0  # type: ignore[attr-defined]
-
-    def num_actions(self, state: State) -> int | None:
-        """K, if the state was made for a fixed number of arms."""
-        return None
-
-    def skips_zeros(self, state: State) -> bool:
-        """Whether a round of sparse arms costs the same at any d."""
-        return False
-
-    def settings(self) -> dict[str, Any]:
-        """The settings that a sweep records, such as `ridge` and `sketch_size`."""
-        return {}
-
-    def search_space(self) -> SearchSpace:
-        """Ascending values to try, for each argument that is worth tuning."""
-        return {}
-
-    def summarise(self, state: State) -> dict[str, Array]:
-        """Scalars that describe a state."""
-        return {}

@@ -86,7 +86,9 @@ class Recursive(LinearEstimator):
         )
         # The ridge is not discounted, so it gains weight and moves the estimate towards the prior.
         regained = (1 - factor) * jnp.asarray(self.sketch.ridge, factor.dtype)
-        correction = self.sketch.prior_correction(sketch, state.weights - self.prior(state.weights))
+        correction = self.sketch._prior_correction(
+            sketch, state.weights - self.prior(state.weights)
+        )
         return state._replace(sketch=sketch, weights=state.weights - regained * correction)
 
 

@@ -51,7 +51,7 @@ class Revisiting(Recursive):
         """About the sum of the played arms' squared widths, which is the trace of V⁻¹X'X."""
         held, floor = state.sketch, self.sketch.floor(state.sketch)
         squares = jnp.sum(coordinates(held) ** 2, axis=0)
-        lost = self.sketch.rank(held, len(state.weights)) * held.shrinkage
+        lost = self.sketch._rank(held, len(state.weights)) * held.shrinkage
         return jnp.maximum(jnp.sum(squares / (squares + floor)) + lost / floor, 1)
 
 

@@ -65,7 +65,7 @@ class Ridge(LinearEstimator):
         return self.prior(state.reward_sum) + change
 
     def believe(self, state: LinearState, arms: Arms) -> Belief:
-        products = self.sketch.products(state.sketch, arms, state.reward_sum)
+        products = self.sketch._products(state.sketch, arms, state.reward_sum)
         if products is None:
             return self.by_weights(state, arms, self.weights(state))
         mean = products + expected_by(self.prior_mean, arms)
@@ -110,7 +110,7 @@ class Ridge(LinearEstimator):
             "round": state.round.astype(state.reward_sum.dtype),
             "dim": dim,
             "ridge": self.sketch.ridge,
-            "rank": self.sketch.rank(state.sketch, dim),
+            "rank": self.sketch._rank(state.sketch, dim),
             "shrinkage": self.sketch.shrinkage(state.sketch),
             "information": state.information[0],
         }
@@ -118,7 +118,7 @@ class Ridge(LinearEstimator):
     def distance(self, state: LinearState, parameter: Array) -> Array:
         """The distance from the estimate to `parameter`, in the norm of V."""
         offset = parameter - self.prior(state.reward_sum)
-        return self.sketch.distance(state.sketch, offset, state.reward_sum)
+        return self.sketch._distance(state.sketch, offset, state.reward_sum)
 
 
 def _add(state: LinearState, sketch: Any, term: Array, gain: Array, round_: Array) -> LinearState:

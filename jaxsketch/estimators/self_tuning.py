@@ -173,7 +173,7 @@ class SelfTuning(Estimator[State]):
 
     def check_merge(self, a: State, b: State) -> None:
         if a.sketch is not None:
-            self.sketch.check_merge(a.sketch, b.sketch)
+            self.sketch._check_merge(a.sketch, b.sketch)
 
     def merge(self, a: State, b: State) -> State:
         if a.model.rest is not None:  # Columns can change their slots only between blocks.

@@ -51,7 +51,7 @@ class SketchEstimator(Estimator[Any]):
 
     def check_merge(self, a: Any, b: Any) -> None:
         super().check_merge(a, b)
-        self.sketch.check_merge(a.sketch, b.sketch)
+        self.sketch._check_merge(a.sketch, b.sketch)
 
     def settings(self) -> dict[str, Any]:
         return self.sketch.settings()

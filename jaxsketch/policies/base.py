@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core import _checks
-from jaxsketch._core._clock import Clocked, compact_if_due
+from jaxsketch._core._clock import compact_if_due
 from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._transforms import compiled
 from jaxsketch.arms import Arms, as_arms, blank, check_arms, tiled
-from jaxsketch.estimators.base import Batch, Feedback, SearchSpace
+from jaxsketch.estimators.base import Batch, Feedback, Learner
 from jaxsketch.policies.choice import Decision, check_mask
 
 # The standard error of a probability is then at most 0.004.
@@ -57,7 +57,7 @@ class Prediction(NamedTuple):
     width: Array  # (K,): ‖x‖ in the inverse matrix
 
 
-class FullPolicy(Clocked[Any], abc.ABC):
+class FullPolicy(Learner[Any], abc.ABC):
     """The methods of every built-in policy. `kit.adapt` gives them to any other.
 
     Arms are (K, d), dense or sparse. Outside `jit`, each call is compiled once for its shapes.
@@ -177,18 +177,6 @@ class FullPolicy(Clocked[Any], abc.ABC):
         self.check_merge(a, b)
         return compiled(type(self).join, self, a, b)
 
-    def settings(self) -> dict[str, Any]:
-        """The settings that sweeps and `save_state` record, such as `sketch_size` and `ridge`."""
-        return {}
-
-    def search_space(self) -> SearchSpace:
-        """Ascending values to try, for each argument that is worth tuning."""
-        return {}
-
-    def summarise(self, state: Any) -> dict[str, Array]:
-        """Scalars that describe a state."""
-        return {}
-
     def diagnose(
         self, state: Any, arms: Arms, action: Array, parameter: Array | None = None
     ) -> dict[str, Array]:
@@ -238,25 +226,9 @@ class FullPolicy(Clocked[Any], abc.ABC):
     def join(self, a: Any, b: Any) -> Any:
         """`merge`, once `check_merge` has passed."""
 
-    def age(self, state: Any, rounds: Array) -> Any:
-        """Apply the discount, if there is one, for so many rounds."""
-        return state
-
-    def share(self, state: Any, other: Any) -> Any:
-        """Copy into `state` the part of `other` that all the models of `per_arm` share."""
-        return state
-
     def count(self, state: Any) -> ArrayLike:
         """The number of rounds so far, as `kit.tick` keeps it. It is -1 for an invalid state."""
         return 1
-
-    def num_actions(self, state: Any) -> int | None:
-        """K, if the state was made for a fixed number of arms."""
-        return None
-
-    def skips_zeros(self, state: Any) -> bool:
-        """Whether a round of sparse arms costs the same at any d."""
-        return False
 
 
 def is_invalid(policy: FullPolicy, state: Any) -> Array:

@@ -96,6 +96,10 @@ class Blocks(Wrapper):
         models = self._each(self.inner.join)(a.models, b.models)
         return self._reset_pending(a._replace(models=models, pulls=tick_merged(a.pulls, b.pulls)))
 
+    def age(self, state: PerArmState, rounds: Array) -> PerArmState:
+        age = self._each(lambda model: self.inner.age(model, rounds))
+        return state._replace(models=age(state.models))
+
     def compact(self, state: PerArmState) -> PerArmState:
         models = self._each(self.inner.compact)(state.models)
         return state._replace(models=models, pending=jnp.zeros_like(state.pending))

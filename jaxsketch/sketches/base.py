@@ -117,16 +117,6 @@ class Sketch(Clocked[State], Part, abc.ABC):
         whitened, transpose = jax.vjp(self._whitener(state, dim, ridge), zeros)
         return transpose(distribution(key, whitened.shape[1:], zeros.dtype)[None])[0][0]
 
-    def products(self, state: State, arms: Arms, vector: Array) -> Array | None:
-        """x'V⁻¹`vector` for each arm, or None if the caller should multiply the arms by `solve`.
-
-        Whitening both sides rounds less, and for a few arms it costs no more than their widths.
-        """
-        if not (overrides(self, "whiten") and are_few(arms)):
-            return None
-        whitened = self.whiten(state, with_row(arms, vector))
-        return jnp.sum(whitened[:-1] * whitened[-1:], axis=-1)
-
     # The sketch on its own, outside a policy.
 
     def update(self, state: State, row: Arms, weight: ArrayLike = 1) -> State:
@@ -139,7 +129,7 @@ class Sketch(Clocked[State], Part, abc.ABC):
 
     def merge(self, a: State, b: State) -> State:
         """The sketch of the rows of both states."""
-        self.check_merge(a, b)
+        self._check_merge(a, b)
         return compiled(_merge, self, a, b)
 
     # Batches and merges.
@@ -157,25 +147,14 @@ class Sketch(Clocked[State], Part, abc.ABC):
 
         return lax.scan(step, Fit(state, weights, jnp.zeros_like(weights[0])), (rows, targets))[0]
 
-    def check_merge(self, a: State, b: State) -> None:
-        """Raise a `ValueError` if two states that are not traced cannot be merged."""
-
     def join(self, a: State, b: State, weights: Array, others: Array) -> Fit:
         """Merge two states, and average their estimates (d,), each weighted by its own V."""
         rows, extra = self.rows(b, len(others)), self.floor(b) - self.ridge
         fit = self.fit(a, rows, matmul(rows, others), weights)
-        state = self.merge_floors(fit.state, b)
+        state = self._merge_floors(fit.state, b)
         # The rows leave out the floor, which shrank `others` towards 0 as it did `weights`.
         excess = jnp.asarray(self.ridge * others + extra * (others - fit.weights), others.dtype)
-        return Fit(state, fit.weights + self.prior_correction(state, excess), fit.information)
-
-    def merge_floors(self, state: State, other: State) -> State:
-        """Add what `other` holds beyond its `rows` to a `state` that has been given those rows."""
-        return state
-
-    def prior_correction(self, state: State, weights: Array) -> Array:
-        """V⁻¹`weights`, which is how far one more unit of ridge moves an estimate (d,) to 0."""
-        return self.solve(state, weights[None], 0)
+        return Fit(state, fit.weights + self._prior_correction(state, excess), fit.information)
 
     # Descriptions of a state.
 
@@ -204,16 +183,6 @@ class Sketch(Clocked[State], Part, abc.ABC):
         """The total that has been subtracted from the eigenvalues."""
         return jnp.zeros(())
 
-    def rank(self, state: State, dim: int) -> Array | int:
-        """The most directions that the sketch holds at once."""
-        return dim
-
-    def distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
-        """The norm in V of `parameter` - V⁻¹`reward_sum`. This default costs O(d³)."""
-        inverse = self.solve(state, jnp.eye(parameter.size, dtype=parameter.dtype))
-        error = parameter - matmul(reward_sum, inverse)
-        return jnp.sqrt(matmul(error, solve(inverse, error)))
-
     def summarise(self, state: State) -> dict[str, Array]:
         """Scalars that a sweep stores with each run's result."""
         return {"shrinkage": self.shrinkage(state)}
@@ -222,6 +191,39 @@ class Sketch(Clocked[State], Part, abc.ABC):
         """The settings that a sweep records, and that a saved state is checked against."""
         found = {"sketch": self.name or type(self).__name__, "exact": self.is_exact}
         return found | ({"ridge": self.ridge} if hasattr(self, "ridge") else {})
+
+    # What the built-in estimators ask. A built-in sketch may know a faster or more exact answer.
+
+    def _products(self, state: State, arms: Arms, vector: Array) -> Array | None:
+        """x'V⁻¹`vector` for each arm, or None if the caller should multiply the arms by `solve`.
+
+        Whitening both sides rounds less, and for a few arms it costs no more than their widths.
+        """
+        if not (overrides(self, "whiten") and are_few(arms)):
+            return None
+        whitened = self.whiten(state, with_row(arms, vector))
+        return jnp.sum(whitened[:-1] * whitened[-1:], axis=-1)
+
+    def _distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
+        """The norm in V of `parameter` - V⁻¹`reward_sum`. This default costs O(d³)."""
+        inverse = self.solve(state, jnp.eye(parameter.size, dtype=parameter.dtype))
+        error = parameter - matmul(reward_sum, inverse)
+        return jnp.sqrt(matmul(error, solve(inverse, error)))
+
+    def _rank(self, state: State, dim: int) -> Array | int:
+        """The most directions that the sketch holds at once."""
+        return dim
+
+    def _prior_correction(self, state: State, weights: Array) -> Array:
+        """V⁻¹`weights`, which is how far one more unit of ridge moves an estimate (d,) to 0."""
+        return self.solve(state, weights[None], 0)
+
+    def _check_merge(self, a: State, b: State) -> None:
+        """Raise a `ValueError` if two states that are not traced cannot be merged."""
+
+    def _merge_floors(self, state: State, other: State) -> State:
+        """Add what `other` holds beyond its `rows` to a `state` that has been given those rows."""
+        return state
 
     def _whitener(self, state: State, dim: int, ridge: Any) -> Callable[[Array], Array]:
         """`whiten` at another ridge. This default costs O(d³)."""

@@ -63,7 +63,7 @@ class Diagonal(Sketch[DiagonalState]):
         factor = jnp.asarray(discount, state.squares.dtype)
         return DiagonalState(state.squares * factor, state.carry * factor), factor
 
-    def distance(self, state: DiagonalState, parameter: Array, reward_sum: Array) -> Array:
+    def _distance(self, state: DiagonalState, parameter: Array, reward_sum: Array) -> Array:
         error = self._diagonal(state) * parameter - reward_sum
         return jnp.linalg.norm(self.whiten(state, error[None]))
 

@@ -104,7 +104,7 @@ class DiagonalLowRank(Sketch[State]):
     def floor(self, state: State) -> Array:
         return state.diagonal + jnp.asarray(self.ridge, state.diagonal.dtype)
 
-    def merge_floors(self, state: State, other: State) -> State:
+    def _merge_floors(self, state: State, other: State) -> State:
         state = state._replace(diagonal=state.diagonal + other.diagonal)
         return state._replace(factor=self._factor(state, self.ridge))
 

@@ -96,7 +96,7 @@ class Dyadic(Sketch[State]):
     def shrinkage(self, state: State) -> Array:
         return state.shrinkage
 
-    def merge_floors(self, state: State, other: State) -> State:
+    def _merge_floors(self, state: State, other: State) -> State:
         if self.compensate:
             raise NotImplementedError("dyadic has no merge if it compensates.")
         return state._replace(shrinkage=state.shrinkage + other.shrinkage)

@@ -118,7 +118,7 @@ class Exact(Sketch[ExactState]):
     def dim(self, state: ExactState) -> int:
         return state.factor.shape[-2]
 
-    def distance(self, state: ExactState, parameter: Array, reward_sum: Array) -> Array:
+    def _distance(self, state: ExactState, parameter: Array, reward_sum: Array) -> Array:
         factor = self.whiten(state, jnp.eye(len(parameter)))
         return jnp.linalg.norm(solve(factor, parameter) - matmul(reward_sum, factor))
 
@@ -197,7 +197,7 @@ class Spectral(FrequentDirections):
         refuse_if_too_large(dim, default_dtype(dtype))
         return super().init(dim, dtype=dtype)
 
-    def rank(self, state: State, dim: int) -> int:
+    def _rank(self, state: State, dim: int) -> int:
         return dim
 
     def settings(self) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class LowRank(Sketch[State]):
         whitened = _directions.whiten(*self._detached(state), vectors)
         return self._with_derivative(_tangents.whitened, whitened, state, vectors)
 
-    def products(self, state: State, arms: Arms, vector: Array) -> Array | None:
+    def _products(self, state: State, arms: Arms, vector: Array) -> Array | None:
         # However many the arms are, weights in float32 would undo what `_refined` gains.
         if not (are_few(arms) or _refined.applies(state)):
             return None
@@ -272,7 +272,7 @@ class LowRank(Sketch[State]):
         # Whole blocks, so that no zero row takes a place in the buffer.
         return jnp.pad(rows, ((0, -len(rows) % (self.period(state) or 1)), (0, 0)))
 
-    def merge_floors(self, state: State, other: State) -> State:
+    def _merge_floors(self, state: State, other: State) -> State:
         size, shrinkage = jnp.maximum(state.size, other.size), state.shrinkage + other.shrinkage
         return self._invert(state._replace(size=size, shrinkage=shrinkage))
 
@@ -299,10 +299,10 @@ class LowRank(Sketch[State]):
         shape = {"sketch_size": self.size, "block": self.block or self.size}
         return super().settings() | shape | {"compensate": self.compensate}
 
-    def rank(self, state: State, dim: int) -> Array | int:
+    def _rank(self, state: State, dim: int) -> Array | int:
         return state.size + (self.block or self.size) - 1
 
-    def distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
+    def _distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
         matrix = state.matrix
         product = matmul(matmul(matrix, parameter), matrix) + self.floor(state) * parameter
         return jnp.linalg.norm(self.whiten(state, (product - reward_sum)[None]))

@@ -93,7 +93,7 @@ class RandomProjection(Sketch[State]):
         invalid = jax.tree.map(lambda x: x * jnp.nan if x.dtype.kind == "f" else x, joined)
         return choose(jnp.all(a.projection == b.projection), joined, invalid)
 
-    def check_merge(self, a: State, b: State) -> None:
+    def _check_merge(self, a: State, b: State) -> None:
         if a.projection is None or _checks.is_traced(same := a.projection == b.projection):
             return
         if not jnp.all(same):
@@ -102,8 +102,8 @@ class RandomProjection(Sketch[State]):
                 "different keys. Give both the same key at init."
             )
 
-    def prior_correction(self, state: State, weights: Array) -> Array:
-        return _lift(state, self.inner.prior_correction(state.inner, _lower(state, weights)))
+    def _prior_correction(self, state: State, weights: Array) -> Array:
+        return _lift(state, self.inner._prior_correction(state.inner, _lower(state, weights)))
 
     def dim(self, state: State) -> int:
         return (
@@ -130,12 +130,12 @@ class RandomProjection(Sketch[State]):
         inner, factor = self.inner.forget(state.inner, discount)
         return state._replace(inner=inner), factor
 
-    def rank(self, state: State, dim: int) -> int:
+    def _rank(self, state: State, dim: int) -> int:
         return min(self.size, dim)
 
-    def distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
+    def _distance(self, state: State, parameter: Array, reward_sum: Array) -> Array:
         if state.projection is None:
-            return self.inner.distance(state.inner, parameter, reward_sum)
+            return self.inner._distance(state.inner, parameter, reward_sum)
         # The ellipsoid is flat: it has no width along what the projection loses.
         return jnp.asarray(jnp.inf, parameter.dtype)
 

@@ -262,3 +262,13 @@ def test_two_rules_whose_attributes_are_slots_are_not_taken_for_each_other():
 
     policies = [js.linear_policy(Scaled(1.0), Favours(arm)) for arm in (1, 2)]
     assert [p.select(KEY, p.init(DIM), ROWS[:3]) for p in policies] == [1, 2]
+
+
+def test_a_sketch_may_have_a_field_named_rank():
+    @js.kit.pytree
+    class Ranked(Unwhitened):
+        rank: int = js.kit.static()
+
+    policy = js.linear_policy(Ranked(3), js.optimism(), js.theory.radius("oful"))
+    exact = js.oful(beta=js.theory.radius("oful"))
+    assert policy.radius(policy.init(DIM)) == exact.radius(exact.init(DIM))

@@ -96,6 +96,12 @@ def test_a_change_of_the_best_arm_is_found():
     assert simulate(KEY, policies.sketched_ucb(discount=0.98), env).regret.sum() < 200
 
 
+def test_age_reaches_every_model_of_per_arm():
+    policy, arms = policies.per_arm(policies.diagonal_ucb(discount=0.5), 2), np.ones((2, 1))
+    state = policy.age(policy.update_batch(policy.init(1), arms, [1.0, 2.0], [0, 1]), jnp.int32(2))
+    np.testing.assert_allclose(policy.predict(state, arms).mean, [0.2, 0.4], rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_per_arm_finds_the_change_only_if_every_model_ages():
     env = envs.from_arrays(np.ones((3000, 2, 1)), change_of_best_arm()[1])

@@ -108,7 +108,7 @@ def test_adaptive_doubles_and_reports_a_broken_budget(budget, capacity, block, s
     assert summary["over_budget"] == (model.shrinkage > budget) == broken
     matrix = np.asarray(state.sketch.matrix, np.float64)
     assert np.linalg.norm(ROWS.T @ ROWS - matrix.T @ matrix, 2) <= summary["shrinkage"] + 1e-4
-    assert policy.sketch.rank(state.sketch, DIM) == size + block - 1
+    assert policy.knowledge(state)["rank"] == size + block - 1
 
 
 @pytest.mark.slow
@@ -165,9 +165,10 @@ def test_the_projection_follows_the_key_and_keeps_lengths():
 
 
 def test_the_diagonals_distance_is_in_its_own_matrix():
-    sketch, (w, b) = sketches.diagonal(0.5), ARMS[:2]
+    policy, (w, b) = policies.diagonal_ucb(0.5), ARMS[:2]
     diagonal = 0.5 + ROWS[0].astype(float) ** 2
-    found = sketch.distance(sketch.update(sketch.init(DIM), ROWS[0]), w, b)
+    state = policy.update(policy.init(DIM), ROWS[:1], 0, 0.0)._replace(reward_sum=b)
+    found = policy.distance(state, w)
     assert found == pytest.approx(np.sqrt(diagonal @ (w - b / diagonal) ** 2), rel=1e-5)
 
 
