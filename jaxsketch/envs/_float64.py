@@ -9,25 +9,18 @@ from jax import Array
 
 from jaxsketch._core._pytree import Packed, pytree, static
 from jaxsketch.envs.base import Environment, Round, probe, reacts
+from jaxsketch.envs.reacting import Wrapper
 
 
 @pytree
-class Float64:
+class Float64(Wrapper):
     """Draws each round in its original precision, and then converts the arms to float64.
 
     Drawing under `enable_x64` would turn the same key into different random numbers.
     """
 
-    env: Any
     enable_x64: bool = static()  # The setting under which the rounds are drawn.
     dtype: Any = static()  # The arms' type before the conversion.
-
-    can_stay_sparse = True
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("limit", "finite"):
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
-        return getattr(self.env, name)
 
     def init(self, key: Array) -> Any:
         with jax.enable_x64(self.enable_x64):

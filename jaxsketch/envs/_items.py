@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsketch._core import _checks
+
 _RANK = 32
 _LARGEST_WHOLE = 2048  # Up to this many users, a full decomposition is faster than Lanczos.
 _PRIOR_COUNT = 5  # An item's mean is shrunk as if this many more users had rated it average.
@@ -63,6 +65,7 @@ def learn(
     """Rows of length 1 for the `used` of `count` items, from each rating less its user's mean."""
     from scipy import sparse
 
+    kind = _checks.one_of("features", kind, ("low-rank", "sparse"))
     users = np.unique(users, return_inverse=True)[1]
     centred = values - (np.bincount(users, values) / np.bincount(users))[users]
     centred[abs(centred) <= 1e-12 * abs(values)] = 0  # Rounding must not be scaled to length 1.
@@ -82,12 +85,13 @@ def _low_rank(matrix: Any, rank: int | None) -> np.ndarray:
     """Each item's mean centred rating and its `rank` factors, with the two parts scaled alike."""
     counts = np.diff(matrix.indptr)
     most = min(int(np.count_nonzero(counts)), matrix.shape[1])
-    if rank is not None and rank > most:
+    rank = min(_RANK, most) if rank is None else _checks.count("rank", rank)
+    if rank > most:
         raise ValueError(
             f"rank must be at most {most:,}, got {rank:,}: the features are learnt from "
             f"{matrix.shape[1]:,} users, who rated {np.count_nonzero(counts):,} items."
         )
-    factors = _factors(matrix, rank or min(_RANK, most))
+    factors = _factors(matrix, rank)
     parts = (matrix.sum(axis=1) / (counts + _PRIOR_COUNT))[:, None], factors
     sizes = [np.sqrt(np.average((part**2).sum(axis=1), weights=counts)) for part in parts]
     return np.hstack([part / (size or 1) for part, size in zip(parts, sizes, strict=True)])

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import _checks
 from jaxsketch._core._linalg import matmul
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import SparseArms, as_matrix, dense
 from jaxsketch.envs import _spectrum
-from jaxsketch.envs.base import as_floats, known_finite
+from jaxsketch.envs._inputs import as_floats, known_finite
 
 # Sparse arms need at least this many columns, in all and for each entry, to be faster than dense.
 _FEWEST_COLUMNS, _COLUMNS_PER_ENTRY = 256, 8
@@ -22,7 +21,7 @@ _FEWEST_COLUMNS, _COLUMNS_PER_ENTRY = 256, 8
 
 @pytree
 class DenseRows:
-    """A dense table. `take` returns rows as an array, and `entries` as sparse arms."""
+    """A dense table."""
 
     values: Array  # (n, d)
     finite: bool = static()
@@ -35,10 +34,8 @@ class DenseRows:
         index = lax.optimization_barrier(index)  # Otherwise XLA recomputes it for each column.
         return self.values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def entries(self, index: Array) -> SparseArms:
-        dim = self.shape[1]
-        columns = jnp.tile(jnp.arange(dim, dtype=jnp.int32), (len(index), 1))
-        return SparseArms(columns, self.take(index), dim)
+    def take_all(self) -> Array:
+        return self.values
 
     def times(self, vector: Array) -> Array:
         return matmul(self.values, vector)
@@ -66,6 +63,9 @@ class SparseRows:
         rows = self.entries(index)
         is_kept = self.stays_sparse and sparse_is_faster(self.shape[1], self.longest)
         return rows if is_kept else dense(rows)
+
+    def take_all(self) -> Any:
+        return self.take(jnp.arange(self.shape[0]))
 
     def entries(self, index: Array) -> SparseArms:
         def slices(array: Array) -> Array:
@@ -114,10 +114,10 @@ class Tabular:
 
     @property
     def bounds(self) -> dict[str, float]:
-        return {"arm_norm": largest_norm(self.rows)}
+        return {"arm_norm": _spectrum.largest_norm(self.rows.on_host())}
 
     def spectrum(self) -> np.ndarray:
-        return spectrum(self.rows)
+        return _spectrum.spectrum(self.rows.on_host()) if self.finite else np.empty(0)
 
     def init(self, key: Array) -> Any:
         return None
@@ -127,16 +127,16 @@ def is_sparse(features: Any) -> bool:
     return isinstance(features, SparseArms) or hasattr(features, "tocsr")
 
 
-def as_rows(features: Any) -> Rows:
+def as_rows(features: Any, name: str = "features") -> Rows:
     """Make a table from an array, a DataFrame, a SciPy sparse matrix or sparse arms."""
     if isinstance(features, SparseArms):
         features = as_matrix(features)
     if not hasattr(features, "tocsr"):
-        values = as_floats("features", features, ndim=2)
+        values = as_floats(name, features, ndim=2)
         return DenseRows(values, known_finite(values))
     matrix = features.tocsr()
     longest = int(np.diff(matrix.indptr).max(initial=1))
-    values = as_floats("features", np.pad(matrix.data, (0, longest)), ndim=1)
+    values = as_floats(name, np.pad(matrix.data, (0, longest)), ndim=1)
     columns = jnp.asarray(np.pad(matrix.indices, (0, longest)), jnp.int32)
     starts = jnp.asarray(matrix.indptr, jnp.int32)
     fields = longest, tuple(matrix.shape), known_finite(values), _summed(matrix, values)
@@ -175,34 +175,3 @@ def with_sparse_arms(env: Any) -> Any:
 def sparse_is_faster(dim: int, entries: int) -> bool:
     """Whether arms with `entries` of `dim` columns are faster in the sparse form."""
     return bool(dim >= max(_FEWEST_COLUMNS, _COLUMNS_PER_ENTRY * entries))
-
-
-def check_one_per_row(name: str, values: Any, num_rows: int) -> None:
-    if np.shape(values) != (num_rows,):
-        raise ValueError(
-            f"{name} must hold one value for each of the {num_rows} rows, "
-            f"got shape {np.shape(values)}."
-        )
-
-
-def class_codes(labels: Any, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted classes, and each row's position among them."""
-    if _checks.is_traced(labels):
-        raise ValueError("labels set the number of arms, so they cannot be traced.")
-    labels = np.asarray(labels)
-    check_one_per_row("labels", labels, rows.shape[0])
-    if (labels != labels).any():
-        raise ValueError(f"labels has no value at index {int(np.argmax(labels != labels))}.")
-    classes, codes = np.unique(labels, return_inverse=True)
-    if len(classes) < 2:
-        raise ValueError(f"A bandit needs two classes or more, but every label is {classes[0]}.")
-    return classes, codes
-
-
-def largest_norm(rows: Rows) -> float:
-    squares = [(block * block).sum(axis=1) for block in _spectrum.blocks(rows.on_host())]
-    return float(np.sqrt(np.nanmax(np.concatenate(squares))))
-
-
-def spectrum(rows: Rows) -> np.ndarray:
-    return _spectrum.spectrum(rows.on_host()) if rows.finite else np.empty(0)

@@ -1,4 +1,4 @@
-"""The eigenvalues of a table's second moment, computed in little extra memory."""
+"""A table's eigenvalues and its longest row, computed in little extra memory."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -26,14 +26,19 @@ def spectrum(table: Any) -> np.ndarray:
         values = _largest_eigenvalues(table)
     else:
         gram = np.zeros(table.shape[1:] * 2)
-        for block in blocks(table):
+        for block in _blocks(table):
             gram += block.T @ block
         count = side if side <= _LARGEST_EXACT else _MOST_EIGENVALUES
         values = np.pad(np.linalg.eigvalsh(gram)[::-1], (0, count))[:count]
     return np.maximum(values, 0) / rows
 
 
-def blocks(table: Any, width: int = 1) -> Iterator[Any]:
+def largest_norm(table: Any) -> float:
+    squares = [(block * block).sum(axis=1) for block in _blocks(table)]
+    return float(np.sqrt(np.nanmax(np.concatenate(squares))))
+
+
+def _blocks(table: Any, width: int = 1) -> Iterator[Any]:
     """Consecutive blocks of rows in float64, sized so that a product of `width` columns fits."""
     if isinstance(table, np.ndarray):
         width = max(width, table.shape[1])
@@ -66,5 +71,5 @@ def _largest_eigenvalues(table: Any) -> np.ndarray:
     for left in range(_PASSES, -1, -1):
         # Only the last basis must be orthonormal. LU keeps the earlier ones independent, faster.
         basis = linalg.lu(image, permute_l=True)[0] if left else np.linalg.qr(image)[0]
-        image = sum(block.T @ (block @ basis) for block in blocks(table, basis.shape[1]))
+        image = sum(block.T @ (block @ basis) for block in _blocks(table, basis.shape[1]))
     return np.linalg.eigvalsh(basis.T @ image)[::-1][:count]

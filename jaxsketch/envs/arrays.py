@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import SparseArms
-from jaxsketch.envs import _rows
-from jaxsketch.envs.base import Features, Round, as_floats, as_rewards, known_finite
+from jaxsketch.envs import _rows, _spectrum
+from jaxsketch.envs._inputs import as_floats, as_rewards, known_finite
+from jaxsketch.envs.base import Features, Round
 
 
 @pytree
@@ -34,8 +35,8 @@ class FromArrays:
         return jax.tree.map(lambda array: array[t], self.rounds)
 
     def spectrum(self) -> np.ndarray:
-        arms: Any = np.asarray(self.rounds.arms)  # NumPy, unlike JAX, reshapes without a copy.
-        return _rows.spectrum(_rows.DenseRows(arms.reshape(-1, arms.shape[-1]), self.finite))
+        arms = np.asarray(self.rounds.arms)  # NumPy, unlike JAX, reshapes without a copy.
+        return _spectrum.spectrum(arms.reshape(-1, arms.shape[-1])) if self.finite else np.empty(0)
 
 
 @pytree

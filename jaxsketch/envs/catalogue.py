@@ -14,9 +14,7 @@ from jaxsketch.envs import _rows, arrays, labelled, logged, rated, synthetic
 _NAMES: dict[type, str] = {
     synthetic.Linear: "linear",
     synthetic.Fixed: "fixed",
-    synthetic.FixedRows: "fixed",
     labelled.Classification: "classification",
-    labelled.Resampled: "classification",
     labelled.Multiclass: "multiclass",
     labelled.Regression: "regression",
     labelled.Embeddings: "embeddings",
@@ -53,8 +51,7 @@ def _arguments(name: str, env: Any) -> dict[str, Any]:
             rewards = _fields(env, "noise", "noise_type", "drift", "switch_every")
             return shape | rewards | (_fields(env.link, "base_rate", "signal") if env.link else {})
         case "fixed":
-            arms = env.arms if isinstance(env, synthetic.Fixed) else _table(env.rows)
-            return {"arms": arms} | _fields(env, "parameter", "noise", "noise_type")
+            return {"arms": _table(env.rows)} | _fields(env, "parameter", "noise", "noise_type")
         case "from_arrays":
             arms = env.rounds.arms if isinstance(env, arrays.FromArrays) else _table(env.rows)
             return {"arms": arms} | _fields(env.rounds, "rewards", "expected", "mask")
@@ -62,7 +59,7 @@ def _arguments(name: str, env: Any) -> dict[str, Any]:
             labels = np.empty(len(env.order), np.int32)
             labels[np.asarray(env.order)] = np.repeat(np.arange(len(env.counts)), env.counts)
             target = None if env.target is None else int(env.target)
-            drawn = {"replace": True} if isinstance(env, labelled.Resampled) else {}
+            drawn = {"replace": True} if env.replace else {}
             return {"features": _table(env.rows), "labels": labels, "target": target} | drawn
         case "multiclass":
             return {"features": _table(env.rows), "labels": env.codes}

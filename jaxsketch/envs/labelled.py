@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from jaxsketch._core import _checks, _hashing
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import tiled
-from jaxsketch.envs import _rows
+from jaxsketch.envs import _inputs, _rows
 from jaxsketch.envs._rows import Tabular
-from jaxsketch.envs.base import Features, Round, Scalar, as_rewards
-from jaxsketch.envs.synthetic import linear_round
+from jaxsketch.envs.base import Features, Round, Scalar
+from jaxsketch.envs.synthetic import linear_round, noisy_round
 
 _FEW_ROUNDS = 20
 
@@ -28,8 +28,11 @@ class Classification(Tabular):
     counts: Array  # (K,)
     target: Array | None
     horizon: int = static()
+    replace: bool = static()
 
-    reshuffles = True
+    @property
+    def reshuffles(self) -> bool:
+        return not self.replace
 
     @property
     def why_short(self) -> str | None:
@@ -51,22 +54,13 @@ class Classification(Tabular):
 
     def draw(self, key: Array, world: tuple[Array, Array], t: Array) -> Round:
         seeds, target = world
-        arms = self.rows.take(self.order[self.starts + self._places(key, seeds, t)])
+        if self.replace:
+            places = jax.random.randint(key, self.counts.shape, 0, self.counts, jnp.int32)
+        else:
+            places = _shuffled_row(seeds, t, self.counts)
+        arms = self.rows.take(self.order[self.starts + places])
         rewards = (jnp.arange(len(arms)) == target).astype(arms.dtype)
         return Round(arms, rewards, expected=rewards)
-
-    def _places(self, key: Array, seeds: Array, t: Array) -> Array:
-        return _shuffled_row(seeds, t, self.counts)
-
-
-@pytree
-class Resampled(Classification):
-    """`classification` with replacement, which never runs out of rows."""
-
-    reshuffles = False
-
-    def _places(self, key: Array, seeds: Array, t: Array) -> Array:
-        return jax.random.randint(key, self.counts.shape, 0, self.counts, jnp.int32)
 
 
 @pytree
@@ -91,33 +85,39 @@ class Multiclass(Tabular):
 
 
 @pytree
-class Regression(Tabular):
-    """See `regression`."""
+class _Sampled(Tabular):
+    """Each round offers different rows, drawn at random, whose rewards have Gaussian noise."""
 
-    values: Array  # (n,)
-    noise: Any
     num_arms: int = static()
-    horizon: int = static()
+    noise: Any
 
     fresh_arms = True
 
-    def draw(self, key: Array, world: None, t: Array) -> Round:
-        row_key, noise_key = jax.random.split(key)
-        index = _sample_rows(row_key, self.num_arms, len(self.values))
-        expected = self.values[index]
-        noise = self.noise * jax.random.normal(noise_key, expected.shape, jnp.float32)
-        return Round(self.rows.take(index), expected + noise.astype(expected.dtype), expected)
+    @property
+    def horizon(self) -> int:
+        return self.rows.shape[0]
+
+    def sample(self, key: Array) -> Array:
+        """The indices of a round's rows, which are the start of a random permutation."""
+        slots = jnp.arange(self.num_arms, dtype=jnp.int32)
+        return _hashing.shuffled(_hashing.seed_of(key), slots, jnp.int32(self.horizon))
 
 
 @pytree
-class Embeddings(Tabular):
+class Regression(_Sampled):
+    """See `regression`."""
+
+    values: Array  # (n,)
+
+    def draw(self, key: Array, world: None, t: Array) -> Round:
+        row_key, noise_key = jax.random.split(key)
+        index = self.sample(row_key)
+        return noisy_round(noise_key, self.rows.take(index), self.values[index], self.noise)
+
+
+@pytree
+class Embeddings(_Sampled):
     """See `embeddings`. Its world is w*."""
-
-    noise: Any
-    num_arms: int = static()
-    horizon: int = static()
-
-    fresh_arms = True
 
     @property
     def bounds(self) -> dict[str, float]:
@@ -131,14 +131,7 @@ class Embeddings(Tabular):
 
     def draw(self, key: Array, world: Array, t: Array) -> Round:
         row_key, noise_key = jax.random.split(key)
-        arms = self.rows.take(_sample_rows(row_key, self.num_arms, self.rows.shape[0]))
-        return linear_round(noise_key, arms, world, self.noise, "gaussian")
-
-
-def _sample_rows(key: Array, count: int, rows: int) -> Array:
-    """Sample `count` different indices below `rows`, as the start of a random permutation."""
-    slots = jnp.arange(count, dtype=jnp.int32)
-    return _hashing.shuffled(_hashing.seed_of(key), slots, jnp.int32(rows))
+        return linear_round(noise_key, self.rows.take(self.sample(row_key)), world, self.noise)
 
 
 def _shuffled_row(seeds: Array, t: Array, counts: Array) -> Array:
@@ -174,17 +167,18 @@ def classification(
         2019.
     """
     rows = _rows.as_rows(features)
-    classes, codes = _rows.class_codes(labels, rows)
-    if target is not None and target not in classes.tolist():
-        raise ValueError(f"target {target!r} is not among the labels: {classes.tolist()[:20]}.")
+    classes, codes = _classes(labels, rows)
+    if target is not None and target not in classes:
+        raise ValueError(f"target {target!r} is not among the labels: {classes[:20]}.")
     counts = np.bincount(codes)
-    return (Resampled if _checks.flag("replace", replace) else Classification)(
+    return Classification(
         rows,
         order=jnp.asarray(np.argsort(codes, kind="stable"), jnp.int32),
         starts=jnp.asarray(np.cumsum(counts) - counts, jnp.int32),
         counts=jnp.asarray(counts, jnp.int32),
-        target=None if target is None else jnp.int32(classes.tolist().index(target)),
+        target=None if target is None else jnp.int32(classes.index(target)),
         horizon=int(counts.min()),
+        replace=_checks.flag("replace", replace),
     )
 
 
@@ -206,7 +200,7 @@ def multiclass(features: Features, labels: ArrayLike) -> Multiclass:
         5
     """
     rows = _rows.as_rows(features)
-    classes, codes = _rows.class_codes(labels, rows)
+    classes, codes = _classes(labels, rows)
     return Multiclass(rows, jnp.asarray(codes, jnp.int32), len(classes), horizon=len(codes))
 
 
@@ -230,9 +224,9 @@ def regression(
         5
     """
     rows = _rows.as_rows(features)
-    _rows.check_one_per_row("values", values, rows.shape[0])
-    num_arms, noise = _check_num_arms(num_arms, rows), _checks.non_negative("noise", noise)
-    return Regression(rows, as_rewards("values", values, 1), noise, num_arms, rows.shape[0])
+    _inputs.check_length("values", values, rows.shape[0])
+    values = _inputs.as_rewards("values", values, ndim=1)
+    return Regression(rows, *_sampling(rows, num_arms, noise), values)
 
 
 def embeddings(features: Features, num_arms: int = 10, noise: Scalar = 0.5) -> Embeddings:
@@ -260,12 +254,19 @@ def embeddings(features: Features, num_arms: int = 10, noise: Scalar = 0.5) -> E
         table = rows.on_host()
         if not (table.max(axis=0) != table.min(axis=0)).sum():
             raise ValueError("All the rows are the same, so no w* can tell them apart.")
-    noise = _checks.non_negative("noise", noise)
-    return Embeddings(rows, noise, _check_num_arms(num_arms, rows), rows.shape[0])
+    return Embeddings(rows, *_sampling(rows, num_arms, noise))
 
 
-def _check_num_arms(num_arms: int, rows: _rows.Rows) -> int:
+def _classes(labels: ArrayLike, rows: _rows.Rows) -> tuple[list[Any], np.ndarray]:
+    """The sorted classes, and each row's position among them."""
+    classes, codes = np.unique(_inputs.names("labels", labels, rows.shape[0]), return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"A bandit needs two classes or more, but every label is {classes[0]}.")
+    return classes.tolist(), codes
+
+
+def _sampling(rows: _rows.Rows, num_arms: int, noise: Scalar) -> tuple[int, Any]:
     num_arms = _checks.count("num_arms", num_arms)
     if num_arms > rows.shape[0]:
         raise ValueError(f"num_arms must be at most the {rows.shape[0]} rows, got {num_arms}.")
-    return num_arms
+    return num_arms, _checks.non_negative("noise", noise)

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from jaxsketch._core import _checks, _hashing
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import Arms, SparseArms, as_matrix, dense
-from jaxsketch.envs import _rows
+from jaxsketch.envs import _inputs, _rows, _spectrum
+from jaxsketch.envs._inputs import as_floats, as_rewards, numbers, require
 from jaxsketch.envs._rows import Tabular
-from jaxsketch.envs.base import Features, Round, as_floats, as_rewards
+from jaxsketch.envs.base import Features, Round
 from jaxsketch.features import cross
 
 
@@ -46,9 +47,12 @@ class Replay(Tabular):
     limit = horizon
 
     @property
+    def _tables(self) -> list[_rows.Rows]:
+        return [self.rows] if self.items is None else [self.rows, self.items]
+
+    @property
     def dim(self) -> int:
-        width = self.rows.shape[1] * (1 if self.items is None else self.items.shape[1])
-        return self.hash_dim or width
+        return self.hash_dim or math.prod(table.shape[1] for table in self._tables)
 
     @property
     def has_contexts(self) -> bool:
@@ -63,35 +67,33 @@ class Replay(Tabular):
 
     @property
     def is_sparse(self) -> bool:
-        tables = [table for table in (self.rows, self.items) if table is not None]
-        entries = math.prod(getattr(table, "longest", table.shape[1]) for table in tables)
+        entries = math.prod(getattr(table, "longest", table.shape[1]) for table in self._tables)
         return bool(self.hash_dim) or _rows.sparse_is_faster(self.dim, entries)
 
     @property
     def finite(self) -> bool:
-        return self.rows.finite and (self.items is None or self.items.finite)
+        return all(table.finite for table in self._tables)
 
     @property
     def bounds(self) -> dict[str, float]:
-        factor = 1.0 if self.items is None else _rows.largest_norm(self.items)
-        return {"arm_norm": factor * _rows.largest_norm(self.rows)}
+        return {"arm_norm": math.prod(_spectrum.largest_norm(x.on_host()) for x in self._tables)}
 
     def spectrum(self) -> np.ndarray:
-        return _rows.spectrum(self.rows) if self.items is None else np.empty(0)
+        return super().spectrum() if self.items is None else np.empty(0)
 
     def features(self, rows: Array, actions: Array) -> Arms:
         """The features (n, d) of `actions` (n,) in `rows` (n,) of the log."""
-        found = self._features(rows, actions)
-        return found if self.stays_sparse else dense(found)
 
-    def _features(self, rows: Array, actions: Array) -> Arms:
         def take(table: _rows.Rows, index: Array) -> Arms:
-            return table.entries(index) if self.is_sparse else dense(table.take(index))
+            is_kept = self.is_sparse and isinstance(table, _rows.SparseRows)
+            return table.entries(index) if is_kept else dense(table.take(index))
 
         if self.items is None:
-            return take(self.rows, rows if self.has_contexts else self.places(rows, actions))
-        codes = actions if self.candidates is None else self.candidates[rows, actions]
-        return cross(take(self.rows, rows), take(self.items, codes), self.hash_dim)
+            found = take(self.rows, rows if self.has_contexts else self.places(rows, actions))
+        else:
+            codes = actions if self.candidates is None else self.candidates[rows, actions]
+            found = cross(take(self.rows, rows), take(self.items, codes), self.hash_dim)
+        return found if self.stays_sparse else dense(found)
 
     def places(self, rows: Any, actions: Any) -> Any:
         """The table's index of each action's features. Too high an action gets the row's last."""
@@ -197,14 +199,14 @@ def replay(
         num_arms = table.shape[0]
     names, codes = _name_arms(actions, labels, length, num_arms)
     if starts is not None:
-        _require("actions", codes, codes < np.diff(starts), "below their rows' counts")
+        require("actions", codes, codes < np.diff(starts), "below their rows' counts")
     if np.ndim(propensities) == 0:
         propensities = np.full(length, propensities)
-    rewards = _column("rewards", rewards, length)
-    propensities = _column("propensities", propensities, length)
-    _require("rewards", rewards, np.isfinite(rewards), "finite")
+    rewards = numbers("rewards", rewards, length)
+    propensities = numbers("propensities", propensities, length)
+    require("rewards", rewards, np.isfinite(rewards), "finite")
     in_range = (propensities > np.finfo(np.float32).tiny) & (propensities <= 1)
-    _require("propensities", propensities, in_range, "above 0 and at most 1")
+    require("propensities", propensities, in_range, "above 0 and at most 1")
     return Replay(
         rows,
         actions=jnp.asarray(codes, jnp.int32),
@@ -232,8 +234,8 @@ def _table(contexts: Any) -> tuple[_rows.Rows, int, int | None]:
 
 
 def _starts(counts: Any, total: int) -> np.ndarray:
-    counts = _column("counts", counts, np.size(counts))
-    _require("counts", counts, (counts >= 1) & (counts % 1 == 0), "whole, and 1 or more")
+    counts = numbers("counts", counts, np.size(counts))
+    require("counts", counts, (counts >= 1) & (counts % 1 == 0), "whole, and 1 or more")
     if counts.sum() != total:
         raise ValueError(f"counts add up to {counts.sum():,.0f}, but there are {total:,} arms.")
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
@@ -244,17 +246,11 @@ def _name_arms(
 ) -> tuple[tuple[Any, ...], np.ndarray]:
     """The arms' names, and each action's position among them."""
     if labels is None and num_arms is not None:
-        codes = _column("actions", actions, length)
+        codes = numbers("actions", actions, length)
         known = np.isin(codes, np.arange(num_arms))
-        _require("actions", codes, known, f"whole, from 0 to {num_arms - 1}")
+        require("actions", codes, known, f"whole, from 0 to {num_arms - 1}")
         return tuple(range(num_arms)), codes.astype(np.int32)
-    if _checks.is_traced(actions):
-        raise ValueError("actions set the number of arms, so they cannot be traced.")
-    actions = np.asarray(actions)
-    _rows.check_one_per_row("actions", actions, length)
-    missing = (actions != actions) | (actions.astype(object) == None)  # noqa: E711
-    if missing.any():
-        raise ValueError(f"actions has no value in row {int(np.argmax(missing))} (from 0).")
+    actions = _inputs.names("actions", actions, length)
     names = tuple(sorted(set(actions.tolist())) if labels is None else np.asarray(labels).tolist())
     if len(names) < 2:
         raise ValueError(f"A log needs two arms or more, but every action is {actions[0]}.")
@@ -285,19 +281,3 @@ def _offered(offered: Any, codes: np.ndarray, labels: tuple[Any, ...]) -> Array:
         row = int(np.argmin(played))
         raise ValueError(f"Row {row} (from 0) played {labels[codes[row]]}, which was not on offer.")
     return jnp.asarray(offered, bool)
-
-
-def _column(name: str, values: Any, length: int) -> np.ndarray:
-    values = np.asarray(values)
-    if values.dtype.kind not in "biuf" or values.shape != (length,):
-        raise ValueError(
-            f"{name} must hold one number for each of the {length} rows, "
-            f"got {values.dtype} of shape {values.shape}."
-        )
-    return values.astype(np.float64)
-
-
-def _require(name: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
-    if not good.all():
-        row = int(np.argmin(good))
-        raise ValueError(f"{name} must be {wanted}, but row {row} (from 0) has {values[row]:g}.")

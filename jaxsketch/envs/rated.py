@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from jaxsketch._core import _checks, _hashing
 from jaxsketch._core._digest import digest
 from jaxsketch._core._pytree import pytree, static
-from jaxsketch.envs import _items, _rows
+from jaxsketch.envs import _inputs, _items, _rows
 from jaxsketch.envs._rows import Tabular
-from jaxsketch.envs.base import Round, as_rewards
+from jaxsketch.envs.base import Round
 
 
 class World(NamedTuple):
@@ -63,15 +63,6 @@ class Ratings(Tabular):
         return _hashing.shuffled(_hashing.mix(world.seed, world.left), arms, size)
 
 
-class _Table(NamedTuple):
-    users: np.ndarray
-    items: np.ndarray
-    values: np.ndarray
-
-    def rows(self, index: np.ndarray) -> "_Table":
-        return _Table(*(column[index] for column in self))
-
-
 def ratings(
     users: Any,
     items: Any,
@@ -117,29 +108,20 @@ def ratings(
     """
     table, ids = _read(users, items, ratings)
     num_arms, is_learnt = _checks.count("num_arms", num_arms), isinstance(features, str)
-    if is_learnt:
-        _checks.one_of("features", features, ("low-rank", "sparse"))
-    else:
+    if rank is not None and not (is_learnt and features == "low-rank"):
+        raise ValueError("rank applies only to low-rank features.")
+    if not is_learnt:
         matrix, places = _items.features_by_id(features, ids)
         table = _with_features(table, places, ids)
-    if rank is not None:
-        rank = _checks.count("rank", rank)
-        if not (is_learnt and features == "low-rank"):
-            raise ValueError("rank applies only to low-rank features.")
 
-    counts = np.bincount(table.users)
+    counts = np.bincount(table["user"])
     horizon, players = _players(counts, num_arms, horizon, min_ratings)
+    players = _at_most_half(players, len(counts)) if is_learnt else players
+    plays, counts = table["user"].isin(players), counts[players]
+    played = table[plays].sort_values("user", kind="stable")
+    used, rows = np.unique(played["item"], return_inverse=True)
     if is_learnt:
-        if not (most := min(len(players), len(counts) // 2)):
-            raise ValueError(
-                "Features are learnt from other users, and there is one. Give your own."
-            )
-        players = players[np.arange(most) * len(players) // most]
-    plays = np.isin(table.users, players)
-    played = table.rows(np.flatnonzero(plays)[np.argsort(table.users[plays], kind="stable")])
-    used, rows = np.unique(played.items, return_inverse=True)
-    if is_learnt:
-        others = table.rows(~plays)
+        others = [table[name][~plays].to_numpy() for name in ("user", "item", "rating")]
         matrix = _items.learn(*others, len(ids), used, features, rank)
     else:
         matrix = matrix[used]
@@ -149,12 +131,11 @@ def ratings(
     if not kept.finite:
         raise ValueError("features must be finite.")
 
-    counts = counts[players]
     source = (*others, used, features) if is_learnt else jax.tree.leaves(kept)
     return Ratings(
         kept,
         items=jnp.asarray(rows, jnp.int32),
-        values=as_rewards("ratings", played.values, 1),
+        values=_inputs.as_rewards("ratings", played["rating"], 1),
         starts=jnp.asarray(np.cumsum(counts) - counts, jnp.int32),
         counts=jnp.asarray(counts, jnp.int32),
         num_arms=num_arms,
@@ -165,36 +146,42 @@ def ratings(
     )
 
 
-def _read(users: Any, items: Any, ratings: ArrayLike) -> tuple[_Table, list[Any]]:
-    """The table with one rating for each user and item, and the items' ids."""
+def _read(users: Any, items: Any, ratings: ArrayLike) -> tuple[Any, list[Any]]:
+    """A DataFrame with one rating for each user and item, and the items' ids."""
+    import pandas as pd
+
     (users, _), (items, ids) = _items.factorize("users", users), _items.factorize("items", items)
-    values = np.asarray(ratings)
-    if not users.shape == items.shape == values.shape or not len(users):
+    if not users.shape == items.shape == np.shape(ratings) or not len(users):
         raise ValueError(
             "users, items and ratings must be columns of one table, with some rows; got shapes "
-            f"{users.shape}, {items.shape} and {values.shape}."
+            f"{users.shape}, {items.shape} and {np.shape(ratings)}."
         )
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"ratings must hold numbers, got {values.dtype}.")
-    if not np.isfinite(values).all():
-        raise ValueError(f"ratings has no value at index {int(np.isfinite(values).argmin())}.")
+    values = _inputs.numbers("ratings", ratings, len(users))
+    _inputs.require("ratings", values, np.isfinite(values), "finite")
     if (values == values[0]).all():
-        raise ValueError(f"Every rating is {values[0]}, so no item is better than another.")
-    from_end = np.unique((users.astype(np.int64) * len(ids) + items)[::-1], return_index=True)[1]
-    last = np.sort(len(users) - 1 - from_end)
-    return _Table(users, items, values.astype(np.float64)).rows(last), ids
+        raise ValueError(f"Every rating is {values[0]:g}, so no item is better than another.")
+    table = pd.DataFrame({"user": users, "item": items, "rating": values})
+    return table.drop_duplicates(["user", "item"], keep="last"), ids
 
 
-def _with_features(table: _Table, places: np.ndarray, ids: list[Any]) -> _Table:
+def _with_features(table: Any, places: np.ndarray, ids: list[Any]) -> Any:
     """Keep the ratings of the items that have features, and number those items by their row."""
-    known = places[table.items] >= 0
-    if not known.all():
+    table = table.assign(item=places[table["item"]])
+    if (unknown := table["item"] < 0).any():
         warnings.warn(
             f"{np.count_nonzero(places < 0):,} of the {len(ids):,} items have no features, such as "
-            f"{ids[places.argmin()]!r}, so {np.count_nonzero(~known):,} ratings are left out.",
+            f"{ids[places.argmin()]!r}, so {unknown.sum():,} ratings are left out.",
             stacklevel=3,
         )
-    return table._replace(items=places[table.items]).rows(known)
+    return table[~unknown]
+
+
+def _at_most_half(players: np.ndarray, num_users: int) -> np.ndarray:
+    """Thin the players evenly, to leave half of all users for the features to be learnt from."""
+    if num_users < 2:
+        raise ValueError("Features are learnt from other users, and there is one. Give your own.")
+    most = min(len(players), num_users // 2)
+    return players[np.arange(most) * len(players) // most]
 
 
 def _players(

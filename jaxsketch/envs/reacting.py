@@ -23,9 +23,10 @@ class World(NamedTuple):
 
 
 @pytree
-class _Wrapper:
+class Wrapper:
+    """An environment around another, whose optional attributes it has too."""
+
     env: Any
-    num_arms: int = static()
 
     can_stay_sparse = True
 
@@ -40,7 +41,9 @@ class _Wrapper:
 
 
 @pytree
-class NoRepeats(_Wrapper):
+class NoRepeats(Wrapper):
+    num_arms: int = static()
+
     @property
     def limit(self) -> int:
         return min(self.num_arms, getattr(self.env, "limit", None) or self.num_arms)
@@ -66,7 +69,8 @@ class NoRepeats(_Wrapper):
 
 
 @pytree
-class Fatigue(_Wrapper):
+class Fatigue(Wrapper):
+    num_arms: int = static()
     drop: Any
     recovery: Any
     dtype: Any = static()

@@ -13,7 +13,8 @@ from jaxsketch._core._linalg import default_dtype, matmul
 from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import dot
 from jaxsketch.envs import _clicks, _rows
-from jaxsketch.envs.base import Features, Round, Scalar, as_floats
+from jaxsketch.envs._inputs import as_floats
+from jaxsketch.envs.base import Features, Round, Scalar
 
 _NOISES = ("gaussian", "bounded")
 _LARGEST_BASIS = 256  # Up to this rank, a product with a stored basis is faster than an FFT.
@@ -103,36 +104,16 @@ class Linear:
 
 
 @pytree
-class Fixed:
-    """See `fixed`. Its arms are dense."""
+class Fixed(_rows.Tabular):
+    """See `fixed`."""
 
-    arms: Array
     parameter: Array
     noise: Any
     noise_type: str = static()
 
     @property
-    def bounds(self) -> dict[str, float]:
-        return {
-            "noise": float(self.noise),
-            "parameter_norm": float(np.linalg.norm(self.parameter)),
-            "arm_norm": float(np.linalg.norm(self.arms, axis=1).max()),
-        }
-
-    def init(self, key: Array) -> None:
-        return None
-
-    def draw(self, key: Array, world: None, t: Array) -> Round:
-        return linear_round(key, self.arms, self.parameter, self.noise, self.noise_type)
-
-
-@pytree
-class FixedRows(_rows.Tabular):
-    """See `fixed`. Its arms are the rows of a sparse table."""
-
-    parameter: Array
-    noise: Any
-    noise_type: str = static()
+    def arms(self) -> Any:
+        return self.rows.take_all()
 
     @property
     def bounds(self) -> dict[str, float]:
@@ -140,19 +121,23 @@ class FixedRows(_rows.Tabular):
         return {"noise": float(self.noise), "parameter_norm": length, **super().bounds}
 
     def draw(self, key: Array, world: None, t: Array) -> Round:
-        arms = self.rows.take(jnp.arange(self.rows.shape[0]))
-        return linear_round(key, arms, self.parameter, self.noise, self.noise_type)
+        return linear_round(key, self.arms, self.parameter, self.noise, self.noise_type)
 
 
-def linear_round(key: Array, arms: Any, parameter: Array, noise: Any, noise_type: str) -> Round:
-    """The round in which each arm x pays x'w* plus noise."""
-    expected = dot(arms, parameter)
+def linear_round(key: Array, arms: Any, parameter: Array, *noise: Any) -> Round:
+    """The `noisy_round` in which each arm x has the mean x'w*."""
+    return noisy_round(key, arms, dot(arms, parameter), *noise)._replace(parameter=parameter)
+
+
+def noisy_round(
+    key: Array, arms: Any, expected: Array, noise: Any, noise_type: str = "gaussian"
+) -> Round:
+    """The round in which each arm pays its mean plus noise."""
     if noise_type == "gaussian":
         unit = jax.random.normal(key, expected.shape, jnp.float32)
     else:
         unit = jax.random.uniform(key, expected.shape, jnp.float32, minval=-1)
-    rewards = expected + (noise * unit).astype(expected.dtype)
-    return Round(arms, rewards, expected, parameter=parameter)
+    return Round(arms, expected + (noise * unit).astype(expected.dtype), expected)
 
 
 def linear(
@@ -250,7 +235,7 @@ def _hartley_rows(rank: int, dim: int, dtype: Any) -> Array:
 
 def fixed(
     arms: Features, parameter: ArrayLike, noise: Scalar = 0.1, *, noise_type: str = "gaussian"
-) -> Fixed | FixedRows:
+) -> Fixed:
     """The given arms in every round, whose rewards are linear in the given w*.
 
     Args:
@@ -266,10 +251,8 @@ def fixed(
         >>> js.envs.fixed(np.eye(2), [3.0, 4.0]).bounds["parameter_norm"]
         5.0
     """
-    table: Any = _rows.as_rows(arms) if _rows.is_sparse(arms) else as_floats("arms", arms, ndim=2)
-    parameter = as_floats("parameter", parameter, ndim=1)
-    if parameter.shape != table.shape[1:]:
-        raise ValueError(f"parameter must have shape {table.shape[1:]}, got {parameter.shape}.")
+    rows, parameter = _rows.as_rows(arms, "arms"), as_floats("parameter", parameter, ndim=1)
+    if parameter.shape != rows.shape[1:]:
+        raise ValueError(f"parameter must have shape {rows.shape[1:]}, got {parameter.shape}.")
     noise = _checks.non_negative("noise", noise)
-    kind = FixedRows if _rows.is_sparse(arms) else Fixed
-    return kind(table, parameter, noise, _checks.one_of("noise_type", noise_type, _NOISES))
+    return Fixed(rows, parameter, noise, _checks.one_of("noise_type", noise_type, _NOISES))

@@ -67,7 +67,7 @@ BAD_CALLS = {
     "noise must be": lambda: envs.linear(3, noise=-1),
     "two classes or more": lambda: envs.classification(EYE, [1, 1, 1]),
     "each of the 3 rows": lambda: envs.classification(EYE, [0, 1]),
-    "no value at index 1": lambda: envs.classification(EYE, [0, np.nan, 1]),
+    "no value in row 1": lambda: envs.classification(EYE, [0, np.nan, 1]),
     "target 2 is not among": lambda: envs.classification(EYE, [0, 1, 1], target=2),
     "rewards must have shape (5, 2)": lambda: envs.from_arrays(np.ones((5, 2, 3)), EYE),
 }
