@@ -67,7 +67,7 @@ def main(seeds: int) -> None:
 def _play(problem: js.arena.Problem, seed: int) -> tuple[dict[str, float], float]:
     """Each player's regret, and the share of the rounds in which the twins chose alike."""
     key, env = jax.random.key(seed), problem.environment()
-    ours = {_reference.NAME: _reference.tuned(problem.name).build(), _OURS: js.oful()}
+    ours = {_reference.NAME: js.arena.reference(*problem.reference), _OURS: js.oful()}
     actions = {
         n: js.simulate(key, policy, env, problem.horizon).action for n, policy in ours.items()
     }

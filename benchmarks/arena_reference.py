@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxsketch.arena import Problem, _reference
-from jaxsketch.arena._candidates import describe
-from jaxsketch.arena._run import open_tasks, select
-from jaxsketch.arena._task import Task, search_on
+from jaxsketch.arena._run import Task, describe, open_tasks, select, units
 from jaxsketch.sweeps.driver import Options
 from jaxsketch.sweeps.grid import Config
+from jaxsketch.sweeps.search import Search
 
 SEEDS = 16
 # Finer than a policy's own grid. A search starts in the middle, in the problem's units.
@@ -22,9 +21,9 @@ def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
     for task in open_tasks(select(problems or None, quick=False), data, Options(out))[0]:
         name, usual = task.problem.name, task.problem.tuning_seeds
         # The reference has twice the seeds of the others, except where runs are costly.
-        task = task.clean
+        task = task.clean()
         settings, regret = _tuned(task, 1 if usual == 1 else 2 * usual)
-        stored = _reference.SETTINGS.get(name)
+        stored = task.problem.reference
         is_stored = (settings["ridge"], settings["beta"]) == stored
         words = [
             f"{name}: {describe(settings)}",
@@ -41,10 +40,10 @@ def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
 
 def _tuned(task: Task, seeds: int, **fixed: float) -> tuple[Mapping[str, float], np.ndarray]:
     """The best settings, and their regret on the reported seeds."""
-    base = task.wrapped(Config(_reference.NAME, _reference.reference, (), fixed))
-    search = search_on(task.problem, base, {"ridge": RIDGES, "beta": BETAS})
+    base = Config(_reference.NAME, _reference.reference, task.problem.wrap, fixed)
+    search = Search(base, space={"ridge": RIDGES, "beta": BETAS}, units=units(task.problem))
     task.tune([search], seeds)
     config = search.choice()
     for edge in search.edges():
         print(f"On the grid's edge: {edge}.")
-    return config.arguments, task.play([config], SEEDS)["regret"].values[0, :, -1]
+    return config.arguments, task.sweep([config], range(SEEDS))["regret"].values[0, :, -1]

@@ -1,18 +1,25 @@
-"""The problems. A change to the rounds of any of them needs a new `VERSION`."""
+"""The problems. A change to the rounds of any of them needs a new `VERSION`.
+
+They draw from `RandomState`, because NumPy never changes its streams.
+"""
 
 import dataclasses
+import functools
 import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from numpy.random import RandomState
 
-from jaxsketch.arena import _real_data, _rows
-from jaxsketch.arena._environments import ScoredRows, scored_rows, untidy
-from jaxsketch.arena._rows import clustered, contexts, gaussian, one_hot, tags
+from jaxsketch import data, envs
+from jaxsketch.arena import _real_data
+from jaxsketch.arena._environments import Mushrooms, ScoredRows, as_table, scored_rows, untidy
+from jaxsketch.arena._rows import COUNT, DIM, clustered, contexts, gaussian, one_hot, tags
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.per_arm import per_arm
 
@@ -39,6 +46,8 @@ class Problem:
         spread: roughly the standard deviation of a reward's noise.
         tuning_seeds: how many seeds tuning gives every point. More are needed where a run may
             stay on a wrong arm.
+        reference: the ridge and beta of `arena.reference` here. They were chosen on tuning seeds,
+            and `python -m benchmarks reference` finds them again.
 
     Examples:
         >>> problem = js.arena.PROBLEMS["fixed-arms"]
@@ -61,6 +70,7 @@ class Problem:
     untidy: Callable[[RandomState, Any], Environment] | None = dataclasses.field(
         default=None, repr=False
     )
+    reference: tuple[float, float] = (1.0, 1.0)
 
     @property
     def wrap(self) -> tuple[Callable[..., Any], ...]:
@@ -85,226 +95,210 @@ class Problem:
         return self.untidy(random, env) if self.untidy and not clean else env
 
 
-def _non_linear(random: RandomState) -> ScoredRows:
-    rows = gaussian(random, 2.0)
-    return scored_rows(rows, _rows.waves(random, rows), noise=0.1)
+PROBLEMS: dict[str, Problem] = {}
 
 
-def _per_arm(rows: np.ndarray, **settings: Any) -> ScoredRows:
-    return scored_rows(rows, num_arms=8, shared_context=True, **settings)
+def _problem(ridge: float, beta: float, **facts: Any) -> Callable[[Any], Any]:
+    """Add a problem with the function's name and docstring, and these settings of the reference."""
+
+    def add(make: Callable[[Any], Environment]) -> Callable[[Any], Environment]:
+        name = make.__name__.strip("_").replace("_", "-")
+        PROBLEMS[name] = Problem(name, make.__doc__ or "", make, reference=(ridge, beta), **facts)
+        return make
+
+    return add
 
 
-_TRAINING = (
-    Problem(
-        "power-law",
-        "the i-th eigenvalue goes as 1 / i",
-        lambda r: scored_rows(gaussian(r, 1.0)),
-        quick=True,
-    ),
-    Problem(
-        "flat",
-        "all 200 eigenvalues are equal",
-        lambda r: scored_rows(gaussian(r, 0.0)),
-        quick=True,
-    ),
-    Problem(
-        "low-rank",
-        "the rows span 20 dimensions, and the noise is low",
-        lambda r: scored_rows(gaussian(r, 0.0, rank=20), noise=0.1),
-        spread=0.1,
-    ),
-    Problem(
-        "fixed-arms",
-        "the same 16 arms in every round",
-        lambda r: scored_rows(gaussian(r, 0.5), choices=1),
-        quick=True,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "fixed-clicks",
-        "the same 16 arms, of which a typical one is clicked 20% of the time",
-        lambda r: scored_rows(gaussian(r, 1.0), choices=1, click_rate=0.2, signal=1.0),
-        quick=True,
-        spread=0.5,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "rare-clicks",
-        "a typical arm is clicked 2% of the time",
-        lambda r: scored_rows(gaussian(r, 1.5), click_rate=0.02, signal=1.0),
-        horizon=2000,
-        quick=True,
-    ),
-    Problem(
-        "large-units",
-        "rows of length 30, and rewards in the hundreds",
-        lambda r: scored_rows(30 * gaussian(r, 1.5), signal=200.0, noise=300.0),
-        quick=True,
-        length=30.0,
-        spread=300.0,
-    ),
-    Problem(
-        "offset",
-        "costs: every reward is near -10, and arms differ by 0.3",
-        lambda r: scored_rows(gaussian(r, 1.5), offset=-10.0),
-        quick=True,
-    ),
-    Problem(
-        "tags",
-        "sparse rows of up to 6 tags, by Zipf's law",
-        lambda r: scored_rows(tags(r, 6)),
-        quick=True,
-        length=2.0,
-    ),
-    Problem(
-        "clusters",
-        "rows lie close to 12 centres, and the noise is low",
-        lambda r: scored_rows(clustered(r, 12, 0.05), noise=0.1),
-        quick=True,
-        spread=0.1,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "drift",
-        "w* turns by a right angle over the run",
-        lambda r: scored_rows(gaussian(r, 1.5), drift=np.pi / 2 / 1000),
-        quick=True,
-        linear=False,
-    ),
-    Problem(
-        "non-linear",
-        "the reward is a smooth random function of the row",
-        _non_linear,
-        quick=True,
-        linear=False,
-    ),
-    Problem(
-        "per-arm",
-        "one context a round, and a model for each of 8 arms; rewards are near 1",
-        lambda r: _per_arm(contexts(r, 2.0), offset=1.0),
-        per_arm=True,
-        quick=True,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "correlated",
-        "sparse rows: 48 strongly correlated columns, beside 952 rare tags",
-        lambda r: scored_rows(_rows.correlated(r), num_arms=10, noise=0.05),
-        horizon=800,
-        length=3.0,
-        spread=0.05,
-        tuning_seeds=1,
-    ),
-    Problem(
-        "long",
-        "a power law, over 10,000 rounds",
-        lambda r: scored_rows(gaussian(r, 1.25)),
-        horizon=10_000,
-        tuning_seeds=1,
-    ),
-    Problem(
-        "mixed-units",
-        "24 numbers, each with its own unit and offset, beside one-hot fields",
-        lambda r: scored_rows(_rows.records(r)),
-        untidy=lambda r, env: untidy(env, _rows.in_own_units(r, env.rows.on_host())),
-    ),
-    Problem(
-        "wild-values",
-        "a power law; one row in 1,000 has a cell of 999,999, and one reward in 1,000 is a million",
-        lambda r: scored_rows(gaussian(r, 1.5)),
-        untidy=lambda r, env: untidy(env, _rows.with_wild_cells(r, env.rows.on_host()), 4),
-    ),
-    Problem(
-        "mushroom",
-        "eat or pass, as Riquelme, Tucker and Snoek pose it; one-hot rows",
-        _real_data.mushroom,
-        horizon=2000,
-        per_arm=True,
-        linear=False,
-        real=True,
-        length=5.0,
-        spread=10.0,
-        tuning_seeds=4,
-    ),
-)
+_real_problem = functools.partial(_problem, real=True, linear=False)
 
-_TEST = (
-    Problem(
-        "catalogue",
-        "16 of the same 32 items in each round, which pay about 3",
-        lambda r: scored_rows(gaussian(r, 0.75), choices=2, offset=3.0, signal=0.5, noise=0.3),
-        tuning_seeds=4,
-    ),
-    Problem(
-        "small-units",
-        "fixed arms of length 0.03, and rewards in the thousandths",
-        lambda r: scored_rows(0.03 * gaussian(r, 1.0), choices=1, signal=0.004, noise=0.003),
-        length=0.03,
-        spread=0.003,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "one-hot-clicks",
-        "sparse rows of 6 one-hot fields; a typical arm is clicked 10% of the time",
-        lambda r: scored_rows(one_hot(r, (2, 4, 8, 16, 50, 120)), click_rate=0.1, signal=1.0),
-        horizon=2000,
-        length=2.0,
-        spread=0.5,
-    ),
-    Problem(
-        "heavy-tails",
-        "rows near 6 centres, and noise from Student's law with 3 degrees of freedom",
-        lambda r: scored_rows(clustered(r, 6, 0.15), heavy_tails=True),
-        tuning_seeds=4,
-    ),
-    Problem(
-        "per-arm-clicks",
-        "one context a round, and a model of clicks for each of 8 arms",
-        lambda r: _per_arm(contexts(r, 2.5), click_rate=0.3, signal=1.5),
-        per_arm=True,
-        spread=0.5,
-        tuning_seeds=4,
-    ),
-    Problem(
-        "satimage",
-        "name the soil in a satellite's picture, with a model for each of 6 classes",
-        _real_data.satimage,
-        per_arm=True,
-        linear=False,
-        real=True,
-    ),
-    Problem(
-        "mnist",
-        "find one digit among pictures of all ten, as in the paper's protocol",
-        _real_data.mnist,
-        horizon=500,
-        linear=False,
-        real=True,
-        tuning_seeds=1,
-    ),
-    Problem(
-        "movielens",
-        "one user's ratings, with no film shown twice; the rows end in a constant",
-        _real_data.movielens,
-        horizon=200,
-        linear=False,
-        real=True,
-        spread=1.0,
-        tuning_seeds=8,
-    ),
-    Problem(
-        "intents",
-        "name the intent of a customer's question from its embedding, with a model for each of 12",
-        _real_data.intents,
-        horizon=480,
-        per_arm=True,
-        linear=False,
-        real=True,
-        tuning_seeds=1,
-    ),
-)
 
-PROBLEMS: dict[str, Problem] = {
-    problem.name: problem
-    for problem in (*_TRAINING, *(dataclasses.replace(p, test=True) for p in _TEST))
-}
+@_problem(1.0, 0.2, quick=True)
+def _power_law(random: RandomState) -> Environment:
+    """the i-th eigenvalue goes as 1 / i"""
+    return scored_rows(gaussian(random, 1.0))
+
+
+@_problem(1.0, 0.2, quick=True)
+def _flat(random: RandomState) -> Environment:
+    """all 200 eigenvalues are equal"""
+    return scored_rows(gaussian(random, 0.0))
+
+
+@_problem(0.01, 0.05, spread=0.1)
+def _low_rank(random: RandomState) -> Environment:
+    """the rows span 20 dimensions, and the noise is low"""
+    return scored_rows(gaussian(random, 0.0, rank=20), noise=0.1)
+
+
+@_problem(0.3, 0.5, quick=True, tuning_seeds=4)
+def _fixed_arms(random: RandomState) -> Environment:
+    """the same 16 arms in every round"""
+    return scored_rows(gaussian(random, 0.5), choices=1)
+
+
+@_problem(0.3, 0.5, quick=True, spread=0.5, tuning_seeds=4)
+def _fixed_clicks(random: RandomState) -> Environment:
+    """the same 16 arms, of which a typical one is clicked 20% of the time"""
+    return scored_rows(gaussian(random, 1.0), choices=1, click_rate=0.2, signal=1.0)
+
+
+@_problem(30.0, 0.05, horizon=2000, quick=True)
+def _rare_clicks(random: RandomState) -> Environment:
+    """a typical arm is clicked 2% of the time"""
+    return scored_rows(gaussian(random, 1.5), click_rate=0.02, signal=1.0)
+
+
+@_problem(1000.0, 500.0, quick=True, length=30.0, spread=300.0)
+def _large_units(random: RandomState) -> Environment:
+    """rows of length 30, and rewards in the hundreds"""
+    return scored_rows(30 * gaussian(random, 1.5), signal=200.0, noise=300.0)
+
+
+@_problem(1.0, 0.5, quick=True)
+def _offset(random: RandomState) -> Environment:
+    """costs: every reward is near -10, and arms differ by 0.3"""
+    return scored_rows(gaussian(random, 1.5), offset=-10.0)
+
+
+@_problem(3.0, 0.1, quick=True, length=2.0)
+def _tags(random: RandomState) -> Environment:
+    """sparse rows of up to 6 tags, by Zipf's law"""
+    return scored_rows(tags(random, 6))
+
+
+@_problem(0.03, 0.1, quick=True, spread=0.1, tuning_seeds=4)
+def _clusters(random: RandomState) -> Environment:
+    """rows lie close to 12 centres, and the noise is low"""
+    return scored_rows(clustered(random, 12, 0.05), noise=0.1)
+
+
+@_problem(3.0, 0.1, quick=True, linear=False)
+def _drift(random: RandomState) -> Environment:
+    """w* turns by a right angle over the run"""
+    return scored_rows(gaussian(random, 1.5), drift=np.pi / 2 / 1000)
+
+
+@_problem(0.1, 0.01, quick=True, linear=False)
+def _non_linear(random: RandomState) -> Environment:
+    """the reward is a smooth random function of the row"""
+    rows, frequencies = gaussian(random, 2.0), random.standard_normal((DIM, DIM))
+    fourier_features = np.cos(rows @ frequencies + random.uniform(0, 2 * np.pi, DIM))
+    return scored_rows(rows, fourier_features, noise=0.1)
+
+
+@_problem(1.0, 0.5, per_arm=True, quick=True, tuning_seeds=4)
+def _per_arm(random: RandomState) -> Environment:
+    """one context a round, and a model for each of 8 arms; rewards are near 1"""
+    return scored_rows(contexts(random, 2.0), num_arms=8, shared_context=True, offset=1.0)
+
+
+@_problem(0.1, 0.002, horizon=800, length=3.0, spread=0.05, tuning_seeds=1)
+def _correlated(random: RandomState) -> Environment:
+    """sparse rows: 48 strongly correlated columns, beside 952 rare tags"""
+    factors = random.standard_normal((COUNT, 4)) @ random.standard_normal((4, 48)) / 2
+    dense = (factors + 0.3 * random.standard_normal((COUNT, 48))) / 2
+    return scored_rows(np.hstack([dense, 0.3 * tags(random, 4, 952)]), num_arms=10, noise=0.05)
+
+
+@_problem(0.3, 0.1, horizon=10_000, tuning_seeds=1)
+def _long(random: RandomState) -> Environment:
+    """a power law, over 10,000 rounds"""
+    return scored_rows(gaussian(random, 1.25))
+
+
+def _in_own_units(random: RandomState, env: ScoredRows) -> Environment:
+    """The first 24 columns get units from 10⁻⁴ to 10⁶, and offsets of up to 100 of those."""
+    numbers, fields = np.hsplit(env.rows.on_host(), [24])
+    units, offsets = 10 ** random.uniform(-4, 6, 24), random.uniform(0, 100, 24)
+    return untidy(env, np.hstack([(numbers + offsets) * units, fields]))
+
+
+@_problem(1.0, 0.2, untidy=_in_own_units)
+def _mixed_units(random: RandomState) -> Environment:
+    """24 numbers, each with its own unit and offset, beside one-hot fields"""
+    numbers = gaussian(random, 0.5, dim=24)
+    return scored_rows(np.hstack([numbers, 0.3 * one_hot(random, (2, 6, 16, 32, 120))]))
+
+
+def _with_wild_values(random: RandomState, env: ScoredRows) -> Environment:
+    rows = env.rows.on_host().copy()
+    rows[random.randint(COUNT, size=4), random.randint(DIM, size=4)] = 999_999
+    return untidy(env, rows, wild_rewards=4)
+
+
+@_problem(1.0, 0.2, untidy=_with_wild_values)
+def _wild_values(random: RandomState) -> Environment:
+    """a power law; one row in 1,000 has a cell of 999,999, and one reward in 1,000 is a million"""
+    return scored_rows(gaussian(random, 1.5))
+
+
+@_real_problem(1.0, 10.0, horizon=2000, per_arm=True, length=5.0, spread=10.0, tuning_seeds=4)
+def _mushroom(folder: Path | None) -> Environment:
+    """eat or pass, as Riquelme, Tucker and Snoek pose it; one-hot rows"""
+    table = _real_data.load(folder, "mushroom.arff", rows=8124, scale="none", openml=24)
+    poisonous = table.labels == table.classes.index("p")
+    rows = np.asarray(table.features)  # A file may declare categories that no row has.
+    return Mushrooms(as_table(rows[:, rows.any(axis=0)]), jnp.asarray(poisonous))
+
+
+@_problem(0.3, 0.5, test=True, tuning_seeds=4)
+def _catalogue(random: RandomState) -> Environment:
+    """16 of the same 32 items in each round, which pay about 3"""
+    return scored_rows(gaussian(random, 0.75), choices=2, offset=3.0, signal=0.5, noise=0.3)
+
+
+@_problem(0.003, 0.01, test=True, length=0.03, spread=0.003, tuning_seeds=4)
+def _small_units(random: RandomState) -> Environment:
+    """fixed arms of length 0.03, and rewards in the thousandths"""
+    return scored_rows(0.03 * gaussian(random, 1.0), choices=1, signal=0.004, noise=0.003)
+
+
+@_problem(30.0, 0.5, test=True, horizon=2000, length=2.0, spread=0.5)
+def _one_hot_clicks(random: RandomState) -> Environment:
+    """sparse rows of 6 one-hot fields; a typical arm is clicked 10% of the time"""
+    return scored_rows(one_hot(random, (2, 4, 8, 16, 50, 120)), click_rate=0.1, signal=1.0)
+
+
+@_problem(0.3, 0.2, test=True, tuning_seeds=4)
+def _heavy_tails(random: RandomState) -> Environment:
+    """rows near 6 centres, and noise from Student's law with 3 degrees of freedom"""
+    return scored_rows(clustered(random, 6, 0.15), heavy_tails=True)
+
+
+@_problem(1.0, 0.5, test=True, per_arm=True, spread=0.5, tuning_seeds=4)
+def _per_arm_clicks(random: RandomState) -> Environment:
+    """one context a round, and a model of clicks for each of 8 arms"""
+    rows = contexts(random, 2.5)
+    return scored_rows(rows, num_arms=8, shared_context=True, click_rate=0.3, signal=1.5)
+
+
+@_real_problem(0.3, 0.5, test=True, per_arm=True)
+def _satimage(folder: Path | None) -> Environment:
+    """name the soil in a satellite's picture, with a model for each of 6 classes"""
+    table = _real_data.load(folder, "satimage.arff", rows=6430, scale="unit", openml=182)
+    return envs.multiclass(table.features, table.labels)
+
+
+@_real_problem(1.0, 0.1, test=True, horizon=500, tuning_seeds=1)
+def _mnist(folder: Path | None) -> Environment:
+    """find one digit among pictures of all ten, as in the paper's protocol"""
+    table = _real_data.load(folder, "mnist5k.csv", rows=5000, scale="unit")
+    return envs.classification(table.features, table.labels)
+
+
+@_real_problem(3.0, 0.5, test=True, horizon=200, spread=1.0, tuning_seeds=8)
+def _movielens(folder: Path | None) -> Environment:
+    """one user's ratings, with no film shown twice; the rows end in a constant"""
+    table = data.load_ratings(path := _real_data.find(folder, "movielens/ratings.csv"))
+    published = pd.Index(table.users).isin(np.arange(1, 672).astype(str))  # Some copies add users.
+    _real_data.check_rows(path, published.sum(), expected=100_004)
+    columns = table.users[published], table.items[published], table.ratings[published]
+    return envs.ratings(*columns, rank=126, horizon=200)
+
+
+@_real_problem(0.03, 0.2, test=True, horizon=480, per_arm=True, tuning_seeds=1)
+def _intents(folder: Path | None) -> Environment:
+    """name the intent of a customer's question from its embedding, with a model for each of 12"""
+    table = _real_data.load(folder, "banking77.npz", rows=3080, scale="none")
+    kept = table.labels < 12  # Exact models for all 77 would take most of the suite's time.
+    return envs.multiclass(np.asarray(table.features)[kept], table.labels[kept])

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxsketch import data, envs, report
 from jaxsketch._core import _checks
+from jaxsketch.arena._real_data import find
 from jaxsketch.paper import pca
 from jaxsketch.sweeps import driver, tuning
 from jaxsketch.sweeps.grid import sketch_rows
@@ -60,22 +61,14 @@ def read_tables(
     folder: Path | None, names: Sequence[str], scales: Sequence[str]
 ) -> dict[tuple[str, str], data.Table]:
     """Read each data set at each scale. Categories are coded as integers, as in the paper."""
-    sources = {name: _source(folder, name) for name in names}
+    for name in names:
+        _checks.one_of("A data set", name, tuple(DATA_SETS))
+    sources = {name: find(folder, f"{name}.arff", DATA_SETS[name]) for name in names}
     return {
         (name, scale): data.load(source, categories="integer", scale=scale)
         for name, source in sources.items()
         for scale in scales
     }
-
-
-def _source(folder: Path | None, name: str) -> str | Path:
-    _checks.one_of("A data set", name, tuple(DATA_SETS))
-    if folder is None:
-        return f"openml:{DATA_SETS[name]}"
-    for path in (folder / f"{name}.arff.gz", folder / f"{name}.arff"):
-        if path.is_file():
-            return path
-    raise ValueError(f"{folder} has neither {name}.arff nor {name}.arff.gz.")
 
 
 def run(
@@ -91,7 +84,7 @@ def run(
     options["chunk_size"] = protocol.chunk_size
     with progress("Tuning") as bar:
         own = driver.Options(folder / "tuning", progress=bar, **options)
-        effort = tuning.Effort(range(protocol.tuning_seeds), keeps_results=False, batch_as=None)
+        effort = tuning.Effort(range(protocol.tuning_seeds), run_seeds=protocol.seeds)
         configs, edges, _ = tuning.run_tuning(
             _policies(table, protocol), env, {}, _TUNING_ROUNDS, effort, own, over=_grid
         )

@@ -9,7 +9,6 @@ import xarray as xr
 from scipy.special import stdtrit
 
 _DRAWS = 2000
-_CLEARLY_WORSE = 0.025  # The risk at which a rival is shown to be worse, and is not counted.
 
 Key = TypeVar("Key")
 
@@ -42,7 +41,7 @@ class Score(NamedTuple):
         """The mean over seeds. It is -inf if a run failed, so that the point ranks last."""
         return float(self.runs.mean()) if np.isfinite(self.runs).all() else -math.inf
 
-    def beats(self, other: "Score", risk: float) -> bool:
+    def beats(self, other: "Score", risk: float = 0.025) -> bool:
         """A one-sided Student test on two or more paired seeds."""
         gap, seeds = self.mean - other.mean, len(self.runs)
         if not 0 < gap < math.inf:
@@ -58,10 +57,11 @@ def better_than(baseline: Score, rivals: Mapping[Key, Score], risk: float) -> li
     """The rivals that are shown to beat `baseline`, with a chance of about `risk` of any error.
 
     A rival's Student statistic must pass the largest that noise would give any of them. Noise is
-    simulated by rotating the seeds at random, so rivals that play alike count as one.
+    simulated by rotating the seeds at random, so rivals that play alike count as one. Those
+    that are shown to be worse do not count at all.
     """
     rivals = {key: s for key, s in rivals.items() if s.mean > -math.inf}
-    rivals = {key: s for key, s in rivals.items() if not baseline.beats(s, _CLEARLY_WORSE)}
+    rivals = {key: s for key, s in rivals.items() if not baseline.beats(s)}
     if baseline.mean == -math.inf or not rivals:
         return list(rivals)
     gaps = np.array([score.runs - baseline.runs for score in rivals.values()])  # (rivals, seeds)

@@ -1,12 +1,11 @@
-"""The search for a policy's settings, on a grid that can grow past its ends.
+"""The search for a policy's settings, on a grid that can grow past its ends."""
 
-A search proposes points, which are scored on a few seeds, and then finalists, which are scored on
-more. Which points those are is decided by a rule; `search_rules` has the rules.
-"""
-
-import abc
+import contextlib
+import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +13,17 @@ import xarray as xr
 
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.sweeps.grid import Config
-from jaxsketch.sweeps.scores import Score
+from jaxsketch.sweeps.scores import Score, better_than
 
-_MOST_POINTS = 60
+_RISK = 0.1  # The chance of leaving the defaults when no point is better.
+_LARGEST_FULL_GRID = 36  # A larger first grid varies only one setting at a time from the defaults.
+_MOST_ADDED = 60  # The points that may follow the first grid.
+_STRIDES = (1, 3, 6, 10)  # The long steps cross the plateaus that unscaled data produce.
+_LEAST_OBSERVED = 100
+_REACH = 24  # How far past each end of an axis the nearest point to a value is sought.
+FINALISTS = 3
 
 Space = Mapping[str, Sequence[Any]]  # The values to try, by the name of the argument.
-# Runs configurations on some seeds, and returns the results of each.
-Play = Callable[[list[Config], Sequence[int]], Sequence[xr.Dataset]]
 
 
 class Axis(NamedTuple):
@@ -32,7 +35,7 @@ class Axis(NamedTuple):
     @classmethod
     def of(cls, stated: Sequence[float], origin: Any) -> "Axis":
         """The stated values, with `origin` added to them."""
-        values = {float(v) if isinstance(origin, float) else v for v in np.array(stated).tolist()}
+        values = {float(v) if isinstance(origin, float) else v for v in stated}
         if isinstance(origin, int | float):
             ordered = tuple(sorted({origin, *values}))
             return cls(ordered, ordered.index(origin))
@@ -52,6 +55,14 @@ class Axis(NamedTuple):
         value = float(f"{ends[0] * 10 ** math.copysign(decades, index):.1g}")
         return round(value) if all(type(value) is int for value in self.values) else value
 
+    def nearest(self, value: Any, factor: float = 1.0) -> int:
+        """The index whose value is nearest to `value` × `factor`, on a logarithmic scale."""
+        gaps = {}
+        for index in range(-_REACH, len(self.values) + _REACH):
+            with contextlib.suppress(ValueError, TypeError, ZeroDivisionError):  # Not positive.
+                gaps[index] = abs(math.log(self.at(index) / (value * factor)))
+        return min(gaps, key=gaps.__getitem__, default=self.origin)
+
 
 class Point(NamedTuple):
     start: int  # An index into the search's `starts`.
@@ -61,70 +72,108 @@ class Point(NamedTuple):
         return Point(self.start, (*self.indices[:axis], index, *self.indices[axis + 1 :]))
 
 
-def free_space(config: Config, space: Space | None = None) -> Space:
-    """The part of `space`, or of the policy's own, that the constructor takes and nobody set."""
-    space = space or adapt(config.build()).search_space()
-    return {n: v for n, v in space.items() if n in config.defaults and n not in config.arguments}
+class Search:
+    """The search for one configuration's settings.
 
+    It scores a first grid on a few seeds, and then new points around the best one until there are
+    none. A few finalists play on further seeds, because too little exploration can win on most
+    seeds and be ruinous on a few. The defaults are kept unless a point is shown to beat them.
 
-class Search(abc.ABC):
-    """The state of one policy's search. A subclass supplies the rule.
+    Args:
+        base: the configuration. The arguments that it sets are not searched.
+        starts: `base` at each combination of the values that the user gave. The other arguments
+            are searched from each of them.
+        space: the values to search, in place of the policy's own.
+        units: the typical size of some arguments, as a factor of the middle of their values. If
+            it is given, the search is local: it starts there, takes single steps, and chooses the
+            least mean regret with no test. That needs far fewer seeds.
 
     Attributes:
-        base: the configuration whose settings are searched.
-        starts: `base` at each combination of the values that the user gave. The axes are searched
-            from each of them.
-        axes: the values of each other argument that is searched.
         names: every argument that is searched.
         configs: the configuration of each point that has been proposed.
         scores: each point's score on the first seeds.
         final_scores: each finalist's score on those seeds and the further ones.
-        max_points: the most points that the search may try.
     """
 
-    def __init__(self, base: Config, starts: Sequence[Config], axes: Mapping[str, Axis]) -> None:
-        self.base, self.starts, self.axes = base, starts, axes
-        self.names = [name for name in (*starts[0].arguments, *axes) if name not in base.arguments]
-        self.max_points = _MOST_POINTS
+    def __init__(
+        self,
+        base: Config,
+        starts: Sequence[Config] = (),
+        space: Space | None = None,
+        units: Mapping[str, float] | None = None,
+    ) -> None:
+        self.base, self.starts, self.is_local = base, starts or [base], units is not None
+        given, self.axes = self.starts[0].arguments, dict[str, Axis]()
+        for name, stated in (space or adapt(base.build()).search_space()).items():
+            if name in base.defaults and name not in given:
+                values = np.array(stated).tolist()
+                origin = values[len(values) // 2] if self.is_local else base.defaults[name]
+                self.axes[name] = Axis.of(values, origin)
+        self.names = [name for name in (*given, *self.axes) if name not in base.arguments]
+        self._origin = tuple(axis.origin for axis in self.axes.values())
+        self.first_grid = self._whole_grid() if units is None else self._grid_at(units)
         self.configs: dict[Point, Config] = {}
         self.scores: dict[Point, Score] = {}
         self.final_scores: dict[Point, Score] = {}
 
-    @abc.abstractmethod
-    def candidates(self) -> Iterable[Point]:
-        """The points that are worth scoring now, the most promising first."""
-
-    @abc.abstractmethod
-    def finalists(self) -> Iterable[Point]:
-        """The scored points that should be scored on the further seeds too."""
-
-    @abc.abstractmethod
-    def score(self, results: xr.Dataset) -> Score:
-        """The score of a point, from the results of its configuration."""
-
-    @abc.abstractmethod
-    def best(self) -> Point:
-        """The point that would be chosen now."""
-
-    def propose(self, limit: float) -> list[Point]:
-        """The candidates that are new. `limit` bounds all points, but not the first proposal."""
-        limit, new = min(limit if self.scores else math.inf, self.max_points), []
-        tried = {config.id for config in self.configs.values()}
-        for point in self.candidates():
-            if len(self.configs) >= limit:
-                break
-            config = None if point in self.configs else self._build(point)
+    def propose(self, limit: int) -> list[Point]:
+        """New points to score. `limit` bounds all points, but the first grid is proposed whole."""
+        candidates, most = self.first_grid, len(self.first_grid)
+        if self.scores:
+            candidates = self._around(self.best()) if self.is_local else self._outwards()
+            most = min(limit, most + _MOST_ADDED)
+        new, tried = [], {config.id for config in self.configs.values()}
+        for point in candidates:
+            config = self._build(point) if len(self.configs) < most else None
             if config and config.id not in tried:
                 self.configs[point] = config
                 tried.add(config.id)
                 new.append(point)
         return new
 
+    def finalists(self) -> list[Point]:
+        """The scored points that should now be scored on the further seeds too."""
+        if self.is_local:
+            points = self._local_finalists()
+        else:
+            first = {point: self.scores[point] for point in self.first_grid if point in self.scores}
+            rivals = dict.fromkeys([self.best(), self._pick(first), self._defaults(self.scores)])
+            points = list(rivals) if len(rivals) > 1 else []
+        return [point for point in points if point not in self.final_scores]
+
+    def record(self, point: Point, results: xr.Dataset) -> None:
+        """Score a point by its results, on the first seeds or else on the further ones."""
+        if self.is_local:
+            score = Score(-results["regret"].values[:, -1])
+        else:  # Regret has less noise, but a grid that the user gave in full is ranked by reward.
+            score = Score.of(results, by_regret=bool(self.axes))
+        if point in self.scores:
+            runs = np.concatenate([self.scores[point].runs, score.runs])
+            self.final_scores[point] = score._replace(runs=runs)
+        else:
+            self.scores[point] = score
+
+    def best(self) -> Point:
+        """The point that would be chosen now. Of equal points, the one tried first wins."""
+        scores = self.final_scores or self.scores
+        return max(scores, key=lambda p: scores[p].mean) if self.is_local else self._pick(scores)
+
     def choice(self) -> Config:
-        """The best point's configuration, with every searched argument spelled out."""
+        """The best point's configuration. It counts as tuned only if points were compared."""
         config = self.configs[self.best()]
-        defaults = {name: config.get(name) for name in self.axes if name not in config.arguments}
-        return config.with_arguments({**config.arguments, **defaults})
+        config = config.with_arguments({**config.arguments} | {n: config.get(n) for n in self.axes})
+        return dataclasses.replace(config, tuned=len(self.scores) > 1 and not self.doubt())
+
+    def doubt(self) -> str | None:
+        """The reason that these runs cannot tell the points apart, or None if they can."""
+        finite = [score for score in self.scores.values() if score.mean > -math.inf]
+        if len(self.scores) < 2 or not finite:
+            return None
+        if (observed := max(score.observed for score in finite)) < _LEAST_OBSERVED:
+            return f"a run observed {observed:.3g} rounds, and it takes {_LEAST_OBSERVED}"
+        if self.axes and len(finite[0].runs) < 2:
+            return "one seed cannot tell a gain from noise"
+        return None
 
     def edges(self) -> list[str]:
         """A phrase for each argument whose best value is the lowest or the highest tried."""
@@ -148,13 +197,75 @@ class Search(abc.ABC):
             return None
         return config
 
+    def _whole_grid(self) -> list[Point]:
+        grid = list(itertools.product(*(range(len(axis.values)) for axis in self.axes.values())))
+        if len(grid) > _LARGEST_FULL_GRID:
+            grid = [indices for indices in grid if np.not_equal(indices, self._origin).sum() <= 1]
+        return [Point(start, indices) for start in range(len(self.starts)) for indices in grid]
+
+    def _outwards(self) -> list[Point]:
+        """The best point's neighbours, and far points in the directions where none is worse."""
+        if self.final_scores or self.doubt():
+            return []
+        best, steps = self.best(), []
+        for axis, sign in itertools.product(range(len(self.axes)), (-1, 1)):
+            here = best.indices[axis]
+            line = (point for point in self.scores if point.moved(axis, here) == best)
+            last = max(line, key=lambda point: sign * point.indices[axis])
+            inside = any(sign * point.indices[axis] > sign * here for point in self.scores)
+            falls = self.scores[best].beats(self.scores[last])
+            strides = _STRIDES[:1] if falls or (inside and last == best) else _STRIDES
+            steps += [(stride, best.moved(axis, here + sign * stride)) for stride in strides]
+        return [point for _, point in sorted(steps)]
+
+    def _pick(self, scores: Mapping[Point, Score]) -> Point:
+        """The defaults, or a point that is shown to beat them."""
+        defaults = self._defaults(scores)
+        rivals = {point: score for point, score in scores.items() if point.indices != self._origin}
+        if self.doubt() or not (better := better_than(scores[defaults], rivals, _RISK)):
+            return defaults
+        # Of the points within about one standard error of the top, take the least extreme.
+        top = max((scores[point] for point in better), key=lambda score: score.mean)
+        level = [point for point in better if not top.beats(scores[point], risk=0.2)]
+        outside = {p: sum(map(Axis.steps_outside, self.axes.values(), p.indices)) for p in level}
+        return min(level, key=lambda point: (outside[point], -scores[point].mean))
+
+    def _defaults(self, scores: Mapping[Point, Score]) -> Point:
+        """The best of the starts, with every axis at its default."""
+        return max((p for p in scores if p.indices == self._origin), key=lambda p: scores[p].mean)
+
+    def _grid_at(self, units: Mapping[str, float]) -> list[Point]:
+        """The first grid of a local search, which includes the defaults."""
+        centre = (a.nearest(a.at(a.origin), units.get(n, 1)) for n, a in self.axes.items())
+        return [*self._around(Point(0, tuple(centre))), Point(0, ())]
+
+    def _around(self, point: Point) -> list[Point]:
+        """The point and its neighbours. With over two axes, diagonal neighbours are left out."""
+        centre = point.indices or [axis.nearest(self.base.get(n)) for n, axis in self.axes.items()]
+        return [
+            Point(0, tuple(index + move for index, move in zip(centre, step, strict=True)))
+            for step in itertools.product((0, -1, 1), repeat=len(centre))
+            if len(centre) <= 2 or np.count_nonzero(step) <= 1
+        ]
+
+    def _local_finalists(self) -> list[Point]:
+        """The best three. If the winner's regret then jumps, its better neighbours follow."""
+        scores, best = self.scores, self.best()
+        if not self.final_scores:
+            return sorted(scores, key=lambda point: -scores[point].mean)[:FINALISTS]
+        near = [point for point in self._around(best) if point in scores]
+        leader = max(near, key=lambda point: scores[point].mean, default=best)
+        regret = -self.final_scores[best].mean
+        jumped = regret > 1.5 * -scores[best].mean
+        return [p for p in near if p == leader or (jumped and -scores[p].mean < regret)]
+
 
 def run_searches(
     searches: Sequence[Search],
-    play: Play,
+    play: Callable[[list[Config], Sequence[int]], xr.Dataset],
     seeds: Sequence[int],
     further_seeds: Sequence[int],
-    limit: float = math.inf,
+    limit: int,
 ) -> None:
     """Run searches side by side, until none has a new point or a new finalist.
 
@@ -162,29 +273,19 @@ def run_searches(
 
     Args:
         searches: they are updated in place.
-        play: runs one batch.
+        play: sweeps some configurations on some seeds.
         seeds: those on which every point is scored.
         further_seeds: those on which the finalists are scored too. There may be none.
         limit: the most points that one search may try.
     """
-
-    def scored(
-        batch: list[tuple[Search, Point]], seeds: Sequence[int]
-    ) -> Iterable[tuple[Search, Point, Score]]:
-        found = play([search.configs[point] for search, point in batch], seeds)
-        return [(s, point, s.score(own)) for (s, point), own in zip(batch, found, strict=True)]
-
-    while True:
-        # Finalists wait until no search has a new point, since each batch has a fixed cost.
-        if batch := [(search, point) for search in searches for point in search.propose(limit)]:
-            for search, point, score in scored(batch, seeds):
-                search.scores[point] = score
-            continue
-        batch = [
-            (s, point) for s in searches for point in s.finalists() if point not in s.final_scores
-        ]
-        if not (batch and further_seeds):
-            return
-        for search, point, score in scored(batch, further_seeds):
-            runs = np.concatenate([search.scores[point].runs, score.runs])
-            search.final_scores[point] = score._replace(runs=runs)
+    with warnings.catch_warnings():
+        while True:
+            batch, own_seeds = [(s, point) for s in searches for point in s.propose(limit)], seeds
+            if not batch:  # Finalists wait for all the searches, since a batch has a fixed cost.
+                batch, own_seeds = [(s, p) for s in searches for p in s.finalists()], further_seeds
+            if not (batch and own_seeds):
+                return
+            found = play([search.configs[point] for search, point in batch], own_seeds)
+            for place, (search, point) in enumerate(batch):
+                search.record(point, found.isel(config=place))
+            warnings.simplefilter("ignore", UserWarning)  # The first batch gave the warnings.

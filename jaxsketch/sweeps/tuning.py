@@ -17,16 +17,15 @@ from jaxsketch._kernels import library
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
-from jaxsketch.sweeps import driver, grid, problems, results
-from jaxsketch.sweeps.driver import TotalProgress
+from jaxsketch.sweeps import driver, grid, labels, problems
 from jaxsketch.sweeps.folders import Folder
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.problem_grid import ProblemGrid, shared_arguments
-from jaxsketch.sweeps.search import Search, Space, run_searches
-from jaxsketch.sweeps.search_rules import BetterThanDefaults
+from jaxsketch.sweeps.search import FINALISTS, Search, Space, run_searches
 
 BUDGET = 10_000_000
 _DEFAULT_HORIZON = 1000  # For an environment with no natural length.
+_USUAL_RUN_SEEDS = 100  # The default of `sweep`.
 _FINAL_SEEDS = 64  # A collapse on one seed in twenty then shows 96 times in 100.
 
 Over = Space | Callable[[str], Space] | None
@@ -123,31 +122,34 @@ class Effort(NamedTuple):
     Attributes:
         seeds: those on which every point is scored.
         budget: as in `tune`.
-        shortens: whether even a horizon that was given is cut to fit the budget.
-        keeps_results: whether the results of the points are returned, and written to `out`.
-        batch_as: chunks have the shape of a sweep of so many seeds, and share its programs.
+        run_seeds: the number of seeds of a run that follows at once, if there is one. Then even a
+            horizon that was given is cut to fit the budget, and the points' results are not kept.
     """
 
     seeds: Sequence[int]
     budget: int = BUDGET
-    shortens: bool = False
-    keeps_results: bool = True
-    batch_as: int | None = 100
+    run_seeds: int | None = None
 
     @classmethod
-    def before_run(cls, reported_seeds: int, horizon: int, budget: int | None = None) -> "Effort":
-        """The effort of tuning for a run that follows at once. Long runs get fewer seeds."""
+    def before_run(cls, run_seeds: int, horizon: int, budget: int | None = None) -> "Effort":
+        """The usual effort for a run that follows at once. Long runs get fewer seeds."""
         count = min(max(32_000 // horizon, 6), 16)
         if budget is not None:  # A third of it should cover a first grid of 20 points.
             count = min(count, max(_checks.count("--tune-budget", budget) // (60 * horizon), 4))
-        # Below 8 seeds, compiling a program for tuning costs less than many tiny chunks do.
-        return cls(
-            range(count),
-            budget or BUDGET,
-            shortens=True,
-            keeps_results=False,
-            batch_as=max(reported_seeds, 8),
-        )
+        return cls(range(count), budget or BUDGET, run_seeds)
+
+
+class _Task(NamedTuple):
+    """The searches on one problem, once it has been checked."""
+
+    searches: list[Search]  # One for each point of the grid. Equal points share theirs.
+    horizon: int
+    options: driver.Options
+    notes: list[str]
+
+    @property
+    def distinct(self) -> list[Search]:
+        return list(dict.fromkeys(self.searches))
 
 
 def run_tuning(
@@ -166,154 +168,128 @@ def run_tuning(
 
     If `env` is a list of problems that has been read already, `axes` are the policies' alone.
     """
-    with off_the_devices(options.executor):
+    with off_the_devices(options.executor), tempfile.TemporaryDirectory() as scratch:
         entries = grid.read_entries(policies, wrap)
         if isinstance(env, problems.Problems):
             found = env._replace(policy_axes=dict(axes))
         else:
             found = problems.read(env, axes, entries)
-        shared_grid = ProblemGrid(entries, found, wrap, bounds)
-        top = Folder(Path(options.out)) if options.out and found.several else None
-
-        def prepare(problem: problems.SweptProblem) -> _Tuner:
+        shared_grid, tasks = ProblemGrid(entries, found, wrap, bounds), {}
+        # The points' results are gathered from the stored batches, so there is always a folder.
+        out = Path(options.out or scratch)
+        top = Folder(out) if found.several else None
+        for problem in shared_grid.problems:
             with found.naming(problem, quiet=True):
-                built = problem.build()
-                folder = top.place(problem, built) if top else options.out
+                built, rounds = problem.build(), found.pick("horizon", horizon, problem)
+                searches = _searches(shared_grid.resolve(problem, built), built, over, bounds)
+                folder = top.place(problem, built) if top else out
                 own = dataclasses.replace(options, out=folder, points=1, stream=driver.TUNING)
-                bases = shared_grid.resolve(problem, built)
-                searches = _searches(bases, built, over, bounds)
-                return _Tuner(searches, built, found.pick("horizon", horizon, problem), effort, own)
+                tasks[problem.label] = _check(searches, built, rounds, effort, own)
+                del built  # No two environments are held at once.
 
-        tuners = {problem.label: prepare(problem) for problem in shared_grid.problems}
-        first_grids = [tuner.first_rounds for tuner in tuners.values()]
-        tried, progress = {}, TotalProgress(options.progress)
+        first_grids = [
+            sum(len(search.first_grid) for search in own.distinct) * len(effort.seeds) * own.horizon
+            for own in tasks.values()
+        ]
+        tried, progress = {}, driver.TotalProgress(options.progress)
         with top.open() if top else contextlib.nullcontext():
             for place, problem in enumerate(shared_grid.problems):
                 progress.to_come = first_grids[place] // 2 + sum(first_grids[place + 1 :])
                 with found.naming(problem):
-                    tried[problem.label] = tuners[problem.label].run(problem.build(), progress)
+                    task = tasks[problem.label]
+                    tried[problem.label] = _run(task, problem.build(), effort, progress)
         progress.to_come = 0
         progress(0, 0)  # The last report has the true total, and reaches it.
 
     if not found.several:
-        ((label, tuner),) = tuners.items()
-        return Tuning(list(map(_chosen, tuner.distinct)), tuner.notes, tried[label])
-    configs, bases = [], [[search.base for search in own.searches] for own in tuners.values()]
+        ((label, task),) = tasks.items()
+        return Tuning([_entry(own.choice()) for own in task.distinct], task.notes, tried[label])
+    configs, bases = [], [[search.base for search in task.searches] for task in tasks.values()]
     for place, point in shared_grid.distinct(bases).items():
         shared = _entry(point.with_arguments(shared_arguments(point)))
-        chosen = {label: _chosen(own.searches[place], shared) for label, own in tuners.items()}
-        configs.append(shared | {grid.PER_PROBLEM: chosen})
-    notes = [f"{label}: {note}" for label, tuner in tuners.items() for note in tuner.notes]
+        each = {label: _entry(own.searches[place].choice(), shared) for label, own in tasks.items()}
+        configs.append(shared | {grid.PER_PROBLEM: each})
+    notes = [f"{label}: {note}" for label, task in tasks.items() for note in task.notes]
     return Tuning(configs, notes, tried)
-
-
-class _Tuner:
-    """The searches on one problem, once it has been checked. It does not hold the environment.
-
-    Attributes:
-        searches: one for each point of the grid. Points that are the same here share one.
-        distinct: each of those once.
-        notes: as `Tuning.edges`.
-        first_rounds: the run-rounds of the first grids.
-    """
-
-    def __init__(
-        self,
-        searches: list[BetterThanDefaults],
-        env: Environment,
-        horizon: int | None,
-        effort: Effort,
-        options: driver.Options,
-    ) -> None:
-        self.searches, self.distinct = searches, list(dict.fromkeys(searches))
-        self._effort, self._options = effort, options
-        self.notes: list[str] = []
-        points = [len(search.first_grid) for search in self.distinct]
-        if horizon is None and effort.keeps_results and options.out is not None:
-            with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
-                horizon = int(read_results(Path(options.out, "results.nc")).attrs["horizon"])
-        if horizon is None or effort.shortens:
-            natural = getattr(env, "horizon", None) or getattr(env, "limit", None)
-            wanted = horizon or natural or _DEFAULT_HORIZON
-            horizon = min(wanted, max(effort.budget // (3 * max(points) * len(effort.seeds)), 1))
-            if horizon < wanted:
-                self.notes.append(
-                    f"To keep to its budget, tuning played {horizon:,} of the {wanted:,} rounds."
-                )
-        bases = [search.base for search in self.distinct]
-        self._horizon = driver.check(bases, env, effort.seeds, horizon, options)
-        self.first_rounds = sum(points) * len(effort.seeds) * self._horizon
-
-    def run(self, env: Environment, progress: TotalProgress) -> xr.Dataset:
-        """Run the searches to their ends, and return the results of every point tried."""
-        searches, effort, seeds = self.distinct, self._effort, self._effort.seeds
-        # The first grid, the widening and the three finalists each get a third of the budget.
-        third = effort.budget // (3 * self._horizon)
-        unused = (seed for seed in itertools.count() if seed not in seeds)
-        further = list(itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), third // 3), 0)))
-        with contextlib.ExitStack() as stack:
-            folder = self._options.out
-            if effort.keeps_results:  # They are gathered from the stored batches.
-                folder = folder or stack.enter_context(tempfile.TemporaryDirectory())
-            options = dataclasses.replace(self._options, out=folder, progress=None)
-            batches = dataclasses.replace(options, progress=progress, batch_as=effort.batch_as)
-            limit = 2 * third // len(seeds)
-            play_searches(searches, env, seeds, further, self._horizon, batches, limit)
-            self.notes.extend(_notes(searches))
-            if not effort.keeps_results:
-                return xr.Dataset()
-            if doubt := next(filter(None, (search.doubt() for search in searches)), None):
-                warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
-            tried, _ = grid.unique([c for search in searches for c in search.configs.values()])
-            return driver.run(tried, env, seeds, self._horizon, options)
-
-
-def play_searches(
-    searches: Sequence[Search],
-    env: Environment,
-    seeds: Sequence[int],
-    further_seeds: Sequence[int],
-    horizon: int,
-    options: driver.Options,
-    limit: float = float("inf"),
-) -> None:
-    """`run_searches` on an environment, with each batch run as a sweep on the seeds of tuning."""
-    options = dataclasses.replace(
-        options, points=1, stream=driver.TUNING, timed=False, results_file=False
-    )
-
-    def play(batch: list[grid.Config], seeds: Sequence[int]) -> list[xr.Dataset]:
-        with warnings.catch_warnings():
-            if any(search.scores for search in searches):  # The first batch gave the warnings.
-                warnings.simplefilter("ignore", UserWarning)
-            found = driver.run(batch, env, seeds, horizon, options)
-        return [found.isel(config=place) for place in range(len(batch))]
-
-    run_searches(searches, play, seeds, further_seeds, limit)
 
 
 def _searches(
     bases: Sequence[grid.Config], env: Environment, over: Over, bounds: Mapping[str, float] | None
-) -> list[BetterThanDefaults]:
+) -> list[Search]:
     """A search for each configuration, which starts from the values in `over` that it takes."""
     searches, (distinct, places) = [], grid.unique(bases)
     for base in distinct:
         given = over(base.name) if callable(over) else over or {}
         given = {n: v for n, v in given.items() if base.takes(n) and n not in base.arguments}
         starts = driver.configure([base], env, given, (), bounds) if given else [base]
-        searches.append(BetterThanDefaults(base, starts))
-    if isinstance(over, Mapping):
-        for name in set(over) - set(grid.COMMON_AXES):
-            if not any(name in search.names for search in searches):
-                raise ValueError(f"No policy here has a {name!r} to tune.")
+        searches.append(Search(base, starts))
+    for name in over if isinstance(over, Mapping) else ():
+        if name not in grid.COMMON_AXES and not any(name in own.names for own in searches):
+            raise ValueError(f"No policy here has a {name!r} to tune.")
     return [searches[place] for place in places]
 
 
-def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
+def _check(
+    searches: list[Search],
+    env: Environment,
+    horizon: int | None,
+    effort: Effort,
+    options: driver.Options,
+) -> _Task:
+    """Choose the horizon, and refuse whatever the searches' sweeps would refuse."""
+    if horizon is None:
+        with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
+            horizon = int(read_results(Path(options.out or "", "results.nc")).attrs["horizon"])
+    notes = []
+    if horizon is None or effort.run_seeds:
+        natural = getattr(env, "horizon", None) or getattr(env, "limit", None)
+        wanted = horizon or natural or _DEFAULT_HORIZON
+        runs = max(len(search.first_grid) for search in searches) * len(effort.seeds)
+        horizon = min(wanted, max(effort.budget // (3 * runs), 1))
+        if horizon < wanted:
+            notes = [f"To keep to its budget, tuning played {horizon:,} of the {wanted:,} rounds."]
+    horizon = driver.check([s.base for s in searches], env, effort.seeds, horizon, options)
+    return _Task(searches, horizon, options, notes)
+
+
+def _run(
+    task: _Task, env: Environment, effort: Effort, progress: driver.TotalProgress
+) -> xr.Dataset:
+    """Run one problem's searches to their ends, and return the results of every point tried."""
+    searches, seeds, horizon = task.distinct, effort.seeds, task.horizon
+    # The first grid, the widening and the finalists each get a third of the budget.
+    third = effort.budget // (3 * horizon)
+    unused = (seed for seed in itertools.count() if seed not in seeds)
+    further = itertools.islice(unused, max(min(_FINAL_SEEDS - len(seeds), third // FINALISTS), 0))
+    # Chunks take the shape of the run to come, and share its programs. But below 8 seeds,
+    # compiling a program for tuning costs less than many tiny chunks do.
+    batch_as = max(effort.run_seeds or _USUAL_RUN_SEEDS, 8)
+    options = dataclasses.replace(
+        task.options, progress=progress, batch_as=batch_as, timed=False, results_file=False
+    )
+
+    def play(configs: list[grid.Config], seeds: Sequence[int]) -> xr.Dataset:
+        return driver.run(configs, env, seeds, horizon, options)
+
+    run_searches(searches, play, seeds, list(further), limit=2 * third // len(seeds))
+    task.notes.extend(_notes(searches))
+    if effort.run_seeds:
+        return xr.Dataset()
+    if doubt := next(filter(None, (search.doubt() for search in searches)), None):
+        warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
+    tried, _ = grid.unique([config for search in searches for config in search.configs.values()])
+    return driver.run(tried, env, seeds, horizon, dataclasses.replace(task.options, progress=None))
+
+
+def _notes(searches: Sequence[Search]) -> Iterator[str]:
     """A sentence for each search that had nothing to try, could not judge or ended on an edge."""
-    labels = results.columns([search.base for search in searches])["label"]
-    for label, search in zip(labels, searches, strict=True):
-        if not search.names and (unset := _unset_floats(search.base)):
+    for label, search in zip(labels.labels([s.base for s in searches]), searches, strict=True):
+        base = search.base
+        own = {} if base.constructor in NAMED.values() else base.parts[0].defaults
+        unset = [
+            name for name in own if isinstance(own[name], float) and name not in base.arguments
+        ]
+        if unset and not search.names:
             yield (
                 f"{label}: {', '.join(unset)} stayed untuned, since the policy's search_space() "
                 "has no values for that. Give some by over=, or in the command by --tune-over."
@@ -325,20 +301,10 @@ def _notes(searches: Sequence[BetterThanDefaults]) -> Iterator[str]:
             yield f"{label}: the best point is on the grid's edge ({', '.join(edges)})."
 
 
-def _unset_floats(config: grid.Config) -> list[str]:
-    """The floats that a user's constructor takes, and that nothing has set."""
-    own = {} if config.constructor in NAMED.values() else config.parts[0].defaults
-    return [n for n, value in own.items() if isinstance(value, float) and n not in config.arguments]
-
-
-def _chosen(search: BetterThanDefaults, without: Collection[str] = ()) -> dict[str, Any]:
-    """A search's choice, as `sweep` takes it. It counts as tuned only if points were compared."""
-    entry = {name: value for name, value in _entry(search.choice()).items() if name not in without}
-    return grid.Tuned(entry) if len(search.scores) > 1 and not search.doubt() else entry
-
-
-def _entry(config: grid.Config) -> dict[str, Any]:
-    """A configuration as a user would write it."""
+def _entry(config: grid.Config, without: Collection[str] = ()) -> dict[str, Any]:
+    """A configuration as a user would give it to `sweep`."""
+    entry = {"policy": config.constructor, "name": config.name, **config.arguments}
     if NAMED.get(config.name) is config.constructor:
-        return {"policy": config.name, **config.arguments}
-    return {"policy": config.constructor, "name": config.name, **config.arguments}
+        entry = {"policy": config.name, **config.arguments}
+    entry = {name: value for name, value in entry.items() if name not in without}
+    return grid.Tuned(entry) if config.tuned else entry

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxsketch as js
-from jaxsketch.arena import PROBLEMS, _candidates, _files, _reference
+from jaxsketch.arena import PROBLEMS, _files, _reference, _run
 from jaxsketch.cli import _terminal, main
 from jaxsketch.sweeps import workers
 
@@ -43,7 +43,7 @@ def arena(*flags):
     tiny = dataclasses.replace(PROBLEMS["flat"], make=lambda _: env, horizon=HORIZON)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_terminal, "keep_compilations", lambda: None)
-        patch.setattr(_candidates, "_BASELINES", ("uniform",))
+        patch.setattr(_run, "_BASELINES", ("uniform",))
         patch.setattr(_reference, "reference", lambda ridge, beta: js.uniform())
         patch.setitem(PROBLEMS, "flat", tiny)
         return CliRunner().invoke(main, ["arena", *map(str, flags)], catch_exceptions=False)
@@ -101,21 +101,17 @@ def test_the_reference_is_ridge_regression_with_an_all_but_free_intercept():
     np.testing.assert_allclose(fit(30.0).mean, design @ weights, atol=0.01)
 
 
-def test_every_problem_has_settings_for_the_reference():
-    assert list(_reference.SETTINGS) == list(PROBLEMS)
-
-
 def test_the_candidates():
-    candidates = _candidates.read_candidates(["soful", "sketched_ucb", "greedy"], {})
-    found = [(e.label, e.config.get("sketch_size"), e.asked) for e in candidates]
+    labels, asked = _run.read_policies(["soful", "sketched_ucb", "greedy"], {})
+    found = [(label, own.get("sketch_size"), own in asked) for own, label in labels.items()]
     assert found == [
         ("soful", 32, True),
         ("sketched_ucb", 16, True),
         ("greedy", None, True),
         ("uniform", None, False),
     ]
-    labels = [e.label for e in _candidates.read_candidates("soful", {"sketch_size": [4, 8]})]
-    assert labels == ["soful m=4", "soful m=8", "greedy", "uniform"]
+    labels, _ = _run.read_policies("soful", {"sketch_size": [4, 8]})
+    assert list(labels.values()) == ["soful m=4", "soful m=8", "greedy", "uniform"]
 
 
 @pytest.mark.parametrize(

@@ -7,24 +7,24 @@ import pytest
 import xarray as xr
 
 import jaxsketch as js
-from jaxsketch.arena._task import search_on
+from jaxsketch.arena._run import units
 from jaxsketch.sweeps.grid import Config
-from jaxsketch.sweeps.search import run_searches
+from jaxsketch.sweeps.search import Search, run_searches
 
 PROBLEM = js.arena.PROBLEMS["flat"]
 
 
 def searched(regret, policy=js.oful, problem=PROBLEM, **fixed):
     """The choice, and the settings that were played, in order."""
-    search, played = search_on(problem, Config("it", policy, (), fixed)), []
+    search, played = Search(Config("it", policy, (), fixed), units=units(problem)), []
 
     def play(configs, seeds):
         points = [(config.get("ridge"), config.get("beta")) for config in configs]
         played.extend(points)
-        runs = ([[regret(*point, seed)] for seed in seeds] for point in points)
-        return [xr.Dataset({"regret": (("seed", "round"), own)}) for own in runs]
+        runs = [[[regret(*point, seed)] for seed in seeds] for point in points]
+        return xr.Dataset({"regret": (("config", "seed", "round"), runs)})
 
-    run_searches([search], play, range(2), range(2, 8))
+    run_searches([search], play, range(2), range(2, 8), limit=60)
     return (search.choice(), search.edges()), played
 
 

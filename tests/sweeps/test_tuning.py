@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_sweep
+import xarray as xr
 
 import jaxsketch as js
 from jaxsketch.sweeps import driver, scores
-from jaxsketch.sweeps.search import run_searches
-from jaxsketch.sweeps.search_rules import BetterThanDefaults
+from jaxsketch.sweeps.search import Search, run_searches
 
 pytestmark = pytest.mark.filterwarnings("ignore:rewards are near")
 
@@ -20,11 +20,16 @@ ENV = js.envs.linear(4, num_arms=3)
 def search_on(landscape, policy="oful", noise=0.01, seed=0, most=70, over=None, **axes):
     """A search whose runs are made up: `landscape` of the arguments, plus noise."""
     (base,) = driver.configure([policy], ENV, axes, (), None)
-    search = BetterThanDefaults(base, driver.configure([base], ENV, over or {}, (), None))
-    search.score, random = scores.Score, np.random.default_rng(seed)
+    search = Search(base, driver.configure([base], ENV, over or {}, (), None))
+    random = np.random.default_rng(seed)
 
     def play(configs, seeds):
-        return [landscape(**c.arguments) + noise * random.normal(size=len(seeds)) for c in configs]
+        runs = [landscape(**c.arguments) + noise * random.normal(size=len(seeds)) for c in configs]
+        reward = xr.DataArray(runs, dims=("config", "seed")).expand_dims(round=[1], axis=-1)
+        found = {"reward": reward, "regret": -reward, "observed": xr.ones_like(reward[..., 0])}
+        return xr.Dataset(
+            {name: own.variable for name, own in found.items()}, {"round": [1]}, {"same_rounds": 0}
+        )
 
     run_searches([search], play, range(20), (), most)
     return search.choice().arguments, search
