@@ -1,25 +1,19 @@
-"""Read Vowpal Wabbit's DSJSON, which has one decision per line."""
+"""Parse Vowpal Wabbit's DSJSON, which has one decision per line."""
 
 import json
 import math
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._hashed import Pairs
-from jaxsketch.data._logs.examples import ABSENT, Example, Outcome, Reader, outcome_of
-from jaxsketch.data._logs.late_rewards import LateRewards
+from jaxsketch.data._logs.examples import ABSENT, Example, Label, Reader, Skip, checked, only_label
 from jaxsketch.data._namespaces import from_json
 from jaxsketch.data._numbers import as_float
-from jaxsketch.data._raw import Raw
-from jaxsketch.data._readers.cells import trimmed
 
 _OTHER_KEYS = {"_outcomes": "--ccb_explore_adf or --slates", "_label_ca": "continuous actions"}
 _APPRENTICE = (
-    "This log is from apprentice mode: in line {number}, _label_cost is 0 because the label is not "
-    "the baseline, and _original_label_cost has the true cost. The baseline was what users saw, so "
+    "This log is from apprentice mode: in line {}, _label_cost is 0 because the label is not the "
+    "baseline, and _original_label_cost has the true cost. The baseline was what users saw, so "
     "there is no overlap: the log cannot say what any other action would have paid."
 )
 
@@ -46,116 +40,88 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(object_pairs_hook=_object)
 
 
-def parse(reader: Reader, costs: dict[int, float]) -> Iterator[Example]:
-    """Read each line. `costs`, if there are any, are by line and replace the log's own."""
-    for line in filter(str.strip, reader.lines()):
-        found: Example | str = "of another kind, such as a checkpoint's mark"
-        if not line.startswith("[") or '"_multi"' in line:
-            record = _record(line)
-            if reader.number in costs:
-                if math.isnan(costs[reader.number]):
-                    continue
-                record["_label_cost"] = costs[reader.number]
-            found = _example(record, reader, '"_label"' in line)
-        if isinstance(found, str):
-            reader.left_out[found].append(reader.number)
-        else:
-            yield found
+def identity(line: str, reader: Reader) -> tuple[int, str, str]:
+    """Return a decision's line number, id and time, by which a late reward is joined to it."""
+    record = _decision(line)[0]
+    return reader.number, str(record.get("EventId", "")), str(record.get("Timestamp") or "")
 
 
-def late_costs(reader: Reader, late: LateRewards, notes: list[str]) -> dict[int, float]:
-    """Join rewards by EventId. Return each decision's cost by its line, or NaN if it is recent."""
-    numbers, ids, stamps = [], [], []
-    for record in reader.located(_record(line) for line in reader.lines() if '"_multi"' in line):
-        numbers.append(reader.number)
-        ids.append(str(record.get("EventId", "")))
-        stamps.append(str(record.get("Timestamp") or ""))
-    if not numbers:
-        return {}
-    texts = {0: trimmed(ids), 1: trimmed(stamps)}
-    log = Raw(["EventId", "Timestamp"], np.empty(0), np.array(numbers), "line", texts, notes=notes)
-    values = late.join(log, 0, 1 if any(stamps) else None)
-    return dict(zip(numbers, (values if late.are_costs else 0 - values).tolist(), strict=True))
+def example(line: str, reader: Reader, late_costs: dict[int, float]) -> Example:
+    """Parse a decision. `late_costs` are by line, and replace the log's own."""
+    record, context, actions = _decision(line)
+    if late_costs:
+        record["_label_cost"] = late_costs[reader.number]
+        if math.isnan(record["_label_cost"]):
+            raise Skip("whose reward may still come")
+    if record.get("_skiplearn"):
+        raise Skip("marked _skipLearn")
+    if not 0 <= (dropped := as_float(record.get("pdrop") or 0)) <= 1:
+        raise DataError(f"pdrop must be from 0 to 1, not {quote(str(record['pdrop']))}.")
+    if dropped == 1:
+        raise Skip("with a pdrop of 1")
+    label, offered = _label(record, context, actions), _on_offer(record, len(actions))
+    if label.action not in offered:
+        raise DataError('the labelled action is not in "a", or has the probability 0 in "p".')
+    is_baseline = record.get("_ba", [1]) in ([], [label.action + 1])
+    true_cost = as_float(record.get("_original_label_cost", 0))
+    if label.cost == 0 and abs(true_cost) > 0 and not (is_baseline or reader.fault):
+        reader.fault = _APPRENTICE.format(reader.number)
+    listed = [
+        reader.item(repr(action), _features, action) if place in offered else ABSENT
+        for place, action in enumerate(actions)
+    ]
+    return Example(context, from_json(context), label, listed, 1 / (1 - dropped))
 
 
-def _record(line: str) -> dict[str, Any]:
-    """Parse a line. Keys that start with _ are lowered, as Vowpal Wabbit ignores their case."""
+def _decision(line: str) -> tuple[dict[str, Any], Any, list[dict[str, Any]]]:
+    """Return a line's record, its context, and the context's actions."""
+    if line.startswith("[") and '"_multi"' not in line:
+        raise Skip("of another kind, such as a checkpoint's mark")
     try:
         record = _DECODER.decode(line)
     except ValueError as error:
         raise DataError(f"it is not a whole JSON value ({reason(error)}).") from None
     if not isinstance(record, dict):
         raise DataError("each line must hold one JSON object.")
-    return _object([(key.lower() if key[:1] == "_" else key, x) for key, x in record.items()])
-
-
-def _example(record: dict[str, Any], reader: Reader, has_label: bool) -> Example | str:
-    """The record's example, or why it is left out. `has_label` is whether it has a "_label"."""
-    for key in _OTHER_KEYS.keys() & record.keys():
-        raise DataError(f"this is a record of {_OTHER_KEYS[key]}, which is not read.")
+    # Vowpal Wabbit ignores the case of the keys that start with an underscore.
+    record = _object([(key.lower() if key[:1] == "_" else key, x) for key, x in record.items()])
+    if others := _OTHER_KEYS.keys() & record.keys():
+        raise DataError(f"this is a record of {_OTHER_KEYS[others.pop()]}, which is not read.")
     context = record if "_multi" in record else record.get("c")
     if context is None and "_label_cost" not in record:
-        return "with no context, such as a late reward"
-    listed = context.get("_multi") if isinstance(context, dict) else None
-    if not isinstance(listed, list) or not all(isinstance(action, dict) for action in listed):
+        raise Skip("with no context, such as a late reward")
+    actions = context.get("_multi") if isinstance(context, dict) else None
+    if not isinstance(actions, list) or not all(isinstance(action, dict) for action in actions):
         raise DataError('"c" must hold the actions, as a list of objects under "_multi".')
-    if record.get("_skiplearn"):
-        return "marked _skipLearn"
-    if not 0 <= (dropped := as_float(record.get("pdrop") or 0)) <= 1:
-        raise DataError(f"pdrop must be from 0 to 1, not {quote(str(record['pdrop']))}.")
-    if dropped == 1:
-        return "with a pdrop of 1"
-    if (outcome := _outcome(record, context, listed, has_label)) is None:
-        return "with no cost"
-    offered = _on_offer(record, len(listed))
-    if outcome.action not in offered:
-        raise DataError('the labelled action is not in "a", or has the probability 0 in "p".')
-    is_baseline = record.get("_ba", [1]) in ([], [outcome.action + 1])
-    true_cost = as_float(record.get("_original_label_cost", 0))
-    if outcome.cost == 0 and abs(true_cost) > 0 and not (is_baseline or reader.fault):
-        reader.fault = _APPRENTICE.format(number=reader.number)
-    items = [
-        reader.item(repr(action), _features, action) if place in offered else ABSENT
-        for place, action in enumerate(listed)
-    ]
-    return Example(context, from_json(context), outcome, items, 1 / (1 - dropped))
+    return record, context, actions
 
 
-def _outcome(
-    record: dict[str, Any], context: Any, listed: list[dict[str, Any]], has_label: bool
-) -> Outcome | None:
+def _label(record: dict[str, Any], context: Any, actions: list[dict[str, Any]]) -> Label:
     """Find the label in the _label_* keys, or in a "_label" beside or inside an action."""
-    found: list[tuple[Any, ...]] = []
     index = record.get("_labelindex", context.get("_labelIndex"))
+    holders = (index, record), (index, context), *enumerate(actions)
+    found = [(place, *_parts(own["_label"])) for place, own in holders if own.get("_label")]
     if "_label_cost" in record:
         found.append((index, None, record["_label_cost"], record.get("_label_probability")))
-    if has_label:
-        holders = [(index, record), *[(index, context)] * (context is not record)]
-        for place, holder in [*holders, *enumerate(listed)]:
-            if label := holder.get("_label"):
-                found.append((place, *_label_parts(label)))
-    outcomes = set()
+    labels = set()
     for place, action, cost, probability in found:
         if probability is None:
             raise DataError("the cost has no _label_probability.")
-        if place is None and as_float(action) % 1 == 0:
-            place = int(as_float(action)) - 1
-        if type(place) is not int or not 0 <= place < len(listed):
-            raise DataError(f"_labelIndex must be from 0 to {len(listed) - 1}, not {place!r}.")
-        outcomes.add(outcome_of(place, cost, probability))
-    if len(outcomes) > 1:
-        raise DataError("several actions have a cost and a probability, where one was taken.")
-    return outcomes.pop() if outcomes else None
+        number = as_float(action) - 1 if place is None else as_float(str(place))
+        if not (number.is_integer() and 0 <= number < len(actions)):
+            raise DataError(f"_labelIndex must be from 0 to {len(actions) - 1}, not {place!r}.")
+        labels.add(checked(int(number), cost, probability))
+    return only_label(list(labels))
 
 
-def _label_parts(label: Any) -> tuple[Any, ...]:
-    """The action, the cost and the probability."""
+def _parts(label: Any) -> list[Any]:
+    """Split a "_label" into its action, its cost and its probability."""
     if isinstance(label, dict):
         fields = {key.lower(): value for key, value in label.items()}
-        return tuple(map(fields.get, ("action", "cost", "probability")))
+        return [fields.get(key) for key in ("action", "cost", "probability")]
     if not isinstance(label, str) or label.count(":") != 2:
         raise DataError('a "_label" is action:cost:probability, or an object with those keys.')
-    return tuple(label.split(":"))
+    return label.split(":")
 
 
 def _on_offer(record: dict[str, Any], count: int) -> set[int]:

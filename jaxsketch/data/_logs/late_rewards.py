@@ -55,8 +55,8 @@ class LateRewards:
             key = 0
         else:
             key = id_column(raw, id if fold(str(id)) in map(fold, raw.names) else None)
-        ids, clock = _ids(raw, key), next(iter(raw.matching(USUAL_NAMES["timestamp"])), None)
-        raw.aside.update([key] if clock is None else [key, clock])
+        ids, clocks = _ids(raw, key), raw.matching(USUAL_NAMES["timestamp"])[:1]
+        raw.aside.update([key, *clocks])
         column = _value_column(raw, cost if reward is None else reward)
         values = required_numbers(raw.only(column), column, "a reward", fractions=True)
         table = pd.DataFrame({"id": ids, "value": values}).dropna()
@@ -67,14 +67,10 @@ class LateRewards:
             other = raw.place(int((table["id"] == ids[row]).idxmax()))
             problem = f"{quote(ids[row])} has another value in {other}. Keep one, or add them up."
             raise raw.cell_error(row, column, problem)
-        if clock is not None:
-            table["time"] = read_seconds(raw, clock, table.index)
+        if clocks:
+            table["time"] = read_seconds(raw, clocks[0], table.index)
         first = table.groupby("id").min()
-        self.values, self.times, self.notes = first["value"], first.get("time"), []
-        if blank := len(ids) - len(table):
-            self.notes.append(f"Took {count(blank, 'blank reward')} for none.")
-        if repeats := len(table) - len(first):
-            self.notes.append(f"Counted {count(repeats, 'repeated reward')} only once.")
+        self.values, self.times, self._rows = first["value"], first.get("time"), len(ids)
         self.names = {"reward", "cost", name := fold(raw.names[column])}
         self.are_costs = cost is not None or (reward is None and name == "cost")
         self.no_reward, self.wait = no_reward, wait
@@ -92,7 +88,9 @@ class LateRewards:
                 f"No reward has the id of a decision. They are like {quote(self.values.index[0])}, "
                 f"and the log's are like {quote(ids[0])}."
             )
-        notes += [f"Joined {count(int(has_one.sum()), 'reward')} by id.", *self.notes]
+        notes.append(f"Joined {count(int(has_one.sum()), 'reward')} by id.")
+        if repeats := self._rows - len(self.values):
+            notes.append(f"Left out {count(repeats, 'blank or repeated reward')}.")
         if unknown := len(self.values) - int(has_one.sum()):
             notes.append(f"Left out {count(unknown, 'reward')} whose id is not in the log.")
         if has_one.all():
@@ -103,13 +101,11 @@ class LateRewards:
         if is_recent.any():
             recent = count(int(is_recent.sum()), "decision")
             notes.append(f"Left out {recent} as too recent: {why}. --wait sets how long to allow.")
-        if lacking := int((~has_one & ~is_recent).sum()):
-            what = f"No reward came for {count(lacking, 'decision')}"
+        if len(lacking := ids[~has_one & ~is_recent]):
+            what = f"No reward came for {count(len(lacking), 'decision')}"
             if self.no_reward is None:
-                raise DataError(
-                    f"{what}, such as {quote(ids[(~has_one & ~is_recent).argmax()])}. Say what "
-                    "that is worth, as in --no-reward 0."
-                )
+                remedy = "Say what that is worth, as in --no-reward 0."
+                raise DataError(f"{what}, such as {quote(lacking[0])}. {remedy}")
             notes.append(f"{what}, which count as {self.no_reward:g}.")
         return np.where(is_recent, np.nan, np.where(has_one, values, self.no_reward or 0))
 
@@ -117,9 +113,7 @@ class LateRewards:
         """All decisions after a cut are recent, since keeping the rewarded ones would be a bias."""
         has_one, wait = places >= 0, self.wait
         if times is None and wait is not None:
-            raise DataError(
-                "--wait needs the decisions' times. Name their column with --timestamp."
-            )
+            raise DataError("--wait needs the decisions' times, from --timestamp COLUMN.")
         if times is None or (self.times is None and wait is None):
             order = np.arange(len(places)) if times is None else np.argsort(times, kind="stable")
             is_recent = np.zeros(len(places), bool)
@@ -129,9 +123,7 @@ class LateRewards:
         if self.times is not None:
             delays = (self.times.to_numpy()[places] - times)[has_one]
             if np.median(delays) < -1:
-                raise DataError(
-                    "Most rewards are dated before their decisions. Write both in one time zone."
-                )
+                raise DataError("Most rewards are dated before their decisions. Use one time zone.")
             wait = max(float(np.quantile(delays, _ON_TIME)), 0) if wait is None else wait
         last = "decision" if self.times is None else "reward"
         return times > end - wait, f"they are from after {wait:,.6g} s before the last {last}"

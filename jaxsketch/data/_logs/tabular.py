@@ -29,10 +29,11 @@ _OPEN_BANDIT = {
     "timestamp": "timestamp",
 }
 _RECORDS = ("action", "reward", "propensity", "offered", "timestamp", "id")  # Of `Agent.records`.
+_NEEDED = {"action": "COLUMN", "reward": "COLUMN (or --cost)", "propensity": "COLUMN|NUMBER"}
+_NOT_A_PROBABILITY = "{} is not a probability: above 0, and at most 1"
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
 _USERS = re.compile(rf"{_screening.PERSON}([ _-]?name)?|login|e-?mail", re.IGNORECASE)
 _ANONYMOUS = (*MISSING, "none", "unknown", "guest", "anonymous", "-1")
-_NOT_A_PROBABILITY = "{} is not a probability: above 0, and at most 1"
 _FEWEST_USERS = 20  # Fewer values in a column called "customer" may be types of customer.
 
 
@@ -45,17 +46,19 @@ def read(
     keep_requests: bool,
 ) -> Log:
     """Build the log. `roles` holds those keywords of `load_log` that were given a column."""
-    is_open_bandit = {*_OPEN_BANDIT.values(), "position", "user_feature_0"} <= set(raw.names)
-    usual = _OPEN_BANDIT if is_open_bandit else {}
-    if {*_RECORDS} <= {*raw.names, "reward"}:
-        usual = {role: role for role in _RECORDS if role in raw.names}
-    roles = usual | roles
-    if late or "cost" in roles:
+    roles = (usual := _usual_roles(raw)) | roles
+    has, has_costs = {*roles}, late.are_costs if late else "cost" in roles
+    if late or has_costs:
+        has.add("reward")
         roles.pop("reward", None)
+    if lacking := [f"--{role} {what}" for role, what in _NEEDED.items() if role not in has]:
+        hint = " --rewards FILE joins rewards by id." * ("reward" not in has)
+        raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.{hint}")
     if late:
         roles["id"] = id_column(raw, roles.get("id")) + 1
-    constant = _constant_propensity(raw, roles.get("propensity"))
-    columns, lists = _role_columns(raw, roles, constant is not None, late is not None)
+    if constant := _as_number(raw, roles["propensity"]):
+        del roles["propensity"]
+    columns, lists = _find_columns(raw, roles)
 
     if late:
         values = late.join(raw, columns["id"], columns.get("timestamp"))
@@ -65,23 +68,20 @@ def read(
     names, actions, offered, items = read_actions(raw, columns["action"], lists, items)
     written, user = raw.texts, columns.pop("user", None)
     raw.set_aside({*lists, *(columns[r] for r in ("id", "timestamp", "action") if r in columns)})
+    raw.set_aside(raw.matching("user-item_affinity_.*") if usual is _OPEN_BANDIT else ())
     raw.aside.update(columns.values())
-    if is_open_bandit:
-        _adapt_to_open_bandit(raw)
-    has_costs = late.are_costs if late else "cost" in columns
     if late:  # As context, the log's own rewards would give the late ones away.
         stale = {c for c, name in enumerate(raw.names) if fold(name) in late.names} - raw.aside
         raw.set_aside(stale, "Left out the log's own {}, for the joined rewards.")
     else:
         values = complete_numbers(raw, columns["cost" if has_costs else "reward"])
-    if constant is None:
+    if constant:
+        propensities = np.full(len(actions), constant)
+    else:
         propensities = complete_numbers(raw, columns["propensity"])
         wrong = (propensities <= 0) | (propensities > 1)
         problem = f"{_NOT_A_PROBABILITY} ({count(int(wrong.sum()), 'such row')})."
         raw.refuse(wrong, columns["propensity"], problem, propensities)
-    else:
-        propensities = np.full(len(actions), constant)
-        raw.notes.append(f"Every row has the propensity {constant:.6g}.")
     drop_index(raw, unless={user, *raw.flagged("feature")})
     users = _take_users(raw, user)
 
@@ -113,25 +113,26 @@ def read(
     )
 
 
-def _adapt_to_open_bandit(raw: Raw) -> None:
-    """The Open Bandit Dataset is described by Saito et al., 2021."""
+def _usual_roles(raw: Raw) -> dict[str, str]:
+    """The roles in an agent's records, or in the Open Bandit Dataset (Saito et al., 2021)."""
+    if {*_RECORDS} <= {*raw.names, "reward"}:
+        return {role: role for role in _RECORDS if role in raw.names}
+    if not {*_OPEN_BANDIT.values(), "position", "user_feature_0"} <= {*raw.names}:
+        return {}
     raw.options.categorical = (*raw.options.categorical, "position")
     raw.notes.append(
-        "Read as the Open Bandit Dataset. A row is one slot of a page: its position is part of the"
-        " context, and its propensity is that of the item in that slot."
+        "Read as the Open Bandit Dataset, without its user-item affinities. A row is one slot of a"
+        " page: its position is part of the context, and its propensity is the item's in that slot."
     )
-    affinities = raw.matching("user-item_affinity_.*")
-    note = f"Left out {count(len(affinities), 'column')} of user-item affinities."
-    raw.set_aside(affinities, note)
+    return _OPEN_BANDIT
 
 
-def _constant_propensity(raw: Raw, propensity: Any) -> float | None:
+def _as_number(raw: Raw, propensity: Any) -> float | None:
     """The propensity, if it is a number such as 0.25, 1/4 or 25%, and not a column."""
     text = str(propensity).strip()
-    if propensity is None or (isinstance(propensity, str) and text in raw.names):
+    is_name = isinstance(propensity, str) and text in raw.names
+    if is_name or (text.isdecimal() and int(text) > 1):
         return None
-    if text.isdecimal() and int(text) > 1:
-        return None  # It is a column's position.
     try:
         number = Fraction(text.removesuffix("%").strip().replace(",", "."))
         value = float(number) / (100 if "%" in text else 1)
@@ -141,32 +142,25 @@ def _constant_propensity(raw: Raw, propensity: Any) -> float | None:
         value = propensity
     if not 0 < value <= 1:
         raise DataError(f"--propensity {_NOT_A_PROBABILITY.format(text)}.")
+    raw.notes.append(f"Every row has the propensity {value:.6g}.")
     return value
 
 
-def _role_columns(
-    raw: Raw, roles: dict[str, Any], is_constant: bool, is_late: bool
-) -> tuple[dict[str, int], list[int]]:
+def _find_columns(raw: Raw, roles: dict[str, Any]) -> tuple[dict[str, int], list[int]]:
     """Return each role's column, and the columns that list the actions on offer."""
-    needed = {"action": "COLUMN", "reward": "COLUMN (or --cost)", "propensity": "COLUMN|NUMBER"}
-    has = {*roles, "reward"} if is_late or "cost" in roles else {*roles}
-    if lacking := [f"--{role} {what}" for role, what in needed.items() if role not in has]:
-        late = " --rewards FILE joins rewards by id." * ("reward" not in has)
-        raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.{late}")
+    found: dict[str, int] = {}
     lists = []
     if "offered" in roles and roles["offered"] not in raw.names:
         # The Parquet reader expands lists of equal length into columns.
         lists = raw.matching(re.escape(str(roles["offered"])) + r"\[[0-9]+\]")
-    found: dict[str, int] = {}
-    for role, column in roles.items():
-        if not ((role == "propensity" and is_constant) or (role == "offered" and lists)):
-            place = raw.find(column, f"--{role}")
-            if other := next((other for other in found if found[other] == place), None):
-                raise DataError(f"--{other} and --{role} both name {quote(raw.names[place])}.")
-            found[role] = place
+    for role, column in (roles | {"offered": lists[0] + 1} if lists else roles).items():
+        place = raw.find(column, f"--{role}")
+        if other := next((other for other in found if found[other] == place), None):
+            raise DataError(f"--{other} and --{role} both name {quote(raw.names[place])}.")
+        found[role] = place
     shown = ", ".join(f"{role} {quote(raw.names[column])}" for role, column in found.items())
     raw.notes.append(f"Columns: {shown}.")
-    return found, [found["offered"]] if "offered" in found else lists
+    return found, lists or [found[role] for role in found if role == "offered"]
 
 
 def _order(raw: Raw, column: int) -> np.ndarray | slice:

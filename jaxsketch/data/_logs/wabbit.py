@@ -3,12 +3,14 @@
 import array
 import collections
 import dataclasses
+import functools
 import itertools
 import re
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from jaxsketch.data import _limits, _screening
@@ -16,21 +18,21 @@ from jaxsketch.data._encoding import Encoding
 from jaxsketch.data._errors import DataError, count, quote, quoted
 from jaxsketch.data._hashed import DEFAULT_DIM, hashed
 from jaxsketch.data._log import Log
-from jaxsketch.data._logs import cb, dsjson, requests
-from jaxsketch.data._logs.examples import ABSENT, Example, Reader
+from jaxsketch.data._logs import dsjson, requests
+from jaxsketch.data._logs.examples import ABSENT, Example, Reader, cb, cb_adf
 from jaxsketch.data._logs.late_rewards import LateRewards
 from jaxsketch.data._options import LOG_FORMATS, Options
-from jaxsketch.data._readers.sources import File
-from jaxsketch.data._scaling import Rows
+from jaxsketch.data._readers import sources
 from jaxsketch.data._units import Units
 
 _BATCH = 2**9  # So many examples are Python objects at once.
 _NAMED_ROWS = 2**13  # The names of the features are collected from the first so many examples.
 _USER_ID = re.compile(rf"((?:.*=)?{_screening.USER_ID})(=.*)?", re.IGNORECASE)
+_OF_TABLES = ("separator", "decimal", "header", "skip_rows", "sheet", "categorical", "missing")
 
 
 def read(
-    file: File,
+    file: sources.File,
     roles: dict[str, Any],
     dim: int | None,
     options: Options,
@@ -39,27 +41,24 @@ def read(
 ) -> Log:
     """Build the log. Of the `roles` of a table's columns, only "user" applies."""
     what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
-    options.refuse(what, "separator", "decimal", "header", "skip_rows", "sheet")
-    given = [role for role in roles if role not in ("user", "id")]
-    given += [flag for flag in ("categorical", "missing") if getattr(options, flag)]
-    given += [f"scale {options.scale}"] * (options.scale in ("unit", "longest"))
-    if given:
-        raise DataError(f"--{given[0]} does not apply to {what}.")
-    if late and file.format != "dsjson":
-        raise DataError(f"--rewards does not apply to {what}, which has no ids.")
-    dropped, head = [str(name) for name in options.drop], file.contents[: 2**18]
+    unused = [role for role in roles if role not in ("user", "id")]
+    unused += [name for name in _OF_TABLES if getattr(options, name) not in (None, ())]
+    unused += [f"scale {options.scale}"] if options.scale in ("unit", "longest") else []
+    unused += ["rewards"] if late and file.format != "dsjson" else []
+    if unused:
+        raise DataError(f"--{unused[0].replace('_', '-')} does not apply to {what}.")
+    dropped, kept = list(map(str, options.drop)), list(map(str, options.feature))
     notes = [f"Read as {what}. A reward is the negative of a cost."]
     for name in dropped:
-        is_seen = all(part in head for part in name.split("="))
-        doubt = "" if is_seen else ", which the first lines do not have. Is it misspelt?"
-        notes.append(f"Dropped {quote(name)}{doubt or '.'}")
+        is_seen = all(part in file.contents[: 2**18] for part in name.split("="))
+        doubt = "." if is_seen else ", which the first lines do not have. Is it misspelt?"
+        notes.append(f"Dropped {quote(name)}{doubt}")
 
-    reader, kept = Reader(file.contents), [str(name) for name in options.feature]
-    if file.format == "dsjson":
-        parsed = dsjson.parse(reader, dsjson.late_costs(reader, late, notes) if late else {})
-    else:
-        parsed = cb.parse(reader) if file.format == "cb" else cb.parse_adf(reader)
-    examples = reader.located(parsed)
+    costs = _late_costs(file.contents, late, notes) if late else {}
+    from_json = functools.partial(dsjson.example, late_costs=costs)
+    parsers: dict[str, Any] = {"cb": cb, "cb_adf": cb_adf, "dsjson": from_json}
+    reader = Reader(file.contents)
+    examples = reader.parse(parsers[file.format], blocks=file.format == "cb_adf")
     if (first := next(examples, None)) is None:
         hint = " --rewards FILE joins rewards by EventId." * (file.format == "dsjson")
         raise DataError(f"No example in {what} has a cost and its probability.{hint}")
@@ -69,7 +68,7 @@ def read(
     encoding = Encoding.hashing((), DEFAULT_DIM if dim is None else dim, dropped)
 
     log = _collect(itertools.chain([first], examples), reader, encoding, user, keep_requests)
-    for why, lines in reader.left_out.items():
+    for why, lines in reader.skipped.items():
         entries = count(len(lines), "entry", "entries")
         notes.append(f"Left out {entries} {why} (first at line {lines[0]}).")
     if user:
@@ -80,25 +79,35 @@ def read(
     return dataclasses.replace(log, name=file.name, encoding=encoding, notes=tuple(notes))
 
 
+def _late_costs(text: str, late: LateRewards, notes: list[str]) -> dict[int, float]:
+    """Join rewards by EventId. Return each decision's cost by its line, or NaN if it is recent."""
+    table = pd.DataFrame(Reader(text).parse(dsjson.identity), columns=["n", "EventId", "Timestamp"])
+    if table.empty:
+        return {}
+    raw = sources.read(table, Options.with_ids({}))
+    raw.lines, raw.unit, raw.notes = table["n"].to_numpy(), "line", notes
+    values = late.join(raw, 1, 2 if any(table["Timestamp"]) else None)
+    return dict(zip(table["n"], values if late.are_costs else -values, strict=True))
+
+
 def _collect(
     examples: Iterator[Example], reader: Reader, encoding: Encoding, user: str, keep_requests: bool
 ) -> Log:
     numbers, listed, users = array.array("d"), array.array("i"), array.array("i")
     user_codes: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     names: set[str] = set()
-    contexts: list[Rows] = []
-    items, sources, entries = [], [], 0
+    contexts, items, kept, entries = [], [], [], 0
     while batch := list(itertools.islice(examples, _BATCH)):
         for example in batch:
-            numbers.extend((*example.outcome, example.weight, len(example.listed)))
+            if len(numbers) < 5 * _NAMED_ROWS:
+                names.update(name for name, _ in example.shared)
+            numbers.extend((*example.label, example.weight, len(example.listed)))
             listed.extend(example.listed)
             if user:  # An example that lacks the feature is its own user.
                 own = tuple(p for p in example.shared if f"{p[0]}=".startswith(f"{user}="))
                 users.append(user_codes[own or len(users)])
             if keep_requests:
-                sources.append(example.source)
-        if len(contexts) * _BATCH < _NAMED_ROWS:
-            names.update(name for example in batch for name, _ in example.shared)
+                kept.append(example.source)
         contexts.append(encoding.hash(example.shared for example in batch))
         items.append(encoding.hash(reader.items))
         reader.items.clear()
@@ -130,7 +139,7 @@ def _collect(
         weights=weights.copy() if np.ptp(weights) > 0 else None,
         column_names=_columns(sorted(names), encoding.dim),
         fault=reader.fault,
-        requests=requests.of_examples(sources, not reader.names) if keep_requests else None,
+        requests=requests.of_examples(kept, not reader.names) if keep_requests else None,
     )
 
 
@@ -160,7 +169,7 @@ def _candidates(sizes: np.ndarray, listed: Any) -> np.ndarray:
     return candidates
 
 
-def _columns(names: Collection[str], dim: int) -> dict[int, str]:
+def _columns(names: list[str], dim: int) -> dict[int, str]:
     columns = hashed(([(name, 1.0)] for name in names), dim).indices
     return dict(zip(columns.tolist(), names, strict=True))
 
