@@ -59,13 +59,12 @@ def features_by_id(features: Any, items: list[Any]) -> tuple[Any, np.ndarray]:
     return matrix, rows
 
 
-def learn(
-    users: Any, items: Any, values: Any, count: int, used: np.ndarray, kind: str, rank: int | None
-) -> Any:
+def learn(table: list[Any], count: int, used: np.ndarray, kind: str, rank: int | None) -> Any:
     """Rows of length 1 for the `used` of `count` items, from each rating less its user's mean."""
     from scipy import sparse
 
     kind = _checks.one_of("features", kind, ("low-rank", "sparse"))
+    users, items, values = table
     users = np.unique(users, return_inverse=True)[1]
     centred = values - (np.bincount(users, values) / np.bincount(users))[users]
     centred[abs(centred) <= 1e-12 * abs(values)] = 0  # Rounding must not be scaled to length 1.

@@ -85,8 +85,9 @@ class Replay(Tabular):
         """The features (n, d) of `actions` (n,) in `rows` (n,) of the log."""
 
         def take(table: _rows.Rows, index: Array) -> Arms:
-            is_kept = self.is_sparse and isinstance(table, _rows.SparseRows)
-            return table.entries(index) if is_kept else dense(table.take(index))
+            if self.is_sparse and isinstance(table, _rows.SparseRows):
+                return table.entries(index)
+            return dense(table.take(index))
 
         if self.items is None:
             found = take(self.rows, rows if self.has_contexts else self.places(rows, actions))

@@ -122,7 +122,7 @@ def ratings(
     used, rows = np.unique(played["item"], return_inverse=True)
     if is_learnt:
         others = [table[name][~plays].to_numpy() for name in ("user", "item", "rating")]
-        matrix = _items.learn(*others, len(ids), used, features, rank)
+        matrix = _items.learn(others, len(ids), used, features, rank)
     else:
         matrix = matrix[used]
     if _checks.flag("intercept", intercept):

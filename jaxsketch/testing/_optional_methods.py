@@ -10,15 +10,9 @@ from jaxsketch._core._optional import offer
 from jaxsketch.arms import sparse_arms
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.sketches.low_rank import LowRank
-from jaxsketch.testing._checking import (
-    TOLERANCE,
-    expect,
-    expect_close,
-    expect_equal,
-    expect_same_types,
-    needs,
-    unless_refused,
-)
+from jaxsketch.testing import _expect as expect
+from jaxsketch.testing._expect import TOLERANCE
+from jaxsketch.testing._runner import needs
 from jaxsketch.testing._subject import ROUNDS, SAMPLING_ERROR, Subject, random_rows, rank_kept
 
 
@@ -33,11 +27,13 @@ def probabilities(subject: Subject) -> None:
     for state in (subject.first, subject.learnt):
         for arms, _, mask in subject.rounds[:3]:
             found = np.asarray(law(state, arms, mask if subject.takes_mask else None))
-            expect(found.shape == mask.shape, f"They have shape {found.shape}.")
-            expect((found >= 0) & (mask | (found == 0)), f"They are {found} for the mask {mask}.")
-            expect_close(found.sum(), 1, f"{found} do not sum to 1.")
+            expect.that(found.shape == mask.shape, f"They have shape {found.shape}.")
+            expect.that(
+                (found >= 0) & (mask | (found == 0)), f"They are {found} for the mask {mask}."
+            )
+            expect.close(found.sum(), 1, f"{found} do not sum to 1.")
             seen = subject.frequencies(subject.select(state, arms, mask))
-            expect(abs(found - seen) < SAMPLING_ERROR + 0.01, f"They are {found}, not {seen}.")
+            expect.that(abs(found - seen) < SAMPLING_ERROR + 0.01, f"They are {found}, not {seen}.")
 
 
 def select_many(subject: Subject) -> None:
@@ -52,11 +48,11 @@ def select_many(subject: Subject) -> None:
     slates = jax.jit(jax.vmap(slate, (0, None, None)))
     for mask in (np.arange(count) >= 0, np.arange(count) != 1):
         found = np.asarray(slates(subject.keys, state, mask))
-        expect(found.shape[1:] == (count,), f"A slate of {count} has shape {found.shape[1:]}.")
+        expect.that(found.shape[1:] == (count,), f"A slate of {count} has shape {found.shape[1:]}.")
         filled, rest = np.split(found, [mask.sum()], axis=1)
         right = (np.sort(filled) == np.flatnonzero(mask)).all(axis=1) & (rest == -1).all(axis=1)
-        expect(right, f"For the mask {mask}, it gave {found[np.argmin(right)]}.")
-        expect_equal(found[:, 0], subject.select(state, arms, mask), "The first choices differ.")
+        expect.that(right, f"For the mask {mask}, it gave {found[np.argmin(right)]}.")
+        expect.equal(found[:, 0], subject.select(state, arms, mask), "The first choices differ.")
 
 
 def _stream(subject: Subject) -> tuple[np.ndarray, ...]:
@@ -93,19 +89,19 @@ def update_batch(subject: Subject) -> None:
     subject.needs("update_batch")
     found = jax.jit(subject.call_update_batch)(subject.first, *_stream(subject))
     wanted = _in_turn(subject)
-    expect_same_types(subject.first, found, "update_batch")
+    expect.same_types(subject.first, found, "update_batch")
     learnt = 0 if _is_exact(subject, wanted) else _distance(subject, subject.first, wanted)
     error = _distance(subject, found, wanted)
-    expect(error <= learnt / 2 + TOLERANCE, f"The predictions differ by {error:.3g}.")
+    expect.that(error <= learnt / 2 + TOLERANCE, f"The predictions differ by {error:.3g}.")
 
 
 def merge(subject: Subject) -> None:
     """`merge` knows what both states do, exactly so for least squares; or it is refused by name."""
     subject.needs("merge")
     a, b = _in_turn(subject, slice(ROUNDS // 2)), _in_turn(subject, slice(ROUNDS // 2, None))
-    if (found := unless_refused(jax.jit(subject.policy.merge), a, b)) is None:
+    if (found := subject.call_merge(a, b)) is None:
         return
-    expect_same_types(a, found, "merge")
+    expect.same_types(a, found, "merge")
     subject.expect_arms(subject.select(found, subject.arms))
     if subject.settings.get("discount") is not None:
         return  # In one stream, the second half would age the first.
@@ -116,7 +112,9 @@ def merge(subject: Subject) -> None:
         allowed = 0.0
     else:
         allowed = 0.9 * min(_distance(subject, half, wanted) for half in (a, b))
-    expect(error <= allowed + TOLERANCE, f"It is {error:.3g} from a state that saw all the rounds.")
+    expect.that(
+        error <= allowed + TOLERANCE, f"It is {error:.3g} from a state that saw all the rounds."
+    )
 
 
 def sparse(subject: Subject) -> None:
@@ -136,11 +134,11 @@ def sparse(subject: Subject) -> None:
     state = subject.learnt
     actions, belief, after = one_round(state, sparse_arms(arms))
     if belief:
-        expect_close(belief, subject.predict(state, arms), "The predictions differ.")
+        expect.close(belief, subject.predict(state, arms), "The predictions differ.")
     found, wanted = subject.frequencies(actions), subject.frequencies(subject.select(state, arms))
-    expect(abs(found - wanted) < 1.5 * SAMPLING_ERROR, f"It chooses by {found}, not {wanted}.")
+    expect.that(abs(found - wanted) < 1.5 * SAMPLING_ERROR, f"It chooses by {found}, not {wanted}.")
     wanted = subject.belief(subject.update(state, arms, 0, 1))
-    expect_close(subject.belief(after), wanted, "The updates differ.")
+    expect.close(subject.belief(after), wanted, "The updates differ.")
 
 
 CHECKS = (probabilities, select_many, update_batch, merge, sparse)

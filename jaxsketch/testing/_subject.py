@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -18,11 +18,27 @@ from jaxsketch.envs import Environment, from_arrays
 from jaxsketch.policies._wrapper import Wrapper
 from jaxsketch.policies.adapter import Adapter, adapt
 from jaxsketch.policies.base import FullPolicy
-from jaxsketch.testing._checking import expect, keys, needs
+from jaxsketch.sweeps.compiling import quick_options
+from jaxsketch.testing import _expect as expect
+from jaxsketch.testing._runner import needs
 
 ROUNDS = 38  # Past the end of the usual blocks, and a multiple of none.
 DRAWS = 4096
 SAMPLING_ERROR = 0.04  # Five standard errors of a frequency over DRAWS.
+
+
+def quick_jit(function: Callable[..., Any]) -> Any:
+    """`jit` with little optimisation on a CPU, since a check runs its program on a few rows."""
+    is_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options=quick_options() if is_cpu else None)
+
+
+def keys(count: int) -> Array:
+    return jax.random.split(jax.random.key(1), count)
+
+
+def row_of(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def telling_dim(settings: Mapping[str, Any]) -> int:
@@ -51,9 +67,7 @@ class Subject:
         arms: those of the last round, for questions about a state.
     """
 
-    def __init__(
-        self, policy: Any, dim: int | None, num_arms: int | None, jit: Callable[..., Any] = jax.jit
-    ) -> None:
+    def __init__(self, policy: Any, dim: int | None, num_arms: int | None) -> None:
         self.policy, self.key, self.keys = policy, jax.random.key(0), keys(DRAWS)
         self.settings = adapt(policy).settings()
         # Wrappers cannot keep a promise that the innermost policy does not make.
@@ -71,10 +85,10 @@ class Subject:
         masks[np.arange(ROUNDS), rng.integers(self.num_arms, size=ROUNDS)] = True
         self.rounds, self.arms = list(zip(arms, self.pay(arms), masks, strict=True)), arms[-1]
 
-        self._select = jit(jax.vmap(self.call_select, (0, None, None, None)))
-        self.donating_update = jit(self.call_update, donate_argnums=0)
-        self.start = jit(self.init)
-        self.predict = jit(lambda state, arms: tuple(policy.predict(state, arms)))
+        self._select = jax.jit(jax.vmap(self.call_select, (0, None, None, None)))
+        self.donating_update = jax.jit(self.call_update, donate_argnums=0)
+        self.start = jax.jit(self.init)
+        self.predict = jax.jit(lambda state, arms: tuple(policy.predict(state, arms)))
 
     def _shape(self, dim: int | None, num_arms: int | None) -> tuple[int, int]:
         """The first d and K that suit: a prior mean or a network's weights may allow only one d."""
@@ -135,6 +149,15 @@ class Subject:
     def call_update_batch(self, state: Any, rows: Any, rewards: Any, actions: Any) -> Any:
         return offer(self.policy.update_batch, actions=actions)(state, rows, rewards)
 
+    def call_merge(self, a: Any, b: Any) -> Any:
+        """The merged state, or None if the policy refuses, and names `merge` as the cause."""
+        try:
+            return jax.jit(self.policy.merge)(a, b)
+        except (ValueError, NotImplementedError) as error:
+            if "merge" not in str(error):
+                raise
+            return None
+
     # The same, each compiled once.
 
     def select(self, state: Any, arms: Any, mask: Any = None, key: Array | None = None) -> Any:
@@ -154,7 +177,7 @@ class Subject:
 
     def expect_arms(self, actions: Any) -> None:
         wrong = np.setdiff1d(actions, range(self.num_arms))
-        expect(not len(wrong), f"select gave {wrong[:1]}, among {self.num_arms} arms.")
+        expect.that(not len(wrong), f"select gave {wrong[:1]}, among {self.num_arms} arms.")
 
     def belief(self, state: Any, arms: Any = None) -> Any:
         """Predictions or choice frequencies, on which equivalent states agree."""
@@ -177,12 +200,13 @@ class Subject:
             state = self.update(state, arms, t % len(arms), rewards[t % len(arms)])
         return state
 
-    def loop(
-        self, state: Any, jit: bool, key: Array | None = None, clean: bool = False
-    ) -> Iterator[tuple[int, Any]]:
-        """Yield each action and state of a user's loop, which has the keys of `simulate`."""
+    def play(
+        self, state: Any, jit: bool, *, key: Any = None, length: int = ROUNDS, clean: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """The actions and the last state of a user's loop, which has the keys of `simulate`."""
         _, *streams = Stage.of(self.key if key is None else key, self.env(0)).streams
-        for t, (arms, rewards, mask) in enumerate(self.rounds):
+        actions = []
+        for t, (arms, rewards, mask) in enumerate(self.rounds[:length]):
             to_select, to_update = (jax.random.fold_in(stream, t) for stream in streams)
             if jit:
                 action = self.select(state, arms, mask, to_select)[0]
@@ -193,9 +217,5 @@ class Subject:
                 arms = np.where(mask[:, None], arms, np.nan).astype(arms.dtype)
             feedback = jnp.asarray(arms), action, jnp.asarray(rewards[int(action)]), to_update
             state = (self.update if jit else self.call_update)(state, *feedback)
-            yield int(action), state
-
-    def play(self, state: Any, jit: bool, **options: Any) -> tuple[np.ndarray, Any]:
-        """The actions of `loop`, and its last state."""
-        actions, states = zip(*self.loop(state, jit, **options), strict=True)
-        return np.array(actions), states[-1]
+            actions.append(int(action))
+        return np.array(actions), state

@@ -14,18 +14,9 @@ from jaxsketch._core._linalg import default_dtype
 from jaxsketch.envs import Environment
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
-from jaxsketch.testing._checking import (
-    Missing,
-    Refused,
-    expect,
-    expect_close,
-    is_finite,
-    keys,
-    needs,
-    quick_jit,
-    unless_refused,
-)
-from jaxsketch.testing._subject import ROUNDS, Subject, random_rows
+from jaxsketch.testing import _expect as expect
+from jaxsketch.testing._runner import Missing, Refused, needs
+from jaxsketch.testing._subject import ROUNDS, Subject, keys, quick_jit, random_rows
 
 _REFUSAL = "cannot be differentiated"
 _NO_DERIVATIVE = (
@@ -56,7 +47,7 @@ def rank_promotion(subject: Subject) -> None:
         if subject.offers("update_batch"):
             subject.call_update_batch(state, arms, arms[:, 0], jnp.arange(len(arms)))
         if subject.offers("merge"):
-            unless_refused(policy.merge, state, state)
+            subject.call_merge(state, state)
 
     with jax.numpy_rank_promotion("raise"):
         jax.eval_shape(everything, subject.key, subject.arms)
@@ -87,7 +78,7 @@ def expect_shards(policy: Policy, env: Environment, horizon: int) -> None:
         if count == 1:  # Nothing is divided, so only the types can be wrong.
             jax.eval_shape(way, sharded)
         else:
-            expect_close(jax.jit(way)(sharded), runs(seeds), f"Under {name}, the rewards differ.")
+            expect.close(jax.jit(way)(sharded), runs(seeds), f"Under {name}, the rewards differ.")
 
 
 def derivatives(subject: Subject) -> None:
@@ -127,7 +118,7 @@ def _expect_by_rows(subject: Subject, learn: Callable[..., Any]) -> None:
         state = learn(subject.init(subject.key), rows, paid, actions % subject.num_arms)
         return _summary(subject.policy, state, jnp.asarray(probes, rows.dtype))
 
-    with _widest_floats(subject), _if_differentiable():
+    with _differentiating(subject):
         _expect_derivatives(summary, cases)
 
 
@@ -151,7 +142,7 @@ def settings_derivatives(subject: Subject) -> None:
         probes = jnp.asarray(subject.arms, factors.dtype)
         return trace.diagnostics["width"].sum() + _summary(policy, trace.state, probes)
 
-    with _widest_floats(subject), _if_differentiable():
+    with _differentiating(subject):
         env = subject.env(np.nan if subject.is_full else 0)
         # A little below the settings, since some end at 1.
         _expect_derivatives(summary, {"its settings": np.full(len(places), 0.999)})
@@ -168,9 +159,13 @@ def _summary(policy: Any, state: Any, arms: Array) -> Array:
 
 
 @contextlib.contextmanager
-def _if_differentiable() -> Iterator[None]:
+def _differentiating(subject: Subject) -> Iterator[None]:
+    """Use float64 unless the policy insists on float32, and recognise a missing derivative."""
+    with jax.enable_x64(True):
+        leaves = jax.tree.leaves(jax.eval_shape(lambda: subject.init(subject.key)))
     try:
-        yield
+        with jax.enable_x64(not any(leaf.dtype == jnp.float32 for leaf in leaves)):
+            yield
     except (TypeError, ValueError, NotImplementedError) as error:
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         if _REFUSAL in str(error):
@@ -178,15 +173,6 @@ def _if_differentiable() -> Iterator[None]:
         if re.search("differentia|jvp|transpose rule", cause, re.IGNORECASE):
             raise Missing(_NO_DERIVATIVE.format(cause)) from None
         raise
-
-
-@contextlib.contextmanager
-def _widest_floats(subject: Subject) -> Iterator[None]:
-    """Float64, unless the policy insists on float32."""
-    with jax.enable_x64(True):
-        leaves = jax.tree.leaves(jax.eval_shape(lambda: subject.init(subject.key)))
-    with jax.enable_x64(not any(leaf.dtype == jnp.float32 for leaf in leaves)):
-        yield
 
 
 def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, Any]) -> None:
@@ -206,13 +192,13 @@ def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, 
             for shift in (-step, 0, step)
         )
         found = f"jvp gives {forward:.6g} and grad {reverse:.6g}"
-        if not is_finite((forward, reverse)):  # As that of JAX's SVD is, at equal singular values.
+        if not np.isfinite(forward + reverse):  # As for JAX's SVD, at equal singular values.
             raise Missing(_NO_DERIVATIVE.format(f"at {name}, {found}"))
         left, right = (value - below[0]) / step, (above[0] - value) / step
         wanted, bend = (left + right) / 2, abs(right - left)
         # At a corner, such as a tie for the last place in a sketch, the two sides differ.
         if bend < 10 * tolerance * (1 + abs(wanted)):
-            expect(
+            expect.that(
                 abs(np.array([forward, reverse]) - wanted) < tolerance * (1 + abs(wanted)) + bend,
                 f"At {name}, {found}, but the finite difference is {wanted:.6g}. Look for a "
                 "stop_gradient or a wrong custom rule, or refuse it by kit.no_derivative.",
@@ -220,11 +206,6 @@ def _expect_derivatives(function: Callable[[Array], Array], cases: Mapping[str, 
 
 
 CHECKS = (
-    donation,
-    rank_promotion,
-    debug_nans,
-    sharding,
-    derivatives,
-    batch_derivatives,
-    settings_derivatives,
+    *(donation, rank_promotion, debug_nans, sharding),
+    *(derivatives, batch_derivatives, settings_derivatives),
 )

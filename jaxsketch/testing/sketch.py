@@ -10,32 +10,16 @@ import numpy as np
 
 from jaxsketch._core import _checks
 from jaxsketch._core._linalg import default_dtype
-from jaxsketch._core._pytree import Packed
 from jaxsketch.arms import sparse_arms
 from jaxsketch.estimators import ridge
 from jaxsketch.policies import compose, optimism
 from jaxsketch.sketches.base import Sketch, overrides
 from jaxsketch.sketches.low_rank import LowRank
-from jaxsketch.testing import _transformations
-from jaxsketch.testing._checking import (
-    TOLERANCE,
-    Check,
-    Names,
-    NotOffered,
-    expect,
-    expect_close,
-    expect_equal,
-    expect_same_types,
-    expect_shapes,
-    is_finite,
-    keys,
-    needs,
-    on_host,
-    quick_jit,
-    row_of,
-    run,
-)
-from jaxsketch.testing._subject import DRAWS, ROUNDS, Subject, random_rows, rank_kept, telling_dim
+from jaxsketch.testing import _expect as expect
+from jaxsketch.testing import _subject, _transformations
+from jaxsketch.testing._expect import TOLERANCE, is_finite, on_host
+from jaxsketch.testing._runner import Check, Names, NotOffered, needs, run
+from jaxsketch.testing._subject import DRAWS, ROUNDS, Subject, keys, quick_jit, random_rows, row_of
 
 _NO_FLOOR = " If it adds something to the ridge, `floor(state)` must return the sum."
 
@@ -50,9 +34,9 @@ class _Answers(NamedTuple):
 class _Subject:
     def __init__(self, sketch: Sketch, dim: int | None) -> None:
         self.sketch, self.key = sketch, jax.random.key(0)
-        self.dim = dim or telling_dim(sketch.settings())
+        self.dim = dim or _subject.telling_dim(sketch.settings())
         self.rows: Any = random_rows(ROUNDS, self.dim)
-        self.few_rows: Any = random_rows(ROUNDS, self.dim, rank_kept(sketch.settings()))
+        self.few_rows: Any = random_rows(ROUNDS, self.dim, _subject.rank_kept(sketch.settings()))
         self.arms: Any = random_rows(4, self.dim, seed=1)
         self.arms[1:, 1::2], self.arms[-1] = 0, 0
         self.update = quick_jit(lambda state, row, weight: sketch.update(state, row, weight))
@@ -89,12 +73,12 @@ class _Subject:
 
     @cached_property
     def in_policy(self) -> Subject:
-        return Subject(compose(ridge(self.sketch), optimism()), self.dim, None, quick_jit)
+        return Subject(compose(ridge(self.sketch), optimism()), self.dim, None)
 
     def expect_alike(self, found: Any, wanted: Any, otherwise: str) -> None:
         # In units of the ridge, in which the entries of V⁻¹ are at most about 1.
         found, wanted = (self.ask(x).inverse * float(self.sketch.ridge) for x in (found, wanted))
-        expect_close(found, wanted, otherwise)
+        expect.close(found, wanted, otherwise)
 
     def expect_holds(self, state: Any, rows: np.ndarray) -> bool:
         """Check X'X against the error that the sketch admits, if it admits one or is exact."""
@@ -105,7 +89,7 @@ class _Subject:
         held = np.linalg.inv(np.float64(self.ask(state).inverse)) - floor * np.eye(self.dim)
         low, *_, high = np.linalg.eigvalsh(gram - held)[[0, -1]]
         slack = TOLERANCE * (np.linalg.norm(gram, 2) + np.max(floor))
-        expect(
+        expect.that(
             -slack <= low and high <= shrinkage + slack,
             f"X'X less the sketch has eigenvalues from {low:.3g} to {high:.3g}, where the "
             f"shrinkage is {shrinkage:.3g}." + _NO_FLOOR * bool(low < -slack),
@@ -116,11 +100,11 @@ class _Subject:
 def shapes(subject: _Subject) -> None:
     """`update` keeps the state's shapes and dtypes, and the answers have theirs."""
     state, (count, dim) = jax.eval_shape(subject.init), subject.arms.shape
-    expect_same_types(
+    expect.same_types(
         state, jax.eval_shape(subject.sketch.update, state, subject.rows[0], 1.0), "update"
     )
     found = jax.eval_shape(subject.answers, state, subject.arms)
-    expect_shapes(found, [(count,), (count, dim), (dim,), (dim, dim)], "widths and solve")
+    expect.shapes(found, [(count,), (count, dim), (dim,), (dim, dim)], "widths and solve")
 
 
 def shrink(subject: _Subject) -> None:
@@ -129,10 +113,12 @@ def shrink(subject: _Subject) -> None:
     if isinstance(sketch, LowRank) and size:
         before = np.geomspace(4, 0.25, size + 2, dtype=default_dtype())
         after = np.asarray(quick_jit(sketch.shrink)(before, np.int32(size)))
-        expect(after.shape == before.shape, f"It gave the shape {after.shape}, for {before.shape}.")
+        expect.that(
+            after.shape == before.shape, f"It gave the shape {after.shape}, for {before.shape}."
+        )
         kept = np.maximum(after[: size - 1], 0)
         is_right = (kept <= before[: size - 1] * 1.000001).all() and (np.diff(kept) <= 0).all()
-        expect(is_right, f"It turned {before.round(2)} into {after.round(2)}.")
+        expect.that(is_right, f"It turned {before.round(2)} into {after.round(2)}.")
 
 
 def purity(subject: _Subject) -> None:
@@ -140,9 +126,9 @@ def purity(subject: _Subject) -> None:
     first = subject.init()
     kept = on_host(first)
     once, again = (functools.reduce(subject.sketch.update, subject.rows, first) for _ in range(2))
-    expect_equal(first, kept, "The first state was changed in place.")
-    expect_equal(subject.init(), kept, "A second init gave another state.")
-    expect_equal(again, once, "The same rows gave another state.")
+    expect.equal(first, kept, "The first state was changed in place.")
+    expect.equal(subject.init(), kept, "A second init gave another state.")
+    expect.equal(again, once, "The same rows gave another state.")
     subject.expect_alike(once, subject.learnt, "Under jit, the rows gave another state.")
 
 
@@ -153,25 +139,25 @@ def agreement(subject: _Subject) -> None:
     if overrides(sketch, "whiten"):
         whitened = np.asarray(quick_jit(sketch.whiten)(subject.learnt, subject.arms))
         wanted = subject.ask(subject.learnt).solved @ subject.arms.T
-        expect_close(whitened @ whitened.T, wanted, "whiten is not linear, or differs from solve.")
+        expect.close(whitened @ whitened.T, wanted, "whiten is not linear, or differs from solve.")
 
 
 def _expect_agreement(subject: _Subject, ridge: float | None) -> None:
     state, arms = subject.learnt, subject.arms
     other: dict[str, Any] = {} if ridge is None else {"ridge": ridge}
     widths, solved, second, inverse = found = subject.ask(state, ridge)
-    expect(is_finite(found), "Its answers are not finite.")
-    expect_close(inverse, inverse.T, "solve is not symmetric.")
-    expect_close(solved, arms @ inverse, "solve is not linear.")
-    expect_close(second, solved[1], "solve gives another answer with an index.")
-    expect_close(widths, np.sqrt(abs(np.sum(arms * solved, axis=1))), "widths differ from solve.")
+    expect.that(is_finite(found), "Its answers are not finite.")
+    expect.close(inverse, inverse.T, "solve is not symmetric.")
+    expect.close(solved, arms @ inverse, "solve is not linear.")
+    expect.close(second, solved[1], "solve gives another answer with an index.")
+    expect.close(widths, np.sqrt(abs(np.sum(arms * solved, axis=1))), "widths differ from solve.")
 
     sample = jax.vmap(lambda key, s: subject.sketch.sample(key, s, subject.dim, **other), (0, None))
     draws = np.asarray(quick_jit(sample)(keys(DRAWS), state))
-    expect(draws.shape[1:] == (subject.dim,), f"A sample has shape {draws.shape[1:]}.")
+    expect.that(draws.shape[1:] == (subject.dim,), f"A sample has shape {draws.shape[1:]}.")
     scales = np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
     error = abs(draws.T @ draws / DRAWS - inverse)
-    expect(error <= 0.12 * scales + 1e-6, "The second moment of sample is not V⁻¹.")
+    expect.that(error <= 0.12 * scales + 1e-6, "The second moment of sample is not V⁻¹.")
 
 
 def learning(subject: _Subject) -> None:
@@ -179,27 +165,29 @@ def learning(subject: _Subject) -> None:
     once = subject.learn(subject.arms[:1])
     before, after = (subject.ask(state).widths[0] for state in (subject.first, once))
     is_lost = subject.sketch.shrinkage(once) > 0
-    expect(after < before or is_lost, f"A row's width went from {before:.6g} to {after:.6g}.")
+    expect.that(after < before or is_lost, f"A row's width went from {before:.6g} to {after:.6g}.")
     subject.expect_holds(subject.learnt, subject.rows)
 
 
 def another_ridge(subject: _Subject) -> None:
     """With `ridge=`, the answers are those of V with that ridge in place of the sketch's own."""
     own, state = float(subject.sketch.ridge), subject.learnt
-    expect_close(subject.ask(state, own), subject.ask(state), "Its own ridge changes the answers.")
+    expect.close(subject.ask(state, own), subject.ask(state), "Its own ridge changes the answers.")
     _expect_agreement(subject, 3 * own)
     before, after = (np.float64(subject.ask(state, ridge).inverse) for ridge in (own, 3 * own))
     if np.linalg.cond(before) < 1e5:
         wanted = np.linalg.inv(np.linalg.inv(before) + 2 * own * np.eye(subject.dim))
-        expect_close(own * after, own * wanted, "V has not grown by the difference.")
+        expect.close(own * after, own * wanted, "V has not grown by the difference.")
     else:  # A projection adds its ridge in a space of its own.
-        expect(np.trace(after) < np.trace(before), "A larger ridge does not narrow the widths.")
+        expect.that(
+            np.trace(after) < np.trace(before), "A larger ridge does not narrow the widths."
+        )
 
 
 def sparse(subject: _Subject) -> None:
     """Sparse arms and rows give what dense ones do."""
     state, arms = subject.learnt, sparse_arms(subject.arms)
-    expect_close(quick_jit(subject.answers)(state, arms), subject.ask(state), "The answers differ.")
+    expect.close(quick_jit(subject.answers)(state, arms), subject.ask(state), "The answers differ.")
     found = subject.update(state, row_of(on_host(arms), 1), 1.0)
     subject.expect_alike(found, subject.update(state, subject.arms[1], 1.0), "The updates differ.")
 
@@ -208,7 +196,7 @@ def weights(subject: _Subject) -> None:
     """A row of weight w adds w × xx', and one of weight 0 changes nothing, even if it is NaN."""
     for state in (subject.first, subject.learnt):
         for row in (subject.rows[0], subject.rows[0] * np.nan):
-            expect_equal(subject.update(state, row, 0.0), state, "Weight 0 changed the state.")
+            expect.equal(subject.update(state, row, 0.0), state, "Weight 0 changed the state.")
     found, wanted = subject.learn(subject.rows, 4.0), subject.learn(2 * subject.rows)
     subject.expect_alike(found, wanted, "Weight 4 differs from a row of twice the length.")
 
@@ -221,7 +209,7 @@ def clock(subject: _Subject) -> None:
         state = append(state, subject.rows, np.int32(index))
         if (period := sketch.period(state)) and (index + 1) % period == 0:
             state = compact(state)
-            expect(sketch.pending(state) == 0, "Rows are still pending after compact.")
+            expect.that(sketch.pending(state) == 0, "Rows are still pending after compact.")
     subject.expect_alike(state, subject.learnt, "The states differ.")
 
 
@@ -245,8 +233,7 @@ def update_batch(subject: _Subject) -> None:
     """`update_batch` equals a loop of `update`, or else is within its `shrinkage` of X'X."""
     learn = quick_jit(subject.sketch.update_batch)
     for rows in (subject.few_rows, subject.rows):
-        found = learn(subject.first, rows)
-        _expect_learnt(subject, found, rows, "update_batch")
+        _expect_learnt(subject, learn(subject.first, rows), rows, "update_batch")
 
 
 def merge(subject: _Subject) -> None:
@@ -261,7 +248,7 @@ def merge(subject: _Subject) -> None:
 
 
 def _expect_learnt(subject: _Subject, found: Any, rows: np.ndarray, step: str) -> None:
-    expect_same_types(subject.first, found, step)
+    expect.same_types(subject.first, found, step)
     if subject.expect_holds(found, rows):
         return
     wanted, otherwise = subject.learn(rows), "It differs from a loop of update."
@@ -269,7 +256,7 @@ def _expect_learnt(subject: _Subject, found: Any, rows: np.ndarray, step: str) -
         return subject.expect_alike(found, wanted, otherwise)
     # What a block loses depends on which rows fell into it.
     found, wanted, first = (subject.ask(state).inverse for state in (found, wanted, subject.first))
-    expect(np.linalg.norm(found - wanted) < np.linalg.norm(first - wanted) / 4, otherwise)
+    expect.that(np.linalg.norm(found - wanted) < np.linalg.norm(first - wanted) / 4, otherwise)
 
 
 def forget(subject: _Subject) -> None:
@@ -277,18 +264,10 @@ def forget(subject: _Subject) -> None:
     needs(subject.sketch.can_forget, "it has no forget")
     rows = subject.few_rows
     found, factor = quick_jit(subject.sketch.forget)(subject.learn(rows), rows.dtype.type(0.25))
-    expect_same_types(subject.first, found, "forget")
-    expect(0 < factor <= 1, f"The factor is {factor}.")
+    expect.same_types(subject.first, found, "forget")
+    expect.that(0 < factor <= 1, f"The factor is {factor}.")
     wanted = subject.learn(rows, float(factor))
     subject.expect_alike(found, wanted, "It differs from a sketch of lighter rows.")
-
-
-def debug_nans(subject: _Subject) -> None:
-    """On clean input, it runs with `jax_debug_nans`."""
-    # If a policy can compile its sketch, each call is one program with or without a `jit`.
-    policy, jit = subject.in_policy, Packed.of(subject.sketch).is_reusable
-    with jax.debug_nans(True):
-        policy.play(policy.init(policy.key), jit, clean=True)
 
 
 def _in_policy(check: Check) -> Check:
@@ -297,8 +276,8 @@ def _in_policy(check: Check) -> Check:
 
 CHECKS = (
     *(shrink, shapes, purity, agreement, learning, another_ridge, sparse, weights, clock, vmap),
-    *(update_batch, merge, forget, debug_nans),
-    *(_in_policy(check) for check in _transformations.CHECKS if check.__name__ != "debug_nans"),
+    *(update_batch, merge, forget),
+    *map(_in_policy, _transformations.CHECKS),
 )
 _REMEDIES = {
     "shrink": "To add to every direction, give `create` compensate=True, or write `floor`.",
@@ -347,7 +326,9 @@ def check_sketch(
         {}
     """
     who = type(sketch).__name__
-    expect(isinstance(sketch, Sketch), f"{who} is no subclass of sketches.Sketch.")
-    expect(hasattr(sketch, "ridge"), f"{who} has no attribute ridge, which every sketch needs.")
+    expect.that(isinstance(sketch, Sketch), f"{who} is no subclass of sketches.Sketch.")
+    expect.that(
+        hasattr(sketch, "ridge"), f"{who} has no attribute ridge, which every sketch needs."
+    )
     dim = None if dim is None else _checks.count("dim", dim)
     return run(CHECKS, lambda: _Subject(sketch, dim), who, only, skip, _REMEDIES)
