@@ -1,15 +1,14 @@
 """Plots of results. All but `panels` draw on Matplotlib axes; given axes, none uses pyplot."""
 
-from jaxsketch.plots._against import against
-from jaxsketch.plots._costs import (
+from jaxsketch.plots._curves import curves, spectrum
+from jaxsketch.plots._horizon import (
+    against,
     frontier,
     reward_against_memory,
     reward_against_size,
     reward_against_time,
 )
-from jaxsketch.plots._curves import curves
 from jaxsketch.plots._panels import panels
-from jaxsketch.plots._spectrum import spectrum
 from jaxsketch.plots._style import PALETTE, colours, literal
 
 __all__ = [

@@ -1,6 +1,5 @@
-"""Plots means against the round, with confidence bands."""
+"""Plots of a mean against the round, and of the data's spectrum."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,10 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots import _style
-from jaxsketch.stats._runs import Runs, config_index
+from jaxsketch.plots import _lines, _style
+from jaxsketch.stats._runs import config_index, final_means, sizes_reached
 
 _MOST_POINTS = 400
+_FLOOR = 1e-7  # Below this share of the largest eigenvalue there is only rounding.
 
 
 def curves(
@@ -49,62 +49,95 @@ def curves(
     """
     results = _problems.one(results)
     wanted = [config_index(results, config) for config in highlight]
-    return draw(results, variable, choose_named([results], variable, wanted, most), confidence, ax)
+    lines = best_first([results], variable, wanted, most)
+    return draw(results, variable, lines, confidence, ax)
 
 
-def choose_named(
+def best_first(
     problems: Sequence[xr.Dataset], variable: str, wanted: Sequence[int] = (), most: int = 10
-) -> dict[int, dict[str, Any]]:
-    """Style the configurations that the legend names. Their ranks are summed over the problems."""
-    policy, size = problems[0]["policy"].values, problems[0]["sketch_size"].values
-    rewards = [Runs.of(own).means()[0][: len(policy)] for own in problems]
-    merit = pd.DataFrame(rewards).rank(axis=1, na_option="top").sum().to_numpy()
-    seeds = sum(Runs.of(own, variable).means()[2][: len(policy)] for own in problems)
-    seen: Counter[object] = Counter()
-    rank = {}
-    for config in sorted(
-        np.flatnonzero(seeds).tolist(), key=lambda c: (c not in wanted, -merit[c])
-    ):
-        family = (policy[config], size[config])
-        rank[config] = (config not in wanted, seen[family], seen[policy[config]])
-        seen.update([family, policy[config]])
-    named = sorted(sorted(rank, key=rank.__getitem__)[: max(most, len(wanted))])
-    styles = _style.line_styles(problems[0], [[config] for config in named])
-    return dict(zip(named, styles, strict=True))
+) -> list[_lines.Line]:
+    """A line for each configuration that has a curve. Its ranks are summed over the problems."""
+    merit = sum(final_means(own)["value"].rank(na_option="top") for own in problems)
+    seeds = sum(final_means(own, variable)["seeds"] for own in problems)
+    order = pd.Series(merit)[seeds > 0].sort_values(ascending=False, kind="stable").index
+    is_wanted, groups = order.isin(wanted), _lines.each_alone(problems[0])
+    chosen = [groups[config] for config in (*order[is_wanted], *order[~is_wanted])]
+    return _lines.style(problems[0], chosen, most, is_wanted.sum())
 
 
 def draw(
-    results: xr.Dataset,
-    variable: str,
-    styles: dict[int, dict[str, Any]],
-    confidence: float,
-    ax: Axes | None,
+    results: xr.Dataset, variable: str, lines: list[_lines.Line], confidence: float, ax: Axes | None
 ) -> Axes:
-    """Draw the curves at no more than 400 rounds. Those that have no style are grey and unnamed."""
+    """Draw the curves at no more than 400 rounds. Only those that are named get a band."""
     count = results.sizes["round"]
     kept = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
     band = stats.mean_interval(results.isel(round=kept), variable, confidence=confidence)
     if "round" not in band.dims:
         raise ValueError(f"{variable} has one value a run, so it has no curve.")
-    means, low, high = (
-        band[x].transpose("config", "round").values for x in ("value", "low", "high")
-    )
-    rounds, drawn = band["round"].values, np.flatnonzero(~np.isnan(means).all(axis=1))
-    ax, named = _style.axes(ax), [config for config in styles if config in drawn]
-    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
+    ends = band[["value", "low", "high"]].to_dataarray().transpose(..., "config", "round")
+    rounds, (means, low, high) = band["round"].values, ends.values
+    lines = [line for line in lines if not np.isnan(means[line.configs]).all()]
     # The legend lists the curves in the order in which they end.
-    for config in sorted(named, key=lambda config: -means[config, -1]):
-        style: dict[str, Any] = styles[config] | {
-            "markevery": (gap - 1 - gap * named.index(config) // len(named), gap),
-            "label": _style.legend_label(str(band["label"].values[config])),
-            "zorder": 3 if band["exact"].values[config] else 2,
-        }
-        ax.plot(rounds, means[config], **style)
-        ax.fill_between(rounds, low[config], high[config], color=style["color"], alpha=0.18, lw=0)
-    if rest := [config for config in drawn if config not in named]:
-        lines = ax.plot(rounds, means[rest].T, marker="o" * (count == 1), **_style.UNNAMED)
-        lines[0].set_label(f"{len(rest)} more")
+    lines.sort(key=lambda line: (not line.is_named, -means[line.configs[0], -1]))
+    ax, named = _style.axes(ax), sum(line.is_named for line in lines)
+    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
+    for place, ((config,), style, is_named) in enumerate(lines):
+        own: dict[str, Any] = {"marker": "o" * (count == 1)}
+        if is_named:
+            ax.fill_between(rounds, low[config], high[config], fc=style["color"], alpha=0.18, lw=0)
+            own = {"markevery": (gap - 1 - gap * place // named, gap)}
+            own["zorder"] = 3 if band["exact"].values[config] else 2
+        ax.plot(rounds, means[config], **style | own)
     ticks = MaxNLocator(_style.room_for_ticks(ax), steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
     ax.xaxis.set_major_locator(ticks)
     name = f"cumulative {variable}" if variable in ("regret", "reward") else variable
-    return _style.finish(ax, "Round", _style.literal(name.replace("_", " ").capitalize()))
+    return _style.finish(ax, "Round", name.replace("_", " ").capitalize())
+
+
+def spectrum(results: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Plot the data's eigenvalues times the horizon, and each sketch's shrinkage at its size.
+
+    A sketch that shrank nothing is drawn on the bottom edge.
+
+    Args:
+        results: what `sweep` returns, for an environment that has a spectrum.
+        ax: where to draw; by default, a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> js.plots.spectrum(results).get_yscale()
+        'log'
+    """
+    results = _problems.one(results)
+    if not has_spectrum(results):
+        raise ValueError("These results hold no spectrum of the data.")
+    values = results["spectrum"].values * float(results["round"].values[-1])
+    floor = _FLOOR * np.nanmax(values)
+    values = values[values > floor]
+    ax, ranks = _style.axes(ax), np.arange(1, values.size + 1)
+    marker = "." if values.size <= 32 else ""
+    ax.semilogy(ranks, values, color="#555555", marker=marker, label="eigenvalues × horizon")
+    if "final_shrinkage" in results:
+        _draw_shrinkage(ax, results, floor)
+    _style.set_log_scale(ax, "x", ax.dataLim.intervalx)
+    return _style.finish(ax, "Component, or sketch size m", "Eigenvalue, or total shrinkage")
+
+
+def has_spectrum(results: xr.Dataset) -> bool:
+    return "spectrum" in results and bool((results["spectrum"] > 0).any())
+
+
+def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
+    points = final_means(results, "final_shrinkage").assign(size=sizes_reached(results))
+    points = points[results["exact"].values == 0].dropna(subset=["value", "size"])
+    policies = points.groupby(results["policy"].values[points.index], sort=False)
+    groups = [(f"{policy} shrinkage", own.index.tolist()) for policy, own in policies]
+    for configs, style, _ in _lines.style(results, groups):
+        own, style = points.loc[configs], style | {"linestyle": "", "fillstyle": "none"}
+        some, none = own[own["value"] > floor], own[own["value"] <= floor]
+        ax.plot(some["size"], some["value"], **style)
+        if len(none):
+            edge = ax.get_xaxis_transform()
+            ax.plot(none["size"], np.zeros(len(none)), transform=edge, clip_on=False, **style)

@@ -1,5 +1,6 @@
 """A whole figure, with a panel for each problem, at the size at which it will be printed."""
 
+import contextlib
 import io
 import math
 import textwrap
@@ -16,9 +17,8 @@ from matplotlib.textpath import text_to_path
 
 from jaxsketch import stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots import _against, _costs, _curves
-from jaxsketch.plots._finals import COSTS
-from jaxsketch.plots._style import literal
+from jaxsketch.plots import _curves, _horizon
+from jaxsketch.plots._style import COSTS, literal
 from jaxsketch.stats._runs import ranked_by
 
 # The widths of a column and of the whole text in two-column proceedings, in inches.
@@ -93,80 +93,72 @@ def panels(
     """
     problems, plans = stats.by_problem(results), dict[str, Callable[..., Axes]]()
     if against == "round":
-        styles = _curves.choose_named(list(problems.values()), variable or "reward")
+        lines = _curves.best_first(list(problems.values()), variable or "reward")
         for label, own in problems.items():
             shown = variable or ranked_by(own, None)
-            plans[label] = partial(_curves.draw, own, shown, styles, confidence)
+            plans[label] = partial(_curves.draw, own, shown, lines, confidence)
     elif against in COSTS:
         for label, own in problems.items():
-            plans[label] = partial(_costs.frontier, own, against, variable, confidence=confidence)
+            plans[label] = partial(_horizon.frontier, own, against, variable, confidence=confidence)
     else:
-        plans = _against.plan(results, against, variable, confidence)
-    return lay_out(plans, width, columns, titled=_problems.is_several(results))
+        plans = _horizon.plan(results, against, variable, confidence)
+    if not _problems.is_several(results):
+        plans = {"": plans.popitem()[1]}
+    return lay_out(plans, width, columns)
 
 
 def lay_out(
-    plans: Mapping[str, Callable[..., Axes]],
-    width: float | str | None,
-    columns: int | None = None,
-    titled: bool = False,
+    plans: Mapping[str, Callable[..., Axes]], width: float | str | None, columns: int | None = None
 ) -> Figure:
     """A figure with a panel for each title, which its function draws on the keyword `ax`."""
-    inches = _inches(width, len(plans))
-    most = max(int(inches / _NARROWEST), 1)
+    count = len(plans)
+    inches = _inches(width if width is not None else "column" if count <= 4 else "page")
     if columns is None:
-        columns = math.ceil(len(plans) / math.ceil(len(plans) / most))
+        columns = _even_columns(count, inches / _NARROWEST)
     elif not (isinstance(columns, int) and 1 <= columns <= inches):
         raise ValueError(f"columns must be from 1 to {int(inches)} at this width, got {columns!r}.")
-    columns = min(columns, len(plans))
-    rows, each = math.ceil(len(plans) / columns), inches / columns
+    columns = min(columns, count)
+    rows, each = math.ceil(count / columns), inches / columns
 
     with mpl.rc_context(_STYLE):
         figure = _PaperFigure((inches, 1), layout="constrained")
-        drawn = [figure.add_subplot(rows, columns, i + 1) for i in range(len(plans))]
-        for ax, (title, draw) in zip(drawn, plans.items(), strict=True):
-            draw(ax=ax).tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
-            if titled:
-                ax.set_title(_wrapped(literal(title), each - _MARGIN, 8), pad=3)
-        _share_labels(drawn, columns, each)
-        body = min(0.65 * each, _TALLEST) + 0.15
-        height = rows * (body + max(map(_height_of_text, drawn))) + 0.15
-        figure.set_size_inches(inches, height + _legend(figure, drawn))
+        for place, (title, draw) in enumerate(plans.items()):
+            ax = draw(ax=figure.add_subplot(rows, columns, place + 1))
+            ax.tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
+            ax.set_title(_wrapped(literal(title), each - _MARGIN), pad=3)
+        # The axes are named only along the figure's edges, unless they show different things.
+        are_alike = len({ax.get_ylabel() for ax in figure.axes}) == 1
+        for place, ax in enumerate(figure.axes):
+            is_lowest, is_named = place + columns >= count, not (are_alike and place % columns)
+            ax.set_xlabel(_wrapped(ax.get_xlabel(), each - _MARGIN) if is_lowest else "")
+            ax.set_ylabel(_wrapped(ax.get_ylabel(), 0.65 * each) if is_named else "")
+        height = min(0.65 * each, _TALLEST) + 0.15 + max(map(_height_of_text, figure.axes))
+        figure.set_size_inches(inches, rows * height + 0.15 + _legend(figure))
     return figure
 
 
-def _inches(width: float | str | None, count: int) -> float:
-    width = width if width is not None else "column" if count <= 4 else "page"
-    try:
-        inches = float(_WIDTHS.get(str(width), width))
-    except ValueError:
-        inches = math.nan
-    if not 1.5 <= inches <= 40:
-        raise ValueError(f"width must be 'column', 'page', or 1.5 to 40 inches; got {width!r}.")
-    return inches
+def _inches(width: float | str) -> float:
+    with contextlib.suppress(ValueError):
+        if 1.5 <= (inches := float(_WIDTHS.get(str(width), width))) <= 40:
+            return inches
+    raise ValueError(f"width must be 'column', 'page', or 1.5 to 40 inches; got {width!r}.")
 
 
-def _share_labels(drawn: list[Axes], columns: int, each: float) -> None:
-    """Name the axes only along the figure's edges, unless the panels show different things."""
-    alike = len({ax.get_ylabel() for ax in drawn}) == 1
-    for place, ax in enumerate(drawn):
-        lowest = place + columns >= len(drawn)
-        ax.set_xlabel(_wrapped(ax.get_xlabel(), each - _MARGIN, 8) if lowest else "")
-        shown = not (alike and place % columns)
-        ax.set_ylabel(_wrapped(ax.get_ylabel(), 0.65 * each, 8) if shown else "")
+def _even_columns(count: int, room: float) -> int:
+    """The number of columns that fills the fewest rows evenly, if a row has room for `room`."""
+    return math.ceil(count / math.ceil(count / max(int(room), 1)))
 
 
 def _height_of_text(ax: Axes) -> float:
     """Return the inches that the title and any vertical tick labels take from a panel."""
-    upright = (tick.get_text() for tick in ax.get_xticklabels() if tick.get_rotation())
-    lines = len(ax.get_title().splitlines())
-    return 0.14 * lines + max((_length(text, _SMALL) for text in upright), default=0)
+    upright = [tick.get_text() for tick in ax.get_xticklabels() if tick.get_rotation()]
+    return 0.14 * len(ax.get_title().splitlines()) + _length("\n".join(upright), _SMALL)
 
 
-def _legend(figure: Figure, drawn: list[Axes]) -> float:
+def _legend(figure: Figure) -> float:
     """Put one legend below the panels, in as many columns as fit, and return its height."""
     entries: dict[str, Any] = {}
-    for ax in drawn:
+    for ax in figure.axes:
         lines, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, lines, strict=True))
         if legend := ax.get_legend():
@@ -174,14 +166,13 @@ def _legend(figure: Figure, drawn: list[Axes]) -> float:
     if not entries:
         return 0
     width = figure.get_figwidth()
-    labels = [_wrapped(label, width - 0.5, _SMALL) for label in entries]
-    longest = max(_length(label, _SMALL) for label in labels)
-    columns = max(int((width - 0.05) / (longest + 0.45)), 1)
+    labels = [_wrapped(label, width - _MARGIN, _SMALL) for label in entries]
+    room = (width - 0.05) / (_length("\n".join(labels), _SMALL) + 0.45)
     legend = figure.legend(
         entries.values(),
         labels,
         loc="outside lower center",
-        ncols=math.ceil(len(labels) / math.ceil(len(labels) / columns)),
+        ncols=_even_columns(len(labels), room),
         frameon=False,
         fontsize=_SMALL,
         columnspacing=1.2,
@@ -199,7 +190,7 @@ def _length(text: str, points: float) -> float:
     return max((measure(line)[0] for line in text.splitlines()), default=0) / 72
 
 
-def _wrapped(text: str, inches: float, points: float) -> str:
+def _wrapped(text: str, inches: float, points: float = 8) -> str:
     """Break text that `literal` has made safe into lines that fit, and cut it after four."""
     plain, lines = text.replace(r"\$", "$"), text
     characters = max(map(len, plain.splitlines()), default=0)

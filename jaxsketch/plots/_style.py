@@ -1,18 +1,14 @@
 """The colours, labels and axes that all the plots share."""
 
-import collections
 import itertools
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import matplotlib as mpl
 import numpy as np
-import xarray as xr
+import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex, to_rgb
-
-from jaxsketch.stats._runs import arguments
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 PALETTE = (
@@ -29,11 +25,14 @@ PALETTE = (
 )
 GREY = "#a8a8a8"
 MARKERS = "osD^vP<X>*h"
-UNNAMED: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6, "zorder": 1}
-_DASHES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_EXACT_DASHES = ("--", (0, (7, 2)), (0, (2, 2)), (0, (7, 2, 2, 2)))
-_PALEST = 0.5  # The share of white in the shade of a method's smallest size.
-
+COSTS = {"seconds": "s", "state_bytes": "B"}  # With their units.
+TITLES = {
+    "seconds": "Time a round",
+    "state_bytes": "Memory of the state",
+    "sketch_size": "Sketch size m",
+    "dim": "Dimension d",
+    "problem": "",
+}
 _FIXED = dict(zip(("oful", "soful", "linear_ts", "sketched_ts"), PALETTE, strict=False))
 _FIXED["uniform"] = GREY
 
@@ -57,31 +56,6 @@ def colours(policies: Iterable[str]) -> dict[str, str]:
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
-def line_styles(results: xr.Dataset, lines: Sequence[Sequence[int]]) -> list[dict[str, Any]]:
-    """A style for each line, which is given by the positions of its configurations.
-
-    A method has one colour and one marker in any selection of a sweep's results, and its smaller
-    sizes are paler. Its lines have different dashes, so that they can be told apart in grey too.
-    """
-    policies, sizes, exact = (results[name].values for name in ("policy", "sketch_size", "exact"))
-    swept = [config["policy"] for config in arguments(results).get("configs", ())]
-    colour = colours([*swept, *policies])
-    marker = dict(zip(colour, itertools.cycle(MARKERS)))
-    drawn: collections.Counter[str] = collections.Counter()
-    styles: list[dict[str, Any]] = [{} for _ in lines]
-    # A method's largest size gets its first dashes.
-    for line, style in sorted(zip(lines, styles, strict=True), key=lambda x: -sizes[x[0]].max()):
-        policy, dashes = policies[line[0]], _EXACT_DASHES if exact[line].all() else _DASHES
-        tried = np.unique(sizes[policies == policy])
-        white = _PALEST * np.count_nonzero(tried > sizes[line].max()) / max(len(tried) - 1, 1)
-        lap, turn = divmod(drawn[policy], len(dashes))
-        drawn[policy] += 1
-        style["color"] = to_hex((1 - white) * np.array(to_rgb(colour[policy])) + white)
-        style["marker"], style["linestyle"] = marker[policy], dashes[turn]
-        style["fillstyle"] = ("full", "none", "left")[lap % 3]
-    return styles
-
-
 def literal(text: str) -> str:
     r"""Make a name show as it is in Matplotlib, which reads $…$ as maths and hides `_name`.
 
@@ -103,12 +77,6 @@ def legend_label(name: str) -> str:
     return "\n".join(map(literal, textwrap.wrap(name, 56, max_lines=3, placeholder="…"))) or " "
 
 
-def room_for_ticks(ax: Axes) -> int:
-    """About how many labels of five digits fit along the x axis."""
-    points = 72 * ax.bbox.width / ax.figure.dpi
-    return max(round(points / (3.6 * mpl.rcParams["font.size"])), 3)
-
-
 def axes(ax: Axes | None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
@@ -118,12 +86,60 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    """Add the axes' labels, a grid and the legend."""
-    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    """Add the axes' labels, a grid, and a legend that has each label once."""
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel), axisbelow=True)
     ax.grid(color="#e8e8e8", linewidth=0.7)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
+    lines, labels = ax.get_legend_handles_labels()
+    for line in itertools.compress(lines, pd.Index(labels).duplicated()):
+        line.set_label(None)
+    if lines:
         ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     else:
         ax.text(0.5, 0.5, "No runs to show", transform=ax.transAxes, ha="center")
     return ax
+
+
+def room_for_ticks(ax: Axes) -> int:
+    """About how many labels of five digits fit along the x axis."""
+    points = 72 * ax.bbox.width / ax.figure.dpi
+    return max(round(points / (3.6 * mpl.rcParams["font.size"])), 3)
+
+
+def set_log_scale(ax: Axes, which: str, values: np.ndarray, unit: str = "") -> None:
+    """Give the axis "x" or "y" a log scale, with units such as µs and kB."""
+    if not (values := values[values > 0]).size:
+        return
+    low, high = values.min() / 1.5, values.max() * 1.5
+    ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    steps = (1, 2, 5) if high / low < 12 else (1, 3) if high / low < 100 else (1,)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.EngFormatter(unit))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def set_ticks_at(ax: Axes, values: np.ndarray) -> None:
+    """Put ticks at the x values that were run, on a log scale if they span a factor of 4."""
+    values = np.unique(values[np.isfinite(values)])
+    positive = values[values > 0]
+    if len(positive) and values[0] >= 0 and positive[-1] >= 4 * positive[0]:
+        if values[0]:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.7)
+    places, ticks = ax.xaxis.get_transform().transform(values), list[int]()
+    for index, place in enumerate(places):
+        if not ticks or place - places[ticks[-1]] >= np.ptp(places) / room_for_ticks(ax):
+            ticks.append(index)
+    labels = [f"{x:.0f}" if 1e3 <= x < 1e6 else f"{x:.3g}" for x in values[ticks]]
+    ax.set_xticks(values[ticks], labels)
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def set_named_ticks(ax: Axes, names: list[str]) -> None:
+    """Put names at the x values 0, 1, 2 and so on. They stand upright if they are crowded."""
+    shown = [name if len(name) <= 24 else f"{name[:12]}…{name[-11:]}" for name in names]
+    is_crowded = len(shown) * max(map(len, shown)) > 4 * room_for_ticks(ax)
+    ax.set_xticks(range(len(shown)), map(literal, shown), rotation=90 * is_crowded)
+    ax.set_xlim(-0.5, len(shown) - 0.5)

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from jaxsketch import plots, stats
 from jaxsketch._storage import _problems
-from jaxsketch.plots._finals import COSTS
 from jaxsketch.plots._panels import lay_out
+from jaxsketch.plots._style import COSTS
 from jaxsketch.report._document import Picture
 from jaxsketch.report._recommend import Recommendation, Recommendations
 from jaxsketch.report._table import REACTING

@@ -1,24 +1,15 @@
 """Means, intervals and paired comparisons of a sweep's results. Failed runs are left out."""
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxsketch._storage import _problems
-from jaxsketch.stats._runs import (
-    Paired,
-    Runs,
-    argument_names,
-    config_index,
-    critical,
-    is_replay,
-    over_seeds,
-    ranked_by,
-    without_failures,
-)
+from jaxsketch.stats import _runs
+from jaxsketch.stats._runs import Runs, critical
 
 __all__ = [
     "Estimate",
@@ -98,28 +89,27 @@ def summary(results: xr.Dataset) -> pd.DataFrame:
 
 
 def _summary(results: xr.Dataset) -> pd.DataFrame:
-    last = results.isel(round=-1)
-    settings = ("policy", "sketch_size", "block", "ridge", "beta")
-    columns = {name: results[name].values for name in settings}
+    last, table = results.isel(round=-1), pd.DataFrame(index=results["config"].to_index())
+    for name in ("policy", "sketch_size", "block", "ridge", "beta"):
+        table[name] = results[name].values
     for name in ("reward", "regret"):
-        columns[name], columns[f"{name}_se"], _ = over_seeds(last, name)
+        means = mean_interval(last, name)
+        table[name], table[f"{name}_se"] = means["value"].values, means["se"].values
     for name in ("state_bytes", "seconds", "compile_seconds"):
-        columns[name] = results[name].values
-    columns["seeds"] = (~results["failed"]).sum("seed").values
-    columns["failed"] = results["failed"].sum("seed").values
-    if is_replay(results):
-        columns["mean_reward"], columns["mean_reward_se"], _ = Runs.of(results).means()
-        columns["observed"] = over_seeds(last, "observed")[0]
-    for name in map(str, results.data_vars):
-        if name.startswith("final_"):
-            columns[name] = over_seeds(last, name)[0]
-    for name in ("seconds_std", "backend", "label", "radius"):
-        if name in results:  # Older results lack the first two.
-            columns[name] = results[name].values
-    for name in argument_names(results):
-        # An argument may share its name with a column, such as `seeds`.
-        columns[f"{name}_argument" if name in columns else name] = results[name].values
-    return pd.DataFrame(columns, index=pd.Index(results["config"].values, name="config"))
+        table[name] = results[name].values
+    table["seeds"] = (~results["failed"]).sum("seed").values
+    table["failed"] = results["failed"].sum("seed").values
+    averaged = [str(name) for name in results.data_vars if str(name).startswith("final_")]
+    if _runs.is_replay(results):
+        table["mean_reward"], table["mean_reward_se"], _ = Runs.of(results).means()
+        averaged.insert(0, "observed")
+    for name in averaged:
+        table[name] = _runs.without_failures(last, name).mean("seed").values
+    for name in ("seconds_std", "backend", "label", "radius", *_runs.argument_names(results)):
+        # Older results lack the first two. An argument may have a column's name, such as `seeds`.
+        if name in results:
+            table[f"{name}_argument" if name in table else name] = results[name].values
+    return table
 
 
 def mean_interval(
@@ -140,13 +130,24 @@ def mean_interval(
         >>> js.stats.mean_interval(results, "regret")["high"].dims
         ('config', 'round')
     """
-    mean, error, count = over_seeds(results, variable)
-    values = results[variable].transpose(..., "seed")
-    margin = critical(count, confidence) * error
-    low, high = mean - margin, mean + margin
-    fields = {"value": mean, "se": error, "low": low, "high": high, "seeds": count}
-    coords = {name: coord for name, coord in values.coords.items() if "seed" not in coord.dims}
-    return xr.Dataset({name: (values.dims[:-1], x) for name, x in fields.items()}, coords)
+    values = _runs.without_failures(results, variable)
+    taken = values.coords.keys() & {"value", "se", "low", "high", "seeds"}
+    values = values.rename({name: f"{name}_argument" for name in taken})
+    mean, error, seeds = xr.apply_ufunc(
+        _runs.mean_and_error, values, input_core_dims=[["seed"]], output_core_dims=[[]] * 3
+    )
+    # Seeds that agree on a log do so because they share its rows, so their spread is no error.
+    agree = _along_problems(results, _runs.is_log) & (error <= 1e-12 * abs(mean))
+    error = error.where(~(agree | _along_problems(results, _runs.is_one_sample)))
+    margin = critical(seeds, confidence) * error
+    ends = {"low": mean - margin, "high": mean + margin}
+    return xr.Dataset({"value": mean, "se": error, **ends, "seeds": seeds})
+
+
+def _along_problems(results: xr.Dataset, function: Callable[[xr.Dataset], Any]) -> xr.DataArray:
+    """Stack what a function gives for each problem, if the results have that dimension."""
+    found = [xr.DataArray(function(own)) for _, own in _problems.split(results)]
+    return xr.concat(found, "problem") if _problems.is_several(results) else found[0]
 
 
 def quantiles(
@@ -166,7 +167,7 @@ def quantiles(
         >>> js.stats.quantiles(results, "regret", q=[0.1, 0.9]).dims
         ('quantile', 'config', 'round')
     """
-    values = without_failures(results, variable)
+    values = _runs.without_failures(results, variable)
     known = values.notnull().any("seed")
     # NumPy warns of a slice that is all NaN, so fill those and blank them afterwards.
     return values.where(known, 0).quantile(q, "seed").where(known)
@@ -196,9 +197,7 @@ def paired_difference(
         >>> js.stats.paired_difference(results, "soful m=4", "oful", "regret").seeds
         10
     """
-    results = _problems.one(results)
-    runs = Runs.of(results, variable)
-    pair = runs.paired([config_index(results, a), config_index(results, b)])
+    pair = _paired(results, a, b, variable)
     difference = np.array([1.0, -1.0])
     mean = pair.mean(difference)
     margin = float(critical(pair.seeds, confidence)) * pair.error(difference)
@@ -232,15 +231,12 @@ def kept_share(
     """
     if of not in ("gain", "reward"):
         raise ValueError(f"of must be 'gain' or 'reward', got {of!r}.")
-    results = _problems.one(results)
-    runs = Runs.of(results)
-    if of == "gain" and runs.uniform is None:
+    if of == "gain" and Runs.of(_problems.one(results)).uniform is None:
         raise ValueError(
             "These results do not say what uniform play earns. "
             "Add the policy 'uniform' to the sweep, or pass of='reward'."
         )
-    rows = [config_index(results, config), config_index(results, reference)]
-    return _ratio(runs.paired(rows, over_uniform=of == "gain"), confidence)
+    return _ratio(_paired(results, config, reference, "reward", of == "gain"), confidence)
 
 
 def regret_ratio(
@@ -264,9 +260,19 @@ def regret_ratio(
         >>> js.stats.regret_ratio(results, "soful m=4", "oful").value > 1
         True
     """
+    return _ratio(_paired(results, config, reference, "regret"), confidence)
+
+
+def _paired(
+    results: xr.Dataset, a: int | str, b: int | str, variable: str, over_uniform: bool = False
+) -> _runs.Paired:
     results = _problems.one(results)
-    rows = [config_index(results, config), config_index(results, reference)]
-    return _ratio(Runs.of(results, "regret").paired(rows), confidence)
+    rows = [_runs.config_index(results, config) for config in (a, b)]
+    return Runs.of(results, variable).paired(rows, over_uniform=over_uniform)
+
+
+def _ratio(pair: _runs.Paired, confidence: float) -> Estimate:
+    return Estimate(*pair.ratio(float(critical(pair.seeds, confidence))), pair.seeds)
 
 
 def tied_with_best(
@@ -291,28 +297,21 @@ def tied_with_best(
         ('config',)
     """
     critical(2, confidence)  # This refuses a bad confidence, even with nothing to compare.
-    flags = [
-        _tied(own, ranked_by(own, variable), confidence) for _, own in _problems.split(results)
-    ]
+    flags = _along_problems(results, lambda own: _tied(own, variable, confidence))
     like = results["failed"].any("seed").transpose(..., "config")
-    return like.copy(data=np.reshape(flags, like.shape)).rename("tied_with_best")
+    return like.copy(data=flags.values).rename("tied_with_best")
 
 
-def _tied(results: xr.Dataset, variable: str, confidence: float) -> np.ndarray:
+def _tied(results: xr.Dataset, variable: str | None, confidence: float) -> np.ndarray:
+    variable = _runs.ranked_by(results, variable)
     runs, sign = Runs.of(results, variable), 1 if variable == "regret" else -1
-    losses = sign * runs.means()[0][: results.sizes["config"]]
-    has_mean = ~np.isnan(losses)
-    never_failed = has_mean & ~results["failed"].any("seed").values
-    candidates = np.flatnonzero(never_failed if never_failed.any() else has_mean).tolist()
-    best = min(candidates, key=losses.__getitem__, default=0)
+    losses = sign * _runs.final_means(results, variable)["value"].dropna()
+    never_failed = losses[~results["failed"].any("seed").values[losses.index]]
+    candidates = never_failed if len(never_failed) else losses
     corrected = 1 - (1 - confidence) / max(len(candidates) - 1, 1)
-    tied, excess = np.zeros(len(losses), bool), sign * np.array([1.0, -1.0])
-    for candidate in candidates:
-        pair = runs.paired([candidate, best])
+    tied, excess = np.zeros(results.sizes["config"], bool), sign * np.array([1.0, -1.0])
+    for candidate in candidates.index:
+        pair = runs.paired([candidate, candidates.idxmin()])
         margin = np.nan_to_num(critical(pair.seeds, corrected) * pair.error(excess))
         tied[candidate] = pair.mean(excess) <= margin
     return tied
-
-
-def _ratio(pair: Paired, confidence: float) -> Estimate:
-    return Estimate(*pair.ratio(float(critical(pair.seeds, confidence))), pair.seeds)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
@@ -54,10 +55,10 @@ def argument_names(results: xr.Dataset) -> list[str]:
 
 def is_one_sample(results: xr.Dataset) -> bool:
     """Whether all seeds met the same rounds, so that no error can be estimated from them."""
-    return format_1.same_rounds(results) and not _is_log(results)
+    return format_1.same_rounds(results) and not is_log(results)
 
 
-def _is_log(results: xr.Dataset) -> bool:
+def is_log(results: xr.Dataset) -> bool:
     return bool(results["regret"].isnull().all()) if "regret" in results else False
 
 
@@ -65,19 +66,8 @@ def ranked_by(results: xr.Dataset, variable: str | None) -> str:
     """Return "regret", unless regret is unknown or the caller asks for "reward"."""
     if variable not in (None, "regret", "reward"):
         raise ValueError(f"variable must be 'regret' or 'reward', got {variable!r}.")
-    unknown = _is_log(results) and not results["failed"].all()
+    unknown = is_log(results) and not results["failed"].all()
     return variable or ("reward" if unknown else "regret")
-
-
-def over_seeds(results: xr.Dataset, variable: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean, standard error and count. The error is NaN if the seeds cannot show it."""
-    values = without_failures(results, variable)
-    mean, error, count = mean_and_error(values.values)
-    kinds = np.array([(is_one_sample(own), _is_log(own)) for _, own in _problems.split(results)])
-    one_sample, log = kinds.T.reshape(2, *(-1 if d == "problem" else 1 for d in values.dims[:-1]))
-    # Seeds that agree on a log do so because they share its rows, so their spread is no error.
-    unknown = one_sample | (log & (error <= 1e-12 * abs(mean)))
-    return mean, np.where(unknown, np.nan, error), count
 
 
 def imprecise_labels(results: xr.Dataset) -> list[str]:
@@ -119,7 +109,7 @@ def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
         return mean, np.sqrt(squares / (count * (count - 1))), count
 
 
-def critical(count: np.ndarray | int, confidence: float) -> np.ndarray:
+def critical(count: Any, confidence: float) -> Any:
     """Return the critical value of Student's two-sided test, for a mean of `count` seeds."""
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be above 0 and below 1, got {confidence}.")
@@ -239,3 +229,17 @@ class Runs(NamedTuple):
         # Two policies' errors on one log are taken as independent. Where they accept the same rows
         # they err together, so this overstates the error of their difference.
         return Paired(weights @ values, weights * self.log_variance[used] @ weights.T)
+
+
+def final_means(results: xr.Dataset, variable: str = "reward") -> pd.DataFrame:
+    """Each configuration's `value`, `error` and `seeds` at the horizon, indexed by its position."""
+    columns = zip(("value", "error", "seeds"), Runs.of(results, variable).means(), strict=True)
+    return pd.DataFrame(dict(columns)).head(results.sizes["config"])
+
+
+def sizes_reached(results: xr.Dataset) -> pd.Series:
+    """Each sketch's size, or else NaN. For one that chooses its size, it is the final mean."""
+    sizes = pd.Series(results["sketch_size"].values)
+    if "final_size" in results:
+        sizes = final_means(results, "final_size")["value"].fillna(sizes)
+    return sizes.replace(0, np.nan)

@@ -59,6 +59,12 @@ def test_mean_interval_is_students(results, totals):
     assert band["label"] == "soful m=8"
 
 
+def test_an_argument_may_have_the_name_of_an_end_of_the_interval(results):
+    band = stats.mean_interval(results.assign_coords(low=("config", [7, 8, 9])))
+    assert band["low_argument"].values.tolist() == [7, 8, 9]
+    np.testing.assert_array_equal(band["low"], stats.mean_interval(results)["low"])
+
+
 def test_mean_interval_of_one_run_or_one_configuration(results, totals):
     one = stats.mean_interval(results.isel(seed=[0], round=-1, config=0))
     assert one["value"] == totals[0, 0]
