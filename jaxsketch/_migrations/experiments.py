@@ -26,19 +26,17 @@ def decode_escapes(value: Any) -> Any:
 
 
 @contextlib.contextmanager
-def under_utf8_name(path: str | None) -> Iterator[str | None]:
-    """Yield a temporary link to a file that an escape named, since the readers refuse its path.
+def under_utf8_names(flags: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the flags with a temporary link for each file that an escape named.
 
-    Any other value is yielded as it is.
+    The readers refuse a path that is not UTF-8.
     """
-    if path is None or path == _as_utf8(path) or not os.path.exists(path):
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        link = Path(folder, _as_utf8(Path(path).name))
-        link.symlink_to(Path(path).absolute())
-        yield str(link)
-
-
-def _as_utf8(name: str) -> str:
-    return name.encode(errors="replace").decode()
+    with contextlib.ExitStack() as stack:
+        links = {}
+        for name in ("source", "item_features"):
+            path = flags.get(name) or ""
+            if (spelt := path.encode(errors="replace").decode()) != path and os.path.exists(path):
+                folder = stack.enter_context(tempfile.TemporaryDirectory())
+                links[name] = os.path.join(folder, os.path.basename(spelt))
+                os.symlink(Path(path).absolute(), links[name])
+        yield flags | links

@@ -4,12 +4,10 @@ A key is the name of its click parameter, and is written with dashes in place of
 """
 
 import difflib
-import functools
 import importlib.util
 import os
 import re
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +23,8 @@ from jaxsketch.cli._own_code import CodeName
 NAME = "experiment.toml"
 FORMAT_VERSION = 1
 _EXCLUSIVE = {"data": "env", "env": "data"}  # A flag for either replaces the file's other key.
+# These parameters are paths, unless they match their pattern.
+_WORDS = {"data": "synthetic|(?i:openml:).*|", "item_features": "low-rank|sparse|(?i:openml:).*|"}
 
 
 class Command(click.Command):
@@ -34,11 +34,9 @@ class Command(click.Command):
         allow_code = ctx.params.pop("allow_code")
         if path := ctx.params["config"]:
             try:
-                ctx.params |= _read(ctx, path, allow_code)
+                ctx.params |= _not_overridden(ctx, _read(ctx, path), allow_code)
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
-            except FileNotFoundError:
-                raise ValueError(f"There is no file {path}.") from None
         return super().invoke(ctx)
 
 
@@ -52,38 +50,36 @@ def _given_as_flags(ctx: click.Context) -> dict[str, Any]:
     return {name: ctx.params[name] for name in _parameters(ctx) if source(name) is typed}
 
 
-def _read(ctx: click.Context, path: Path, allow_code: bool) -> dict[str, Any]:
-    """Return the file's values for the command's parameters, but for those that flags replace."""
-    params, flagged = _parameters(ctx), _given_as_flags(ctx)
-    move = functools.partial(_from_folder, path.parent)
-    values: dict[str, Any] = {"import_from": Path(move("."))}
-    for name, value in _checked_keys(_load(path), params).items():
+def _read(ctx: click.Context, path: Path) -> dict[str, Any]:
+    """Return the file's value for each parameter that it sets. Modules are found beside it."""
+    params, values = _parameters(ctx), dict[str, Any]()
+    for key, value in _load(path).items():
+        name = key.replace("-", "_")
+        if name == "allow_code":
+            raise ValueError("a file cannot allow its own code. Give --allow-code as a flag.")
+        if name in values:
+            raise ValueError(f"{name.replace('_', '-')!r} and {name!r} are the same key. Give one.")
+        if name not in params:
+            near = difflib.get_close_matches(name.lower(), params, 1)
+            hint = f" Did you mean {near[0].replace('_', '-')!r}?" if near else ""
+            raise ValueError(
+                f"there is no key {key!r}.{hint} The keys are the flags of --help, at the top of "
+                "the file and not in a table. An argument that has no flag goes under [set]."
+            )
         try:
-            values[name] = _moved(params[name], _parsed(ctx, params[name], value), move)
+            values[name] = _parsed(ctx, params[name], value)
         except click.BadParameter as error:
-            raise ValueError(f"{name.replace('_', '-')}: {error.message}") from None
-    # An axis is overridden by name, whether a flag of its own gives it or `--set` does.
-    axes = flagged.get("set", ())
-    replaced = {*flagged, *dict(axes), *map(_EXCLUSIVE.get, flagged)}
-    kept = [pair for pair in values.get("set", ()) if pair[0] not in replaced]
-    values = {name: value for name, value in values.items() if name not in replaced}
-    values["set"] = (*kept, *axes)
-    folder = values.get("import_from")
-    if not allow_code:
-        _refuse_code(values)
-        values.pop("import_from", None)  # A file there could stand in for any library.
-    if "policy" in flagged and folder:
-        values["policy"] = [_locate_module(spec, folder) for spec in flagged["policy"]]
-    if "env" in flagged and folder:
-        values["env"] = _locate_module(flagged["env"], folder)
-    return values
+            raise ValueError(f"{key}: {error.message}") from None
+    values.setdefault("import_from", Path())
+    return {name: _moved(name, value, path.parent, Path()) for name, value in values.items()}
 
 
 def _load(path: Path) -> dict[str, Any]:
+    """Return a file's keys and values, less the version of its format."""
     content = path.read_bytes()
     try:
         text = content.decode("utf-8-sig")
-        return decode_escapes(tomllib.loads(text))
+        document = decode_escapes(tomllib.loads(text))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not UTF-8. Save the file in that encoding.") from None
@@ -95,89 +91,77 @@ def _load(path: Path) -> dict[str, Any]:
             'Lines look like seeds = 20, tune = true or policy = ["oful", "soful"]. '
             "A path with a backslash goes in single quotes."
         ) from None
-
-
-def _checked_keys(document: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
-    """Check the format's version and the keys, and return the values by parameter."""
     if not document:
         raise ValueError("it has no keys.")
-    found = {key.replace("-", "_"): value for key, value in document.items()}
-    version = found.pop("format_version", FORMAT_VERSION)
-    if type(version) is not int or version < 1:
-        raise ValueError(f"format_version must be {FORMAT_VERSION}, got {version!r}.")
-    if version > FORMAT_VERSION:
-        raise ValueError("it was written for a newer jaxsketch. Upgrade to use it.")
-    if "allow_code" in found:
-        raise ValueError("a file cannot allow its own code. Give --allow-code as a flag.")
-    for key, value in document.items():
-        name = key.replace("-", "_")
-        if name != key and name in document:
-            raise ValueError(f"{key!r} and {name!r} are the same key. Give one of them.")
-        if name in found and name not in params:
-            known = [*(name.replace("_", "-") for name in params), "format_version"]
-            near = difflib.get_close_matches(key.lower(), known, 1)
-            hint = f"Did you mean {near[0]!r}?" if near else "The keys are the flags of --help."
-            if isinstance(value, dict):
-                hint += " Keys stand at the top of the file, and not in a table."
-            else:
-                hint += " An argument that has no flag goes under [set]."
-            raise ValueError(f"there is no key {key!r}. {hint}")
-    return found
+    for key in ("format_version", "format-version"):
+        if (version := document.pop(key, FORMAT_VERSION)) != FORMAT_VERSION:
+            raise ValueError(
+                f"format_version must be {FORMAT_VERSION}, got {version!r}. If the file was "
+                "written for a newer jaxsketch, upgrade to use it."
+            )
+    return document
 
 
 def _parsed(ctx: click.Context, param: Any, value: Any) -> Any:
     """Parse a value as its flag would. It is first turned into text, so that 2.5 is no integer."""
     if isinstance(param.type, _options.Setting) and isinstance(value, dict):
-        return tuple((name.replace("-", "_"), _axis(name, own)) for name, own in value.items())
+        axes = ((name, own if isinstance(own, list) else [own]) for name, own in value.items())
+        return tuple((name.replace("-", "_"), list(_argument(name, own))) for name, own in axes)
     if getattr(param, "is_flag", False):
         if not isinstance(value, bool):
             raise click.BadParameter(f"give true or false, not {value!r}.")
         return value if value or param.secondary_opts else param.process_value(ctx, None)
-    texts: list[Any] = [_as_text(item) for item in (value if isinstance(value, list) else [value])]
+    items = value if isinstance(value, list) else [value]
+    if not all(type(item) in (str, int, float) for item in items):
+        raise click.BadParameter(f"give a number, or text in quotes, not {value!r}.")
+    texts: list[Any] = list(map(str, items))
     if texts and isinstance(value, list) and isinstance(param.type, _options.Values):
         texts = [texts]  # The list is one use of the flag.
-    if param.multiple:
-        return param.process_value(ctx, texts)
-    if len(texts) != 1:
+    if not param.multiple and len(texts) != 1:
         raise click.BadParameter("give one value, not a list." if texts else "the list is empty.")
-    return param.process_value(ctx, texts[0])
+    return param.process_value(ctx, texts if param.multiple else texts[0])
 
 
-def _as_text(value: Any) -> str:
-    if type(value) not in (str, int, float):
-        shown = "a table" if isinstance(value, dict) else str(value).lower()
-        raise click.BadParameter(f"give a number, or text in quotes, not {shown}.")
-    return str(value)
+def _argument(name: str, value: Any) -> Any:
+    """Read a value under [set]. It keeps its type, but a list is a tuple and "none" is None."""
+    if isinstance(value, list):
+        return tuple(_argument(name, item) for item in value)
+    if type(value) not in (str, int, float, bool):
+        raise click.BadParameter(f"{name} takes numbers, text, true, false, or lists of them.")
+    return None if value == "none" else value
 
 
-def _axis(name: str, values: Any) -> list[Any]:
-    """Read an axis under [set], whose values keep their types. The text "none" means None."""
-
-    def read(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(map(read, value))
-        if type(value) not in (str, int, float, bool):
-            raise click.BadParameter(f"{name} takes numbers, text, true, false, or lists of them.")
-        return None if value == "none" else value
-
-    return [read(value) for value in (values if isinstance(values, list) else [values])]
+def _not_overridden(ctx: click.Context, values: dict[str, Any], allow_code: bool) -> dict[str, Any]:
+    """Return those of the file's values that no flag replaces, and refuse any that run code."""
+    flagged = _given_as_flags(ctx)
+    # An axis is overridden by name, whether a flag of its own gives it or `--set` does.
+    axes = flagged.get("set", ())
+    replaced = {*flagged, *dict(axes), *map(_EXCLUSIVE.get, flagged)}
+    kept = [pair for pair in values.get("set", ()) if pair[0] not in replaced]
+    values = {name: value for name, value in values.items() if name not in replaced}
+    values["set"] = (*kept, *axes)
+    folder = values.get("import_from")
+    if not allow_code:
+        remedy = "If you trust the file as you would a script, add --allow-code to the command."
+        if code := _named_code(values):
+            raise ValueError(f"it names code to run: {', '.join(code)}. {remedy}")
+        if "scheduler" in values:  # Dask's client unpickles what it is sent.
+            raise ValueError(
+                f"it names the scheduler {values['scheduler']}, which would get your data and "
+                f"could run code here. {remedy}"
+            )
+        values.pop("import_from", None)  # A file there could stand in for any library.
+    if "policy" in flagged and folder:
+        values["policy"] = [_locate_module(spec, folder) for spec in flagged["policy"]]
+    if "env" in flagged and folder:
+        values["env"] = _locate_module(flagged["env"], folder)
+    return values
 
 
 def _named_code(values: dict[str, Any]) -> list[str]:
     """Return the values of `policy` and `env` that name a module or a file."""
     specs = [*(values.get("policy") or ()), values.get("env") or ""]
     return [spec for spec in specs if CodeName.of(spec).place]
-
-
-def _refuse_code(values: dict[str, Any]) -> None:
-    remedy = "If you trust the file as you would a script, add --allow-code to the command."
-    if code := _named_code(values):
-        raise ValueError(f"it names code to run: {', '.join(code)}. {remedy}")
-    if "scheduler" in values:  # Dask's client unpickles what it is sent.
-        raise ValueError(
-            f"it names the scheduler {values['scheduler']}, which would get your data and could "
-            f"run code here. {remedy}"
-        )
 
 
 def _locate_module(text: str, folder: Path) -> str:
@@ -193,24 +177,27 @@ def _locate_module(text: str, folder: Path) -> str:
     return str(spec._replace(place=str(file))) if spec.place and file.is_file() else text
 
 
-def _moved(param: click.Parameter, value: Any, move: Callable[[str], str]) -> Any:
-    """Apply `move` to each path in a parameter's value."""
-    if isinstance(param.type, click.Path):
-        return Path(move(os.fspath(value)))
-    return param.type.moved(value, move) if hasattr(param.type, "moved") else value
+def _moved(name: str, value: Any, old: Path, new: Path) -> Any:
+    """Make each path in a parameter's value count from the folder `new` instead of `old`."""
+    if isinstance(value, Path):
+        return Path(_moved_path(str(value), old, new))
+    if name in _WORDS and not re.fullmatch(_WORDS[name], value):
+        path = _moved_path(value, old, new)
+        return f"./{path}" if re.fullmatch(_WORDS[name], path) else path
+    if name == "policy":
+        return [_moved("env", spec, old, new) for spec in value]
+    if name == "env" and (spec := CodeName.of(value)).is_file:
+        path = _moved_path(spec.place, old, new)
+        return str(spec._replace(place=os.path.join(".", path) if "=" in path else path))
+    return value
 
 
-def _from_folder(folder: Path, path: str) -> str:
-    path = os.path.expanduser(path)
-    return path if os.path.isabs(path) else _to_folder(Path(), os.path.join(folder, path))
-
-
-def _to_folder(folder: Path, path: str) -> str:
-    """Make a path relative to `folder`, unless the two have only the root in common."""
-    if os.path.isabs(path):
+def _moved_path(path: str, old: Path, new: Path) -> str:
+    """A full path stays one, and so does a path that has only the root in common with `new`."""
+    if os.path.isabs(path := os.path.join(old, os.path.expanduser(path))):
         return path
     # The system follows links before it reads "..", so folders are resolved. File names are kept.
-    given, start = Path(path), folder.resolve()
+    given, start = Path(path), new.resolve()
     target = given.resolve() if given.is_dir() else given.parent.resolve() / given.name
     if target.parts[:2] != start.parts[:2]:
         return str(target)
@@ -221,7 +208,7 @@ def write(folder: Path) -> None:
     """Write the running command's experiment.toml, unless it was run from that very file alone."""
     from jaxsketch.report._folder import publish
 
-    ctx, move = click.get_current_context(), functools.partial(_to_folder, folder)
+    ctx = click.get_current_context()
     config, own = ctx.params["config"], folder / NAME
     if config and own.exists() and own.samefile(config) and not _given_as_flags(ctx):
         return
@@ -235,7 +222,7 @@ def write(folder: Path) -> None:
                 value = dict(value)
             elif isinstance(param.type, _options.Values) and param.multiple:
                 value = [item for items in value for item in items]
-            document[name.replace("_", "-")] = _as_toml(_moved(param, value, move))
+            document[name.replace("_", "-")] = _as_toml(_moved(name, value, Path(), folder))
     repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
     head = f"# Written by jaxsketch {__version__}. To repeat: {repeat}\n"
     if "scheduler" in document:  # It is only a comment, since a cluster's address does not last.

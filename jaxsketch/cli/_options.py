@@ -2,15 +2,11 @@
 
 import functools
 import inspect
-import os
-import re
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
-
-from jaxsketch.cli._own_code import CodeName
 
 SCALES = ("unit", "standard", "longest", "none")
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -71,42 +67,7 @@ class Each(Values):
 INTS, FLOATS, WORDS = Each(click.INT), Each(click.FLOAT), Each(click.STRING)
 
 
-# A type with a method `moved` may name a file. An experiment file counts such paths from its own
-# folder, so `moved` applies a function to each path in a value.
-
-
-class FileOr(click.ParamType):
-    """A file, or a word that matches a pattern."""
-
-    name = "text"
-
-    def __init__(self, words: str) -> None:
-        self._is_word = re.compile(words).fullmatch
-
-    def moved(self, value: str, move: Callable[[str], str]) -> str:
-        if self._is_word(value) or not value:
-            return value
-        path = move(value)
-        return f"./{path}" if self._is_word(path) else path
-
-
-class Code(click.ParamType):
-    """The name of the user's code, as module:function or file.py:function."""
-
-    name = "text"
-
-    def moved(self, value: Any, move: Callable[[str], str]) -> Any:
-        if isinstance(value, list):
-            return [self.moved(item, move) for item in value]
-        spec = CodeName.of(value)
-        if not spec.is_file:
-            return value
-        path = move(spec.place)
-        return str(spec._replace(place=os.path.join(".", path) if "=" in path else path))
-
-
-class Codes(Values, Code):
-    """A list of built-in names and names of the user's code."""
+Codes = Values  # A list of built-in names and names of the user's code.
 
 
 def take(flags: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -122,13 +83,6 @@ def take_axes(flags: dict[str, Any], more: Iterable[tuple[str, Any]] = ()) -> di
             raise ValueError(f"{name} is set twice. Give all its values at once, as in 1,2.")
         found[name] = values
     return found
-
-
-def refuse_others(given: Iterable[str], allowed: Container[str], what: str) -> None:
-    for name in given:
-        if name not in allowed:
-            flag = name.removeprefix("num_").replace("_", "-")
-            raise ValueError(f"--{flag} does not apply to {what}.")
 
 
 def refuse_own_arguments(axes: dict[str, Any], function: Callable[..., Any]) -> None:
@@ -150,9 +104,8 @@ def together(*options: Callable[..., Any]) -> Callable[..., Any]:
 
 def policy(default: str) -> Callable[..., Any]:
     help = "Such as oful,soful; or your own, module:function or file.py:function."
-    return click.option(
-        "--policy", type=Codes(str), metavar="NAMES", help=f"{help}  [default: {default}]"
-    )
+    help += f"  [default: {default}]"
+    return click.option("--policy", type=Values(str), metavar="NAMES", help=help)
 
 
 def named_values(flag: str, help: str) -> Callable[..., Any]:

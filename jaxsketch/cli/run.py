@@ -5,14 +5,15 @@ from typing import Any
 
 import click
 
-from jaxsketch.cli import _experiment_file, _options, _own_code, _problem_flags
-from jaxsketch.cli._options import Values, take
+from jaxsketch.cli import _experiment_file, _options, _own_code
+from jaxsketch.cli._options import FLOATS, INTS, SCALES, WORDS, Values, column, switch, take
 
+_PROTOCOLS = ("classes", "per-arm", "numeric", "logged", "ratings", "embeddings")
 _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "figures")
 
 
 @click.command(cls=_experiment_file.Command)
-@click.argument("data", type=_options.FileOr("synthetic|(?i:openml:).*"), required=False)
+@click.argument("data", required=False)
 @click.option(
     "--config",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -27,7 +28,6 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
 @_options.policy("exact and sketched ones")
 @click.option(
     "--env",
-    type=_options.Code(),
     metavar="MODULE:FUNCTION",
     help="Your own environment, in place of DATA. --set gives its arguments.",
 )
@@ -65,8 +65,62 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
 @_options.placement
 @click.option("--points", type=int, default=2000, show_default=True, help="Rounds kept a curve.")
 @click.option("--diagnostics", type=Values(str), help="Record these too: width,covariance_error.")
-@_problem_flags.flags
-@click.option("--noise", type=_options.FLOATS, help="Of drawn rewards; and R, for --beta theory.")
+@column("--label", "By name, or position from 1.  [default: last]")
+@click.option("--target", metavar="CLASS", help="The class that pays.  [default: by seed]")
+@switch("--replace", "classes: draw the rows with replacement.")
+@click.option("--scale", type=click.Choice(SCALES), help="How to scale.  [default: unit]")
+@click.option(
+    "--intercept/--no-intercept",
+    default=None,
+    help="Add a constant feature after scaling.  [default: except for classes and embeddings]",
+)
+@click.option(
+    "--protocol",
+    type=click.Choice(_PROTOCOLS),
+    help="classes: a row of each class, and one class pays (default). per-arm: guess a row's "
+    "label. numeric: random rows pay their label. logged: replay; the label is the action. "
+    "ratings: users' ratings of items, none shown twice. embeddings: no label; random rows "
+    "pay x'w* for a drawn w* (default for a .npy matrix).",
+)
+@switch("--numeric-label", "Same as --protocol numeric.")
+@column("--reward", "logged: the rewards.")
+@column("--propensity", "logged: the logger's probabilities.")
+@click.option("--acceptance", type=float, help="logged: the share of rounds to keep.")
+@switch("--in-order", "logged: keep the log's order.  [default: each seed shuffles the rows]")
+@column("--user", "ratings: the users' ids.")
+@column("--item", "ratings: the items' ids.")
+@column("--rating", "ratings: what an item pays.")
+@column("--timestamp", "ratings: of two, the later counts.")
+@click.option(
+    "--item-features",
+    metavar="low-rank|sparse|FILE",
+    help="ratings: learnt from other users, or a table of your own.  [default: low-rank]",
+)
+@column("--item-id", "ratings: the ids in FILE.")
+@click.option(
+    "--min-ratings",
+    type=int,
+    metavar="N",
+    help="ratings: what a user needs to play.  [default: twice the horizon, or the median]",
+)
+@click.option("--arms", type=INTS, help="Arms a round, where they are drawn.  [default: 10]")
+@_options.columns
+@click.option("--categories", metavar="one-hot|integer", help="How to code categories.")
+@_options.layout("csv, tsv, arff, libsvm, parquet, xlsx, npy, npz.")
+@click.option("--dim", type=INTS, help="synthetic: features.  [default: 128]")
+@click.option(
+    "--rank",
+    type=INTS,
+    help="synthetic: of the arms' span [default: dim]. ratings: the factors [default: 32].",
+)
+@click.option("--decay", type=FLOATS, help="synthetic: eigenvalue i is i^-decay.  [default: 0]")
+@click.option("--noise-type", type=WORDS, help="synthetic: gaussian, bounded or bernoulli.")
+@click.option("--base-rate", type=FLOATS, help="bernoulli: the mean reward.  [default: 0.5]")
+@click.option("--signal", type=FLOATS, help="bernoulli: the logit's deviation.  [default: 1]")
+@switch("--fixed-arms", "synthetic: never new arms.")
+@click.option("--drift", type=FLOATS, help="synthetic: radians that w* turns a round.")
+@click.option("--switch-every", type=INTS, help="synthetic: rounds between two draws of w*.")
+@click.option("--noise", type=FLOATS, help="Of drawn rewards; and R, for --beta theory.")
 @click.option("--parameter-norm", type=float, help="S, for --beta theory.")
 @click.option("--arm-norm", type=float, help="L, for --beta theory.  [default: the longest row]")
 @click.option("--delta", type=float, help="The risk, for --beta theory.  [default: 0.05]")
@@ -102,6 +156,7 @@ def run(
     if isinstance(flags["noise"], float):
         bounds["noise"] = flags["noise"]
     # The flags that are left describe the problem.
+    flags = {name: value for name, value in flags.items() if value not in (None, ())}
     named = _own_code.policies(policy or (), import_from)
     if env is None:
         found = problems.from_data(data, plan["horizon"], flags, axes)

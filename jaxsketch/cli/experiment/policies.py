@@ -43,14 +43,16 @@ def choose_policies(
     policies = named or default_policies(problem, axes, options, bounds)
     if problem.attrs["protocol"] == "logged" and {"policy": "uniform"} not in policies:
         policies = [*policies, {"policy": "uniform"}]  # A log does not say what it would earn.
-    if "sketch_size" not in axes:
-        sizes = [8, 32] if dim >= 48 else ["20%", "60%"]
-        policies = [
-            {**policy, "sketch_size": size} if size else policy
-            for policy, entry in zip(policies, grid.read_entries(policies, wrap), strict=True)
-            for size in (sizes if _gets_default_sizes(entry, bool(named)) else [None])
-        ]
-    return grid.read_entries(policies, wrap)
+    sizes = [8, 32] if dim >= 48 else ["20%", "60%"]
+    chosen = []
+    for entry in grid.read_entries(policies, wrap):
+        needs_size = entry.defaults.get("sketch_size") is inspect.Parameter.empty
+        # With one size of sketched_ucb, a plot of the default policies can name every curve.
+        if "sketch_size" not in axes and (needs_size or (entry.name == "auto" and not named)):
+            chosen += [entry.with_arguments({**entry.arguments, "sketch_size": m}) for m in sizes]
+        else:
+            chosen.append(entry)
+    return chosen
 
 
 def default_policies(
@@ -78,11 +80,3 @@ def default_policies(
     except ValueError as error:
         note(f"auto is left out. {error}")
     return policies
-
-
-def _gets_default_sizes(entry: grid.Config, is_named: bool) -> bool:
-    if "sketch_size" not in entry.defaults:
-        return False
-    # With one size of sketched_ucb, a plot of the default policies can name every curve.
-    keeps_own_default = is_named or entry.name == "sketched_ucb"
-    return not keeps_own_default or entry.defaults["sketch_size"] is inspect.Parameter.empty

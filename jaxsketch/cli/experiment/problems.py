@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxsketch._core._digest import digest
-from jaxsketch._migrations.experiments import under_utf8_name
+from jaxsketch._migrations.experiments import under_utf8_names
 from jaxsketch.cli import _own_code, _text
 from jaxsketch.cli.experiment.loading import LoadedProblem, load_problem
 from jaxsketch.cli.experiment.policies import possible_policies
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
 from jaxsketch.sweeps import driver, folders, grid, labels, problems
-from jaxsketch.sweeps.identity import environment_id
 
 _RESULTS = Path("results")
 
@@ -46,19 +45,14 @@ def from_data(
     fixed = {name: value for name, value in flags.items() if not isinstance(value, list)}
 
     def load(**point: Any) -> LoadedProblem:
-        with under_utf8_name(source) as path, under_utf8_name(fixed.get("item_features")) as items:
-            given = {"noise": None, **fixed, **point, "item_features": items}
-            return load_problem(path, horizon=horizon, **given)
-
-    def build(**point: Any) -> Any:
-        return load(**point).env
-
-    found = problems.read(build, varied, [])._replace(policy_axes=axes)
-    if "noise" in varied and source != "synthetic":
-        each = (build(**found.problems[0].arguments | {"noise": x}) for x in varied["noise"])
-        if len(set(map(environment_id, each))) < 2:
+        with under_utf8_names({"source": source, **fixed, **point}) as given:
+            loaded = load_problem(horizon=horizon, **given)
+        if "noise" in varied and loaded.attrs["protocol"] not in ("synthetic", "embeddings"):
             raise ValueError("--noise does not shape this problem, so give it one value.")
-    identity = (source, _given(fixed), list(varied))
+        return loaded
+
+    found = problems.read(lambda **point: load(**point).env, varied, [])._replace(policy_axes=axes)
+    identity = (source, dict(sorted(fixed.items())), list(varied))
     return ProblemSet(found, lambda problem: load(**problem.arguments), identity)
 
 
@@ -75,7 +69,7 @@ def from_code(
     """
     policies, code = possible_policies(named, axes), spec.short
     source = _own_code.load(spec, import_from)
-    flags, axes = _given(flags), dict(axes)
+    flags, axes = dict(sorted(flags.items())), dict(axes)
     per_arm = flags.get("protocol") == "per-arm" and bool(flags.pop("protocol"))
     is_constructor = problems.is_constructor(source)
     for flag, value in flags.items():
@@ -113,7 +107,7 @@ def _load_own(code: str, name: str, per_arm: bool, problem: problems.SweptProble
     shown = [f"{argument} {labels.text(value)}" for argument, value in problem.arguments.items()]
     description = f"{name}: {', '.join(shown)}" if shown else name
     attrs = {"data": name, "description": description, "protocol": protocol}
-    return LoadedProblem(env, per_arm, attrs)
+    return LoadedProblem(env, attrs, per_arm)
 
 
 def choose_folder(
@@ -148,7 +142,3 @@ def choose_folder(
 
 def _argument(flag: str) -> str:
     return "num_arms" if flag == "arms" else flag
-
-
-def _given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in sorted(flags.items()) if value not in (None, ())}
