@@ -156,7 +156,7 @@ class _Comparison:
         if is_one_sample(self.results):
             sentence = f"It cannot be told which sketch keeps {goal}.{self._best(best)}"
             return self._without_choice("one_sample", sentence)
-        if (seeds := self.test.pair(best).seeds) < LEAST_SEEDS:
+        if (seeds := self.test.share(best).seeds) < LEAST_SEEDS:
             start = f"Too few seeds to tell which sketch keeps {goal}"
             sentence = f"{start}: that takes {LEAST_SEEDS} or more, not {seeds}."
             return self._without_choice("too_few_seeds", sentence + self._best(best))
@@ -185,7 +185,8 @@ class _Comparison:
         if passing := [sketch for sketch in self.sketches if self.ids[sketch] in search.confirmed]:
             return self._found(passing)
         claim = f"below d = {self.results.attrs['dim']:,} keeps {self.goal}"
-        if search.is_settled:
+        last = {(step.policy, step.sketch_size): step.outcome for step in search.steps}
+        if set(last.values()) <= {"falls_short", "failed"}:
             return self._without_choice("none_good_enough", f"No size tried {claim}.")
         return self._without_choice("too_few_seeds", f"It is not settled whether a size {claim}.")
 
@@ -255,11 +256,9 @@ class _Comparison:
 
     def _kept(self, sketch: int) -> tuple[stats.Estimate, str]:
         """The share that a sketch keeps, and a clause on its regret if that is known."""
-        pair = self.ids[sketch], self.ids[self.reference]
-        ratio = stats.regret_ratio(self.results, *pair)
+        ratio = stats.regret_ratio(self.results, self.ids[sketch], self.ids[self.reference])
         clause = f", with {with_interval(ratio, _units.times)} times the regret"
-        share = stats.kept_share(self.results, *pair, of=self.runs.measure)
-        return share, clause if math.isfinite(ratio.value) else ""
+        return self.test.share(sketch), clause if math.isfinite(ratio.value) else ""
 
     def _best(self, sketch: int) -> str:
         share, regret = self._kept(sketch)

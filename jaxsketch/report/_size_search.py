@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxsketch.report._document import Table
 from jaxsketch.report._units import percent, with_interval
-from jaxsketch.sizing._steps import Step
+from jaxsketch.sizing._record import Step
 from jaxsketch.stats import Estimate
 
 _WORDS = {

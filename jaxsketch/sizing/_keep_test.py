@@ -1,12 +1,13 @@
 """The test of whether a sketch keeps a share of what the best reference gains over uniform play."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from jaxsketch.stats import Estimate
 from jaxsketch.stats._runs import Paired, Runs
 
 RISK = 0.05
@@ -28,77 +29,73 @@ class KeepTest:
 
     A sketch's surplus is (sketch - uniform) - keep × (reference - uniform). The sketch keeps enough
     if its mean surplus is shown to be positive against every reference, so it does not matter which
-    of them is truly the best.
+    of them is truly the best. One that is among `failed` never passes, since its other runs would
+    flatter it.
 
     Attributes:
         references: those with enough finished runs for a test, or all if none has.
         best: the reference with the highest mean.
+        has_gain: whether `best` is shown to beat uniform play, allowing for its selection.
+        is_log: whether all seeds replay one log, whose error more seeds cannot remove.
     """
 
-    def __init__(self, runs: Runs, references: Sequence[int], keep: float) -> None:
+    def __init__(
+        self, runs: Runs, references: Sequence[int], keep: float, failed: Collection[int] = ()
+    ) -> None:
         means, _, seeds = runs.means()
         self.references = [row for row in references if seeds[row] >= LEAST_SEEDS] or [*references]
         self.best = max(self.references, key=means.__getitem__)
-        self._runs, self._surplus = runs, np.array([1.0, -keep])
+        self._runs, self._surplus, self._failed = runs, np.array([1.0, -keep]), failed
+        self.is_log = bool(runs.log_variance.any())
+        gain = runs.paired([self.best], over_uniform=True)
+        self.has_gain = _is_positive(gain, np.ones(1), RISK / len(self.references))
 
-    def pair(self, sketch: int, reference: int | None = None) -> Paired:
-        """The gains of a sketch and of a reference, by default the best, on their common seeds."""
-        rows = [sketch, self.best if reference is None else reference]
-        return self._runs.paired(rows, over_uniform=True)
-
-    def has_gain(self) -> bool:
-        """Whether the best reference is shown to beat uniform play, allowing for its selection."""
-        gain = self._runs.paired([self.best], over_uniform=True)
-        risk = RISK / len(self.references)
-        return gain.seeds >= LEAST_SEEDS and _is_positive(gain, np.ones(1), risk)
+    def share(self, sketch: int) -> Estimate:
+        """The share of the best reference's gain that a sketch keeps, with its 95% interval."""
+        pair = self._pair(sketch, self.best)
+        return Estimate(*pair.ratio(stdtrit(pair.seeds - 1, 0.975)), pair.seeds)
 
     def outcomes(self, sketches: Sequence[int], risk: float = RISK) -> dict[int, Outcome]:
         """What is shown of each sketch. The chance that any of them passes wrongly is `risk`."""
-        if not self.has_gain():
+        if not self.has_gain:
             return dict.fromkeys(sketches, "no_gain")
-        passing = self.passing(sketches, risk)
-
-        def outcome(sketch: int) -> Outcome:
-            pair = self.pair(sketch)
-            if pair.seeds < LEAST_SEEDS:
-                return "undecided"
-            if sketch in passing:
-                return "keeps"
-            pairs = [self.pair(sketch, reference) for reference in self.references]
-            if any(_is_positive(own, -self._surplus, risk / len(pairs)) for own in pairs):
-                return "falls_short"
-            # More seeds cannot help if nearly all of the error comes from the log that they share.
-            mostly_log = self._log_variance(pair) > 0.9 * pair.error(self._surplus) ** 2
-            return "log_too_short" if mostly_log else "undecided"
-
-        return {sketch: outcome(sketch) for sketch in sketches}
-
-    def passing(self, sketches: Sequence[int], risk: float = RISK) -> list[int]:
-        """The sketches whose surplus is shown to be positive, by Holm's step-down method."""
-        left = {s: [self.pair(s, reference) for reference in self.references] for s in sketches}
-        while passed := [
-            s for s in left if all(self._passes(p, risk / len(left)) for p in left[s])
-        ]:
-            left = {sketch: pairs for sketch, pairs in left.items() if sketch not in passed}
-        return [sketch for sketch in sketches if sketch not in left]
+        left = list(sketches)  # Holm's method tests those that are left at an ever higher risk.
+        while passed := [sketch for sketch in left if self._passes(sketch, risk / len(left))]:
+            left = [sketch for sketch in left if sketch not in passed]
+        return {s: self._why_not(s, risk) if s in left else "keeps" for s in sketches}
 
     def seeds_needed(self, sketch: int, tried: int) -> float:
         """About how many seeds would pass a sketch four times in five, if its figures hold."""
-        pair = self.pair(sketch)
+        pair = self._pair(sketch, self.best)
         mean, error = pair.mean(self._surplus), pair.error(self._surplus)
         allowed = (mean / (ndtri(1 - RISK / tried) + ndtri(0.8))) ** 2
-        from_log = self._log_variance(pair)
+        from_log = self._surplus @ pair.log_covariance @ self._surplus
         if not (mean > 0 and allowed > from_log):
             return math.inf
         return float(pair.seeds * (error**2 - from_log) / (allowed - from_log))
 
-    def _passes(self, pair: Paired, risk: float) -> bool:
-        # A sketch that matches the reference on every seed passes at keep=1 too.
-        matches = pair.seeds >= LEAST_SEEDS and not (self._surplus @ pair.values).any()
-        return matches or _is_positive(pair, self._surplus, risk)
+    def _pair(self, sketch: int, reference: int) -> Paired:
+        return self._runs.paired([sketch, reference], over_uniform=True)
 
-    def _log_variance(self, pair: Paired) -> float:
-        return float(self._surplus @ pair.log_covariance @ self._surplus)
+    def _passes(self, sketch: int, risk: float) -> bool:
+        # A sketch that matches the reference on every seed passes at keep=1 too.
+        return sketch not in self._failed and all(
+            _is_positive(pair, self._surplus, risk)
+            or (pair.seeds >= LEAST_SEEDS and not (self._surplus @ pair.values).any())
+            for pair in (self._pair(sketch, reference) for reference in self.references)
+        )
+
+    def _why_not(self, sketch: int, risk: float) -> Outcome:
+        if sketch in self._failed:
+            return "failed"
+        pairs = [self._pair(sketch, reference) for reference in self.references]
+        if any(_is_positive(pair, -self._surplus, risk / len(pairs)) for pair in pairs):
+            return "falls_short"
+        # More seeds cannot help if nearly all of the error comes from the log that they share.
+        pair = self._pair(sketch, self.best)
+        from_log = self._surplus @ pair.log_covariance @ self._surplus
+        mostly_log = pair.seeds >= LEAST_SEEDS and from_log > 0.9 * pair.error(self._surplus) ** 2
+        return "log_too_short" if mostly_log else "undecided"
 
 
 def _is_positive(pair: Paired, weights: np.ndarray, risk: float) -> bool:
@@ -108,7 +105,7 @@ def _is_positive(pair: Paired, weights: np.ndarray, risk: float) -> bool:
     passes too often. The first Cornish-Fisher term allows for that, and never loosens the test. It
     is doubled, because the samples that would pass wrongly are those that show too little skew.
     """
-    if pair.seeds < 2:
+    if pair.seeds < LEAST_SEEDS:
         return False
     critical = stdtrit(pair.seeds - 1, 1 - risk)
     critical += max(-pair.skewness(weights), 0) * (2 * critical**2 + 1) / 3

@@ -2,14 +2,31 @@
 
 import json
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
-from jaxsketch.sizing._steps import Step
+from jaxsketch.sizing._keep_test import Outcome
 
 ATTRIBUTE = "size_search"
 FORMAT_VERSION = 1
+
+
+class Step(NamedTuple):
+    """One test of one size, at the number of seeds on which it ended."""
+
+    policy: str
+    sketch_size: int
+    fresh: bool  # Whether it is a confirmation on fresh seeds.
+    seeds: int
+    outcome: Outcome
+    kept: float = math.nan  # The share of the best reference's gain, and its 95% interval.
+    low: float = math.nan
+    high: float = math.nan
+
+    @property
+    def confirms(self) -> bool:
+        return self.fresh and self.outcome == "keeps"
 
 
 class SearchRecord(NamedTuple):
@@ -24,12 +41,6 @@ class SearchRecord(NamedTuple):
         record = self._asdict() | {"steps": steps, "shape": [configs, seeds]}
         return json.dumps({"format_version": FORMAT_VERSION, **record})
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether every size that was not confirmed is shown to be bad."""
-        last = {(step.policy, step.sketch_size): step for step in self.steps}
-        return all(s.confirms or s.outcome in ("falls_short", "failed") for s in last.values())
-
 
 def read_record(results: xr.Dataset, keep: float) -> SearchRecord | None:
     """The record, if these are the whole results of a search that asked for the same `keep`."""
@@ -41,8 +52,5 @@ def read_record(results: xr.Dataset, keep: float) -> SearchRecord | None:
     is_whole = [results.sizes["config"], results.sizes["seed"]] == record["shape"]
     if record["keep"] != keep or not is_whole or results["round"][-1] != results.attrs["horizon"]:
         return None
-    steps: list[dict[str, Any]] = [
-        {name: math.nan if value is None else value for name, value in step.items()}
-        for step in record["steps"]
-    ]
-    return SearchRecord(keep, [Step(**step) for step in steps], record["confirmed"])
+    steps = [Step(**{n: v for n, v in step.items() if v is not None}) for step in record["steps"]]
+    return SearchRecord(keep, steps, record["confirmed"])

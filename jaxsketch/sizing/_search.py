@@ -9,22 +9,26 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxsketch._core import _checks
-from jaxsketch.envs.base import Environment
-from jaxsketch.sizing._grid import SizeGrid, is_exact
-from jaxsketch.sizing._keep_test import LEAST_SEEDS, check_keep
-from jaxsketch.sizing._record import ATTRIBUTE, SearchRecord
-from jaxsketch.sizing._steps import FIRST_FRESH_SEED, Sample, Step, search_steps, seed_counts
-from jaxsketch.stats._runs import Runs, is_replay
-from jaxsketch.sweeps import driver, grid, tuning
+from jaxsketch.envs.base import Environment, has_same_rounds, probe
+from jaxsketch.sizing._keep_test import LEAST_SEEDS, KeepTest, check_keep
+from jaxsketch.sizing._record import ATTRIBUTE, SearchRecord, Step
+from jaxsketch.sizing._steps import FIRST_FRESH_SEED, doubling, search_steps, seed_counts
+from jaxsketch.stats._runs import Runs
+from jaxsketch.sweeps import driver, grid, labels, tuning
 from jaxsketch.sweeps.machines import off_the_devices
+from jaxsketch.sweeps.results import describe
 from jaxsketch.sweeps.search import Space
 
 _SEED_FACTOR = 8  # By default, a test may use so many times the seeds that it starts with.
+_FIRST_SIZE = 2
+_REFERENCE = "oful"
 
+Sketches = dict[str, dict[int, grid.Config]]  # By the policy's label, and then by size.
 Progress = Callable[[int, int], None]
 # Takes the title of a batch of runs, and opens a progress bar for it.
 OpenBar = Callable[[str], contextlib.AbstractContextManager[Progress | None]]
@@ -134,30 +138,94 @@ def run_size_search(
     most = _SEED_FACTOR * seeds if max_seeds is None else max_seeds
     if _checks.count("max_seeds", most, least=seeds) > FIRST_FRESH_SEED:
         raise ValueError(f"max_seeds must be at most {FIRST_FRESH_SEED:,}, got {most:,}.")
-    with off_the_devices(options.executor), contextlib.ExitStack() as stack:
-        configs = SizeGrid(policies, env, axes, wrap, bounds)
-        every = [*configs.others, *(c for own in configs.sketches.values() for c in own.values())]
-        for name in set(over or ()) - set(grid.COMMON_AXES):
-            if not any(config.takes(name) for config in every):
+    with off_the_devices(options.executor), tempfile.TemporaryDirectory() as scratch:
+        sketches, others = _configure(policies, env, axes, wrap, bounds)
+        every = [*others, *(config for own in sketches.values() for config in own.values())]
+        for name in over or ():
+            if name not in grid.COMMON_AXES and not any(config.takes(name) for config in every):
                 raise ValueError(f"No policy here has a {name!r} to tune.")
         driver.check_size(len(every), env, range(most), horizon, options)
-        _check_room(configs, options)
-        smallest = [own[min(own)] for own in configs.sketches.values()]
-        horizon = driver.check([*configs.others, *smallest], env, range(seeds), horizon, options)
+        exact = _exact_within_memory(others, env, options)
+        smallest = [own[min(own)] for own in sketches.values()]
+        horizon = driver.check([*others, *smallest], env, range(seeds), horizon, options)
         # Later runs take the earlier seeds from the folder. Chunks of one shape compile once.
-        folder = options.out or stack.enter_context(tempfile.TemporaryDirectory())
-        options = dataclasses.replace(options, out=folder, batch_as=seeds)
-        runner = _Runner(configs, over, seeds, horizon, options, open_bar)
-        sizes = {policy: list(own) for policy, own in configs.sketches.items()}
-        steps = list(search_steps(sizes, runner.sample, seed_counts(seeds, most), keep))
-        results = runner.results(steps, keep)
+        options = dataclasses.replace(options, out=options.out or scratch, batch_as=seeds)
+        runner = _Runner(env, horizon, seeds, options, over, bounds, open_bar)
+
+        def play(policies: Sequence[str], size: int, seeds: range) -> KeepTest:
+            sized = [sketches[policy][size] for policy in policies]
+            uniform = [config for config in others if config.name == "uniform"]
+            configs = runner.tune([*sized, *exact, *uniform], f"Tuning size {size}")
+            title = f"Size {size}, {len(seeds):,} {'fresh ' * bool(seeds.start)}seeds"
+            found = runner.run(configs, seeds, title, results_file=False, spectrum=False)
+            failed = np.flatnonzero(found["failed"].any("seed")).tolist()
+            return KeepTest(Runs.of(found), range(len(sized), len(sized + exact)), keep, failed)
+
+        sizes = {policy: list(own) for policy, own in sketches.items()}
+        steps = list(search_steps(sizes, play, seed_counts(seeds, most)))
+        results = runner.run_all_tried(sketches, others, steps, keep)
     found = {step.policy: step.sketch_size for step in steps if step.confirms}
     return SizeSearch({policy: found.get(policy) for policy in sizes}, pd.DataFrame(steps), results)
 
 
-def _check_room(configs: SizeGrid, options: driver.Options) -> None:
+def _configure(
+    policies: grid.Policies,
+    env: Environment,
+    axes: Mapping[str, Any],
+    wrap: grid.Wrap,
+    bounds: Mapping[str, float] | None,
+) -> tuple[Sketches, list[grid.Config]]:
+    """The sketched policies at each size, and the others, of which at least one is exact."""
+    shapes, known = probe(env), driver.known_bounds(env, bounds)
+    dim = shapes.arms.shape[1]
+    if "sketch_size" in axes:
+        raise ValueError("The search chooses sketch_size, so give no values for it.")
+    if dim <= _FIRST_SIZE:
+        raise ValueError(f"With d = {dim} there is no smaller size to search for.")
+    if shapes.observed is None and has_same_rounds(env):
+        raise ValueError("Every seed meets the same rounds here, so none can confirm a size.")
+    points = list(grid.cross(grid.read_entries(policies, wrap), axes, dim))
+    sized = [p for p in points if p.takes("sketch_size") and "sketch_size" not in p.arguments]
+    if not sized:
+        raise ValueError("No policy here takes a sketch_size, so there is none to search for.")
+    bare, _ = grid.unique([p.with_arguments({**p.arguments, "sketch_size": None}) for p in sized])
+    sketches: Sketches = {}
+    for label, point in zip(labels.labels(bare), bare, strict=True):
+        # A constructor may refuse some sizes, such as those above its capacity, but not all.
+        sketches[label], refused = {}, {}
+        for size in doubling(_FIRST_SIZE, dim - 1):
+            try:
+                config = point.with_arguments({**point.arguments, "sketch_size": size})
+                sketches[label][size] = grid.resolve(config, dim, known)
+            except ValueError as error:
+                refused[str(size)] = error
+        if cause := next(iter(refused.values()), None):
+            if not sketches[label]:
+                raise cause
+            skipped = ", ".join(refused)
+            warnings.warn(f"{label} is not tried at size {skipped}: {cause}", stacklevel=4)
+    others, _ = grid.unique([grid.resolve(p, dim, known) for p in points if p not in sized])
+    if not any(map(_is_exact, others)):
+        warnings.warn(f"No policy is exact, so {_REFERENCE} is the reference.", stacklevel=4)
+        (reference,) = grid.read_entries(_REFERENCE, wrap)
+        own = {name: values for name, values in axes.items() if reference.takes(name)}
+        others[:0] = driver.configure([reference], env, own, wrap, bounds)
+    return sketches, others
+
+
+def _is_exact(config: grid.Config) -> bool:
+    """Whether it keeps the whole matrix, and so can be a reference."""
+    settings = describe(config)
+    return settings["exact"] and not settings["sketch_size"]
+
+
+def _exact_within_memory(
+    configs: Sequence[grid.Config], env: Environment, options: driver.Options
+) -> list[grid.Config]:
+    """The exact configurations. If one is too large to run, the error says what to do instead."""
+    exact = list(filter(_is_exact, configs))
     try:
-        driver.check_fits(configs.baselines, configs.env, options)
+        driver.check_fits(exact, env, options)
     except _checks.TooLargeError as error:
         raise _checks.TooLargeError(
             "A search measures each size against an exact policy, of which one run would need "
@@ -165,68 +233,58 @@ def _check_room(configs: SizeGrid, options: driver.Options) -> None:
             "reference.",
             error.needed,
         ) from None
+    return exact
 
 
 @dataclasses.dataclass
 class _Runner:
-    """Makes the runs that a search asks for, and tunes each configuration before its first."""
+    """Makes the runs that a search asks for, and tunes each configuration only once."""
 
-    configs: SizeGrid
-    over: Space | None
-    seeds: int
+    env: Environment
     horizon: int
+    seeds: int
     options: driver.Options
+    over: Space | None
+    bounds: Mapping[str, float] | None
     open_bar: OpenBar
     tuned: dict[grid.Config, grid.Config] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    def sample(self, policies: Sequence[str], size: int, seeds: range) -> Sample:
-        """The runs of the baselines, and of some policies at one size."""
-        baselines = self.configs.baselines
-        sketches = [self.configs.sketches[policy][size] for policy in policies]
-        configs = self._tune([*baselines, *sketches], f"Tuning size {size}")
-        title = f"Size {size}, {len(seeds):,} {'fresh ' * bool(seeds.start)}seeds"
-        found = self._run(configs, seeds, title, results_file=False, spectrum=False)
-        failed, first = found["failed"].any("seed").values, len(baselines)
-        rows = {policy: None if failed[row] else row for row, policy in enumerate(policies, first)}
-        references = [row for row in range(first) if is_exact(configs[row])]
-        return Sample(Runs.of(found), references, rows, is_replay(found))
-
-    def results(self, steps: list[Step], keep: float) -> xr.Dataset:
-        """The results of all that was tried, on the fresh seeds if a size was confirmed."""
-        sketches, others = self.configs.sketches, self.configs.others
-        confirms = {(step.policy, step.sketch_size): step.confirms for step in steps}
-        tried = [(p, size) for p, own in sketches.items() for size in own if (p, size) in confirms]
-        configs = self._tune([*others, *(sketches[p][size] for p, size in tried)], "Tuning")
-        confirmed = [row for row, key in enumerate(tried, len(others)) if confirms[key]]
-        fresh = max((step.seeds for step in steps if step.confirms), default=0)
-        seeds = range(FIRST_FRESH_SEED, FIRST_FRESH_SEED + fresh) or range(self.seeds)
-        record = SearchRecord(keep, steps, confirmed).to_json(len(configs), len(seeds))
-        attrs = {**(self.options.attrs or {}), "keep": keep, ATTRIBUTE: record}
-        attrs["notes"] = "\n".join(filter(None, [attrs.get("notes"), *self.notes]))
-        return self._run(configs, seeds, "Running", attrs=attrs)
-
-    def _tune(self, configs: list[grid.Config], title: str) -> list[grid.Config]:
-        if (over := self.over) is None:
-            return configs
-        if new := [config for config in configs if config not in self.tuned]:
-            env, wrap, bounds = self.configs.env, self.configs.wrap, self.configs.bounds
+    def tune(self, configs: list[grid.Config], title: str) -> list[grid.Config]:
+        new = [config for config in configs if config not in self.tuned]
+        if new and (over := self.over) is not None:
+            env, bounds, given = self.env, self.bounds, self.options
             effort = tuning.Effort.before_run(self.seeds, self.horizon)
-            folder, given = Path(self.options.out or "", "tuning"), self.options
             with self.open_bar(title) as bar:
+                folder = Path(given.out or "", "tuning")
                 own = driver.Options(folder, given.executor, given.memory, progress=bar)
                 # As a function, `over` may name arguments that none of these policies takes.
                 chosen, notes, _ = tuning.run_tuning(
                     new, env, {}, self.horizon, effort, own, over=lambda _: over, bounds=bounds
                 )
             for config, entry in zip(new, chosen, strict=True):
-                (self.tuned[config],) = driver.configure([entry], env, {}, wrap, bounds)
+                (self.tuned[config],) = grid.read_entries([entry], config.wrappers)
             for note in (note for note in notes if note not in self.notes):
                 self.notes.append(note)
                 warnings.warn(note, stacklevel=2)
-        return [self.tuned[config] for config in configs]
+        return [self.tuned.get(config, config) for config in configs]
 
-    def _run(self, configs: list[grid.Config], seeds: range, title: str, **more: Any) -> xr.Dataset:
+    def run(self, configs: list[grid.Config], seeds: range, title: str, **more: Any) -> xr.Dataset:
         with self.open_bar(title) as bar:
             options = dataclasses.replace(self.options, progress=bar, **more)
-            return driver.run(configs, self.configs.env, seeds, self.horizon, options)
+            return driver.run(configs, self.env, seeds, self.horizon, options)
+
+    def run_all_tried(
+        self, sketches: Sketches, others: list[grid.Config], steps: list[Step], keep: float
+    ) -> xr.Dataset:
+        """The results of all that was tried, on the fresh seeds if a size was confirmed."""
+        confirms = {(step.policy, step.sketch_size): step.confirms for step in steps}
+        tried = [(p, size) for p, own in sketches.items() for size in own if (p, size) in confirms]
+        configs = self.tune([*others, *(sketches[p][size] for p, size in tried)], "Tuning")
+        confirmed = [row for row, key in enumerate(tried, len(others)) if confirms[key]]
+        fresh = max((step.seeds for step in steps if step.confirms), default=0)
+        seeds = range(FIRST_FRESH_SEED, FIRST_FRESH_SEED + fresh) or range(self.seeds)
+        record = SearchRecord(keep, steps, confirmed).to_json(len(configs), len(seeds))
+        attrs = {**(self.options.attrs or {}), "keep": keep, ATTRIBUTE: record}
+        attrs["notes"] = "\n".join(filter(None, [attrs.get("notes"), *self.notes]))
+        return self.run(configs, seeds, "Running", attrs=attrs)

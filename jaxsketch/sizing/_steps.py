@@ -2,44 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
-from scipy.special import stdtrit
-
-from jaxsketch.sizing._keep_test import AMPLE_SEEDS, LEAST_SEEDS, RISK, KeepTest, Outcome
-from jaxsketch.stats._runs import Runs
+from jaxsketch.sizing._keep_test import AMPLE_SEEDS, RISK, KeepTest
+from jaxsketch.sizing._record import Step
 
 # The first seed of a confirmation. It does not depend on the budget, so that seeds can be added.
 FIRST_FRESH_SEED = 10**9
 
-
-class Sample(NamedTuple):
-    """The runs of one size on some seeds. Configurations are given as rows of `runs`."""
-
-    runs: Runs
-    references: Sequence[int]
-    sketches: Mapping[str, int | None]  # By policy. It is None if one of the policy's runs failed.
-    is_log: bool = False
-
-
-Play = Callable[[Sequence[str], int, range], Sample]  # Takes the policies, a size and the seeds.
-
-
-class Step(NamedTuple):
-    """One test of one size, at the number of seeds on which it ended."""
-
-    policy: str
-    sketch_size: int
-    fresh: bool  # Whether it is a confirmation on fresh seeds.
-    seeds: int
-    outcome: Outcome
-    kept: float  # The share of the best reference's gain. `low` and `high` are its 95% interval.
-    low: float
-    high: float
-
-    @property
-    def confirms(self) -> bool:
-        return self.fresh and self.outcome == "keeps"
+# Runs some policies at one size on some seeds. They are the first rows of the test that it returns.
+Play = Callable[[Sequence[str], int, range], KeepTest]
 
 
 def doubling(first: int, last: int) -> list[int]:
@@ -49,12 +20,11 @@ def doubling(first: int, last: int) -> list[int]:
 
 def seed_counts(seeds: int, max_seeds: int) -> list[int]:
     """The numbers of seeds after which a test may end."""
-    counts = doubling(seeds, max_seeds)
-    return counts if max_seeds in counts else [*counts, max_seeds]
+    return sorted({*doubling(seeds, max_seeds), max_seeds})
 
 
 def search_steps(
-    sizes: Mapping[str, Sequence[int]], play: Play, counts: Sequence[int], keep: float
+    sizes: Mapping[str, Sequence[int]], play: Play, counts: Sequence[int]
 ) -> Iterator[Step]:
     """Test each policy's sizes in ascending order, until one keeps enough on two sets of seeds.
 
@@ -63,40 +33,28 @@ def search_steps(
     """
     total = sum(map(len, sizes.values()))
 
-    def test(policies: list[str], size: int, fresh: bool) -> Iterator[Step]:
+    def decide(policies: list[str], size: int, fresh: bool) -> Iterator[Step]:
         # A confirmation on few seeds would miss a sketch that collapses now and then.
         start, least = (FIRST_FRESH_SEED, min(AMPLE_SEEDS, counts[-1])) if fresh else (0, 0)
         for count in (count for count in counts if count >= least):
             if not policies:
                 return
-            sample = play(policies, size, range(start, start + count))
+            test = play(policies, size, range(start, start + count))
             # Both sets of seeds meet the same log, so there one test has to bear the whole risk.
-            risk = RISK / total if sample.is_log and fresh else min(RISK, math.sqrt(RISK / total))
-            keep_test = KeepTest(sample.runs, sample.references, keep)
-            for policy in policies[:]:
-                outcome, *kept = _judge(keep_test, sample.sketches[policy], risk / len(counts))
+            risk = RISK / total if test.is_log and fresh else min(RISK, math.sqrt(RISK / total))
+            for row, policy in list(enumerate(policies)):
+                outcome = test.outcomes([row], risk / len(counts))[row]
                 if outcome not in ("undecided", "no_gain") or count == counts[-1]:
                     policies.remove(policy)
+                    kept = () if outcome in ("failed", "no_gain") else test.share(row)[:3]
                     yield Step(policy, size, fresh, count, outcome, *kept)
 
-    searching = list(sizes)
+    confirmed: set[str] = set()
     for size in sorted({size for own in sizes.values() for size in own}):
-        steps = list(test([policy for policy in searching if size in sizes[policy]], size, False))
-        yield from steps
-        for step in test([step.policy for step in steps if step.outcome == "keeps"], size, True):
-            yield step
-            if step.confirms:
-                searching.remove(step.policy)
-        if any(step.outcome == "no_gain" for step in steps):  # No larger size could change that.
+        policies = [policy for policy in sizes if size in sizes[policy] and policy not in confirmed]
+        first = list(decide(policies, size, fresh=False))
+        second = list(decide([s.policy for s in first if s.outcome == "keeps"], size, fresh=True))
+        yield from first + second
+        confirmed |= {step.policy for step in second if step.confirms}
+        if any(step.outcome == "no_gain" for step in first):  # No larger size could change that.
             return
-
-
-def _judge(test: KeepTest, sketch: int | None, risk: float) -> tuple[Outcome, float, float, float]:
-    """One sketch's outcome, and the share that it kept with its interval."""
-    unknown = (math.nan, math.nan, math.nan)
-    if sketch is None:
-        return "failed" if test.has_gain() else "no_gain", *unknown
-    outcome, pair = test.outcomes([sketch], risk)[sketch], test.pair(sketch)
-    if outcome == "no_gain" or pair.seeds < LEAST_SEEDS:
-        return outcome, *unknown
-    return outcome, *pair.ratio(stdtrit(pair.seeds - 1, 0.975))

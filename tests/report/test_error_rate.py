@@ -32,7 +32,7 @@ def pass_rate(trials, noise, seeds, sketches, share=KEEP, references=1):
     for _ in range(trials):
         values = totals(rng, noise, seeds, sketches, share, references)
         test = KeepTest(Runs(values, np.zeros(len(values)), None), range(references), KEEP)
-        passed += bool(test.passing(range(references, len(values))))
+        passed += "keeps" in test.outcomes(range(references, len(values))).values()
     return passed / trials
 
 

@@ -7,6 +7,7 @@ from report.test_error_rate import GAIN, KEEP, NOISES, allowed
 from jaxsketch import report
 from jaxsketch.report._size_search import sentences
 from jaxsketch.sizing import _record, _steps
+from jaxsketch.sizing._keep_test import KeepTest
 from jaxsketch.stats._runs import Runs
 
 SIZES = (2, 4, 8, 16, 32)
@@ -26,13 +27,13 @@ def steps_of(shares, rng=None, noise="normal", counts=(20, 40, 80), fresh=None, 
         rows = [
             true[p][place] * luck[stage] + own[stage, [*shares].index(p), place] for p in policies
         ]
-        values = np.array([luck[stage], *rows])[:, : len(seeds)]
-        found = {p: None if np.isnan(values[i]).any() else i for i, p in enumerate(policies, 1)}
+        values = np.array([*rows, luck[stage]])[:, : len(seeds)]
+        failed = np.flatnonzero(np.isnan(values).any(axis=1))
         runs = Runs(values, np.full(len(values), variance), None)
-        return _steps.Sample(runs, [0], found, bool(variance))
+        return KeepTest(runs, [len(rows)], KEEP, failed)
 
     sizes = {policy: SIZES[: len(own)] for policy, own in shares.items()}
-    return list(_steps.search_steps(sizes, play, counts, KEEP))
+    return list(_steps.search_steps(sizes, play, counts))
 
 
 def brief(steps):
