@@ -59,8 +59,8 @@ def main(seeds: int) -> None:
         columns[name] = regret.mean() / regret[_reference.NAME].mean()
         agreement = ", ".join(f"{share:.1%}" for _, share in runs)
         print(f"{name}: Coba and oful chose alike in {agreement} of a seed's rounds.", flush=True)
-    mean = _scores.ratio(np.array(regrets), np.array(regrets)[:, :1])
-    table = pd.DataFrame(columns).assign(mean=mean.value, low=mean.low, high=mean.high)
+    mean, low, high = _scores.ratio(np.array(regrets), np.array(regrets)[:, :1])
+    table = pd.DataFrame(columns).assign(mean=mean, low=low, high=high)
     print(f"\nRegret over the reference's, on {seeds} seeds\n{table.round(2).to_string()}")
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -17,45 +18,31 @@ _SHOWN_SETS = ("all", "training", "test")
 
 def by_policy(results: xr.Dataset, note: str) -> Table:
     """Each policy's scores and costs, the best policy first."""
-    sets = _shown_sets(results)
-    overall = _scores.scores(results).query("set == 'all'")
-    columns = [_cells(part, shaded=False) for part in sets.values()]
-    rows = [
-        [
-            row.policy,
-            *(column[place] for column in columns),
-            MISSING if row.policy == NAME else f"{times(row.worst)} {row.worst_problem}",
-            share(row.time_ratio),
-            share(row.memory_ratio),
-        ]
-        for place, row in enumerate(overall.itertuples())
+    results = _scores.best_first(results)
+    overall = _scores.overall(results)
+    columns: dict[str, list[Any]] = {"Policy": list(overall["policy"])}
+    for name, part in _shown_sets(results).items():
+        columns[f"{name.capitalize()} ({part.sizes['problem']})"] = _cells(part, shaded=False)
+    columns["Worst"] = [
+        MISSING if row.policy == NAME else f"{times(row.worst)} {row.worst_problem}"
+        for row in overall.itertuples()
     ]
-    titles = [f"{name.capitalize()} ({part.sizes['problem']})" for name, part in sets.items()]
-    order = np.argsort(overall["regret_ratio"].to_numpy(), kind="stable")
-    return Table(["Policy", *titles, "Worst", "Time", "Memory"], [rows[i] for i in order], note)
+    return Table.from_columns(columns | _costs(results), note=note)
 
 
 def by_problem(results: xr.Dataset, note: str) -> Table:
     """The reference's regret on each problem and the others' over it, then the means and costs."""
-    others = results["policy"].values != NAME
-    rows: list[list[str | Cell]] = []
-
-    def add(title: str, regret: str, cells: list[Cell]) -> None:
-        rows.append([title, regret, *itertools.compress(cells, others)])
-
+    sets, rows = _shown_sets(results), list[tuple[str, str, list[Any]]]()
     for place, name in enumerate(results["problem"].values):
         one = results.isel(problem=[place])
-        regret = one["regret"].sel(policy=NAME).values.mean()
-        add(name + "*" * one["test"].item(), number(float(f"{regret:.3g}")), _cells(one))
-    sets = _shown_sets(results)
-    for name, part in sets.items():
-        add(f"Mean, {name}", "", _cells(part))
-    overall = _scores.scores(results).query("set == 'all'")
-    for cost in ("time", "memory"):
-        add(cost.capitalize(), "", [Cell(share(x)) for x in overall[f"{cost}_ratio"]])
-    count = results.sizes["problem"]
+        regret = number(float(f"{one['regret'].sel(policy=NAME).values.mean():.3g}"))
+        rows.append((name + "*" * one["test"].item(), regret, _cells(one)))
+    rows += [(f"Mean, {name}", "", _cells(part)) for name, part in sets.items()]
+    rows += [(name, "", cells) for name, cells in _costs(results).items()]
+    others, count = results["policy"].values != NAME, results.sizes["problem"]
     header = ["Problem", "Reference's regret", *map(str, results["policy"].values[others])]
-    return Table(header, rows, note, (count, count + len(sets)))
+    body = [[title, regret, *itertools.compress(cells, others)] for title, regret, cells in rows]
+    return Table(header, body, note, rules=(count, count + len(sets)))
 
 
 def notes(results: xr.Dataset) -> list[str]:
@@ -95,24 +82,31 @@ def _shown_sets(results: xr.Dataset) -> dict[str, xr.Dataset]:
     return sets if len(sets) == len(_SHOWN_SETS) else dict([sets.popitem()])
 
 
+def _costs(results: xr.Dataset) -> dict[str, list[str]]:
+    overall = _scores.overall(results)
+    return {c.capitalize(): list(map(share, overall[f"{c}_ratio"])) for c in ("time", "memory")}
+
+
 def _cells(results: xr.Dataset, shaded: bool = True) -> list[Cell]:
     """Each policy's score. The best is bold, and so are those that are not shown to be worse."""
-    regret, scored = results["regret"].values, _scores.over_reference(results)
-    rivals = (results["policy"].values != NAME) & ~np.isnan(scored.value)
-    best = np.argmin(np.where(rivals, scored.value, np.inf))
-    tied = rivals & (_scores.ratio(regret, regret[:, [best]]).low <= 1)
-    tied[best] = rivals[best]
+    regret, scored = results["regret"].values, _scores.overall(results)
+    rivals = (scored["policy"] != NAME) & scored["regret_ratio"].notna()
+    best = np.argmin(np.where(rivals, scored["regret_ratio"], np.inf))
+    _, low, _ = _scores.ratio(regret, regret[:, [best]])
+    scored["bold"] = rivals & ((low <= 1) | (scored.index == best))
     return [
         Cell(
-            "failed" if failed else times(value),
-            f"{times(low)}–{times(high)}" if high > low else "",
-            bold=bool(is_tied),
-            shade="" if not (shaded and value > 1.25) else "dark" if value > 2 else "light",
+            "failed" if row.failed else times(row.regret_ratio),
+            f"{times(row.ratio_low)}–{times(row.ratio_high)}" * (row.ratio_high > row.ratio_low),
+            bold=row.bold,
+            shade=_shade(row.regret_ratio) if shaded else "",
         )
-        for value, low, high, is_tied, failed in zip(
-            *scored, tied, np.isnan(regret).any(axis=(0, 2)), strict=True
-        )
+        for row in scored.itertuples()
     ]
+
+
+def _shade(ratio: float) -> Literal["", "light", "dark"]:
+    return "dark" if ratio > 2 else "light" if ratio > 1.25 else ""
 
 
 def times(ratio: float) -> str:

@@ -11,8 +11,7 @@ from jaxsketch.plots._style import GREY, PALETTE, legend_label
 
 
 def figure(results: xr.Dataset) -> Figure:
-    overall = _scores.scores(results).query("set == 'all'")
-    overall = overall.sort_values("regret_ratio", kind="stable")
+    overall = _scores.overall(_scores.best_first(results))
     places = dict(zip(overall["policy"], range(len(overall)), strict=True))
     figure = Figure((9.5, 1.3 + 0.28 * len(overall)), layout="constrained")
     regret, *costs = figure.subplots(1, 3, sharey=True, width_ratios=(3.2, 1, 1))

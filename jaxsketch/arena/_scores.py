@@ -1,7 +1,5 @@
 """Regret over the reference's, for each problem and as geometric means."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,17 +7,9 @@ from scipy.special import stdtrit
 
 from jaxsketch.arena._reference import NAME
 
-LEVEL = 0.95
 
-
-class Ratio(NamedTuple):
-    value: np.ndarray  # (policies,), each
-    low: np.ndarray
-    high: np.ndarray
-
-
-def ratio(regret: np.ndarray, baseline: np.ndarray) -> Ratio:
-    """The geometric mean over problems of the ratio of mean regrets, with its interval.
+def ratio(regret: np.ndarray, baseline: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The geometric mean over problems of the ratio of mean regrets, and its 95% interval.
 
     `regret` is (problems, policies, seeds), and `baseline` broadcasts to it. The interval is
     Student's for the logarithm. It is linearised seed by seed, which keeps the seeds paired.
@@ -30,13 +20,39 @@ def ratio(regret: np.ndarray, baseline: np.ndarray) -> Ratio:
         value = np.exp(np.log(mean / baseline_mean).mean(axis=0))[:, 0]
         linearised = (regret / mean - baseline / baseline_mean).mean(axis=0)
         error = linearised.std(axis=-1, ddof=1) / np.sqrt(seeds)
-    margin = np.exp(stdtrit(seeds - 1, (1 + LEVEL) / 2) * error)
-    return Ratio(value, value / margin, value * margin)
+    margin = np.exp(stdtrit(seeds - 1, 0.975) * error)
+    return value, value / margin, value * margin
 
 
-def over_reference(results: xr.Dataset) -> Ratio:
-    regret = results["regret"]
-    return ratio(regret.values, regret.sel(policy=[NAME]).values)
+def overall(results: xr.Dataset) -> pd.DataFrame:
+    """A row for each policy, with its scores over all the problems of `results`."""
+    regret, reference = results["regret"].values, results.sel(policy=[NAME])
+    value, low, high = ratio(regret, reference["regret"].values)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A state may have no bytes.
+        each = regret.mean(axis=-1) / reference["regret"].values.mean(axis=-1)
+        time, memory = (
+            np.exp(np.log(results[cost].values / reference[cost].values).mean(axis=0))
+            for cost in ("seconds", "state_bytes")
+        )
+    columns = {
+        "policy": results["policy"].values,
+        "regret_ratio": value,
+        "ratio_low": low,
+        "ratio_high": high,
+        "worst": each.max(axis=0),
+        "worst_problem": results["problem"].values[each.argmax(axis=0)],  # NaN is the largest.
+        "time_ratio": time,
+        "memory_ratio": memory,
+        "problems": results.sizes["problem"],
+        "failed": np.isnan(regret).sum(axis=(0, 2)),
+        "edges": (results["edges"].values != "").sum(axis=0),
+        "suite_version": results.attrs["suite_version"],
+    }
+    return pd.DataFrame(columns)
+
+
+def best_first(results: xr.Dataset) -> xr.Dataset:
+    return results.isel(policy=np.argsort(overall(results)["regret_ratio"].values, kind="stable"))
 
 
 def sets(results: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -67,20 +83,18 @@ def table(results: xr.Dataset) -> pd.DataFrame:
     """
     parts = []
     for place in range(results.sizes["problem"]):
-        one, scored = results.isel(problem=place), over_reference(results.isel(problem=[place]))
+        one, scored = results.isel(problem=place), overall(results.isel(problem=[place]))
         regret = one["regret"].values
         columns = {
             "problem": one["problem"].item(),
             "policy": one["policy"].values,
             "regret": regret.mean(axis=1),
             "regret_se": regret.std(axis=1, ddof=1) / np.sqrt(regret.shape[1]),
-            "regret_ratio": scored.value,
-            "seconds": one["seconds"].values,
-            "state_bytes": one["state_bytes"].values,
-            "ratio_low": scored.low,
-            "ratio_high": scored.high,
+            "regret_ratio": scored["regret_ratio"],
+            **{name: one[name].values for name in ("seconds", "state_bytes")},
+            **scored[["ratio_low", "ratio_high"]],
             "seeds": regret.shape[1],
-            "failed": np.isnan(regret).sum(axis=1),
+            "failed": scored["failed"],
             "set": "test" if one["test"] else "training",
             **{name: one[name].values for name in ("tuned", "settings", "edges")},
             "suite_version": results.attrs["suite_version"],
@@ -103,30 +117,5 @@ def scores(results: xr.Dataset) -> pd.DataFrame:
     Examples:
         >>> js.arena.scores(results).query("set == 'test'")  # doctest: +SKIP
     """
-    parts = []
-    for name, part in sets(results).items():
-        scored, means = over_reference(part), part["regret"].mean("seed", skipna=False)
-        each = (means / means.sel(policy=NAME)).values
-        worst = part["problem"].values[np.argmax(each, axis=0)]  # NaN counts as the largest.
-        columns = {
-            "set": name,
-            "policy": part["policy"].values,
-            "regret_ratio": scored.value,
-            "ratio_low": scored.low,
-            "ratio_high": scored.high,
-            "worst": each.max(axis=0),
-            "worst_problem": worst,
-            "time_ratio": _cost(part["seconds"]),
-            "memory_ratio": _cost(part["state_bytes"]),
-            "problems": part.sizes["problem"],
-            "failed": part["regret"].isnull().sum(("problem", "seed")).values,
-            "edges": (part["edges"] != "").sum("problem").values,
-            "suite_version": results.attrs["suite_version"],
-        }
-        parts.append(pd.DataFrame(columns))
-    return pd.concat(parts, ignore_index=True)
-
-
-def _cost(cost: xr.DataArray) -> np.ndarray:
-    with np.errstate(divide="ignore"):  # A state may have no bytes.
-        return np.exp(np.log((cost / cost.sel(policy=NAME)).values).mean(axis=0))
+    parts = {name: overall(part) for name, part in sets(results).items()}
+    return pd.concat(parts, names=["set"]).reset_index("set").reset_index(drop=True)

@@ -1,16 +1,22 @@
 """The paper's protocol: read the six data sets, tune every policy, and run it."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 import xarray as xr
+from jax.tree_util import Partial
 
 from jaxsketch import data, envs, report
 from jaxsketch._core import _checks
+from jaxsketch._core._linalg import matmul
 from jaxsketch.arena._real_data import find
-from jaxsketch.paper import pca
+from jaxsketch.policies import with_features
+from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.sweeps import driver, tuning
 from jaxsketch.sweeps.grid import sketch_rows
 
@@ -18,26 +24,20 @@ DATA_SETS = {"bank": 1461, "satimage": 182, "spam": 44, "pendigits": 32, "mfeat"
 
 
 class Family(NamedTuple):
-    """One algorithm: the names of its three forms, and the paper's grids for tuning it."""
+    """One algorithm: the names of its three forms, and the paper's grid for tuning it."""
 
     title: str
     exact: str
     sketched: str
     pca: str
-    betas: tuple[float, ...]
-    ridges: tuple[float, ...]
+    grid: Mapping[str, Sequence[float]]
 
 
+_OPTIMISM_GRID = {"beta": (1.0, 1e2, 1e3, 1e4), "ridge": (1e-2, 1e-1, 1.0)}
+_THOMPSON_GRID = {"beta": (1.0, 1e2, 1e3), "ridge": (1e-2, 1e-1, 1.0, 1e2)}
 FAMILIES = (
-    Family("OFUL", "oful", "soful", "oful_pca", (1.0, 1e2, 1e3, 1e4), (1e-2, 1e-1, 1.0)),
-    Family(
-        "Thompson sampling",
-        "linear_ts",
-        "sketched_ts",
-        "linear_ts_pca",
-        (1.0, 1e2, 1e3),
-        (1e-2, 1e-1, 1.0, 1e2),
-    ),
+    Family("OFUL", "oful", "soful", "oful_pca", _OPTIMISM_GRID),
+    Family("Thompson sampling", "linear_ts", "sketched_ts", "linear_ts_pca", _THOMPSON_GRID),
 )
 _TUNING_ROUNDS = 100
 
@@ -103,27 +103,38 @@ def run(
     return results
 
 
-def _grid(policy: str) -> dict[str, tuple[float, ...]]:
-    (family,) = (f for f in FAMILIES if policy in (f.exact, f.sketched, f.pca))
-    return {"beta": family.betas, "ridge": family.ridges}
+def _grid(policy: str) -> Mapping[str, Sequence[float]]:
+    return next(f.grid for f in FAMILIES if policy in (f.exact, f.sketched, f.pca))
 
 
 def _policies(table: data.Table, protocol: Protocol) -> list[dict[str, Any]]:
-    subspace = pca.constructors(table.features)
-
     def sizes(percentages: Sequence[int]) -> list[dict[str, int]]:
         rows = [sketch_rows(f"{percent}%", table.features.shape[1]) for percent in percentages]
         padding = {"capacity": max(rows)} if protocol.padded else {}
         return [{"sketch_size": size, **padding} for size in rows]
 
+    directions = np.linalg.svd(table.features, full_matrices=False)[2]
     policies: list[dict[str, Any]] = []
-    for _, exact, sketched, name, *_ in FAMILIES:
-        policies.append({"policy": exact})
-        policies += [{"policy": sketched, **size} for size in sizes(protocol.sketches)]
-        policies += [
-            {"policy": subspace[name], "name": name, **s} for s in sizes(protocol.subspaces)
-        ]
+    for family in FAMILIES:
+        pca = functools.partial(on_subspace, directions, NAMED[family.exact])
+        policies.append({"policy": family.exact})
+        policies += [{"policy": family.sketched, **size} for size in sizes(protocol.sketches)]
+        policies += [{"policy": pca, "name": family.pca, **m} for m in sizes(protocol.subspaces)]
     return policies
+
+
+def on_subspace(
+    directions: np.ndarray,
+    exact: Callable[..., Any],
+    sketch_size: Any,
+    ridge: Any = 1.0,
+    beta: Any = 1.0,
+    capacity: int | None = None,
+) -> Any:
+    """An exact policy on the first of `directions`, the eigenvectors of X'X in hindsight."""
+    width = capacity or sketch_size
+    kept = jnp.asarray(directions[:width]) * (jnp.arange(width) < sketch_size)[:, None]
+    return with_features(exact(ridge=ridge, beta=beta), Partial(matmul, kept))
 
 
 def config_of(results: xr.Dataset, policy: str, percent: int | None = None) -> int:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -5,7 +7,7 @@ import pytest
 import reference
 import xarray as xr
 
-from jaxsketch.paper import findings, pca, study
+from jaxsketch.paper import findings, study
 
 
 @pytest.mark.slow
@@ -42,7 +44,9 @@ def test_with_no_folder_the_sets_come_from_openml(monkeypatch):
 def test_pca_is_ridge_regression_on_the_leading_directions(capacity):
     rows = np.random.default_rng(0).normal(size=(30, 6)) * [1, 5, 1, 3, 1, 2]
     projected = rows @ np.linalg.eigh(rows.T @ rows)[1][:, -3:]
-    policy, dense = pca.constructors(rows)["oful_pca"](3, capacity=capacity), reference.Ridge(3)
+    policies = study._policies(SimpleNamespace(features=rows), study.QUICK)
+    pca = next(own["policy"] for own in policies if own.get("name") == "oful_pca")
+    policy, dense = pca(3, capacity=capacity), reference.Ridge(3)
     state, update = policy.init(6), jax.jit(policy.update)
     for index in range(30):
         state = update(state, rows, index, 1.0)
