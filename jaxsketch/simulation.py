@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,16 +17,16 @@ from jaxsketch._core._pytree import Packed
 from jaxsketch._core._transforms import sharded_by_compiler, varying_as
 from jaxsketch._simulation import _covariance, _precision, _records
 from jaxsketch._simulation._advance import GRAM, Stage, advance, suited
+from jaxsketch._simulation._precision import is_imprecise
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch._simulation._trace import Trace
 from jaxsketch.arms import Arms, SparseArms
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.envs.base import Environment, Round, check_horizon, next_world, probe, reacts
-from jaxsketch.policies.adapter import Adapter, adapt
+from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.base import Policy
 from jaxsketch.policies.greedy_form import innermost
 
-_MOST_ROUNDING = 0.1
 _GUESSING = (
     "All the arms of a round carry the same features here, so a policy without per_arm can only "
     "guess. Wrap it in js.per_arm, give a sweep wrap=js.per_arm, or give --protocol per-arm."
@@ -167,24 +166,6 @@ def offered_diagnostics(policy: Policy, env: Environment) -> tuple[str, ...]:
 def last_arms(stage: Stage, env: Environment, played: Any) -> Arms:
     t = jnp.asarray(played - 1, jnp.int32)
     return env.draw(jax.random.fold_in(stage.streams[0], t), stage.world, t).arms
-
-
-def is_imprecise(policy: Policy, state: Any, draw_arms: Callable[[], Arms], played: Any) -> Array:
-    """Whether rounding decides what a policy with a sketch makes of its last round."""
-    full = adapt(policy)
-    settings = full.settings()
-    if isinstance(full, Adapter) or "sketch" not in settings:
-        return jnp.bool_(False)
-    arms = draw_arms()
-    # One row gives `auto` no unit yet, so that a last bit passes for a new direction.
-    error = jnp.where(played > 1, _precision.rounding(policy, state, arms), 0)
-    if "block" in settings and settings.get("discount") is None:
-        # Each shrink rounds the singular values, which in the end no longer feel a block's rows.
-        shrinks = full.count(state) / settings["block"]
-        error = jnp.maximum(error, shrinks * jnp.finfo(error.dtype).eps / 4)
-    if "block" in settings and "features" not in settings:  # A map would change the arms' lengths.
-        error = jnp.maximum(error, _precision.overlooks(full, state, arms))
-    return error > _MOST_ROUNDING
 
 
 def rounds(

@@ -1,6 +1,7 @@
 """Whether a run can be trusted: its state is finite, and rounding does not decide its choices."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,11 @@ from jax import Array
 from jaxsketch._core import _hashing
 from jaxsketch._core._linalg import squared_norm, working_dtype
 from jaxsketch.arms import Arms, SparseArms, entries
+from jaxsketch.policies.adapter import Adapter, adapt
+from jaxsketch.policies.base import Policy
 from jaxsketch.sketches._basis import may_overlook
+
+_MOST_ROUNDING = 0.1
 
 
 def is_finite(state: Any) -> Array:
@@ -18,7 +23,25 @@ def is_finite(state: Any) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in floats]))
 
 
-def rounding(policy: Any, state: Any, arms: Arms) -> Array:
+def is_imprecise(policy: Policy, state: Any, draw_arms: Callable[[], Arms], played: Any) -> Array:
+    """Whether rounding decides what a policy with a sketch makes of its last round."""
+    full = adapt(policy)
+    settings = full.settings()
+    if isinstance(full, Adapter) or "sketch" not in settings:
+        return jnp.bool_(False)
+    arms = draw_arms()
+    # One row gives `auto` no unit yet, so that a last bit passes for a new direction.
+    error = jnp.where(played > 1, _rounding(policy, state, arms), 0)
+    if "block" in settings and settings.get("discount") is None:
+        # Each shrink rounds the singular values, which in the end no longer feel a block's rows.
+        shrinks = full.count(state) / settings["block"]
+        error = jnp.maximum(error, shrinks * jnp.finfo(error.dtype).eps / 4)
+    if "block" in settings and "features" not in settings:  # A map would change the arms' lengths.
+        error = jnp.maximum(error, _overlooks(full, state, arms))
+    return error > _MOST_ROUNDING
+
+
+def _rounding(policy: Any, state: Any, arms: Arms) -> Array:
     """The relative change in a policy's means and widths when the arms change in their last bit.
 
     Where that change is large, so is the error of any method in this precision.
@@ -40,7 +63,7 @@ def rounding(policy: Any, state: Any, arms: Arms) -> Array:
     return jnp.maximum(*errors).max()
 
 
-def overlooks(policy: Any, state: Any, arms: Arms) -> Array | bool:
+def _overlooks(policy: Any, state: Any, arms: Arms) -> Array | bool:
     """Whether the arms are so long that a sketch may take their small features for rounding."""
     shrinkage, ridge = policy.summarise(state).get("shrinkage"), policy.settings().get("ridge")
     if shrinkage is None or ridge is None:
