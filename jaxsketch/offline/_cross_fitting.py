@@ -1,7 +1,7 @@
 """Folds of a log, so that no row tests a policy or a reward model that was trained on it."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -50,24 +50,24 @@ def time_folds(length: int) -> list[Fold]:
 
 
 class HeldOut:
-    """The test rows of each fold, with their rewards as predicted from its training rows.
+    """The test rows of each fold in turn, on which targets are judged.
 
     Attributes:
-        rows: the test rows of each fold in turn. All other arrays follow this order.
-        predicted: the predicted reward of each row's logged action.
+        sample: those rows. Their rewards are predicted from their folds' training rows, unless a
+            table of `predictions` (T, K) is given.
     """
 
-    def __init__(self, log: LogData, folds: list[Fold], predict: RowFunction | None = None) -> None:
-        """Fit the reward model once for each fold, unless `predict` is given."""
-        self._log = log
-        if predict:
-            self._folds = [(log.batches(test), predict) for _, test in folds]
-        else:
+    def __init__(
+        self, log: LogData, folds: list[Fold], settings: dict[str, Any], predictions: Any = None
+    ) -> None:
+        self._log, self._rows = log, np.concatenate([fold.test for fold in folds])
+        if predictions is None:
             model = RewardModel(log)
             self._folds = [(log.batches(f.test, model.row_size), model.fit(f.train)) for f in folds]
-        self.rows = np.concatenate([fold.test for fold in folds])
+        else:
+            self._folds = [(log.batches(fold.test), predictions.__getitem__) for fold in folds]
         found = [self._logged(rows, own(rows)) for batches, own in self._folds for rows in batches]
-        self.predicted = np.concatenate(found, dtype=np.float64)
+        self.sample = log.sample(self._rows, np.concatenate(found, dtype=np.float64), **settings)
 
     def target(self, policies: Iterable[RowFunction]) -> Target:
         """Apply one policy to each fold."""
@@ -76,7 +76,7 @@ class HeldOut:
             for rows in batches:
                 chances.append(self._logged(rows, table := probabilities(rows)))
                 expected.append(np.einsum("nk,nk->n", table, predict(rows)))
-        weights = np.concatenate(chances) / self._log.propensities[self.rows]
+        weights = np.concatenate(chances) / self._log.propensities[self._rows]
         return Target(weights, np.concatenate(expected))
 
     def _logged(self, rows: np.ndarray, table: np.ndarray) -> np.ndarray:

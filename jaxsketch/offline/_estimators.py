@@ -2,19 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxsketch._core import _checks
-from jaxsketch.offline._intervals import (
-    RewardRange,
-    VarianceCurve,
-    critical_value,
-    effective_size,
-    mean_weight_interval,
-)
+from jaxsketch.offline import _intervals
+from jaxsketch.offline._intervals import VarianceCurve, critical_value, effective_size
 
 _SURELY_BELOW = 3.3  # The standard errors by which a mean weight must fall short of 1 to count.
 _FEW_ROWS = 10
@@ -53,9 +48,14 @@ def check_settings(confidence: float, clip: float | None) -> dict[str, Any]:
     return {"confidence": float(confidence), "clip": clip}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Sample:
-    """Rows of a log, with the estimators of a target's value on them."""
+    """Rows of a log, with the estimators of a target's value on them.
+
+    Attributes:
+        least, most: the range of possible rewards. All zeros, or all ones, are taken for clicks.
+        is_binary: whether no reward lies between the two.
+    """
 
     rewards: np.ndarray
     predicted: np.ndarray | float = 0.0  # The reward model's predictions for the logged actions.
@@ -64,9 +64,11 @@ class Sample:
     users: np.ndarray | None = None  # The rows of one user are one observation.
     row_weights: np.ndarray | float = 1.0  # How many decisions each row stands for; the mean is 1.
 
-    @functools.cached_property
-    def range(self) -> RewardRange:
-        return RewardRange.of(self.rewards)
+    def __post_init__(self) -> None:
+        self.least, self.most = float(self.rewards.min()), float(self.rewards.max())
+        if self.least == self.most and self.least in (0, 1):
+            self.least, self.most = 0.0, 1.0
+        self.is_binary = bool(((self.rewards == self.least) | (self.rewards == self.most)).all())
 
     @property
     def logger(self) -> Target:
@@ -84,12 +86,12 @@ class Sample:
             return value, low - below, high + above
 
         if not target.weights.any():
-            return self._estimate(target, np.nan, self.range.least, self.range.most)
-        return self._estimate(target, *map(self.range.clip, self._narrowest(bounds, target)))
+            return self._estimate(target, np.nan, self.least, self.most)
+        return self._estimate(target, *self.possible(self._narrowest(bounds, target)))
 
     def doubly_robust(self, target: Target) -> Estimate:
         bounds = functools.partial(self._contrast, target, Target(np.zeros(len(self.rewards))))
-        return self._estimate(target, *map(self.range.clip, self._narrowest(bounds, target)))
+        return self._estimate(target, *self.possible(self._narrowest(bounds, target)))
 
     def difference(self, target: Target, other: Target) -> Estimate:
         """The doubly robust estimate of how much more `target` earns than `other`, row by row."""
@@ -97,9 +99,13 @@ class Sample:
         value, low, high = self._narrowest(bounds, target, other)
         # The value of `other` plus the difference must be a possible reward.
         base, (lowest, highest), *_ = self.doubly_robust(other)
-        least, most, _ = self.range
-        value = float(np.clip(value, least - base, most - base))
-        return self._estimate(target, value, max(low, least - highest), min(high, most - lowest))
+        value = float(np.clip(value, self.least - base, self.most - base))
+        low, high = max(low, self.least - highest), min(high, self.most - lowest)
+        return self._estimate(target, value, low, high)
+
+    def possible(self, values: Sequence[float]) -> list[float]:
+        """Clip values to the range of possible rewards."""
+        return np.clip(values, self.least, self.most).tolist()
 
     def errors(self, target: Target, other: Target) -> np.ndarray:
         """Each observation's contribution to the error of `difference`."""
@@ -110,14 +116,14 @@ class Sample:
         shares, value = weights / weights.sum(), float(np.average(self.rewards, weights=weights))
         residuals = self.rewards - value
         curve = self._curve(shares * residuals, shares, residuals)
-        if self.range.is_binary:
+        if self.is_binary:
             return value, curve._replace(curvature=float(shares @ shares))
         size = effective_size(weights)
         return value, curve._replace(variance=curve.variance * size / max(size - 1, 1e-9))
 
     def critical_value(self, weights: np.ndarray) -> float:
         """Use Student's t, unless independent binary rewards fix the variance by their mean."""
-        if not weights.any() or (self.users is None and self.range.is_binary):
+        if not weights.any() or (self.users is None and self.is_binary):
             return critical_value(self.confidence)
         return critical_value(self.confidence, effective_size(self._sum_by_user(abs(weights))) - 1)
 
@@ -130,7 +136,9 @@ class Sample:
     def _curve(
         self, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray
     ) -> VarianceCurve:
-        skew = self.range.skew(self.rewards, residuals)
+        skew = _intervals.moment_ratio(residuals)
+        if not np.ptp(self.rewards):  # The log lacks the other kind of reward, which would be rare.
+            skew = self.least + self.most - 2 * float(self.rewards[0])
         curve = VarianceCurve.weighted(errors, shares, residuals, skew)
         if self.users is None:
             return curve
@@ -167,14 +175,13 @@ class Sample:
         """
         weights = self._capped(target, cap)
         if target.weights.max() > cap:
-            covered = mean_weight_interval(weights, critical_value(self.confidence))[0]
+            covered = _intervals.of_mean(weights, critical_value(self.confidence))[0]
         elif effective_size(weights) < _FEW_ROWS:  # So few rows cannot stand for any others.
             covered = float(weights.mean())
         else:
-            covered = mean_weight_interval(weights, _SURELY_BELOW)[1]
+            covered = _intervals.of_mean(weights, _SURELY_BELOW)[1]
         share = float(np.clip(1 - covered, 0, 1)) if covered < 1 - 1e-6 else 0.0
-        least, most, _ = self.range
-        return share * max(float(assumed) - least, 0), share * max(most - float(assumed), 0)
+        return share * max(assumed - self.least, 0), share * max(self.most - assumed, 0)
 
     def _narrowest(self, bounds: Callable[[float], _Bounds], *targets: Target) -> _Bounds:
         """Intersect the intervals from the whole and the clipped weights, since both are valid.

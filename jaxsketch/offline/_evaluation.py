@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.agent import Agent
 from jaxsketch.offline import _candidates, _findings
 from jaxsketch.offline._candidates import LOGGER, UNIFORM
-from jaxsketch.offline._cross_fitting import Fold, HeldOut, random_folds, shuffled, time_folds
+from jaxsketch.offline._cross_fitting import HeldOut, random_folds, shuffled, time_folds
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._log import AnyLog, RowFunction, read_log
@@ -147,26 +146,22 @@ def evaluate(
     folds = time_folds(length) if in_order else random_folds(order, data.users)
     steps, total = itertools.count(1), len(sizes) * len(folds) + 2
 
-    def step_done() -> None:
+    def step_done(result: Any = None) -> Any:
         if progress:
             progress(next(steps), total)
+        return result
 
-    def in_each_fold(name: str) -> Iterator[RowFunction]:
-        if name in agents:
-            served = iter([as_it_stands(agents[name], log, data)] * len(folds))
-        else:
-            served = _trained(key, runners[name], folds, in_order, floor)
-        for probabilities in served:
-            step_done()
-            yield probabilities
-
-    held_out, targets = HeldOut(data, folds), {}
+    held_out, targets = HeldOut(data, folds, settings), {}
     step_done()
-    sample = data.sample(held_out.rows, held_out.predicted, **settings)
-    uniform = held_out.target([data.uniform_probabilities] * len(folds))
+    sample, uniform = held_out.sample, held_out.target([data.uniform_probabilities] * len(folds))
     for name in (*agents, *runners):
         try:
-            targets[name] = held_out.target(in_each_fold(name))
+            served: Iterable[RowFunction]
+            if name in agents:
+                served = [as_it_stands(agents[name], log, data)] * len(folds)
+            else:
+                served = runners[name].trained(key, folds, in_order, floor)
+            targets[name] = held_out.target(map(step_done, served))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
 
@@ -206,29 +201,6 @@ def evaluate(
         clip=clip,
         agent=agent,
     )
-
-
-def _trained(
-    key: Array, runner: PolicyRunner, folds: list[Fold], in_order: bool, floor: float
-) -> Iterator[RowFunction]:
-    """Yield what an agent would serve after each fold's training rows."""
-    log, state, learnt = runner.log, runner.init(key), 0
-    has_items = log.env.has_contexts and log.env.items is not None
-
-    def with_floor(probabilities: RowFunction, rows: np.ndarray) -> np.ndarray:
-        table, uniform = probabilities(rows), log.uniform_probabilities(rows)
-        least = np.divide(table, uniform, out=np.ones_like(table), where=uniform > 0).min(axis=1)
-        share = np.divide(floor - least, 1 - least, out=np.zeros_like(least), where=least < floor)
-        return table + share[:, None] * (uniform - table)
-
-    for train, _ in folds:
-        # Folds in time extend the last one's training rows.
-        state = runner.learn(state if in_order else runner.init(key), train[learnt:])
-        learnt = len(train) if in_order else 0
-        # An agent gives only a trial to an item that it was not trained on.
-        played = np.isin(np.arange(len(log.env.labels)), log.actions[train])
-        preferred = played if has_items and played.any() and not played.all() else None
-        yield partial(with_floor, runner.fixed(key, state, preferred))
 
 
 def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 Their thresholds are strict, because a valid log must raise no alarm.
 """
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
@@ -10,12 +11,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxsketch.offline._action_counts import FALSE_ALARMS, find_wrong_count
+from jaxsketch.data._errors import listing
+from jaxsketch.offline import _intervals
 from jaxsketch.offline._estimators import Sample
-from jaxsketch.offline._intervals import effective_size, mean_weight_interval
-from jaxsketch.offline._leaks import find_leak, surely_exceeds_one
+from jaxsketch.offline._leaks import FALSE_ALARMS, find_leak, surely_exceeds_one
 from jaxsketch.offline._log import AnyLog, LogData, read_log
-from jaxsketch.offline._words import counted, listed, rounded
 
 Kind = Literal["overlap", "weights", "actions", "order", "effective_sample_size", "leak"]
 Level = Literal["ok", "caution", "fault"]
@@ -23,6 +23,7 @@ Level = Literal["ok", "caution", "fault"]
 # A mean weight is wrong if it misses 1 by both this many standard errors and this tolerance.
 _ERRORS, _TOLERANCE = 4.0, 0.1
 _PARTS = 10
+_SLACK = 0.2  # A smaller relative error in an action's count is not reported.
 _FEW_CLICKS, _FEW_ROWS, _SOME_ROWS = 5, 30, 100
 _HEAVY = 0.1  # A row is heavy if it holds this share of all the weight.
 
@@ -69,8 +70,13 @@ def check(log: AnyLog, *, in_order: bool = False) -> tuple[Finding, ...]:
 def check_log(
     log: LogData, in_order: bool = False, clip: float | None = None
 ) -> tuple[Finding, ...]:
-    size = _size(log.uniform_weights, "uniform play", clip, log.rewards)
-    found = _overlap(log), _weights(log), _actions(log), _order(log, in_order), size
+    found = (
+        Finding("overlap", *_overlap(log)),
+        Finding("weights", *_weights(log)),
+        Finding("actions", *_actions(log)),
+        Finding("order", *_order(log, in_order)),
+        _size(log.uniform_weights, "uniform play", clip, log.rewards),
+    )
     return (*found, Finding("leak", "fault", leak)) if (leak := find_leak(log)) else found
 
 
@@ -112,7 +118,7 @@ def check_replay(log: LogData, in_order: bool) -> list[Finding]:
         if not np.isclose(acceptance, propensities[least], atol=0):
             cause = f"the acceptance, {acceptance:.3g}"
         message = (
-            f"A replay keeps only about {counted(kept, 'row')} of {log.env.horizon:,}, because "
+            f"A replay keeps only about {_counted(kept, 'row')} of {log.env.horizon:,}, because "
             f"{cause}, is the share that it can keep. More runs do not help. Importance weights "
             "use every row: see jaxsketch evaluate, or offline.evaluate in Python."
         )
@@ -139,96 +145,137 @@ def warn(findings: Iterable[Finding], stacklevel: int) -> None:
             warnings.warn(found.message, UserWarning, stacklevel=stacklevel + 1)
 
 
-def _overlap(log: LogData) -> Finding:
+def rounded(value: float, spread: float, sign: str = "") -> str:
+    """Format `value` to the second significant digit of `spread`."""
+    if not 0 < spread < math.inf:
+        return f"{value:{sign}.3g}"
+    return f"{value:{sign}z,.{max(0, 1 - math.floor(math.log10(spread)))}f}"
+
+
+def _counted(count: float, noun: str) -> str:
+    shown = f"{count:,.0f}" if count >= 9.95 else f"{count:.2g}"
+    return f"{shown} {noun}{'' if shown == '1' else 's'}"
+
+
+def _overlap(log: LogData) -> tuple[Level, str]:
     if log.fault:
-        return Finding("overlap", "fault", log.fault)
-    forced = np.mean((log.propensities > 1 - 1e-7) & (log.num_offered > 1))
-    if forced > 0.01:
+        return "fault", log.fault
+    if (forced := np.mean((log.propensities > 1 - 1e-7) & (log.num_offered > 1))) > 0.01:
         where = "every row" if forced == 1 else f"{forced:.0%} of the rows"
-        message = (
+        return "fault" if forced > _TOLERANCE / 2 else "caution", (
             f"The propensity is 1 in {where}, though other actions were on offer. So there is no "
             "overlap: the log cannot say what those would have paid. Either the logger did not "
             "explore, or these are not the probabilities of its choices."
         )
-        return Finding("overlap", "fault" if forced > _TOLERANCE / 2 else "caution", message)
-    unseen = np.bincount(log.actions, minlength=len(log.env.labels)) == 0
+    length, count = log.shape
+    unseen = np.bincount(log.actions, minlength=count) == 0
     if log.env.offered is not None:
         unseen &= np.asarray(log.env.offered).any(axis=0)
-    # Of thousands of actions, some go unplayed by chance.
-    by_chance = len(unseen) * np.exp(-log.env.horizon / len(unseen))
+    by_chance = count * np.exp(-length / count)  # Of thousands of actions, some go unplayed.
     if log.env.has_contexts and unseen.sum() > 2 * by_chance:
-        names = listed([log.env.labels[action] for action in np.flatnonzero(unseen)])
-        message = (
-            f"The logger never played {unseen.sum():,} of the {len(unseen):,} actions ({names}), "
-            "so there is no overlap for a policy that does."
+        return "caution", (
+            f"The logger never played {unseen.sum():,} of the {count:,} actions "
+            f"({_names(log, unseen)}), so there is no overlap for a policy that does."
         )
-        return Finding("overlap", "caution", message)
     least, most = log.propensities.min(), log.propensities.max()
     span = f"are all {least:.3g}" if least == most else f"run from {least:.3g} to {most:.3g}"
-    return Finding("overlap", "ok", f"The logger explored: its propensities {span}.")
+    return "ok", f"The logger explored: its propensities {span}."
+
+
+def _names(log: LogData, mask: np.ndarray) -> str:
+    return listing([str(log.env.labels[action]) for action in np.flatnonzero(mask)], 5)
 
 
 def _wrong_mean(weights: np.ndarray) -> float | None:
     """Return the weights' mean if it is significantly far from 1, and otherwise None."""
-    mean, (low, high) = float(weights.mean()), mean_weight_interval(weights, _ERRORS)
+    mean, (low, high) = float(weights.mean()), _intervals.of_mean(weights, _ERRORS)
     is_sure = surely_exceeds_one(weights) if low > 1 else high < 1
     return mean if abs(mean - 1) > _TOLERANCE and is_sure else None
 
 
-def _weights(log: LogData) -> Finding:
+def _weights(log: LogData) -> tuple[Level, str]:
     weights = log.uniform_weights
     start = f"The weights of uniform play average {weights.mean():.2f}"
     if (mean := _wrong_mean(weights)) is None:
-        return Finding("weights", "ok", f"{start}, which agrees with the 1 that they should.")
-    if mean < 1 and log.env.has_contexts and log.env.items is not None and log.env.offered is None:
-        played, count = len(np.unique(log.actions)), len(log.env.labels)
+        return "ok", f"{start}, which agrees with the 1 that they should."
+    if mean < 1 and log.has_items and log.env.offered is None:
+        played, count = len(np.unique(log.actions)), log.shape[1]
         if _wrong_mean(weights * count / played) is None:
-            cause = f"the logger had only {played:,} of the {count:,} items to choose from"
-            return Finding("weights", "ok", f"{start}, as they should where {cause}.")
+            return "ok", f"{start}, as they should if the logger had {played:,} of {count:,} items."
     start += ", where they should average 1."
     if mean < 1 and 0 < (others := np.sum(1 - log.propensities)) < _FEW_ROWS:
-        cause = f"The logger left its first choice in only about {counted(others, 'row')}."
-        return Finding("weights", "caution", f"{start} {cause}")
-    cause = "The propensities are too small to be the logger's, or rows were dropped unevenly."
-    if mean < 1:
-        cause = (
-            "Either the propensities are not the logger's, or it gave some actions no probability, "
-            "or they were not always on offer."
-        )
-    return Finding("weights", "fault", f"{start} {cause}")
+        rows = _counted(others, "row")
+        return "caution", f"{start} The logger left its first choice in only about {rows}."
+    cause = "rows were dropped unevenly" if mean > 1 else "some actions could not always be chosen"
+    return "fault", f"{start} Either the propensities are not the logger's, or {cause}."
 
 
-def _actions(log: LogData) -> Finding:
+def _actions(log: LogData) -> tuple[Level, str]:
+    """In any span of rows that offer action k, 1{action = k} / propensity should average 1."""
     if not log.env.has_contexts:
-        return Finding("actions", "ok", "Each row lists the actions that it had on offer.")
-    # If the log is sorted by action, only the whole log is a fair sample.
-    num_parts = 1 if _is_sorted(log.actions) else min(_PARTS, log.env.horizon)
-    if message := find_wrong_count(log, num_parts):
-        return Finding("actions", "fault", message)
-    return Finding("actions", "ok", "No action comes or goes, as far as its plays can show.")
+        return "ok", "Each row lists the actions that it had on offer."
+    # Test every span of consecutive parts. Of a log sorted by action, only the whole is fair.
+    length, count = log.shape
+    num_parts = 1 if _is_sorted(log.actions) else min(_PARTS, length)
+    edges = np.arange(num_parts + 1) * length // num_parts
+    parts, (firsts, lasts) = list(map(slice, edges[:-1], edges[1:])), np.triu_indices(len(edges), 1)
+    lengths = (edges[lasts] - edges[firsts])[:, None]
+
+    def over_spans(sums: list[np.ndarray]) -> np.ndarray:
+        """Turn a row of sums for each part into a row for each span."""
+        totals = np.cumsum([np.zeros_like(sums[0]), *sums], axis=0)
+        return totals[lasts] - totals[firsts]
+
+    weights = log.row_weights / log.propensities
+    played = over_spans([np.bincount(log.actions[part], weights[part], count) for part in parts])
+    offered = np.ones((length, 1)) if log.env.offered is None else np.asarray(log.env.offered)
+    expected = over_spans([log.row_weights[part] @ offered[part] for part in parts])
+    ratios = np.where(expected > 0, played / np.maximum(expected, 1), 1)
+
+    # If no propensity is below c, a sum is at most as noisy as a Poisson count in steps of 1 / c.
+    least = np.full(count, np.inf)
+    np.minimum.at(least, log.actions, log.propensities / log.row_weights)
+    least[least > 1] = 0
+    # The log does not show an action's propensity where it was not played, so guess a low one.
+    unplayed = (1 - log.propensities) / np.maximum(log.num_offered - 1, 1)
+    unplayed = over_spans([unplayed[part].sum(keepdims=True) for part in parts]) / lengths
+    low, level = np.minimum(least, unplayed) / 2, FALSE_ALARMS / played.size
+    too_few = (special.gammaincc(played * low + 1, expected * low) < level) & (ratios < 1 - _SLACK)
+    too_many = (special.gammainc(played * least, expected * least) < level) & (ratios > 1 + _SLACK)
+
+    comes_and_goes = too_few & (ratios < ratios[lengths.argmax()] / 2)
+    if not (wrong := comes_and_goes | ((too_few | too_many) & (lengths == length))).any():
+        return "ok", "No action comes or goes, as far as its plays can show."
+    errors = wrong * lengths * abs(np.log(ratios.clip(1e-9)))
+    span, action = np.unravel_index(errors.argmax(), errors.shape)
+    return "fault", (
+        f"Plays and propensities disagree ({_names(log, wrong.any(axis=0))}): in rows "
+        f"{edges[firsts[span]]:,} to {edges[lasts[span]] - 1:,} (from 0), {log.env.labels[action]} "
+        f"is played {ratios[span, action]:.2g} times as often as they say. If it was not always on "
+        "offer, say so by offered= or jaxsketch evaluate --offered. Otherwise the propensities are "
+        "not the logger's, or rows were dropped unevenly."
+    )
 
 
-def _order(log: LogData, in_order: bool) -> Finding:
+def _order(log: LogData, in_order: bool) -> tuple[Level, str]:
     harm = "Estimates that ignore the order are valid, but do not learn from this log in its order."
     if in_order:
         harm = "A policy that learns in this order would be misled by it, so shuffle the rows."
-    for name in ("reward", "action")[: 1 + log.env.has_contexts]:
-        if _is_sorted(getattr(log, f"{name}s")):
-            message = f"The log is sorted by its {name}. {harm}"
-            return Finding("order", "fault" if in_order else "caution", message)
+    if (by_reward := _is_sorted(log.rewards)) or (log.env.has_contexts and _is_sorted(log.actions)):
+        name = "reward" if by_reward else "action"
+        return "fault" if in_order else "caution", f"The log is sorted by its {name}. {harm}"
     # A logger that learns earns more over time, so look for drift in the value of uniform play.
     weights, parts = log.uniform_weights, np.array_split(np.arange(log.env.horizon), 5)
     if len(parts[-1]) >= _FEW_ROWS:
         found = [_mean_and_interval(log.rewards[part], weights[part]) for part in parts]
         values, lows, highs = np.transpose(found)
         if lows.max() > highs.min():
-            message = (
+            return "caution", (
                 "The order of the rows matters: over the log's fifths, uniform play would earn "
                 f"{', '.join(rounded(value, np.ptp(values)) for value in values)}. Either the log "
                 "is sorted, or the world changed, and estimates are then averages over its past."
             )
-            return Finding("order", "caution", message)
-    return Finding("order", "ok", "The order of the rows shows no sorting and no drift.")
+    return "ok", "The order of the rows shows no sorting and no drift."
 
 
 def _is_sorted(values: np.ndarray) -> bool:
@@ -252,10 +299,10 @@ def _mean_and_interval(rewards: np.ndarray, weights: np.ndarray) -> tuple[float,
 def _size(
     weights: np.ndarray, who: str, clip: float | None, rewards: np.ndarray | None = None
 ) -> Finding:
-    size, count, heaviest = effective_size(weights), len(weights), int(weights.argmax())
-    message = f"The effective sample size for {who} is {size:,.0f}, of {counted(count, 'row')}."
+    size, count, heaviest = _intervals.effective_size(weights), len(weights), weights.argmax()
+    message = f"The effective sample size for {who} is {size:,.0f}, of {_counted(count, 'row')}."
     if rewards is not None and np.isin(rewards, (0, 1)).all():
-        message += f" At the log's rate, that is about {counted(size * rewards.mean(), 'click')}."
+        message += f" At the log's rate, that is about {_counted(size * rewards.mean(), 'click')}."
     is_heavy = weights[heaviest] > max(_HEAVY * weights.sum(), np.sqrt(count))
     if is_heavy:
         message += f" One row holds {weights[heaviest] / weights.sum():.0%} of the weight."

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsketch._core import _checks
 from jaxsketch.envs.logged import positions
 from jaxsketch.offline import _findings
-from jaxsketch.offline._cross_fitting import Fold, HeldOut, random_folds, shuffled
+from jaxsketch.offline._cross_fitting import HeldOut, random_folds, shuffled
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._log import AnyLog, LogData, RowFunction, read_log
 from jaxsketch.offline._runner import PolicyRunner
@@ -53,7 +53,7 @@ def importance_weighted(
         1.0
     """
     data, normalise = read_log(log), _checks.flag("normalise", normalise)
-    no_model = np.broadcast_to(0.0, (data.env.horizon, len(data.env.labels)))
+    no_model = np.broadcast_to(0.0, data.shape)
     sample, found = _apply(target, data, state, key, no_model, check_settings(confidence, clip))
     return sample.self_normalised(found) if normalise else sample.importance_weighted(found)
 
@@ -97,12 +97,9 @@ def doubly_robust(
         1.0
     """
     data, table = read_log(log), None if predictions is None else np.asarray(predictions)
-    shape = data.env.horizon, len(data.env.labels)
-    if table is not None and not (
-        table.shape == shape and table.dtype.kind in "biuf" and np.isfinite(table).all()
-    ):
+    if table is not None and not (_is_table(table, data) and np.isfinite(table).all()):
         raise ValueError(
-            f"predictions must hold a finite number for each row and action, {shape}; "
+            f"predictions must hold a finite number for each row and action, {data.shape}; "
             f"got {table.dtype} of shape {table.shape}."
         )
     sample, found = _apply(target, data, state, key, table, check_settings(confidence, clip))
@@ -110,15 +107,10 @@ def doubly_robust(
 
 
 def _apply(
-    target: Any,
-    log: LogData,
-    state: Any,
-    key: Array | None,
-    predictions: np.ndarray | None,
-    settings: dict[str, Any],
+    target: Any, log: LogData, state: Any, key: Any, predictions: Any, settings: dict[str, Any]
 ) -> tuple[Sample, Target]:
     """Find the target's weights and predicted rewards in every row, and check them."""
-    key, rows = jax.random.key(0) if key is None else key, np.arange(log.env.horizon)
+    key = jax.random.key(0) if key is None else key
     if hasattr(target, "select"):
         if state is None:
             raise ValueError("To fix a policy, give its state, as state=.")
@@ -126,26 +118,26 @@ def _apply(
         probabilities = PolicyRunner(target, log).fixed(key, state)
     else:
         probabilities = _from_array(np.asarray(target), log)
-    if predictions is None:
-        held_out = HeldOut(log, folds := random_folds(shuffled(key, len(rows)), log.users))
-    else:
-        held_out = HeldOut(log, folds := [Fold(rows[:0], rows)], predictions.__getitem__)
-    found = held_out.target([probabilities] * len(folds))
+    folds = random_folds(shuffled(key, log.env.horizon), log.users)
+    held_out = HeldOut(log, folds, settings, predictions)
+    sample, found = held_out.sample, held_out.target([probabilities] * len(folds))
     if not found.weights.any():
         raise ValueError("No row of the log counts for this policy, so nothing can be estimated.")
-    weights = found.weights * log.row_weights[held_out.rows]
+    weights = found.weights * sample.row_weights
     _findings.warn(_findings.check_target(log, weights, "this policy"), stacklevel=3)
-    return log.sample(held_out.rows, held_out.predicted, **settings), found
+    return sample, found
+
+
+def _is_table(array: np.ndarray, log: LogData) -> bool:
+    return array.shape == log.shape and array.dtype.kind in "biuf"
 
 
 def _from_array(target: np.ndarray, log: LogData) -> RowFunction:
     """Check a target that is given as (T,) actions or (T, K) probabilities."""
-    labels = log.env.labels
-    shape = log.env.horizon, len(labels)
+    labels, shape = log.env.labels, log.shape
     if target.shape == shape[:1]:
-        codes = positions(target, labels)
-        wanted = f"one of the log's actions, {list(labels[:20])}"
-    elif target.shape == shape and target.dtype.kind in "biuf":
+        codes, wanted = positions(target, labels), f"one of the log's actions, {list(labels[:20])}"
+    elif _is_table(target, log):
         codes, wanted = None, "probabilities that sum to 1"
     else:
         raise ValueError(
@@ -159,13 +151,9 @@ def _from_array(target: np.ndarray, log: LogData) -> RowFunction:
 
     for rows in log.batches(np.arange(len(target))):
         table = probabilities(rows)
-        for good, what in (
-            ((table >= 0).all(axis=1) & (abs(table.sum(axis=1) - 1) < 1e-3), wanted),
-            ((log.offered(rows) | (table == 0)).all(axis=1), "only actions that were on offer"),
-        ):
-            if not good.all():
-                row = rows[np.argmin(good)]
-                raise ValueError(
-                    f"target must hold {what}, but row {row} (from 0) has {target[row]}."
-                )
+        is_valid = (table >= 0).all(axis=1) & (abs(table.sum(axis=1) - 1) < 1e-3)
+        if not (good := is_valid & (log.offered(rows) | (table == 0)).all(axis=1)).all():
+            what = "only actions that were on offer" if is_valid[np.argmin(good)] else wanted
+            row = rows[np.argmin(good)]
+            raise ValueError(f"target must hold {what}, but row {row} (from 0) has {target[row]}.")
     return probabilities

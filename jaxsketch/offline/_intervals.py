@@ -18,30 +18,6 @@ _SHORT_SIDE = 2 / 3
 _PRIOR_ROWS = 4
 
 
-class RewardRange(NamedTuple):
-    """The rewards that are possible. A log of all zeros, or all ones, is taken to be of clicks."""
-
-    least: float
-    most: float
-    is_binary: bool  # Whether no reward lies between the two.
-
-    @classmethod
-    def of(cls, rewards: np.ndarray) -> "RewardRange":
-        least, most = float(rewards.min()), float(rewards.max())
-        if least == most and least in (0, 1):
-            return cls(0.0, 1.0, True)
-        return cls(least, most, bool(((rewards == least) | (rewards == most)).all()))
-
-    def clip(self, value: float) -> float:
-        return min(max(value, self.least), self.most)
-
-    def skew(self, rewards: np.ndarray, residuals: np.ndarray) -> float:
-        """The signed size of a typical large residual, which is about 1 where clicks are rare."""
-        if rewards.min() == rewards.max():
-            return self.least + self.most - 2 * float(rewards[0])
-        return _moment_ratio(residuals)
-
-
 class VarianceCurve(NamedTuple):
     """An estimate's variance, as a function of the true value.
 
@@ -57,7 +33,7 @@ class VarianceCurve(NamedTuple):
     @classmethod
     def of(cls, errors: np.ndarray) -> "VarianceCurve":
         """Estimate the curve from each row's contribution to the estimate's error."""
-        return cls(float(errors @ errors), *_rise_and_fall([_moment_ratio(errors)]))
+        return cls(float(errors @ errors), *_rise_and_fall([moment_ratio(errors)]))
 
     @classmethod
     def weighted(
@@ -65,14 +41,14 @@ class VarianceCurve(NamedTuple):
     ) -> "VarianceCurve":
         """Estimate it for a sum of `shares × residuals`, in which a share may be negative."""
         squares, noise = shares**2, residuals**2
-        variance, rates = float(errors @ errors), [_moment_ratio(errors)]
+        variance, rates = float(errors @ errors), [moment_ratio(errors)]
         if total := squares.sum():
             pooled = total * np.average(noise, weights=abs(shares))
             heavy_rows = total**2 / (squares @ squares)
             variance += max(pooled - squares @ noise, 0) * _PRIOR_ROWS / (_PRIOR_ROWS + heavy_rows)
             # A large residual that the log happens to lack would matter most on a heavy row.
             sides = shares.clip(min=0), shares.clip(max=0)
-            rates += [skew * _moment_ratio(side) for side in sides]
+            rates += [skew * moment_ratio(side) for side in sides]
         return cls(variance, *_rise_and_fall(rates))
 
     def interval(self, value: float, critical: float) -> tuple[float, float]:
@@ -87,8 +63,8 @@ class VarianceCurve(NamedTuple):
         return float(value - below), float(value + above)
 
 
-def _moment_ratio(values: np.ndarray) -> float:
-    """Σx³ / Σx²."""
+def moment_ratio(values: np.ndarray) -> float:
+    """Σx³ / Σx², which is the signed size of a typical large value."""
     squares = values * values
     return float(squares @ values / total) if (total := squares.sum()) else 0.0
 
@@ -107,7 +83,7 @@ def critical_value(confidence: float, freedom: float = np.inf) -> float:
     return float(special.stdtrit(freedom, (1 + confidence) / 2)) if freedom > 0 else np.inf
 
 
-def mean_weight_interval(weights: np.ndarray, critical: float) -> tuple[float, float]:
+def of_mean(weights: np.ndarray, critical: float) -> tuple[float, float]:
     """An interval for the weights' expectation, which is 1 if the log covers the policy."""
     mean = weights.mean()
     return VarianceCurve.of((weights - mean) / len(weights)).interval(mean, critical)

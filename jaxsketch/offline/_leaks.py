@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jaxsketch.offline._action_counts import FALSE_ALARMS
 from jaxsketch.offline._log import LogData
 
+FALSE_ALARMS = 1e-4  # The probability that a test raises any alarm on a valid log.
 _STAKES = np.array([0.003, 0.03, 0.1, 0.3, 0.9])
 _MOST_ROWS, _MOST_CELLS = 50_000, 5_000_000
 _MOST_VALUES, _MOST_QUANTILES = 256, 16
@@ -92,13 +92,12 @@ def _columns(table: np.ndarray | sparse.csr_array) -> Iterator[tuple[int, np.nda
     if isinstance(table, np.ndarray):
         yield from enumerate(table.T)
         return
-    columns, counts = np.unique(table.indices, return_counts=True)
+    columns, places, counts = np.unique(table.indices, return_inverse=True, return_counts=True)
+    used = sparse.csr_array((table.data, places, table.indptr), (table.shape[0], len(columns)))
+    used = used.tocsc()
     fullest = np.argsort(-counts, kind="stable")[: _MOST_CELLS // table.shape[0]]
-    owners = np.repeat(np.arange(table.shape[0]), np.diff(table.indptr))
-    by_column = np.split(np.argsort(table.indices, kind="stable"), np.cumsum(counts))
-    for index in fullest[counts[fullest] >= _FEWEST_ROWS]:
-        entries = by_column[index]
-        yield int(columns[index]), np.bincount(owners[entries], table.data[entries], table.shape[0])
+    for place in fullest[counts[fullest] >= _FEWEST_ROWS]:
+        yield int(columns[place]), used[:, [place]].toarray().ravel()
 
 
 def _groupings(values: np.ndarray) -> list[np.ndarray]:

@@ -33,6 +33,16 @@ class LogData(NamedTuple):
     fault: str  # A reason, found while the file was read, why the log cannot be trusted.
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """(T, K)."""
+        return self.env.horizon, len(self.env.labels)
+
+    @property
+    def has_items(self) -> bool:
+        """Whether one table of items serves every row."""
+        return self.env.has_contexts and self.env.items is not None
+
+    @property
     def uniform_weights(self) -> np.ndarray:
         """The importance weights of uniform play."""
         return self.row_weights / (self.num_offered * self.propensities)

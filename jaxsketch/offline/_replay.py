@@ -85,7 +85,7 @@ def replay(
     critical = sample.critical_value(kept)
     if run_variance > 0:
         critical = max(critical, critical_value(sample.confidence, _FEWEST_RUNS - 1))
-    low, high = map(sample.range.clip, curve.interval(value, critical))
+    low, high = sample.possible(curve.interval(value, critical))
     return Estimate(value, (low, high), effective_size(kept), float(kept.sum()))
 
 

@@ -4,6 +4,7 @@ Rows go to the device in batches of one size, so each policy is compiled once, a
 grow with the log.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxsketch._core._pytree import Packed
 from jaxsketch._simulation._advance import suited
 from jaxsketch.arms import entries
 from jaxsketch.envs.logged import Replay
+from jaxsketch.offline._cross_fitting import Fold
 from jaxsketch.offline._log import NUMBERS_AT_ONCE, LogData, RowFunction
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.greedy_form import is_greedy
@@ -34,7 +36,7 @@ class PolicyRunner:
         if not log.env.finite:
             raise ValueError("The log's features are not all finite, so a policy cannot choose.")
         self._policy, self._packed = policy, Packed.of(policy)
-        self.log, self._env = log, suited(log.env, policy)
+        self._log, self._env = log, suited(log.env, policy)
         self._arms = jax.eval_shape(Replay.arms, self._env, np.int32(0))
 
     def init(self, key: Array) -> Any:
@@ -48,72 +50,87 @@ class PolicyRunner:
             state = _learn(self._packed, state, self._env, batch, count)
         return state
 
-    def fixed(self, key: Array, state: Any, preferred: np.ndarray | None = None) -> RowFunction:
+    def trained(
+        self, key: Array, folds: list[Fold], in_order: bool, floor: float
+    ) -> Iterator[RowFunction]:
+        """Yield what an agent would serve after each fold's training rows."""
+        log, state, learnt = self._log, self.init(key), 0
+        for train, _ in folds:
+            # Folds in time extend the last one's training rows.
+            state = self.learn(state if in_order else self.init(key), train[learnt:])
+            learnt = len(train) if in_order else 0
+            # An agent gives only a trial to an item that it was not trained on.
+            played = np.isin(np.arange(log.shape[1]), log.actions[train])
+            preferred = played if log.has_items and played.any() and not played.all() else None
+            yield self.fixed(key, state, preferred, floor)
+
+    def fixed(self, key: Array, state: Any, preferred: Any = None, floor: float = 0) -> RowFunction:
         """Return a function from n rows to the policy's probabilities (n, K) in this state.
 
-        A row that offers any of the `preferred` (K,) actions is limited to those.
+        A row that offers any of the `preferred` (K,) actions is limited to those. Then as little
+        uniform play is mixed in as gives each of a row's K actions `floor` / K.
         """
-        env, num_arms = self._env, len(self._arms)
-        if self._ranks_items_linearly():
-            return self._best_items(state, preferred)
-        draws = int(np.clip(_DRAWS_IN_ALL // env.horizon, _FEWEST_DRAWS, _MOST_DRAWS))
-        size = self._batch_size(num_arms)
-        # A sampled weight vector has d numbers, even where the arms are sparse.
-        at_once = min(self._batch_size(num_arms * max(env.dim, draws)), 64)
+        item_weights = self._item_weights(state)
 
         def probabilities(rows: np.ndarray) -> np.ndarray:
-            tables = [
-                _probabilities(self._packed, state, env, key, batch, preferred, draws, at_once)
-                for batch, _ in _padded_batches(rows, size)
-            ]
-            table = np.concatenate(tables, dtype=np.float64)[: len(rows)]
+            if item_weights is None:
+                table = self._ask(key, state, rows, preferred)
+            else:
+                scores = self._env.rows.on_host()[rows] @ item_weights
+                table = _greedy(scores, _limited(self._log.offered(rows), preferred))
             totals = table.sum(axis=1)
             if not (valid := abs(totals - 1) < 1e-3).all():
                 raise ValueError(
                     f"The policy has no choice in row {rows[np.argmin(valid)]} (from 0): its state "
                     "or its scores are not finite, or it chose an action that was not on offer."
                 )
-            return table / totals[:, None]
+            table, uniform = table / totals[:, None], self._log.uniform_probabilities(rows)
+            least = np.divide(table, uniform, out=np.ones_like(table), where=uniform > 0).min(1)
+            share = np.divide(floor - least, 1 - least, np.zeros_like(least), where=least < floor)
+            return table + share[:, None] * (uniform - table)
 
         return probabilities
+
+    def _ask(self, key: Array, state: Any, rows: np.ndarray, preferred: Any) -> np.ndarray:
+        env, num_arms = self._env, len(self._arms)
+        draws = int(np.clip(_DRAWS_IN_ALL // env.horizon, _FEWEST_DRAWS, _MOST_DRAWS))
+        # A sampled weight vector has d numbers, even where the arms are sparse.
+        at_once = min(self._batch_size(num_arms * max(env.dim, draws)), 64)
+        tables = [
+            _probabilities(self._packed, state, env, key, batch, preferred, draws, at_once)
+            for batch, _ in _padded_batches(rows, self._batch_size(num_arms))
+        ]
+        return np.concatenate(tables, dtype=np.float64)[: len(rows)]
 
     def _batch_size(self, numbers_per_row: int) -> int:
         most = min(NUMBERS_AT_ONCE // numbers_per_row, self._env.horizon // 8, 4096)
         return 1 << max(most, 1).bit_length() - 1
 
-    def _ranks_items_linearly(self) -> bool:
-        env, estimator = self._env, getattr(self._policy, "estimator", None)
-        return (
-            is_greedy(self._policy)
-            and getattr(estimator, "is_linear", False)
-            and env.has_contexts
-            and env.items is not None
-            and env.rows.shape[1] * env.items.shape[1] <= _MOST_PRODUCTS
-        )
+    def _item_weights(self, state: Any) -> np.ndarray | None:
+        """The matrix (p, K) that takes a context to its scores, if the policy is greedy and linear.
 
-    def _best_items(self, state: Any, preferred: np.ndarray | None) -> RowFunction:
-        """Score each item as context × weights × item, which is far cheaper than making arms."""
-        env: Any = self._env
-        weights = np.asarray(self._policy.weights(state))
-        shape = env.rows.shape[1], env.items.shape[1]
+        Scoring items in this way is far cheaper than making their arms.
+        """
+        env, policy = self._env, self._policy
+        is_linear = getattr(getattr(policy, "estimator", None), "is_linear", False)
+        if not (self._log.has_items and is_greedy(policy) and is_linear):
+            return None
+        if math.prod(shape := (env.rows.shape[1], env.items.shape[1])) > _MOST_PRODUCTS:
+            return None
+        weights = np.asarray(policy.weights(state))
         if env.hash_dim:
             left, right = np.indices(shape)
             columns, signs = hash_pairs(left, right, env.hash_dim)
             weights = weights[columns] * signs
-        item_weights = (env.items.on_host() @ weights.reshape(shape).T).T
+        return (env.items.on_host() @ weights.reshape(shape).T).T
 
-        def probabilities(rows: np.ndarray) -> np.ndarray:
-            allowed = _limited(self.log.offered(rows), preferred)
-            scores = np.where(allowed, env.rows.on_host()[rows] @ item_weights, -np.inf)
-            best = scores.max(axis=1, keepdims=True)
-            if not np.isfinite(best).all():
-                raise ValueError(
-                    "The policy has no choice: its state or its scores are not finite."
-                )
-            tied = scores >= best - 16 * np.finfo(scores.dtype).eps * abs(best)
-            return tied / tied.sum(axis=1, keepdims=True)
 
-        return probabilities
+def _greedy(scores: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Share each row's probability among its best scores, unless they are not finite."""
+    scores = np.where(allowed, scores, -np.inf)
+    best = scores.max(axis=1, keepdims=True)
+    tied = np.isfinite(best) & (scores >= best - 16 * np.finfo(scores.dtype).eps * abs(best))
+    return tied / tied.sum(axis=1, keepdims=True).clip(min=1)
 
 
 def _limited(offered: Any, preferred: Any) -> Any:

@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 
 from jaxsketch.offline._estimators import Estimate, Sample, Target
-from jaxsketch.offline._findings import Finding
+from jaxsketch.offline._findings import Finding, rounded
 from jaxsketch.offline._intervals import critical_value, simultaneous_confidence
-from jaxsketch.offline._words import counted, rounded
 
 Verdict = Literal["better", "worse", "cannot_tell", "untrusted"]
 
@@ -65,7 +64,7 @@ class Comparison:
             interval += f", allowing for the choice among {len(self.lifts)} policies"
         lift = f"{rounded(value, width, '+')} a round on the logger's {base}"
         if verdict == "better":
-            has_share = self.sample.range.least >= 0 and value > 0.01 * earned > 0
+            has_share = self.sample.least >= 0 and value > 0.01 * earned > 0
             share = f", or {value / earned:+.0%}" if has_share else ""
             return f"{self.best} beats the logger, with a lift of {lift}{share} ({interval})."
         found = f"{self.best}, has a lift of {lift} ({interval})."
@@ -80,7 +79,7 @@ class Comparison:
             start += f"; about {count:,} rows could show a lift of {rounded(size, size)}"
             start += f", and it has {rows:,}"
         elif np.ptp(self.sample.rewards) == 0:
-            start += f", since all its {counted(len(self.sample.rewards), 'reward')} are the same"
+            start += f", since all its {len(self.sample.rewards):,} rewards are the same"
         return f"{start}. The best, {found}"
 
 

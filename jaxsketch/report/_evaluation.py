@@ -1,4 +1,4 @@
-"""The report of `jaxsketch evaluate`: its tables, its page and its files."""
+"""The report of `jaxsketch evaluate`: its tables, its plot, its page and its files."""
 
 import itertools
 import tempfile
@@ -10,18 +10,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxsketch._core._digest import digest
 from jaxsketch._version import __version__
 from jaxsketch.agent import Agent
 from jaxsketch.data import Log
 from jaxsketch.offline import Evaluation
-from jaxsketch.offline._words import rounded
+from jaxsketch.offline._findings import rounded
+from jaxsketch.plots._style import GREY, MARKERS, PALETTE, legend_label
 from jaxsketch.report._document import Cell, Code, Heading, Notes, Page, Paragraph, Picture, Table
 from jaxsketch.report._folder import publish
-from jaxsketch.report._forest import ESTIMATORS, forest
+from jaxsketch.report._pictures import render
 from jaxsketch.report._units import MISSING, with_unit
 
+_ESTIMATORS = {
+    "doubly_robust": "Doubly robust",
+    "self_normalised": "Self-normalised",
+    "importance_weighted": "Importance weights",
+}
+_REACH = 8  # The plot shows this many widths of the logger's interval around each value.
 _SHADES: dict[str, Any] = {"ok": "", "caution": "light", "fault": "dark"}
 _MOST_SHOWN = 6  # The example of a request shows this many columns.
 
@@ -149,7 +157,7 @@ def brief(run: EvaluationRun) -> Table:
 
 def _estimates(run: EvaluationRun) -> Table:
     table, columns = run.found.estimates, dict[str, Any]()
-    for estimator, title in ESTIMATORS.items():
+    for estimator, title in _ESTIMATORS.items():
         columns[title] = _cells(table[table["estimator"] == estimator], "value", _spread(table))
     robust = table[table["estimator"] == "doubly_robust"]
     columns["Effective sample size"] = list(map("{:,.0f}".format, robust["effective_sample_size"]))
@@ -206,3 +214,39 @@ def _request(log: Log) -> str:
         return f'{{"namespace": {{"feature": ...}}{actions}}}'
     fields = [f"{table.columns[column]!r}: ..." for column in table.inputs[:_MOST_SHOWN]]
     return f"{{{', '.join(fields + ['...'] * (len(table.inputs) > _MOST_SHOWN))}}}"
+
+
+def forest(found: Evaluation, level: str) -> bytes:
+    """Plot each policy's estimated values, and its lift over the logger."""
+    return render(partial(_draw, found, level))
+
+
+def _draw(found: Evaluation, level: str) -> Figure:
+    values = found.estimates
+    lifts = found.lifts.assign(value=found.lifts["lift"], estimator="doubly_robust")
+    places = {name: place for place, name in enumerate(values["policy"].unique())}
+    figure = Figure((9.5, 1.2 + 0.5 * len(places)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
+    logger, steady = values.iloc[0], values[values["estimator"] != "importance_weighted"]
+    reach = _REACH * (logger["high"] - logger["low"]) + np.ptp(steady["value"].dropna())
+    for ax, table, shown, line in (left, values, steady, logger["value"]), (right, lifts, lifts, 0):
+        for index, (estimator, title) in enumerate(_ESTIMATORS.items()):
+            rows, colour = table[table["estimator"] == estimator], PALETTE[1 + index]
+            heights = [places[name] + 0.22 * (index - 1) for name in rows["policy"]]
+            ax.hlines(heights, rows["low"], rows["high"], colour)
+            ax.plot(rows["value"], heights, MARKERS[index], color=colour, ms=5, label=title)
+        # Each interval is shown only up to `reach`, since a huge one would hide the rest.
+        low = np.nanmin([line, *np.maximum(shown["low"], shown["value"] - reach)])
+        high = np.nanmax([line, *np.minimum(shown["high"], shown["value"] + reach)])
+        margin = 0.08 * (high - low) or 0.5
+        ax.set(xlim=(low - margin, high + margin), axisbelow=True)
+        ax.axvline(line, color=GREY, zorder=1)
+        ax.locator_params(axis="x", nbins=5)
+        ax.grid(axis="x", color="#e8e8e8", linewidth=0.7)
+        ax.spines[["top", "right"]].set_visible(False)
+    left.set_yticks(list(places.values()), [legend_label(name) for name in places])
+    left.set(xlabel=f"Mean reward, with {level} intervals", ylim=(len(places) - 0.5, -0.5))
+    right.set_xlabel("Lift over the logger")
+    right.tick_params(left=False)
+    figure.legend(handles=left.lines[:3], loc="outside lower center", ncols=3, frameon=False)
+    return figure

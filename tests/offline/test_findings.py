@@ -66,7 +66,7 @@ def test_one_propensity_for_a_logger_that_was_not_uniform_is_found():
 
 def test_an_action_that_comes_late_is_found_and_can_be_declared():
     columns, offered = latecomer()
-    with pytest.warns(UserWarning, match="2 is all but absent from rows 0 to 2,399|average"):
+    with pytest.warns(UserWarning, match="rows 0 to 2,399 .*, 2 is played 0 times|average"):
         js.offline.importance_weighted(np.full(3000, 2), js.envs.replay(*columns))
     assert found(js.envs.replay(*columns))["actions"] == "fault"
 
