@@ -44,7 +44,7 @@ def style(
     rows = [(policies[configs[0]], sizes[configs].max()) for _, configs in groups]
     table = pd.DataFrame(rows, columns=["policy", "size"])
     turns = [table.groupby(by).cumcount() for by in ("policy", ["policy", "size"])]
-    order = np.lexsort([*turns, table.index >= wanted])
+    order = np.lexsort([*turns, table.index >= wanted])  # The last key counts most.
     named = table.loc[np.sort(order[: None if most is None else max(most, wanted)])]
     # A policy's largest size gets its first dashes.
     turn = named.groupby("policy")["size"].rank("first", ascending=False) - 1

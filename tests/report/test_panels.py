@@ -116,6 +116,16 @@ def test_a_pdf_has_a_columns_width_and_all_its_text(one):
     assert 0 <= inked.y0 < inked.y1 <= height
 
 
+def test_the_whole_set_of_figures_follows_the_swept_axes(grid, tmp_path, unrendered):
+    results = grid.sel(problem=["rank=2 noise=1", "rank=2 noise=0.25"])
+    write_results(results.assign_attrs(jaxsketch_version="0"), tmp_path / "results.nc")
+    assert CliRunner().invoke(main, ["report", str(tmp_path), "--figures"]).exit_code == 0
+    swept = {f"{y}-{x}" for y in ("regret", "time", "memory") for x in ("noise", "sketch_size")}
+    names = {path.stem for path in tmp_path.glob("*.pdf")}
+    assert names == swept | {"regret", "regret-time", "regret-memory"}
+    assert (tmp_path / "table-time.tex").exists()
+
+
 def test_the_command_reports_a_verdict_for_each_problem(one, tmp_path):
     parts = {"=<b>": one(), "hard": one(np.array([100.0, 400, 400, 400, 400]))}
     parts = {label: own.isel(config=[0, 4]) for label, own in parts.items()}
