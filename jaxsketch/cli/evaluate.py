@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from jaxsketch.agent import Agent
     from jaxsketch.data import Log
 
-_MARKS = {"ok": "ok", "caution": "CAUTION", "fault": "FAULT"}
-
 
 @click.command()
 @click.argument("source", metavar="LOG")
@@ -45,7 +43,7 @@ _MARKS = {"ok": "ok", "caution": "CAUTION", "fault": "FAULT"}
 @column("--item-id", "The ids in that table.  [default: one named so, or the first]")
 @click.option(
     "--policy",
-    type=_options.Codes(str),
+    type=_options.Values(str),
     metavar="NAMES",
     help="Such as oful,soful; your own, module:function or file.py:function; or a stored agent, "
     "FILE.npz, which is judged as it stands.  [default: auto, at a few sizes]",
@@ -145,8 +143,8 @@ def evaluate(
     _text.show(f"{found.sentence}\n{found.size_sentence}")
     _terminal.print_table(_evaluation.brief(run))
     _text.show("\nChecks of the log:")
-    for finding in found.findings:
-        _text.show(f"  {_MARKS[finding.level]:<8}{finding}")
+    for _, level, message in found.findings:
+        _text.show(f"  {level if level == 'ok' else level.upper():<8}{message}")
     _text.show(f"\nTable:  {paths['estimates.csv']}\nReport: {paths['report.html']}")
     if is_rejected:
         _text.show(f"Agent:  {_evaluation.agent_caption(run)}")

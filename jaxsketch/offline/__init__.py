@@ -3,8 +3,7 @@
 from jaxsketch.offline._estimators import Estimate
 from jaxsketch.offline._evaluation import Evaluation, evaluate
 from jaxsketch.offline._findings import Finding, check
-from jaxsketch.offline._fixed import doubly_robust, importance_weighted
-from jaxsketch.offline._replay import replay
+from jaxsketch.offline._values import doubly_robust, importance_weighted, replay
 
 __all__ = [
     "Estimate",

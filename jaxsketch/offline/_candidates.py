@@ -14,8 +14,6 @@ from jaxsketch.policies.greedy_form import innermost, without_bonus
 from jaxsketch.policies.per_arm import per_arm
 from jaxsketch.sweeps import driver, grid, labels
 
-LOGGER, UNIFORM = "logger", "uniform"
-
 _SIZES = (8, 32)
 _WIDEST_EXACT = 256
 
@@ -23,7 +21,7 @@ _WIDEST_EXACT = 256
 def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]) -> dict[str, Any]:
     """Build each policy in the form that would be served, and key it by its label."""
     configs = driver.configure(_default(log, axes) if given is None else given, log, axes, (), None)
-    configs = [config for config in configs if config.constructor is not grid.NAMED[UNIFORM]]
+    configs = [config for config in configs if config.constructor is not grid.NAMED["uniform"]]
     if not configs:
         raise ValueError("Uniform play is always judged. Give a policy that learns, too.")
     names = labels.labels(configs)
@@ -35,8 +33,6 @@ def candidates(log: Replay, given: grid.Policies | None, axes: Mapping[str, Any]
         if may_be_exact and exact and _method(found[name]) not in exact:
             whole = config.with_arguments({**config.arguments, "sketch_size": None})
             found.setdefault(f"{config.name} exact", _served(whole, log))
-    if taken := found.keys() & {LOGGER, UNIFORM}:
-        raise ValueError(f"The name {taken.pop()!r} is taken; give the policy another.")
     return found
 
 

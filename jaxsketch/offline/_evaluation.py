@@ -14,13 +14,11 @@ from jaxsketch._core import _checks
 from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.agent import Agent
 from jaxsketch.offline import _candidates, _findings
-from jaxsketch.offline._candidates import LOGGER, UNIFORM
 from jaxsketch.offline._cross_fitting import HeldOut, random_folds, shuffled, time_folds
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._log import AnyLog, RowFunction, read_log
-from jaxsketch.offline._runner import PolicyRunner
-from jaxsketch.offline._stored import as_it_stands
+from jaxsketch.offline._targets import PolicyRunner, as_it_stands
 from jaxsketch.offline._verdict import Comparison, Verdict, smallest_sketch
 from jaxsketch.sweeps.grid import Policies
 
@@ -135,8 +133,8 @@ def evaluate(
     agents = dict(agents or {})
     trains = axes or not (agents and policies == [])
     named = _candidates.candidates(data.env, policies, axes) if trains else {}
-    if taken := agents.keys() & {LOGGER, UNIFORM, *named}:
-        raise ValueError(f"The name {taken.pop()!r} is taken; give the agent another.")
+    if taken := {*agents, *named} & {"logger", "uniform"} or agents.keys() & named:
+        raise ValueError(f"The name {taken.pop()!r} is taken; give the policy or agent another.")
     runners = {name: PolicyRunner(policy, data) for name, policy in named.items()}
     # This also refuses a state that is too large, before anything is trained.
     sizes = {name: size_in_bytes(jax.eval_shape(one.init, key)) for name, one in runners.items()}
@@ -146,7 +144,7 @@ def evaluate(
     folds = time_folds(length) if in_order else random_folds(order, data.users)
     steps, total = itertools.count(1), len(sizes) * len(folds) + 2
 
-    def step_done(result: Any = None) -> Any:
+    def step_done(result: Any = None) -> Any:  # It passes on the result, for use with `map`.
         if progress:
             progress(next(steps), total)
         return result
@@ -192,7 +190,7 @@ def evaluate(
         rows_needed=needed[1] if needed else None,
         size_sentence=size_sentence,
         smallest=smallest,
-        estimates=_estimates(sample, {LOGGER: sample.logger, UNIFORM: uniform, **targets}),
+        estimates=_estimates(sample, {"logger": sample.logger, "uniform": uniform, **targets}),
         lifts=_lifts(comparison, named, sizes),
         findings=findings,
         policy=named[best],
@@ -207,7 +205,7 @@ def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:
     rows = []
     for (name, target), estimator in itertools.product(targets.items(), _ESTIMATORS):
         # The logger's own mean needs no weights, so all three are one figure.
-        found = getattr(sample, "self_normalised" if name == LOGGER else estimator)(target)
+        found = getattr(sample, "self_normalised" if name == "logger" else estimator)(target)
         rows.append((name, estimator, found.value, *found.interval, found.effective_sample_size))
     names = ["policy", "estimator", "value", "low", "high", "effective_sample_size"]
     return pd.DataFrame(rows, columns=names)
@@ -215,10 +213,8 @@ def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:
 
 def _lifts(found: Comparison, policies: dict[str, Any], sizes: dict[str, int]) -> pd.DataFrame:
     rows, sketches = [], _candidates.sketch_sizes(policies)
-    for name, lift in found.lifts.items():
+    for name, (lift, interval, *_) in found.lifts.items():
         weight = np.mean(found.targets[name].weights * found.sample.row_weights)
-        rows.append(
-            (name, sketches.get(name) or 0, sizes[name], lift.value, *lift.interval, weight)
-        )
+        rows.append((name, sketches.get(name) or 0, sizes[name], lift, *interval, weight))
     names = ["policy", "sketch_size", "state_bytes", "lift", "low", "high", "mean_weight"]
     return pd.DataFrame(rows, columns=names)

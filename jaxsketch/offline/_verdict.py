@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxsketch.offline._estimators import Estimate, Sample, Target
+from jaxsketch.offline._estimators import Sample, Target
 from jaxsketch.offline._findings import Finding, rounded
 from jaxsketch.offline._intervals import critical_value, simultaneous_confidence
 
@@ -18,14 +18,21 @@ _WORTHWHILE = 0.1  # If no lift shows, plan for this one, as a share of the logg
 
 
 class Comparison:
-    """Each policy's lift over the logger.
+    """Each target's lift over another, which by default is the logger.
 
-    The intervals hold simultaneously, so the best policy's is valid although it was picked.
+    Attributes:
+        strict: the level at which each interval is taken, so that all hold at once. The best
+            target's interval is therefore valid although it was picked.
     """
 
-    def __init__(self, sample: Sample, targets: Mapping[str, Target]) -> None:
-        self.sample, self.targets = sample, targets
-        self.strict, self.lifts = _differences(sample, targets, sample.logger)
+    def __init__(
+        self, sample: Sample, targets: Mapping[str, Target], other: Target | None = None
+    ) -> None:
+        self.sample, self.targets, other = sample, targets, other or sample.logger
+        errors = np.array([sample.errors(target, other) for target in targets.values()])
+        self.strict = simultaneous_confidence(errors, sample.confidence)
+        at_once = dataclasses.replace(sample, confidence=self.strict)
+        self.lifts = {name: at_once.difference(own, other) for name, own in targets.items()}
         shown = [name for name, lift in self.lifts.items() if lift.interval[0] > 0]
         self.best = max(shown or self.lifts, key=lambda name: self.lifts[name].value)
 
@@ -99,7 +106,7 @@ def smallest_sketch(
     sketches = {name: size for name, size in sizes.items() if size and size != largest}
     if not sketches:
         return "No sketch was compared with a larger one or with its own exact form.", None
-    gains = _differences(sample, {name: targets[name] for name in references}, uniform)[1]
+    gains = Comparison(sample, {name: targets[name] for name in references}, uniform).lifts
     reference = max(references, key=lambda name: gains[name].value)
     gain, (least_gain, _), *_ = gains[reference]
     if not least_gain > 0:
@@ -107,7 +114,7 @@ def smallest_sketch(
             f"This log cannot tell how small a sketch will do: {reference} is not shown to "
             "earn more than uniform play, so there is no gain to keep."
         ), None
-    _, losses = _differences(sample, {n: targets[n] for n in sketches}, targets[reference])
+    losses = Comparison(sample, {n: targets[n] for n in sketches}, targets[reference]).lifts
     shares = {
         name: 1 + np.array([loss.value / gain, *np.divide(loss.interval, least_gain)])
         for name, loss in losses.items()
@@ -126,14 +133,3 @@ def smallest_sketch(
     if all(share[2] < keep for share in shares.values()):
         start = f"No smaller sketch tried keeps {goal}"
     return f"{start}. The best, {name}, keeps {kept(name)}.", None
-
-
-def _differences(
-    sample: Sample, targets: Mapping[str, Target], other: Target
-) -> tuple[float, dict[str, Estimate]]:
-    """Return the level that makes all the intervals hold at once, and the intervals at it."""
-    errors = np.array([sample.errors(target, other) for target in targets.values()])
-    strict = dataclasses.replace(
-        sample, confidence=simultaneous_confidence(errors, sample.confidence)
-    )
-    return strict.confidence, {name: strict.difference(own, other) for name, own in targets.items()}

@@ -151,6 +151,17 @@ def test_vowpal_wabbit_weighs_and_drops_the_same_rows(write):
     assert totals == [*events(write, *changes).weights, 0]
 
 
+@pytest.mark.parametrize("index", [1, 1.0, "1"])
+def test_an_index_may_be_written_as_any_whole_number(write, index):
+    assert events(write, {"_labelIndex": index}).actions.tolist() == [1]
+
+
+@pytest.mark.parametrize("index", [0.5, True, "second", None])
+def test_any_other_index_is_refused(write, index):
+    with pytest.raises(DataError, match=r"Line 1, .* _labelIndex must be from 0 to 2"):
+        events(write, {"_labelIndex": index})
+
+
 def test_an_action_that_had_no_chance_was_not_on_offer(write):
     log = events(write, {"a": [2, 3], "p": [0.25, 0.75]}, {"p": [0.25, 0.75, 0]}, {})
     assert log.offered.astype(int).tolist() == [[0, 1, 1], [1, 1, 0], [1, 1, 1]]

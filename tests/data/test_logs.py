@@ -225,6 +225,8 @@ def test_a_namespace_can_be_left_out(write):
         (CB, "Oslo", "Troms\udcf8", "Line 2 is not UTF-8"),
         (ADF, "price:2\n\nshared", "price:2\nshared", "Line 4, .* must open an example"),
         (ADF, "shared |user age", "SHARED |user age", "Line 1, .* in lower case"),
+        (ADF, "shared |user age", "shared 0:1:0.5 |user age", "Line 1, .* no cost"),
+        (CB, "-1.5:0.5", "-1.5:0.5:1", "Line 2, .* a label is action:cost:probability"),
         (ADF, "second|", "\n|", "Line 10, .* cut the example in two"),
         (ADF, "second|", "0:1:0.5 |", "Line 11, .* has a cost already"),
         (DSJSON, '"_labelIndex":0', '"_labelIndex":3', "Line 3, .* from 0 to 2, not 3"),

@@ -10,7 +10,8 @@ from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch.envs import catalogue
 from jaxsketch.offline._candidates import candidates
 from jaxsketch.offline._log import read_log
-from jaxsketch.offline._runner import PolicyRunner
+from jaxsketch.offline._targets import PolicyRunner
+from jaxsketch.policies.greedy_form import without_bonus
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 COLUMNS = [0, 1, 0, 2], [1.0, 2.0, 3.0, 4.0], 1 / 3
@@ -79,6 +80,13 @@ def test_a_sweep_tells_logs_apart_by_all_that_they_hold():
 def test_a_log_that_contradicts_itself_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         js.envs.replay(np.eye(4), *COLUMNS, **options)
+
+
+def test_items_are_not_ranked_by_a_state_that_is_not_finite():
+    log, policy = js.envs.replay(np.eye(4), *COLUMNS, items=np.eye(3)), without_bonus(js.oful())
+    state = jax.tree.map(lambda x: x * np.nan if x.dtype.kind == "f" else x, policy.init(12))
+    with pytest.raises(ValueError, match="no choice in row"):
+        js.offline.importance_weighted(policy, log, state=state)
 
 
 @pytest.mark.parametrize("given", ["auto", {"mine": js.auto()}], ids=["named", "built"])

@@ -9,7 +9,7 @@ from offline.shop import OFFERS, ROLES, ROWS, earnings, evaluated, logged, rates
 
 import jaxsketch as js
 from jaxsketch.offline._log import read_log
-from jaxsketch.offline._runner import PolicyRunner
+from jaxsketch.offline._targets import PolicyRunner
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WILD = 19850412

@@ -1,11 +1,14 @@
-"""Trains a policy on a log's rows, and asks for its probabilities in other rows.
+"""The probabilities with which a target would have played in a log's rows.
 
-Rows go to the device in batches of one size, so each policy is compiled once, and memory does not
-grow with the log.
+A target is a policy, a stored agent or an array. Each becomes a function from n rows to (n, K)
+probabilities. Rows go to the device in batches of one size, so each policy is compiled once, and
+memory does not grow with the log.
 """
 
+import copy
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,16 +20,20 @@ from jaxsketch._core._hashing import hash_pairs
 from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._pytree import Packed
 from jaxsketch._simulation._advance import suited
+from jaxsketch.agent import Agent
 from jaxsketch.arms import entries
-from jaxsketch.envs.logged import Replay
+from jaxsketch.data._logs.actions import normalised
+from jaxsketch.envs.logged import Replay, positions
 from jaxsketch.offline._cross_fitting import Fold
-from jaxsketch.offline._log import NUMBERS_AT_ONCE, LogData, RowFunction
+from jaxsketch.offline._log import NUMBERS_AT_ONCE, AnyLog, LogData, RowFunction
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.greedy_form import is_greedy
 
 _MOST_PRODUCTS = 2**24  # The largest table of context features × item features that is held whole.
 # A mean over any number of draws is unbiased, and a long log averages its noise out over the rows.
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 2**19, 4, 256
+_ROWS_AT_ONCE = 256  # The requests that a stored agent answers in one call.
+_contexts, _arms = jax.jit(Replay.features), jax.jit(jax.vmap(Replay.arms, (None, 0)))
 
 
 class PolicyRunner:
@@ -177,3 +184,88 @@ def _probabilities(
         return found if mask is None else jnp.where(mask, found, 0)
 
     return lax.map(in_row, rows, batch_size=at_once)
+
+
+def as_it_stands(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
+    """Return a function from n rows to (n, K) probabilities. A copy answers, and learns nothing."""
+    agent, (requests, listed) = copy.copy(agent), _requests(agent, log)
+    known = {str(name) for name in agent.actions or ()}
+    labels = data.env.labels if known else range(len(data.env.labels))
+    # A log's reader trims names and merges their spellings, so the agent may spell one otherwise.
+    unmatched = {normalised(name): name for name in sorted(known - set(map(str, labels)))}
+
+    @functools.cache
+    def own_name(name: str) -> str:
+        return name if name in known else unmatched.get(normalised(name), name)
+
+    def offer(row: int, mask: np.ndarray) -> dict[str, int]:
+        """The log's index of each action that the row offered and the agent has, by its name."""
+        names = labels if listed is None else listed[row]
+        found = {own_name(str(names[index])): index for index in np.flatnonzero(mask).tolist()}
+        if known and not (found := {name: found[name] for name in found.keys() & known}):
+            raise ValueError(
+                f"Row {row} (from 0) offers none of its actions, such as {min(known)!r}."
+            )
+        return found
+
+    def probabilities(rows: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(rows), len(labels)))
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            batch = rows[start : start + _ROWS_AT_ONCE]
+            offers = list(map(offer, batch, data.offered(batch)))
+            choices = agent.choose(requests(batch), offered=offers)
+            for own, indices, choice in zip(table[start:], offers, choices, strict=False):
+                found = choice.probabilities
+                own[[indices[str(name)] for name in found]] = list(found.values())
+        return table
+
+    return probabilities
+
+
+def _requests(agent: Agent, log: Any) -> tuple[Callable[[np.ndarray], Any], Any]:
+    """Return a function from n rows to a batch for `choose`, and any names that each row lists."""
+    if isinstance(log, Replay):
+        if agent.encoding is not None:
+            raise ValueError("It takes raw requests, so the log must come from data.load_log.")
+        if log.shared_context and agent.actions:
+            return lambda rows: jax.device_get(_contexts(log, rows, np.zeros_like(rows))), None
+        return lambda rows: jax.device_get(_arms(log, rows)), None
+    if log.requests is None:
+        raise ValueError("It needs the raw requests: give load_log keep_requests=True.")
+    kept, listed = log.requests(agent.encoding, agent.dim)
+    if listed is None and not agent.actions:
+        raise ValueError("It needs each action's features, but this log has only contexts.")
+    if isinstance(kept, list):
+        return lambda rows: [kept[row] for row in rows], listed
+    return kept.__getitem__, listed
+
+
+def is_table(array: np.ndarray, log: LogData) -> bool:
+    return array.shape == log.shape and array.dtype.kind in "biuf"
+
+
+def from_array(target: np.ndarray, log: LogData) -> RowFunction:
+    """Check a target that is given as (T,) actions or (T, K) probabilities."""
+    labels, shape = log.env.labels, log.shape
+    if target.shape == shape[:1]:
+        codes, wanted = positions(target, labels), f"one of the log's actions, {list(labels[:20])}"
+    elif is_table(target, log):
+        codes, wanted = None, "probabilities that sum to 1"
+    else:
+        raise ValueError(
+            f"target must be a policy, {shape[:1]} actions or {shape} probabilities, "
+            f"got {target.dtype} of shape {target.shape}."
+        )
+
+    def probabilities(rows: np.ndarray) -> np.ndarray:
+        table = target[rows] if codes is None else codes[rows, None] == np.arange(shape[1])
+        return table.astype(np.float64)
+
+    for rows in log.batches(np.arange(len(target))):
+        table = probabilities(rows)
+        is_valid = (table >= 0).all(axis=1) & (abs(table.sum(axis=1) - 1) < 1e-3)
+        if not (good := is_valid & (log.offered(rows) | (table == 0)).all(axis=1)).all():
+            what = "only actions that were on offer" if is_valid[np.argmin(good)] else wanted
+            row = rows[np.argmin(good)]
+            raise ValueError(f"target must hold {what}, but row {row} (from 0) has {target[row]}.")
+    return probabilities
