@@ -42,13 +42,11 @@ def run_in_slices(out, started):
 
 
 def groups_of(policies, env, wrap=(), **axes):
-    from jaxsketch.sweeps import driver, footprints, groups, identity
+    from jaxsketch.sweeps import driver, job, machines
 
     configs = driver.configure(policies, env, axes, wrap, None)
-    found, _ = groups.group(
-        configs, env, {}, 1, identity.rounds_of(env), footprints.Footprint.of(env)
-    )
-    return list(found.values())
+    machine = machines.Machine("gpu", "", 10**12, 1)
+    return list(job.Job(configs, env, [0], 1, job.Options(), machine).groups.values())
 
 
 def devices_used():

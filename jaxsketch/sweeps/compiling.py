@@ -3,7 +3,6 @@
 import collections
 import functools
 import threading
-import time
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +13,7 @@ from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._kernels import library
 from jaxsketch._simulation import _stretches
 from jaxsketch._simulation._advance import block_of
+from jaxsketch.policies.adapter import adapt
 from jaxsketch.sweeps import native_program, program, timing, traces
 from jaxsketch.sweeps.program import CLOCK, Inputs, Spec
 
@@ -30,7 +30,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # Code that runs only once is compiled with these, in a fifth of the time.
 _QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_MOST_PROGRAMS = 64
 
 
 class Program(NamedTuple):
@@ -41,112 +40,97 @@ class Program(NamedTuple):
     state: Any  # The shapes of a batch's state.
     repeatable: bool  # It prints nothing and calls nothing, so it may be run again to be timed.
     is_native: bool  # Whether it calls a kernel.
-    rates: dict[int, Any]  # Seconds for one round of the batch, by the number of rounds timed.
     pace: timing.Pace
 
 
-class _Memory:
+class Cache:
     """The latest results of some slow work. Threads that want the same one wait for the first."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int = 64) -> None:
         self.slots: collections.OrderedDict[Any, list[Any]] = collections.OrderedDict()
-        self._lock = threading.Lock()
+        self._size, self._lock = size, threading.Lock()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return the result under `key`, after making it if need be. None is not kept."""
         with self._lock:
-            slot = self.slots.setdefault(key, [threading.Lock()])
+            slot = self.slots.setdefault(key, [threading.Lock(), None])
             self.slots.move_to_end(key)
-            if len(self.slots) > _MOST_PROGRAMS:
+            if len(self.slots) > self._size:
                 self.slots.popitem(last=False)
         with slot[0]:
-            if len(slot) == 1:
-                slot.append(make())
+            if slot[1] is None:
+                slot[1] = make()
             return slot[1]
 
 
-_programs, _drawings = _Memory(), _Memory()
+_programs, _drawings = Cache(), Cache()
 
 
 def compiled(
-    spec: Spec,
-    code: tuple[Any, ...],
-    width: int,
-    length: int,
-    inputs: Inputs,
-    device: Any,
-    own: bool,
+    spec: Spec, code: str, setting: Hashable, inputs: Inputs, device: Any, is_own: bool
 ) -> tuple[Program, float]:
     """The program for these shapes, and the seconds that this call spent compiling it.
 
-    `code` identifies it but for its shapes: first the policy, and then the environment and the
-    settings. `own` says that a user wrote some of it.
+    `code` identifies the policy, and `setting` the environment and JAX's settings. `is_own` says
+    that a user wrote some of it.
     """
-    seconds = 0.0
+    seconds, drawing = 0.0, (setting, device, _shapes(inputs[:2]))
 
     def make() -> Program:
         nonlocal seconds
-        began, drawing = time.perf_counter(), (code[1:], device, _shapes(inputs[:2]))
         with library.one_thread(True), library.using(None if device.platform == "cpu" else "jax"):
-            found = _compile(spec, width, length, inputs, device.platform, own, drawing)
-        seconds = time.perf_counter() - began
+            found, seconds = timing.timed(_compile, spec, inputs, device, is_own, drawing)
         return found
 
-    key = (code, tuple(spec.diagnostics), width, length, device, _shapes(inputs))
+    key = (code, setting, tuple(spec.diagnostics), spec.width, spec.length, device, _shapes(inputs))
     return _programs.get(key, make), seconds
+
+
+def _compile(spec: Spec, inputs: Inputs, device: Any, is_own: bool, drawing: Hashable) -> Program:
+    options = quick = None
+    if device.platform == "cpu":
+        options, quick = cpu_options(), cpu_options() | quick_options()
+    with timing.python_busy, traces.uncached(is_own):
+        begin, policy = _jit(program.begin, spec).trace(inputs), spec.template.build()
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), begin.out_info)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), state.policy)
+        if draw := _lowered_drawing(spec, policy, one, inputs, drawing):
+            given, begin = (inputs, state, draw.out_info), begin.lower()
+            step = _jit(native_program.play, spec, donate_argnums=1)
+            step = step.trace(*given, native_program.CLOCK)
+            check = _jit(native_program.judge, spec).lower(*given)
+        else:
+            step = _jit(program.step, spec, donate_argnums=1).trace(inputs, state, CLOCK, CLOCK)
+            check = _jit(program.check, spec).lower(inputs, state)
+            block = block_of(traces.while_tracing(adapt(policy).period, one), spec.length)
+        lowered, repeatable = step.lower(), not step.jaxpr.effects
+    step, check = lowered.compile(options), check.compile(quick)
+    if draw:
+        block = draw.out_info.seeds.shape[1]
+        draw = _drawings.get(draw, functools.partial(draw.compile, options))
+        parts = native_program.Parts(begin.compile(quick), draw, step, check, block)
+        step, check = parts.step, parts.check
+    is_native = library.TARGET in lowered.as_text()
+    return Program(step, check, state, repeatable, is_native, timing.Pace(block))
+
+
+def _lowered_drawing(spec: Spec, policy: Any, state: Any, inputs: Inputs, key: Hashable) -> Any:
+    """The drawing of a stretch, which policies share, or None if no kernel plays these runs."""
+    if not _stretches.has_kernel(policy, state, spec.diagnostics):
+        return None
+    is_sparse, given = policy.takes_sparse_arms, (inputs.env, inputs.stages)
+    one_round = functools.partial(native_program.one_round, is_sparse)
+    shapes = _drawings.get((key, is_sparse), lambda: traces.while_tracing(one_round, *given))
+    if not (stretch := _stretches.length_for(policy, state, shapes)):
+        return None
+    draw = _jit(native_program.draw, is_sparse, stretch, size_in_bytes(shapes[0]))
+    lower = functools.partial(draw.lower, *given, native_program.CLOCK)
+    return _drawings.get((key, is_sparse, stretch), lower)
 
 
 def _shapes(tree: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
     return (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-
-
-def _compile(
-    spec: Spec, width: int, length: int, inputs: Inputs, platform: str, own: bool, drawing: Hashable
-) -> Program:
-    options = quick = None
-    if platform == "cpu":
-        options, quick = cpu_options(), cpu_options() | quick_options()
-    with timing.python_busy, traces.uncached(own):
-        periods: list[int] = []
-        begin = _jit(functools.partial(program.begin, periods=periods), spec, width).trace(inputs)
-        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), begin.out_info)
-        draw = _drawing(spec, inputs, state, drawing)
-        if draw is None:
-            traced = _jit(program.step, spec, width, length, donate_argnums=1)
-            traced = traced.trace(inputs, state, CLOCK, CLOCK)
-            step, check = traced.lower(), _jit(program.check, spec, width).lower(inputs, state)
-        else:
-            given, begin = (inputs, state, draw.out_info), begin.lower()
-            play = _jit(native_program.play, spec, width, donate_argnums=1)
-            step = play.lower(*given, native_program.CLOCK)
-            check = _jit(native_program.judge, spec, width).lower(*given)
-    ready = step.compile(options), check.compile(quick)
-    if draw is None:
-        pace, is_native = (
-            timing.Pace(block_of(periods[0], length)),
-            library.TARGET in step.as_text(),
-        )
-        return Program(*ready, state, not traced.jaxpr.effects, is_native, {}, pace)
-    stretch, begin = draw.out_info.seeds.shape[1], begin.compile(quick)
-    draw = _drawings.get(draw, functools.partial(draw.compile, options))
-    parts = native_program.Parts(begin, draw, *ready, stretch)
-    return Program(parts.step, parts.check, state, True, True, {}, timing.Pace(stretch))
-
-
-def _drawing(spec: Spec, inputs: Inputs, state: Any, key: Hashable) -> Any:
-    """The lowered drawing of a stretch, which policies share, or None if no kernel plays these."""
-    policy = spec.template.build()
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), state.policy)
-    if not _stretches.has_kernel(policy, one, spec.diagnostics):
-        return None
-    is_sparse, given = policy.takes_sparse_arms, inputs[:2]
-    shapes = _drawings.get((key, is_sparse), lambda: native_program.one_round(is_sparse, *given))
-    if not (stretch := _stretches.length_for(policy, one, shapes)):
-        return None
-    draw = _jit(native_program.draw, is_sparse, stretch, size_in_bytes(shapes[0]))
-    return _drawings.get(
-        (key, is_sparse, stretch), lambda: draw.lower(*given, native_program.CLOCK)
-    )
 
 
 def _jit(function: Callable[..., Any], *fixed: Any, **options: Any) -> Any:
@@ -164,14 +148,9 @@ def quick_options() -> dict[str, Any]:
 @functools.cache
 def known_options(**options: Any) -> dict[str, Any]:
     """Keep the options that this version of XLA knows, since they come and go."""
-
-    def are_known(some: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda t: t).lower(CLOCK).compile(some)
-        except (RuntimeError, ValueError, TypeError):
-            return False
-        return True
-
-    if are_known(options):
-        return options
-    return {name: value for name, value in options.items() if are_known({name: value})}
+    try:
+        jax.jit(lambda t: t).lower(CLOCK).compile(options)
+    except (RuntimeError, ValueError, TypeError):
+        several = options.items() if len(options) > 1 else ()
+        return {name: value for name, value in several if known_options(**{name: value})}
+    return options

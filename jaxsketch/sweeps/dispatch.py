@@ -6,76 +6,46 @@ from which any worker can play the next slice.
 
 import collections
 import concurrent.futures as futures
-import contextlib
 import functools
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any
 
 from jaxsketch._core._checks import TooLargeError
-from jaxsketch.sweeps import cluster, plan
-from jaxsketch.sweeps.executors import WORKERS_DIED, LocalWorkers, Workers
-from jaxsketch.sweeps.machines import Machine
-from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Checkpoint, Job
+from jaxsketch.sweeps.checkpoints import Checkpoint
+from jaxsketch.sweeps.executors import Workers
+from jaxsketch.sweeps.job import Job
+from jaxsketch.sweeps.plan import Chunk, halves
 from jaxsketch.sweeps.store import Store
 from jaxsketch.sweeps.workers import Outcome
 
 _SECONDS_BETWEEN_REPORTS = 0.2
 _SECONDS_WORTH_SHARING = 5.0  # Of a chunk's remaining work, beyond what compiling its halves costs.
-
-
-@contextlib.contextmanager
-def open_workers(executor: Any) -> Iterator[Workers]:
-    """`executor` is None, an `Executor`, a Dask client, or a Dask scheduler's address."""
-    try:
-        with contextlib.ExitStack() as stack:
-            if isinstance(executor, str):
-                executor = stack.enter_context(cluster.connect(executor))
-            client = getattr(executor, "_client", executor)  # Dask's own executor has one.
-            if executor is None:
-                yield LocalWorkers(stack)
-            elif hasattr(client, "get_executor"):
-                yield cluster.DaskWorkers(client, stack)
-            elif hasattr(executor, "submit"):
-                yield Workers(executor)
-            else:
-                raise ValueError(f"executor must be an Executor or an address, got {executor!r}.")
-    except futures.BrokenExecutor as error:
-        raise ChildProcessError(WORKERS_DIED) from error
+_MOST_LOSSES = 3  # Of workers in a row, under one chunk.
 
 
 class Dispatcher:
-    """Plays a job's chunks. It halves one that does not fit, or that idle workers could share.
-
-    `machine` has the memory that is left for chunks, and `spare` is what this process has left.
-    """
+    """Plays a job's chunks. It halves one that does not fit, or that idle workers could share."""
 
     def __init__(
-        self,
-        job: Job,
-        chunks: Sequence[Chunk],
-        workers: Workers,
-        machine: Machine,
-        spare: int,
-        store: Store | None,
+        self, job: Job, chunks: Sequence[Chunk], workers: Workers, store: Store | None
     ) -> None:
         self._job, self._workers, self._store = job, workers, store
         # Each group's first chunk leads, so that workers compile different programs at once.
         leaders = set({chunk.group: chunk for chunk in reversed(chunks)}.values())
         self._waiting = collections.deque(sorted(chunks, key=lambda chunk: chunk not in leaders))
         self._running: dict[futures.Future[Outcome], Chunk] = {}
-        self._checkpoints: dict[Chunk, Checkpoint | None] = {}
+        self._checkpoints: dict[Chunk, Checkpoint | None] = {}  # Of those that have begun.
         self._reached = dict.fromkeys(chunks, 0)
+        self._losses = collections.Counter[Chunk]()
         self._warned: set[str] = set()
         costs = {id_: group.footprint for id_, group in job.groups.items()}
-        most = self._most_runs = {id_: cost.most_runs(machine) for id_, cost in costs.items()}
+        most = self._most_runs = {id_: cost.most_runs(job.machine) for id_, cost in costs.items()}
         # A chunk that was cut for more memory than there is now counts as if it were halved to fit.
         sizes = {(c.group, min(c.size, most[c.group])) for c in chunks if c.group in most}
         self._in_one_memory = min((most[id_] // size for id_, size in sizes), default=1)
         held = max((size * costs[id_].on_host for id_, size in sizes), default=1)
-        self._in_all = max(1, spare // held)  # This process holds a checkpoint of each.
+        self._in_all = max(1, job.spare // held)  # This process holds a checkpoint of each.
 
     def finish(self, progress: Callable[[float], None]) -> Generator[tuple[Chunk, Checkpoint]]:
         """Yield each chunk as it ends, or as it is found finished in the store.
@@ -86,38 +56,47 @@ class Dispatcher:
         try:
             while self._waiting or self._running:
                 capacity = min(self._workers.capacity(self._in_one_memory), self._in_all)
-                while self._waiting and len(self._running) < capacity:
-                    yield from self._start(self._waiting.popleft())
+                yield from self._fill(capacity)
                 if self._running:
                     futures.wait(self._running, _SECONDS_BETWEEN_REPORTS, futures.FIRST_COMPLETED)
                 elif self._waiting:  # Every worker has left.
                     time.sleep(_SECONDS_BETWEEN_REPORTS)
                 for future in [future for future in self._running if future.done()]:
-                    yield from self._collect(future, capacity)
+                    chunk = self._running.pop(future)
+                    checkpoint = self._receive(chunk, future)
+                    self._waiting.appendleft(chunk)
+                    yield from self._fill(capacity)  # First, so that no worker waits for the disk.
+                    if self._store and checkpoint and chunk in self._reached:  # It was not halved.
+                        self._store.save(chunk, checkpoint)
                 progress(sum(t * len(c.runs) for c, t in self._reached.items()) / total)
         finally:
             for future in self._running:
                 future.cancel()
 
-    def _start(self, chunk: Chunk) -> Iterator[tuple[Chunk, Checkpoint]]:
-        if chunk not in self._checkpoints:
-            self._checkpoints[chunk] = self._store.load(chunk) if self._store else None
-        checkpoint = self._checkpoints[chunk]
-        self._reached[chunk] = checkpoint.round if checkpoint else 0
-        if checkpoint and checkpoint.round == self._job.horizon:
-            del self._checkpoints[chunk]
-            yield chunk, checkpoint
-        elif self._is_too_large(chunk) or self._is_worth_sharing(chunk):
-            self._halve(chunk)
-        else:
-            report = functools.partial(self._reached.__setitem__, chunk)
-            self._running[self._workers.submit(self._job, chunk, checkpoint, report)] = chunk
+    def _fill(self, capacity: int) -> Iterator[tuple[Chunk, Checkpoint]]:
+        """Start waiting chunks until `capacity` of them run, and yield those that are finished."""
+        while self._waiting and len(self._running) < capacity:
+            chunk = self._waiting.popleft()
+            if chunk not in self._checkpoints:
+                self._checkpoints[chunk] = self._store.load(chunk) if self._store else None
+            checkpoint = self._checkpoints[chunk]
+            self._reached[chunk] = checkpoint.round if checkpoint else 0
+            if checkpoint and checkpoint.round == self._job.horizon:
+                del self._checkpoints[chunk]
+                yield chunk, checkpoint
+            elif chunk.size > self._most_runs[chunk.group] or self._is_worth_sharing(chunk):
+                self._halve(chunk)
+            else:
+                report = functools.partial(self._reached.__setitem__, chunk)
+                self._running[self._workers.submit(self._job, chunk, checkpoint, report)] = chunk
 
-    def _collect(
-        self, future: futures.Future[Outcome], capacity: int
-    ) -> Iterator[tuple[Chunk, Checkpoint]]:
-        chunk, outcome = self._running.pop(future), None if future.cancelled() else future.result()
-        if isinstance(outcome, MemoryError):
+    def _receive(self, chunk: Chunk, future: futures.Future[Outcome]) -> Checkpoint | None:
+        """Take note of how a slice ended, and return its checkpoint if it reached one."""
+        if future.cancelled():
+            self._losses[chunk] += 1
+            if self._losses[chunk] >= _MOST_LOSSES:
+                raise futures.BrokenExecutor
+        elif isinstance(outcome := future.result(), MemoryError):
             if chunk.size == 1:
                 raise TooLargeError(
                     f"One run of {self._job.groups[chunk.group].name} does not fit in the memory "
@@ -125,23 +104,10 @@ class Dispatcher:
                     "smaller sketch. What is stored is kept."
                 )
             self._most_runs[chunk.group] = min(self._most_runs[chunk.group], chunk.size - 1)
-        if not isinstance(outcome, Checkpoint):
-            self._waiting.appendleft(chunk)
-            return
-        self._checkpoints[chunk], self._reached[chunk] = outcome, outcome.round
-        must_halve = self._is_too_large(chunk) or self._is_worth_sharing(chunk)
-        ended = outcome.round == self._job.horizon
-        if not (ended or must_halve) and len(self._running) < capacity:
-            yield from self._start(chunk)  # First, so that its worker does not wait for the disk.
-        elif not ended:
-            self._waiting.appendleft(chunk)
-        if self._store:
-            self._store.save(chunk, outcome)
-        if ended:
-            yield from self._start(chunk)
-
-    def _is_too_large(self, chunk: Chunk) -> bool:
-        return chunk.size > self._most_runs[chunk.group]
+        elif outcome:
+            self._checkpoints[chunk], self._losses[chunk] = outcome, 0
+            return outcome
+        return None
 
     def _is_worth_sharing(self, chunk: Chunk) -> bool:
         """True only if workers have joined, so that timing alone never changes the rounding."""
@@ -154,7 +120,7 @@ class Dispatcher:
         return len(chunk.runs) > 1 and seconds_left > cost
 
     def _halve(self, chunk: Chunk) -> None:
-        if self._is_too_large(chunk) and chunk.group not in self._warned:
+        if chunk.size > self._most_runs[chunk.group] and chunk.group not in self._warned:
             self._warned.add(chunk.group)
             warnings.warn(
                 f"A chunk of {chunk.size:,} runs of {self._job.groups[chunk.group].name} does not "
@@ -162,12 +128,12 @@ class Dispatcher:
                 stacklevel=9,
             )
         checkpoint = self._checkpoints.pop(chunk)
-        halves = {
+        parts = {
             half: checkpoint and checkpoint.part(index, half.size / chunk.size)
-            for half, index in plan.halves(chunk)
+            for half, index in halves(chunk)
         }
         if self._store:
-            self._store.replace(chunk, halves)
-        self._reached |= dict.fromkeys(halves, self._reached.pop(chunk))
-        self._checkpoints |= halves
-        self._waiting.extendleft(reversed(halves))
+            self._store.replace(chunk, parts)
+        self._reached |= dict.fromkeys(parts, self._reached.pop(chunk))
+        self._checkpoints |= parts
+        self._waiting.extendleft(reversed(parts))

@@ -1,23 +1,45 @@
 """Submitting slices to a `concurrent.futures.Executor`: the user's, or a local pool of threads."""
 
+import collections
 import concurrent.futures as futures
 import contextlib
 import functools
-import queue
+import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxsketch.sweeps import machines, serialisation, workers
-from jaxsketch.sweeps.machines import Machine, Process
+from jaxsketch.sweeps.checkpoints import Checkpoint
+from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Checkpoint, Job
 from jaxsketch.sweeps.workers import THIS_PROCESS, Outcome
 
 WORKERS_DIED = (
     "Workers died while they ran this sweep, most likely for lack of memory; their logs say. "
     "Give them more, or ask for smaller chunks with --memory. What is stored is kept."
 )
+
+
+@contextlib.contextmanager
+def open_workers(executor: Any) -> Iterator["Workers"]:
+    """`executor` is None, an `Executor`, a Dask client, or a Dask scheduler's address."""
+    executor = getattr(executor, "_client", executor)  # Dask's own executor has one.
+    try:
+        if executor is None:
+            with workers.blas().limit(limits=1), contextlib.closing(_Threads()) as threads:
+                yield threads
+        elif isinstance(executor, str) or hasattr(executor, "get_executor"):
+            from jaxsketch.sweeps import cluster  # Dask is optional, and slow to import.
+
+            with cluster.connect(executor) as connected:
+                yield connected
+        elif hasattr(executor, "submit"):
+            yield Workers(executor)
+        else:
+            raise ValueError(f"executor must be an Executor or an address, got {executor!r}.")
+    except futures.BrokenExecutor as error:
+        raise ChildProcessError(WORKERS_DIED) from error
 
 
 class Workers:
@@ -28,10 +50,24 @@ class Workers:
     """
 
     def __init__(self, executor: Any) -> None:
-        self._executor = executor
-        self._payloads: dict[str, Any] = {}  # Each job in its pickled form, by its token.
-        self._tried: set[tuple[str, str, int]] = set()
-        self.machine = self._survey()
+        context = getattr(executor, "_mp_context", None)
+        if context is not None and context.get_start_method() == "fork":
+            raise ValueError(
+                "JAX can hang in a forked process. Use "
+                "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+            )
+        host = executor.submit(workers.describe_host, THIS_PROCESS).result()
+        size = getattr(executor, "_max_workers", None)
+        if isinstance(executor, futures.ThreadPoolExecutor):
+            self.machine = machines.of_host(host._replace(threads=size))
+        else:
+            self.machine = machines.of_cluster(
+                [host._replace(threads=1)] * size if size else [host]
+            )
+        # An executor that does not say its size may have many hosts.
+        self._most_slices = self.machine.workers if size else 4 * machines.cores()
+        self._executor, self._pickled = executor, functools.lru_cache(1)(serialisation.dumps)
+        self._submitted: dict[Chunk, int] = {}  # The round at which each chunk's last slice began.
 
     def count(self) -> int:
         """How many slices can run at once now."""
@@ -39,68 +75,43 @@ class Workers:
 
     def capacity(self, fit: int) -> int:
         """How many slices to keep submitted, if `fit` of them fit in one worker's memory."""
-        has_size = hasattr(self._executor, "_max_workers")  # Otherwise it may have many hosts.
-        wanted = self.machine.workers if has_size else 4 * machines.cores()
-        return min(wanted, fit * self.machine.memories)
+        return min(self._most_slices, fit * self.machine.memories)
 
     def submit(
         self, job: Job, chunk: Chunk, checkpoint: Checkpoint | None, report: Callable[[int], None]
     ) -> futures.Future[Outcome]:
         """Start a slice. Local workers call `report` with each round that they reach."""
-        call = functools.partial(workers._run_remotely, THIS_PROCESS, job.token, chunk, checkpoint)
-        return self._send(job, call, (job.token, chunk.id, checkpoint.round if checkpoint else 0))
-
-    def _send(self, job: Job, call: Any, name: tuple[str, str, int]) -> futures.Future[Outcome]:
-        if job.token not in self._payloads:
-            self._payloads = {job.token: serialisation.dumps(job)}
+        payload, start = self._pickled(job), checkpoint.round if checkpoint else 0
         # A slice is submitted a second time only if its worker did not have the job.
-        payload = self._payloads[job.token] if name in self._tried else None
-        self._tried.add(name)
-        return self._executor.submit(call, payload)
-
-    def _survey(self) -> Machine:
-        context = getattr(self._executor, "_mp_context", None)
-        if context is not None and context.get_start_method() == "fork":
-            raise ValueError(
-                "JAX can hang in a forked process. Use "
-                "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-            )
-        host = self._executor.submit(workers.describe_host, THIS_PROCESS).result()
-        size = getattr(self._executor, "_max_workers", None)
-        if isinstance(self._executor, futures.ThreadPoolExecutor):
-            return machines.of_host(host, size)
-        return machines.of_cluster([Process(host, 1)] * size if size else [Process(host, None)])
+        is_repeated, self._submitted[chunk] = self._submitted.get(chunk) == start, start
+        given = job.token, chunk, checkpoint, payload if is_repeated else None
+        return self._executor.submit(workers.run_remotely, THIS_PROCESS, *given)
 
 
-class LocalWorkers(Workers):
+class _Threads(Workers):
     """A thread for each core or device. XLA runs without the GIL, and nothing is pickled."""
 
-    def __init__(self, stack: contextlib.ExitStack) -> None:
-        self.machine, devices = machines.this_machine(), machines.local_devices()
-        self._devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for index in range(self.machine.workers):
-            self._devices.put(devices[index % len(devices)])
-        stack.enter_context(workers.blas().limit(limits=1))
-        self._executor = stack.enter_context(futures.ThreadPoolExecutor(self.machine.workers))
-        self._stopping = threading.Event()
-        stack.callback(self._stopping.set)
-
-    def capacity(self, fit: int) -> int:
-        # One more than can run, so that no core waits while a chunk is stored.
-        return min(self.machine.workers + 1, fit * self.machine.memories)
+    def __init__(self) -> None:
+        self.machine, devices = machines.this_machine(), itertools.cycle(machines.local_devices())
+        self._most_slices = self.machine.workers + 1  # So no core waits while a chunk is stored.
+        self._executor = futures.ThreadPoolExecutor(self.machine.workers)
+        self._device_of: dict[int, Any] = collections.defaultdict(devices.__next__)  # By thread.
+        self._is_open = True
 
     def submit(
         self, job: Job, chunk: Chunk, checkpoint: Checkpoint | None, report: Callable[[int], None]
     ) -> futures.Future[Outcome]:
         def should_go_on(round_: int) -> bool:
             report(round_)
-            return not self._stopping.is_set()
+            return self._is_open
 
         def run() -> Outcome:
-            device = self._devices.get()
-            try:
-                return workers.attempt(job, chunk, checkpoint, device, should_go_on)
-            finally:
-                self._devices.put(device)
+            device = self._device_of[threading.get_ident()]
+            return workers.attempt(job, chunk, checkpoint, device, should_go_on)
 
         return self._executor.submit(run)
+
+    def close(self) -> None:
+        """Stop the running slices after their present calls, and wait for them."""
+        self._is_open = False
+        self._executor.shutdown()

@@ -6,81 +6,71 @@ import jax
 
 from jaxsketch._core._checks import TooLargeError, format_bytes
 from jaxsketch._core._pytree import size_in_bytes
+from jaxsketch._simulation import _covariance
+from jaxsketch._simulation._advance import suited
 from jaxsketch._simulation._stretches import rounds_that_fit
-from jaxsketch.envs._rows import with_sparse_arms
+from jaxsketch.arms import SparseArms
 from jaxsketch.envs.base import Environment, probe, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.simulation import first_state
-from jaxsketch.sweeps.grid import Config
+from jaxsketch.sweeps import traces
 from jaxsketch.sweeps.machines import Machine
+from jaxsketch.sweeps.program import LONGEST_SEGMENT, Spec
 
 _COPIES_IN_TRANSIT = 3  # Of a state: in the task, in its result, and in the result's pickle.
 _REMOTE_REMEDY = "start fewer workers on a host, or give each more, as with Dask's --memory-limit"
 
 
 class Footprint(NamedTuple):
-    """The bytes of the parts of one run."""
+    """The bytes that one run takes."""
 
+    state: int  # The policy's.
+    world: int  # The one that its seed begins with.
     round: int
-    records: int
-    worlds: int = 0  # If the environment reacts: the run's world, and that of uniform play.
-    stage: int = 0  # The world that its seed begins with.
-    sparse_round: int = 0  # A round that keeps its arms sparse; 0 if it cannot.
-    draws_ahead: bool = False  # Whether a kernel may be given a stretch of rounds at once.
-    state: int = 0
-    skips_zeros: bool = False  # If so, a round makes nothing of length d, and touches little state.
+    carried: int  # In a checkpoint: the state and, if they react, its world and uniform play's.
+    hot: int  # What every round touches.
+    peak: int  # On its device.
+    on_host: int  # Beside an accelerator, or on a cluster's client: two checkpoints and one file.
+    skips_zeros: bool  # If so, a round makes nothing of length d, and touches little state.
 
     @classmethod
-    def of(cls, env: Environment, records: int = 0, is_native: bool = False) -> "Footprint":
-        """The parts that are the same for every policy."""
-        world = size_in_bytes(jax.eval_shape(lambda: env.init(jax.random.key(0))))
-        whole, least = (size_in_bytes(probe(form)) for form in (env, with_sparse_arms(env)))
-        worlds, draws_ahead = 2 * world * reacts(env), is_native and not reacts(env)
-        return cls(whole, records, worlds, world, least * (least < whole), draws_ahead)
+    def of(
+        cls, spec: Spec, env: Environment, horizon: int, kept: int = 1, is_native: bool = False
+    ) -> "Footprint":
+        """Measure a run that keeps `kept` rounds. A kernel is given many rounds at once."""
+        policy, key = spec.template.build(), jax.eval_shape(jax.random.key, 0)
+        shapes = jax.eval_shape(lambda key: first_state(key, policy, env, horizon), key)
+        may_skip = traces.while_tracing(adapt(policy).skips_zeros, shapes)
+        one_round = probe(suited(env, policy) if may_skip else env)
+        skips_zeros = may_skip and isinstance(one_round.arms, SparseArms)
+        world = jax.eval_shape(lambda key: env.init(key), key)
+        state, world, round_ = map(size_in_bytes, (shapes, world, one_round))
 
-    def with_policy(self, config: Config, env: Environment, horizon: int) -> "Footprint":
-        state, skips_zeros = measure(config, env, horizon)
-        if skips_zeros and self.sparse_round:
-            return self._replace(state=state, round=self.sparse_round, skips_zeros=True)
-        return self._replace(state=state)
-
-    @property
-    def carried(self) -> int:
-        """The bytes that a checkpoint holds."""
-        return self.state + self.worlds
-
-    @property
-    def hot(self) -> int:
-        """The bytes that every round touches."""
-        return self.carried + 3 * self.round
-
-    @property
-    def peak(self) -> int:
+        curves = 8 * (len(spec.diagnostics) + 5) * (2 * LONGEST_SEGMENT + kept)
+        if _covariance.is_asked(spec.diagnostics):  # X'X, its copies, and its decomposition.
+            curves += 40 * one_round.arms.shape[1] ** 2
+        carried = state + 2 * world * reacts(env)
+        ahead = rounds_that_fit(round_, skips_zeros) if is_native and not reacts(env) else 0
         # The state is held going in and coming out, by a checkpoint, and in temporaries.
-        ahead = rounds_that_fit(self.round, self.skips_zeros) if self.draws_ahead else 0
-        return 5 * self.carried + max(8, 3 * ahead) * self.round + self.records + self.stage
-
-    @property
-    def on_host(self) -> int:
-        """The bytes on the host of an accelerator or a cluster: two checkpoints and one file."""
-        return 3 * self.carried + self.records
+        peak = 5 * carried + max(8, 3 * ahead) * round_ + curves + world
+        hot, on_host = carried + 3 * round_, 3 * carried + curves
+        return cls(state, world, round_, carried, hot, peak, on_host, skips_zeros)
 
     def most_runs(self, machine: Machine) -> int:
         """How many runs fit in one of the machine's memories."""
-        return min(there // max(one, 1) for one, there, _ in self._demands(machine))
+        return min(there // one for one, there, _ in self._demands(machine))
 
     def check(self, name: str, machine: Machine, runs: int) -> None:
         """Refuse a batch of so many runs of the policy `name`, if it cannot fit."""
-        for one, memory, where in self._demands(machine):
-            if (needed := runs * one) > memory:
-                worlds = f", worlds of {format_bytes(self.worlds)}" if self.worlds else ""
+        for one, there, where in self._demands(machine):
+            if (needed := runs * one) > there:
                 remedy = _REMOTE_REMEDY if machine.remote else "allow more with --memory"
                 what = "One run" if runs == 1 else f"A planned batch of {runs} runs"
                 raise TooLargeError(
                     f"{what} of {name} needs {needed:,} bytes{where} ({format_bytes(needed)}, for "
-                    f"a state of {format_bytes(self.state)}{worlds} and rounds of "
-                    f"{format_bytes(self.round)}), and there are {format_bytes(memory)}. Use a "
-                    f"sketch, or a smaller one, or {remedy}.",
+                    f"a state of {format_bytes(self.state)}, a world of {format_bytes(self.world)} "
+                    f"and rounds of {format_bytes(self.round)}), and there are "
+                    f"{format_bytes(there)}. Use a sketch, or a smaller one, or {remedy}.",
                     needed,
                 )
 
@@ -91,17 +81,3 @@ class Footprint(NamedTuple):
             return [(self.peak + travelling, machine.memory, "")]
         on_host = (self.on_host + travelling, machine.host_memory, " on the host")
         return [(self.peak, machine.memory, ""), on_host]
-
-
-def measure(config: Config, env: Environment, horizon: int) -> tuple[int, bool]:
-    """The bytes of a run's state, and whether its rounds skip the zeros of sparse arms."""
-    found = []
-
-    def trace() -> None:
-        policy = config.build()
-        state = first_state(jax.random.key(0), policy, env, horizon)
-        skips_zeros = adapt(policy).takes_sparse_arms and adapt(policy).skips_zeros(state)
-        found.append((size_in_bytes(jax.eval_shape(lambda: state)), skips_zeros))
-
-    jax.eval_shape(trace)
-    return found[0]

@@ -66,14 +66,8 @@ class Host(NamedTuple):
     device_memory: int
     memory: _memory.Limit
     cores: int
-
-
-class Process(NamedTuple):
-    """One worker process of a pool or a cluster."""
-
-    host: Host
-    threads: int | None
-    limit: int | None = None  # On its memory, if the cluster sets one.
+    threads: int | None = None  # Those that play slices; by default, one for each core or device.
+    limit: int | None = None  # On the process's memory, if a cluster sets one.
 
 
 def cores() -> int:
@@ -119,9 +113,9 @@ def this_machine() -> Machine:
     return of_host(this_host())
 
 
-def of_host(host: Host, threads: int | None = None) -> Machine:
-    """The machine that one process makes, by default with a thread for each core or device."""
-    memory = _memory.usable(host.memory.size)
+def of_host(host: Host) -> Machine:
+    """The machine that one process makes."""
+    memory, threads = _memory.usable(host.memory.size), host.threads
     if host.platform == "cpu":
         return Machine("cpu", host.device, memory, threads or max(host.cores, host.devices))
     used = min(threads or host.devices, host.devices)
@@ -129,34 +123,33 @@ def of_host(host: Host, threads: int | None = None) -> Machine:
     return Machine(host.platform, host.device, each, used, used, memory // used)
 
 
-def of_cluster(processes: Sequence[Process]) -> Machine:
+def of_cluster(hosts: Sequence[Host]) -> Machine:
     """The machine that other processes make. Each counts as no larger than the smallest."""
-    _warn_of_sharing([process.host for process in processes])
-    in_memory = collections.Counter((p.host.name, p.host.memory.owner) for p in processes)
-    on_devices = collections.Counter((p.host.name, p.host.visible) for p in processes)
+    _warn_of_sharing(hosts)
+    in_memory = collections.Counter((host.name, host.memory.owner) for host in hosts)
+    on_devices = collections.Counter((host.name, host.visible) for host in hosts)
     parts = []
-    for host, threads, limit in processes:
+    for host in hosts:
         share = host.memory.size // in_memory[host.name, host.memory.owner]
         sharing = on_devices[host.name, host.visible]
         own = host._replace(
-            memory=_memory.Limit(min(share, limit or share)),
+            memory=_memory.Limit(min(share, host.limit or share)),
             devices=math.ceil(host.devices / sharing),
             device_memory=host.device_memory // math.ceil(sharing / host.devices),
         )
-        parts.append(of_host(own, threads))
-    hosts = [part.host_memory for part in parts if part.host_memory is not None]
+        parts.append(of_host(own))
     return Machine(
         platform=min(parts, key=lambda part: part.accelerated).platform,
         device=", ".join(sorted({part.device for part in parts})),
         memory=min(part.memory for part in parts),
         workers=sum(part.workers for part in parts),
         memories=sum(part.memories for part in parts),
-        host_memory=min(hosts, default=None),
+        host_memory=min((p.host_memory for p in parts if p.host_memory), default=None),
         remote=True,
     )
 
 
-def _warn_of_sharing(hosts: list[Host]) -> None:
+def _warn_of_sharing(hosts: Sequence[Host]) -> None:
     if len({host.device for host in hosts}) > 1:
         warnings.warn("The workers' devices differ, so times cannot be compared.", stacklevel=2)
     cards = [(host.name, host.visible, host.devices) for host in hosts if host.platform != "cpu"]
@@ -166,15 +159,11 @@ def _warn_of_sharing(hosts: list[Host]) -> None:
             "Start one worker for each device.",
             stacklevel=2,
         )
-    if any(name == socket.gethostname() for name, *_ in cards) and _holds_a_device():
+    in_use = ((d.memory_stats() or {}).get("peak_bytes_in_use") for d in jax.local_devices())
+    if any(name == socket.gethostname() for name, *_ in cards) and any(in_use):
         warnings.warn(
             "This process has put arrays on a device, so JAX may hold most of its memory, "
             "which a worker on this host then lacks. Before you make any array or environment, "
             "call jax.config.update('jax_platforms', 'cpu') in this process alone.",
             stacklevel=2,
         )
-
-
-def _holds_a_device() -> bool:
-    stats = (device.memory_stats() or {} for device in jax.local_devices())
-    return any(own.get("peak_bytes_in_use") for own in stats)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsketch._core._digest import digest
 from jaxsketch.sweeps.footprints import Footprint
-from jaxsketch.sweeps.groups import Group
+from jaxsketch.sweeps.job import Group
 from jaxsketch.sweeps.machines import Machine
 
 _CACHE_BYTES = 2**21  # A chunk's working set on a CPU is about what a core's own cache holds.
@@ -108,7 +108,7 @@ def _chunk(
 def _best_batch(footprint: Footprint, machine: Machine) -> int:
     fits = footprint.most_runs(machine) // math.ceil(machine.workers / machine.memories)
     if machine.accelerated:
-        stored = _STATE_ON_ACCELERATOR // max(footprint.carried + footprint.stage, 1)
+        stored = _STATE_ON_ACCELERATOR // max(footprint.carried + footprint.world, 1)
         return max(1, min(fits, stored, _MOST_ON_ACCELERATOR))
     cached = _CACHE_BYTES // footprint.hot
     most = min(fits, max(cached, _LANES) if cached >= _LANES // 2 else cached, _MOST_ON_CPU)

@@ -105,7 +105,7 @@ def run(
 def _check_size(tasks: Sequence[Task], configs: int, seeds: int, options: driver.Options) -> None:
     """The results have room for every round that any problem keeps."""
     horizons = {task.horizon for task in tasks}
-    rounds = np.unique(np.concatenate([driver.kept_rounds(h, options) for h in horizons]))
+    rounds = np.unique(np.concatenate([options.kept_rounds(h) for h in horizons]))
     built = [task.data_bytes for task in tasks if is_constructor(task.problem.source)]
     data = sum(task.data_bytes for task in tasks) - sum(built) + max(built, default=0)
     curves = 2 + len(options.asked)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,9 +17,10 @@ from jaxsketch.envs.base import has_same_rounds, probe, reacts
 from jaxsketch.policies.adapter import adapt
 from jaxsketch.policies.radii import Radius
 from jaxsketch.sweeps import labels, timing
+from jaxsketch.sweeps.checkpoints import Checkpoint
 from jaxsketch.sweeps.grid import COMMON_AXES, Config, radius_fields
+from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Checkpoint, Job
 
 RERUN = "rerun_in_float64"
 _MOST_SPACING = 1e-4  # Between two floats near the rewards, as a share of the rewards' spread.
@@ -27,10 +28,15 @@ _CONSTANT = 1e-10  # Rewards whose spread is below this share of their size are 
 _RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
 
 
-def gather(job: Job, finished: Iterable[tuple[Chunk, Checkpoint]]) -> xr.Dataset:
-    """Gather the runs of finished chunks into one Dataset."""
+def gather(
+    job: Job, finished: Iterable[tuple[Chunk, Checkpoint]], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """Gather the runs of finished chunks into one Dataset, with the user's attributes."""
     configs, seeds = job.configs, job.seeds
-    settings, attrs = columns(configs), _attrs(job)
+    settings, attrs = columns(configs), {**attrs, **_attrs(job)}
+    rows_of: dict[str, list[int]] = {}
+    for row, key in job.keys.items():
+        rows_of.setdefault(key, []).append(row)
     column_of = {seed: column for column, seed in enumerate(seeds)}
     values: dict[str, np.ndarray] = {}
     seconds, runs, compiling = np.zeros((3, len(configs)))
@@ -41,7 +47,7 @@ def gather(job: Job, finished: Iterable[tuple[Chunk, Checkpoint]]) -> xr.Dataset
             for line, (seed, keys) in enumerate(chunk.rows)
             if seed in column_of
             for slot, key in enumerate(keys)
-            for row in job.rows.get(key, ())
+            for row in rows_of.get(key, ())
         ]
         if not places:  # Half of a stored chunk may hold nothing that is asked for.
             continue
@@ -59,7 +65,7 @@ def gather(job: Job, finished: Iterable[tuple[Chunk, Checkpoint]]) -> xr.Dataset
 
     state_bytes = np.zeros(len(configs), np.int64)
     for group in job.groups.values():
-        state_bytes[[row for key in group.values for row in job.rows[key]]] = group.footprint.state
+        state_bytes[group.rows] = group.footprint.state
     variables = _variables(values, attrs["dtype"]) | {
         "seconds": ("config", seconds / runs / job.horizon),
         "seconds_std": ("config", timing.deviation(timings)),
@@ -120,6 +126,7 @@ def _attrs(job: Job) -> dict[str, Any]:
         **({"reacts": 1} if reacts(job.env) else {}),
         "horizon": job.horizon,
         "arguments": json.dumps(arguments, default=_as_json),
+        "device": job.machine.device,
     }
 
 

@@ -11,12 +11,13 @@ from jaxsketch._core._digest import digest
 from jaxsketch._migrations import folders as format_1
 from jaxsketch._storage._archive import read_archive, under_prefix, write_archive
 from jaxsketch._storage._files import write_atomically
-from jaxsketch.envs.base import Environment
 from jaxsketch.sweeps import folders, identity, traces
+from jaxsketch.sweeps.checkpoints import Checkpoint
 from jaxsketch.sweeps.folders import FORMAT_VERSION
+from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Checkpoint, Job
 
+_NAMED_IN_A_REFUSAL = ("scale", "protocol", "target")  # Attributes that say why data differ.
 _FIRST_FORMAT = "The first release stored this folder, so the runs of {} are made again."
 _CORRECTED = "This release of jaxsketch has corrected {}, so those stored runs are made again."
 _CHANGED = "The code behind {} has changed, or JAX has, so those stored runs are made again."
@@ -27,27 +28,31 @@ _OPAQUE = (
 
 
 class Store:
-    """Reads and writes one problem's plan and chunks. Hold the folder's lock to write.
-
-    Args:
-        folder: the problem's folder, which need not exist.
-        settings: what two sweeps must share, beside the environment, to use the same folder.
-        env: the environment.
+    """A job's plan and chunks, in a folder that need not exist. Hold the folder's lock to write.
 
     Raises:
         ValueError: if the folder holds a sweep with other settings or data, or of a newer format.
     """
 
-    def __init__(self, folder: Path, settings: Mapping[str, Any], env: Environment) -> None:
-        self._folder = folder
-        self._problem = {"environment": identity.environment_id(env), **settings}
+    def __init__(self, folder: Path, job: Job, attrs: Mapping[str, Any]) -> None:
+        self._folder, self._job = folder, job
+        self._problem: dict[str, Any] = {  # What two sweeps must share to use the same folder.
+            "environment": identity.environment_id(job.env),
+            **{name: str(attrs[name]) for name in _NAMED_IN_A_REFUSAL if name in attrs},
+            "horizon": job.horizon,
+            "step between kept rounds": int(job.rounds[0]),
+            "diagnostics": ", ".join(sorted(job.asked)) or "none",
+            "precision": "float64" if job.settings["enable_x64"] else "float32",
+            "jax_threefry_partitionable": job.settings.get("threefry_partitionable", True),
+            "seed stream": job.stream,
+        }
         plan = folders.read_plan(folder) or {}
         version = plan.get("format_version", FORMAT_VERSION)
         if version > FORMAT_VERSION:
             raise ValueError(f"{folder} was written by a newer jaxsketch. Upgrade to use it.")
         self._was_upgraded = version == 1
         if self._was_upgraded:
-            known = self._problem["environment"] if folders.holds(folder, env) else None
+            known = self._problem["environment"] if folders.holds(folder, job.env) else None
             plan = format_1.upgrade_plan(plan, known)
         if plan and (differences := _differences(plan["problem"], self._problem)):
             raise ValueError(
@@ -58,26 +63,23 @@ class Store:
         self._lineages: dict[str, str] = plan.get("lineages", {})  # By each run's key.
         self._chunks = [Chunk(**c | {"shape": tuple(c["shape"])}) for c in plan.get("chunks", ())]
 
-    def reusable(self, job: Job, wanted: set[tuple[str, int]]) -> list[Chunk]:
+    def reusable(self, wanted: set[tuple[str, int]]) -> list[Chunk]:
         """The planned chunks, less any that holds a wanted run and that this job cannot finish."""
 
-        def is_finished(chunk: Chunk) -> bool:
-            checkpoint = self.load(chunk)
-            return checkpoint is not None and checkpoint.round == job.horizon
+        def can_finish(chunk: Chunk) -> bool:
+            if chunk.group in self._job.groups:
+                return True
+            return (stored := self.load(chunk)) is not None and stored.round == self._job.horizon
 
-        return [
-            chunk
-            for chunk in self._chunks
-            if chunk.group in job.groups or wanted.isdisjoint(chunk.runs) or is_finished(chunk)
-        ]
+        return [c for c in self._chunks if wanted.isdisjoint(c.runs) or can_finish(c)]
 
-    def record_plan(self, job: Job, chunks: Sequence[Chunk]) -> None:
-        """Store a job's plan, and warn of each policy whose stored runs no longer count."""
-        stored = {key for chunk in self._chunks for key, _ in chunk.runs}
-        outdated = {lineage for key, lineage in self._lineages.items() if key not in job.rows}
+    def record_plan(self, chunks: Sequence[Chunk]) -> None:
+        """Store the job's plan, and warn of each policy whose stored runs no longer count."""
+        job, stored = self._job, {key for chunk in self._chunks for key, _ in chunk.runs}
+        outdated = {self._lineages[key] for key in self._lineages.keys() - job.keys.values()}
         names: dict[str, dict[str, None]] = {}  # Of the policies that each warning is about.
         for group in job.groups.values():
-            for key, config in [(k, job.configs[row]) for k in group.values for row in job.rows[k]]:
+            for key, config in ((job.keys[row], job.configs[row]) for row in group.rows):
                 # Runs that another backend stored are not outdated, though they are not reused.
                 self._lineages[key] = identity.lineage(config) + (job.backend or "")
                 if traces.is_opaque(group.code) or traces.is_opaque(job.env_code.program):
@@ -122,11 +124,9 @@ class Store:
             return None
         if found != (len(arrays), chunk.id, FORMAT_VERSION):
             return None
-        seconds, compiling = arrays["seconds"]
+        round_, (seconds, compiling) = int(arrays["round"]), arrays["seconds"]
         values, sums, state = (under_prefix(x, arrays) for x in ("values/", "sums/", "state/"))
-        return Checkpoint(
-            int(arrays["round"]), seconds, compiling, values, sums, list(state.values())
-        )
+        return Checkpoint(round_, seconds, compiling, values, sums, list(state.values()))
 
     def _write_plan(self, chunks: Sequence[Chunk]) -> None:
         fields = [field.name for field in dataclasses.fields(Chunk)]

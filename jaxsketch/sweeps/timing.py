@@ -3,9 +3,12 @@
 import threading
 import time
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+T = TypeVar("T")
 
 BRIEF_SECONDS = 0.25  # The time of a shorter run is mostly the cost of calling the program.
 SAMPLES = "timings"  # The name of their `moments` in a checkpoint.
@@ -20,18 +23,23 @@ python_busy = threading.Lock()
 
 
 class Pace:
-    """How far a program can play in about a second, by the time that its last call took."""
+    """How fast one compiled program has been found to play."""
 
     def __init__(self, block: int) -> None:
         self.block = block  # A part of a block costs as much as the whole.
-        self.seconds: float | None = None  # Of a round.
+        self.seconds: float | None = None  # Of a round, in the last call.
+        self.brief: dict[int, np.ndarray] = {}  # What `seconds_a_round` gave, by its `rounds`.
 
     def stop(self, start: int, end: int) -> int:
+        """Where a call should stop, to take about a second."""
         reach = start + (int(_SECONDS_IN_A_CALL / self.seconds) if self.seconds else 0)
         return min(max(reach // self.block, start // self.block + 1) * self.block, end)
 
-    def note(self, rounds: int, seconds: float) -> None:
-        self.seconds = seconds / rounds
+
+def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """Call a function, and return its result and the seconds that it took."""
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
 
 
 def seconds_a_round(
@@ -54,9 +62,7 @@ def seconds_a_round(
 def _times(play: Callable[[int], object], rounds: int, fewest: int) -> np.ndarray:
     times: list[float] = []
     while len(times) < fewest or (len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS):
-        began = time.perf_counter()
-        play(rounds)
-        times.append(time.perf_counter() - began)
+        times.append(timed(play, rounds)[1])
     return np.array(times)
 
 

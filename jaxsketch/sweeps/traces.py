@@ -6,7 +6,7 @@ import enum
 import re
 import uuid
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from jax.extend import core
 
 from jaxsketch._core._digest import digest
 from jaxsketch._kernels import library
+
+T = TypeVar("T")
 
 _OPAQUE = "opaque-"
 
@@ -45,6 +47,13 @@ def trace_id(function: Callable[..., Any], *arguments: Any) -> str:
         return digest((_Hasher().program(program), str(jax.tree.structure(outputs))))
     except _OpaqueError:
         return _OPAQUE + uuid.uuid4().hex
+
+
+def while_tracing(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function on tracers, for a result that is known without computing, such as a shape."""
+    found = []
+    jax.eval_shape(lambda *traced: found.append(function(*traced)), *arguments)
+    return found[0]
 
 
 def is_opaque(id_: str) -> bool:

@@ -1,34 +1,42 @@
-"""The tasks that a worker runs, whether it is a thread, a process or a worker of Dask's."""
+"""What a worker does with a slice, whether it is a thread, a process or a worker of Dask's."""
 
+import contextlib
 import functools
 import gc
+import itertools
 import os
 import re
-import threading
+import tempfile
 import uuid
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, TypeAlias
 
+import filelock
 import jax
 import threadpoolctl
 
 from jaxsketch._core._checks import TooLargeError
-from jaxsketch.sweeps import device_locks, groups, identity, machines, serialisation, traces
+from jaxsketch._core._digest import digest
+from jaxsketch.sweeps import identity, machines, serialisation, traces
+from jaxsketch.sweeps.checkpoints import Checkpoint
+from jaxsketch.sweeps.compiling import Cache
+from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
-from jaxsketch.sweeps.runner import Checkpoint, Job, run_slice
+from jaxsketch.sweeps.runner import run_slice
 
 THIS_PROCESS = uuid.uuid4().hex
 _NO_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED|failed to allocate", re.I)
-_MOST_JOBS = 4
-_jobs: dict[str, Job] = {}  # The last few that this process was sent, by their tokens.
-_jobs_lock = threading.Lock()
+_jobs = Cache(4)  # The last few that this process was sent, by their tokens.
+_idle: list[tuple[int, Any]] = []  # The numbers and locks that it holds, and that no slice uses.
 
 Outcome: TypeAlias = Checkpoint | MemoryError | None  # None means: submit the slice again.
 
 
-def attempt(job: Job, chunk: Chunk, checkpoint: Checkpoint | None, *rest: Any) -> Outcome:
+def attempt(*arguments: Any) -> Outcome:
     """Call `run_slice`, and return a lack of memory as a value, so that the chunk can be halved."""
     try:
-        return run_slice(job, chunk, checkpoint, *rest)
+        return run_slice(*arguments)
     except TooLargeError:
         raise
     except (MemoryError, RuntimeError, ValueError) as error:  # JAX raises either of the last two.
@@ -45,21 +53,14 @@ def describe_host(client: str) -> machines.Host:
     return machines.this_host()
 
 
-def _run_remotely(
+def run_remotely(
     client: str, token: str, chunk: Chunk, checkpoint: Checkpoint | None, payload: bytes | None
 ) -> Outcome:
     """Run a slice of the job with this token. `payload` is the pickled job, if it was sent."""
     _set_up(client)
-    with device_locks.take() as device, jax.default_device(device):
-        with _jobs_lock:
-            if token not in _jobs:
-                if payload is None:
-                    return None
-                if len(_jobs) >= _MOST_JOBS:
-                    del _jobs[next(iter(_jobs))]
-                _jobs[token] = _load(payload)
-            job = _jobs[token]
-        return attempt(job, chunk, checkpoint, device)
+    with _least_used_device() as device, jax.default_device(device):
+        job = _jobs.get(token, lambda: _load(payload) if payload else None)
+        return attempt(job, chunk, checkpoint, device) if job else None
 
 
 @functools.cache
@@ -82,11 +83,9 @@ def _load(payload: bytes) -> Job:
     """Unpickle a job, and refuse it if a module that came by name alone is stale here."""
     with jax.enable_x64(True):  # Otherwise float64 tables would be rounded as they arrive.
         job: Job = serialisation.loads(payload)
-    with job.configured():
+    with job.configured(), traces.uncached():
         codes = [("the environment", job.env_code.program, identity.rounds_of(job.env).program)]
-        with traces.uncached():
-            for group in job.groups.values():
-                codes.append((group.name, group.code, groups.code_of(group.spec, job.env)))
+        codes += [(own.name, own.code, own.spec.code(job.env)) for own in job.groups.values()]
     for name, sent, here in codes:
         if sent != here and not traces.is_opaque(sent):
             raise ValueError(
@@ -94,3 +93,34 @@ def _load(payload: bytes) -> Job:
                 "workers with the same code and versions, and seed what a constructor draws."
             )
     return job
+
+
+@contextlib.contextmanager
+def _least_used_device() -> Iterator[Any]:
+    """Spread the workers of one host over its n devices: worker number k uses device k mod n."""
+    devices = machines.local_devices()
+    try:
+        number, lock = _idle.pop()
+    except IndexError:
+        number, lock = _claim_number() if len(devices) > 1 else (0, None)
+    try:
+        yield devices[number % len(devices)]
+    finally:
+        _idle.append((number, lock))
+
+
+def _claim_number() -> tuple[int, Any]:
+    """Take the first numbered lock file that is free, since executors do not number their workers.
+
+    The system releases the lock of a process that dies.
+    """
+    user_and_devices = digest((os.path.expanduser("~"), machines.visible_devices()))
+    folder = Path(tempfile.gettempdir(), f"jaxsketch-{user_and_devices}")
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        for number in itertools.count():
+            lock = filelock.FileLock(folder / f"worker-{number}.lock", thread_local=False)
+            with contextlib.suppress(filelock.Timeout):
+                lock.acquire(timeout=0)
+                return number, lock
+    return os.getpid(), None  # The locks only balance the load, so a worker runs without one too.

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from small_sweep import groups_of
 
 import jaxsketch as js
 from jaxsketch.envs.base import has_same_rounds
-from jaxsketch.sweeps import footprints, identity, runner
+from jaxsketch.sweeps import identity, runner
 
 KEY = jax.random.key(0)
 MEANS = np.array([0.0, 1.0, 0.75, 0.25], np.float32)
@@ -162,8 +163,9 @@ def test_a_reaction_counts_in_identity_memory_and_randomness():
     assert identity.rounds_of(Tiring()).id != identity.rounds_of(Twice()).id
     assert has_same_rounds(Tiring())
     assert not has_same_rounds(Random())
-    assert footprints.Footprint.of(Tiring()).worlds == 2 * (16 + 4 + 8)
-    assert footprints.Footprint.of(FIXED).worlds == 0
+    for env, worlds in ((Tiring(), 2 * (16 + 4 + 8)), (FIXED, 0)):
+        (group,) = groups_of("uniform", env)
+        assert group.footprint.carried - group.footprint.state == worlds
 
 
 def test_bad_reactions_are_named():

@@ -81,7 +81,7 @@ def test_a_sweep_records_its_backend_and_reuses_no_runs_of_another(tmp_path):
 
 
 def test_the_policies_of_a_sweep_share_one_drawing(monkeypatch):
-    monkeypatch.setattr(compiling, "_drawings", drawings := compiling._Memory())
+    monkeypatch.setattr(compiling, "_drawings", drawings := compiling.Cache())
     js.sweep(["oful", "linear_ts", "soful", "auto"], ENV, 6, 16, sketch_size=3)
     assert sum(isinstance(slot[1], jax.stages.Compiled) for slot in drawings.slots.values()) == 1
 

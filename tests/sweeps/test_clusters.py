@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures as futures
+import contextlib
 import json
 import multiprocessing
 import threading
@@ -17,7 +18,7 @@ from small_sweep import assert_same, run
 import jaxsketch as js
 from jaxsketch._core import _memory
 from jaxsketch.cli import main
-from jaxsketch.sweeps import cluster, device_locks, footprints, runner, workers
+from jaxsketch.sweeps import cluster, dispatch, footprints, runner, workers
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -116,7 +117,7 @@ def test_dasks_limit_refuses_at_once(client, slices, tmp_path, monkeypatch):
 
 
 def test_a_task_that_outlives_no_worker_ends_the_sweep(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_MOST_DEATHS", 1)
+    monkeypatch.setattr(dispatch, "_MOST_LOSSES", 1)
     monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.01)
     busy, over = [], threading.Event()
 
@@ -191,7 +192,7 @@ def test_a_broken_pool_is_a_clear_error(monkeypatch):
     def die(*_):
         raise futures.process.BrokenProcessPool
 
-    monkeypatch.setattr(workers, "_run_remotely", die)
+    monkeypatch.setattr(workers, "run_remotely", die)
     with futures.ThreadPoolExecutor(1) as pool, pytest.raises(OSError, match="Workers died"):
         run(executor=pool)
 
@@ -212,11 +213,15 @@ def test_a_client_makes_its_data_on_the_cpu(call):
     assert raised.value.args == (jax.devices("cpu")[0],)
 
 
-def test_locks_go_round_the_devices_and_are_freed(tmp_path):
-    taken = [device_locks._claim(tmp_path, ["a", "b", "c"]) for _ in range(4)]
-    assert [device for device, _ in taken] == ["a", "b", "c", "a"]
-    taken[1][1].release()
-    assert device_locks._claim(tmp_path, ["a", "b", "c"])[0] == "b"
+def test_locks_go_round_the_devices_and_are_freed(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers.tempfile, "gettempdir", lambda: tmp_path)
+    monkeypatch.setattr(workers.machines, "local_devices", lambda: ["a", "b", "c"])
+    monkeypatch.setattr(workers, "_idle", idle := [])
+    with contextlib.ExitStack() as stack:
+        taken = [stack.enter_context(workers._least_used_device()) for _ in range(4)]
+    assert taken == ["a", "b", "c", "a"]
+    dict(idle)[1].release()  # As if its process had died.
+    assert workers._claim_number()[0] == 1
 
 
 @pytest.mark.slow

@@ -90,7 +90,8 @@ def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch
 
     pace = timing.Pace(8)
     monkeypatch.setattr(runner.compiling, "compiled", slowed)
-    monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    for module in (runner, timing):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     slices.clear()
     found = run(seeds=2)
     seconds = 0.1 * np.diff([start for _, start in slices])
@@ -103,9 +104,9 @@ def test_checkpoints_follow_the_clock_and_change_no_bit(accelerator, monkeypatch
 def test_a_call_plays_whole_blocks():
     pace = timing.Pace(32)
     assert pace.stop(0, 1024) == 32
-    pace.note(32, 60.0)
+    pace.seconds = 60 / 32
     assert (pace.stop(32, 1024), pace.stop(40, 1024), pace.stop(1000, 1010)) == (64, 64, 1010)
-    pace.note(32, 0.1)
+    pace.seconds = 0.1 / 32
     assert pace.stop(64, 1024) == 384
 
 
@@ -198,7 +199,7 @@ HOST = machines.Host("a", "gpu", "A card", 1, "0", 60 * 10**9, _memory.Limit(10*
     ],
 )
 def test_every_device_of_a_cluster_gets_an_even_share(hosts, threads, expected):
-    machine = machines.of_cluster([machines.Process(host, threads, None) for host in hosts])
+    machine = machines.of_cluster([host._replace(threads=threads) for host in hosts])
     assert machine.workers == expected
     for seeds in (100, 10_000):
         sizes = [len(chunk.runs) for chunk in cut(8, seeds, machine)[1]]
@@ -208,15 +209,14 @@ def test_every_device_of_a_cluster_gets_an_even_share(hosts, threads, expected):
 
 @pytest.mark.filterwarnings("ignore:Several workers share")
 def test_workers_share_what_memory_they_share():
-    def each(*processes):
-        return machines.of_cluster([machines.Process(*process) for process in processes]).memory
+    def each(*hosts):
+        return machines.of_cluster([host._replace(threads=1) for host in hosts]).memory
 
     host = HOST._replace(platform="cpu", memory=_memory.Limit(40 * 10**9))
-    assert each((host, 1, None), (host, 1, None)) == 16e9
-    assert each((host, 1, None), (host._replace(name="b"), 1, 10**10)) == 8e9
-    jobs = [(host._replace(memory=_memory.Limit(10**10, job)), 1, None) for job in (1, 2)]
-    assert each(*jobs) == 8e9
-    assert each((HOST, 1, None), (HOST, 1, None)) == each((HOST, 1, None)) / 2
+    assert each(host, host) == 16e9
+    assert each(host, host._replace(name="b", limit=10**10)) == 8e9
+    assert each(*(host._replace(memory=_memory.Limit(10**10, job)) for job in (1, 2))) == 8e9
+    assert each(HOST, HOST) == each(HOST) / 2
 
 
 @pytest.mark.parametrize(

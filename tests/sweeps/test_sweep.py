@@ -32,7 +32,7 @@ class Fixed(NamedTuple):
 @pytest.fixture
 def compilations(monkeypatch):
     seen, original = [], compiling._compile
-    monkeypatch.setattr(compiling, "_programs", compiling._Memory())
+    monkeypatch.setattr(compiling, "_programs", compiling.Cache())
     monkeypatch.setattr(compiling, "_compile", lambda *a: seen.append(a[0]) or original(*a))
     return seen
 
