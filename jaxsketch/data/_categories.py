@@ -1,13 +1,16 @@
-"""Encode a column's values as indices into a list of its categories."""
+"""Encode a column's values as indices into a list of its categories, and find them again."""
 
+import contextlib
+import datetime
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsketch.data._errors import fold, listing, quote
-from jaxsketch.data._numbers import as_float
+from jaxsketch.data._numbers import BOOLEANS, as_float
 
 
 class Categories(NamedTuple):
@@ -51,3 +54,27 @@ def from_text(
 
 def _order(level: str) -> tuple[float, str]:
     return np.inf if math.isnan(value := as_float(level)) else value, level
+
+
+class Lookup:
+    """Finds a category by its text, or else by its `canonical` form if no other shares that."""
+
+    def __init__(self, levels: Sequence[str]) -> None:
+        self._exact = {level: code for code, level in enumerate(levels)}
+        self._loose: dict[object, int | None] = {}
+        for code, key in enumerate(map(canonical, levels)):
+            self._loose[key] = None if key in self._loose else code
+
+    def find(self, text: str, *, exact: bool = False) -> int | None:
+        code = self._exact.get(text)
+        return self._loose.get(canonical(text)) if code is None and not exact else code
+
+
+def canonical(text: str) -> object:
+    """The number or the time that `text` stands for, or else the text in any case."""
+    with contextlib.suppress(ArithmeticError):
+        if (number := Decimal(BOOLEANS.get(text.lower(), text))).is_finite():
+            return number
+    with contextlib.suppress(ValueError):
+        return datetime.datetime.fromisoformat(text)
+    return fold(text)

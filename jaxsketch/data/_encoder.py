@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-
-class Notation(NamedTuple):
-    """The unit and the decimal mark of a column of numbers that was written as text."""
-
-    unit: str = ""
-    decimal: str | None = "."  # None if no number showed the mark.
+from jaxsketch.data import _limits
+from jaxsketch.data._errors import quote
+from jaxsketch.data._numbers import Notation
+from jaxsketch.data._scaling import Rows, Standardiser
 
 
 class Nominal(NamedTuple):
@@ -27,14 +26,6 @@ class Nominal(NamedTuple):
         return (*self.levels, "(missing)") if self.has_gaps else self.levels
 
 
-class Standardiser(NamedTuple):
-    """Column j is standardised as (x * power[j] - centre[j]) * factor[j]."""
-
-    power: np.ndarray
-    centre: np.ndarray
-    factor: np.ndarray
-
-
 class Encoder(NamedTuple):
     """Everything that is needed to turn a row of the source into features.
 
@@ -48,10 +39,10 @@ class Encoder(NamedTuple):
         missing: The caller's markers of a missing value.
         one_hot: Whether a category becomes indicators, and not its code.
         sparse: Whether the features are sparse.
-        means: The mean of each feature before scaling, which replaces an unknown value.
         scale: "unit", "standard", "longest" or "none".
-        standardiser: None if nothing is scaled.
         intercept: Whether a 1 is appended.
+        means: The mean of each feature before scaling, which replaces an unknown value.
+        standardiser: None if nothing is scaled.
         limits: (2, features), the bounds to which a request's features are clipped before
             scaling. None if they are not clipped.
     """
@@ -65,10 +56,10 @@ class Encoder(NamedTuple):
     missing: tuple[str, ...]
     one_hot: bool
     sparse: bool
-    means: np.ndarray
     scale: str
-    standardiser: Standardiser | None
     intercept: bool
+    means: np.ndarray = np.empty(0)
+    standardiser: Standardiser | None = None
     limits: np.ndarray | None = None
 
     def input_names(self) -> list[str]:
@@ -119,3 +110,39 @@ class Encoder(NamedTuple):
             "limits": arrays.get("limits"),
         }
         return cls(**restored, inputs=arrays["inputs"], means=arrays["means"])
+
+
+class OneHot:
+    """Replaces each column of codes by indicators. A NaN spreads to all its column's features."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self._starts = starts = encoder.starts()
+        _limits.check_columns(int(starts[-1]))
+        self.is_nominal = np.isin(np.arange(len(encoder.inputs)), list(encoder.nominals))
+        self._applies = bool(encoder.indicators())
+        if self._applies:
+            self._inputs = np.repeat(np.arange(len(encoder.inputs)), np.diff(starts))  # By feature.
+            self._is_indicator = self.is_nominal[self._inputs]
+            self._codes = np.arange(starts[-1], dtype=float) - starts[self._inputs]
+            widest = quote(encoder.input_names()[np.diff(starts).argmax()])
+            self._remedy = (
+                f"That is after one-hot encoding: use --drop {widest} or --categories integer."
+            )
+
+    def __call__(self, values: Any) -> Rows:
+        is_dense = isinstance(values, np.ndarray)
+        if not self._applies:
+            return np.ascontiguousarray(values) if is_dense else values.tocsr()
+        shape = values.shape[0], len(self._inputs)
+        if is_dense:
+            _limits.check_cells(shape[0] * shape[1], self._remedy)
+            features = values.take(self._inputs, axis=1)
+            is_code = self._is_indicator & ~np.isnan(features)
+            np.copyto(features, features == self._codes, where=is_code)
+            return features
+        rows, columns, data = sparse.find(values)
+        rows, columns, data = (part[~np.isnan(data)] for part in (rows, columns, data))
+        is_code = self.is_nominal[columns]
+        places = self._starts[columns] + np.where(is_code, data - 1, 0).astype(int)
+        known = sparse.csr_array((np.where(is_code, 1.0, data), (rows, places)), shape)
+        return known + (values != values)[:, self._inputs] * np.nan

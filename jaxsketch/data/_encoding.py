@@ -21,6 +21,7 @@ Action: TypeAlias = str | int
 _FORMAT_VERSION = 2
 _CONSTANT = ("(constant)", 1.0)
 _MAX_DENSE = 2048  # A cross with more columns than this is hashed.
+_SETTINGS = ("unplayed", "actions", "hash_dim", "ignored")
 _CSR = ("data", "indices", "indptr", "shape")
 
 
@@ -88,15 +89,19 @@ class Encoding:
         names = _names(actions)
         if items is None and dim is None:
             return cls(names, table.encoder)
-        own: Rows = np.ones((len(names), 1))
+        parts = [np.ones((len(names), 1)), sparse.eye_array(len(names))]
         if items is not None:
-            own = _hstack(items.features[_rows_of(items, names)], own)
-        is_wide = table.features.shape[1] * (own.shape[1] + len(names)) > _MAX_DENSE
-        if dim is None and not (is_wide or table.encoder.sparse or sparse.issparse(own)):
-            return cls(names, table.encoder, _hstack(own, np.eye(len(names))))
+            rows = _indices(items.ids)
+            if absent := [repr(name) for name in names if str(name) not in rows]:
+                raise DataError(f"{items.name} has no row for the action {listing(absent)}.")
+            parts.insert(0, items.features[[rows[str(name)] for name in names]])
+        own = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+        is_wide = table.features.shape[1] * own.shape[1] > _MAX_DENSE
+        if dim is None and not (is_wide or table.encoder.sparse or sparse.issparse(parts[0])):
+            return cls(names, table.encoder, own.toarray())
         dim = _hashed.DEFAULT_DIM if dim is None else dim
         _hashed.check_dim(dim)
-        return cls(names, table.encoder, _hstack(own, sparse.eye_array(len(names))), int(dim))
+        return cls(names, table.encoder, own, int(dim))
 
     @classmethod
     def hashing(
@@ -218,13 +223,8 @@ class Encoding:
             arrays |= {f"items_{part}": np.asarray(getattr(self.items, part)) for part in _CSR}
         for side, units in enumerate(self.units):
             arrays |= {f"unit_columns_{side}": units.columns, f"unit_scales_{side}": units.scales}
-        settings = {"actions": self.actions, "hash_dim": self.hash_dim, "ignored": self.ignored}
-        return {
-            "format_version": _FORMAT_VERSION,
-            "table": table,
-            "unplayed": self.unplayed,
-            **settings,
-        }, arrays
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return {"format_version": _FORMAT_VERSION, "table": table, **settings}, arrays
 
     @classmethod
     def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Encoding":
@@ -267,11 +267,8 @@ class Encoding:
         items = self.items if self.actions else self.hash(listed)
         for units, matrix in zip(self.units, (contexts, items), strict=False):
             units.apply(matrix)
-        return (
-            contexts,
-            items,
-            [own.offered or self.actions or tuple(own.actions) for own in parsed],
-        )
+        names = [own.offered or self.actions or tuple(own.actions) for own in parsed]
+        return contexts, items, names
 
     def _parse(self, number: int, request: Any) -> _namespaces.Request:
         try:
@@ -311,19 +308,6 @@ def _names(actions: Iterable[Any]) -> tuple[Action, ...]:
 
 def _indices(names: Iterable[Any]) -> dict[str, int]:
     return {str(name): place for place, name in enumerate(names)}
-
-
-def _rows_of(items: Items, names: Sequence[Action]) -> list[int]:
-    rows = _indices(items.ids)
-    if absent := [repr(name) for name in names if str(name) not in rows]:
-        raise DataError(f"{items.name} has no row for the action {listing(absent)}.")
-    return [rows[str(name)] for name in names]
-
-
-def _hstack(left: Any, right: Any) -> Rows:
-    if sparse.issparse(left) or sparse.issparse(right):
-        return sparse.hstack([sparse.csr_array(left), sparse.csr_array(right)], format="csr")
-    return np.hstack([left, right])
 
 
 def _hashed_cross(left: Rows, right: Rows, dim: int) -> sparse.csr_array:

@@ -61,6 +61,11 @@ def decoding(kind: str) -> Iterator[None]:
     except (DataError, ImportError):
         raise
     except Exception as error:
+        if "allow_pickle" in str(error):  # NumPy's advice is not something that users can follow.
+            raise DataError(
+                "An array holds pickled objects, which are not safe to load. Save it as numbers or"
+                " strings."
+            ) from error
         raise DataError(
             f"The file is damaged, cut short or not {kind}: {reason(error)}."
         ) from error

@@ -8,7 +8,7 @@ from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._numbers import MISSING
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._screening import FEW_CATEGORIES
-from jaxsketch.data._text_columns import Parsed, TextColumns, marks_of, required_numbers
+from jaxsketch.data._text_columns import marks_of, marks_that_fit, parse_all, required_numbers
 
 _LONG_HORIZON = 1000
 SETS_THE_HORIZON = "Where each class is an arm, the smallest sets the horizon."
@@ -75,14 +75,7 @@ def _read_classes(raw: Raw, column: int, *, exact: bool) -> Categories:
         codes, levels = raw.column(column), raw.levels[column]
         gaps = [code for code, level in enumerate(levels) if level in missing]
         return Categories(np.where(np.isin(codes, gaps), np.nan, codes), levels)
-    values = None
-    if column not in raw.texts:
-        values = raw.column(column)
-    elif not (exact or _listing_cell(raw, column)):
-        values = TextColumns(raw).numbers(column, lenient=True)
-        if values is not None and np.any(np.abs(values[np.isfinite(values)]) >= 2**53):
-            values, exact = None, True  # Floats would merge such codes.
-    if values is None:
+    if column in raw.texts and (exact or not _holds_numbers(raw, column)):
         # "NA" and "null" may be real classes, so fewer markers mean a missing label.
         found = _categories.from_text(name, *raw.distinct(column), ("", "?", *missing), exact=exact)
         del raw.texts[column]  # Its commas must not decide the other columns' decimal mark.
@@ -92,7 +85,7 @@ def _read_classes(raw: Raw, column: int, *, exact: bool) -> Categories:
             if fold(level) in MISSING
         ]
         return found
-    values = raw.checked(values, column)
+    values = required_numbers(raw, column, "the label")
     found = _categories.from_numbers(values)
     if not exact and len(found.levels) > FEW_CATEGORIES and np.any(values % 1 > 0):
         raise _not_classes(name, len(found.levels), len(values))
@@ -105,6 +98,13 @@ def _read_classes(raw: Raw, column: int, *, exact: bool) -> Categories:
     return found
 
 
+def _holds_numbers(raw: Raw, column: int) -> bool:
+    """Whether every label is a number with no unit, and small enough for floats to keep apart."""
+    parsed = parse_all(c for c in raw.distinct(column)[0] if c.lower() not in raw.options.gaps)
+    are_exact = any((abs(parsed[mark]) < 2**53).all() for mark in raw.options.decimal or ".,")
+    return are_exact and not any(parsed["unit"]) and not _listing_cell(raw, column)
+
+
 def _listing_cell(raw: Raw, column: int) -> str | None:
     """A label such as 1,2, if its comma is more likely to divide a list than to mark decimals.
 
@@ -113,12 +113,11 @@ def _listing_cell(raw: Raw, column: int) -> str | None:
     if raw.options.decimal or column not in raw.texts:
         return None
     cells = [cell for cell in raw.distinct(column)[0] if "," in cell]
-    parsed = Parsed(cells)
-    if "," not in parsed.votes(parsed.is_number):
+    if marks_that_fit(parsed := parse_all(cells)) != {","}:
         return None
     marks = marks_of(raw, ",.", but=column)
     has_points = "." in marks or raw.columns_where(lambda values: np.modf(values)[0] > 0)
-    would_merge = not raw.options.numeric_label and len(set(parsed.comma)) < len(cells)
+    would_merge = not raw.options.numeric_label and len(set(parsed[","])) < len(cells)
     return cells[0] if "," not in marks and (has_points or would_merge) else None
 
 

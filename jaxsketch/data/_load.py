@@ -135,8 +135,7 @@ def assemble(raw: Raw) -> Table:
     options, dropped, kept = raw.options, raw.flagged("drop"), raw.flagged("feature")
     extra = {column: raw.find(column, "An extra column") for column in options.extra}
     raw.aside |= {*dropped, *extra.values()}
-    labelled = raw.has_label if options.labelled is None else options.labelled
-    label = _label_column(raw) if labelled else None
+    label = _label_column(raw) if options.labelled is None or options.labelled else None
     if dropped:
         raw.notes.append(f"Dropped {raw.quoted(dropped)}.")
     if taken := kept & {label, *raw.aside}:
@@ -145,13 +144,9 @@ def assemble(raw: Raw) -> Table:
         )
     # The source may say that a column is no feature, but the caller has the last word.
     named = {label, *raw.aside, *kept, *raw.flagged("categorical")}
-    note = "Left out {}, which the source marks as a row id or to be ignored."
-    raw.set_aside(set(raw.ignored) - named, note)
-    if label is None:
-        raw.set_aside(set(raw.targets) - named, "Left out {}, which the source gives as its label.")
-    elif label in raw.targets:
-        note = "Left out the source's other targets, {}; --label chooses one."
-        raw.set_aside(set(raw.targets) - named, note)
+    marked = {*raw.ignored, *(raw.targets if label is None or label in raw.targets else ())}
+    note = "Left out {}, which the source marks as a target, a row id or to be ignored."
+    raw.set_aside(marked - named, note)
 
     labels, classes = (np.empty(0), ()) if label is None else _labels.read(raw, label)
     extra_values = {key: complete_numbers(raw, column) for key, column in extra.items()}

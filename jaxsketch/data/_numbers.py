@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,23 @@ _ROUGHLY = re.compile(
     r"(?!\([^)]*$)"  # An unclosed bracket begins an interval such as (0, 10], and is no minus sign.
     rf"[(−-]?{_CURRENCY}? ?(?:{_POINT.pattern}|{_COMMA.pattern})(?:[)-]|\s?[%€]|\s[^\W\d]{{1,8}})?"
 )
+
+
+class Notation(NamedTuple):
+    """The unit and the decimal mark of a column of numbers that was written as text."""
+
+    unit: str = ""
+    decimal: str | None = "."  # None if no number showed the mark.
+
+    def read(self, cell: str) -> float:
+        """The value of a cell, or NaN if it has none or could have two."""
+        if self.decimal == "." and "_" not in cell and not math.isnan(plain := as_float(cell)):
+            return plain
+        unit, point, comma = parse(cell)
+        if unit not in ("", self.unit) or (not self.decimal and abs(point - comma) > 0):
+            return math.nan
+        has_comma = self.decimal == "," or (not self.decimal and math.isnan(point))
+        return BOOLEANS.get(cell.lower(), comma if has_comma else point)
 
 
 def looks_like_number(cell: str) -> bool:

@@ -1,12 +1,14 @@
 """The settings of a load, checked before any reading."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxsketch.data._errors import DataError, check_choice
+from jaxsketch.data._errors import DataError, check_choice, fold
+from jaxsketch.data._numbers import MISSING, as_float
 from jaxsketch.data._scaling import SCALES
 
 Column = str | int  # a name, or a position from 1
@@ -72,6 +74,16 @@ class Options:
                 )
         if self.skip_rows is not None and not str(self.skip_rows).isdecimal():
             raise DataError(f"--skip-rows must be a whole number from 0, not {self.skip_rows!r}.")
+
+    @functools.cached_property
+    def gaps(self) -> set[str]:
+        """The text, in lower case, that marks a missing value."""
+        return {*MISSING, *map(str.lower, self.missing), *map(fold, self.missing)}
+
+    @property
+    def markers(self) -> list[float]:
+        """The numbers that mark a missing value."""
+        return list(map(as_float, self.missing))
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":

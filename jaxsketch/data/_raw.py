@@ -12,7 +12,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from jaxsketch.data._errors import DataError, fold, quote, quoted
-from jaxsketch.data._numbers import as_float, to_text
+from jaxsketch.data._numbers import to_text
 from jaxsketch.data._options import Column, Options
 
 Matrix: TypeAlias = np.ndarray | sparse.csc_array
@@ -31,7 +31,6 @@ class Raw:
         levels: The categories of each categorical column. `numbers` holds their indices.
         targets: The columns that the source gives as labels.
         ignored: The columns that the source says are not features.
-        has_label: Whether a column is the label even if the caller has not said so.
         point_is_decimal: Whether 1.234 is a fraction if no other number shows the decimal mark.
         name: The source's name, without folders or extensions.
         options: The settings of the load.
@@ -47,7 +46,6 @@ class Raw:
     levels: dict[int, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     targets: list[int] = dataclasses.field(default_factory=list)
     ignored: list[int] = dataclasses.field(default_factory=list)
-    has_label: bool = True
     point_is_decimal: bool = True
     name: str = ""
     options: Options = dataclasses.field(default_factory=Options)
@@ -70,11 +68,13 @@ class Raw:
         if isinstance(self.numbers, np.ndarray):
             for index, values in columns:
                 self.numbers[:, index] = values
-        elif new := dict(columns):
-            for index in new:
-                self.stored(index)[:] = 0
-            spread = sparse.eye_array(len(self.names), format="csr")[list(new)]
-            self.numbers += sparse.csc_array(np.column_stack(list(new.values()))) @ spread
+        elif new := {index: (x[x != 0], np.flatnonzero(x)) for index, x in columns}:
+            data, rows = map(np.concatenate, zip(*new.values(), strict=True))
+            starts = np.cumsum([0, *(len(values) for values, _ in new.values())])
+            block = sparse.csc_array((data, rows, starts), (len(self.lines), len(new)))
+            order = np.arange(len(self.names))
+            order[list(new)] = len(order) + np.arange(len(new))
+            self.numbers = sparse.hstack([self.numbers, block], format="csc")[:, order]
 
     def columns_where(self, test: Callable[[np.ndarray], np.ndarray]) -> list[int]:
         """The columns of `numbers` in which a stored value passes an elementwise test."""
@@ -101,19 +101,9 @@ class Raw:
         cells, codes = self.distinct(column)
         return np.array(cells, object)[codes]
 
-    def mark_missing(self, skipped: Collection[int]) -> None:
-        """Apply `checked` in place to the columns of `numbers` that are not `skipped`."""
-        markers = list(map(as_float, self.options.missing))
-        for column in self.columns_where(lambda x: np.isinf(x) | np.isin(x, markers)):
-            if column not in skipped:
-                self.checked(self.column(column), column)
-                stored = self.stored(column)
-                stored[np.isin(stored, markers)] = np.nan
-
     def checked(self, values: np.ndarray, column: int) -> np.ndarray:
         """Replace markers of missing values, such as -999, by NaN, and refuse infinities."""
-        markers = list(map(as_float, self.options.missing))
-        values = np.where(np.isin(values, markers), np.nan, values)
+        values = np.where(np.isin(values, self.options.markers), np.nan, values)
         problem = "the value is infinite. Correct it, or use --missing={}."
         self.refuse(np.isinf(values), column, problem, values)
         return values

@@ -1,6 +1,5 @@
 """Find a table's columns in new rows: by name if the rows have names, or else by position."""
 
-import contextlib
 import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -91,16 +90,14 @@ def _from_records(encoder: Encoder, records: Sequence[Any]) -> list[Any]:
 
 
 def _from_frame(encoder: Encoder, frame: pd.DataFrame) -> pd.DataFrame | list[Any]:
-    names = memory.names_of(frame)
-    if list(frame.columns) == list(range(len(names))):  # pandas numbers columns that have no name.
-        with contextlib.suppress(DataError):
-            return frame.iloc[:, _by_name(encoder, names, "")]
-        return frame.iloc[:, _by_position(encoder, len(names))]
-    unknown = set(names) - set(encoder.columns)
-    for name, (_, series) in zip(names, frame.items() if unknown else (), strict=False):
-        if name in unknown and series.dtype == object and any(map(_is_nested, series[:1])):
+    try:
+        return frame.iloc[:, _by_name(encoder, memory.names_of(frame), "The rows have")]
+    except DataError:
+        if list(frame.columns) == list(range(frame.shape[1])):  # pandas numbers unnamed columns.
+            return frame.iloc[:, _by_position(encoder, frame.shape[1])]
+        if any(map(_is_nested, frame.iloc[:1].to_numpy(object).flat)):
             return _from_records(encoder, frame.to_dict("records"))
-    return frame.iloc[:, _by_name(encoder, names, "The rows have")]
+        raise
 
 
 def _flat(name: str, value: Any, known: set[str]) -> Iterator[tuple[str, Any]]:

@@ -1,12 +1,11 @@
 """Standardise columns, and scale rows."""
 
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxsketch.data._encoder import Standardiser
 from jaxsketch.data._errors import DataError, check_choice
 
 Rows: TypeAlias = np.ndarray | sparse.csr_array
@@ -17,6 +16,14 @@ SCALES = ("unit", "standard", "longest", "none")
 # A standardised row this short is the mean row plus rounding, and is set to zero.
 _NEGLIGIBLE = 1e-10
 _HUGE = 1e150  # Its square still fits in a float.
+
+
+class Standardiser(NamedTuple):
+    """Column j is standardised as (x * power[j] - centre[j]) * factor[j]."""
+
+    power: np.ndarray
+    centre: np.ndarray
+    factor: np.ndarray
 
 
 def rescale(features: Numbers, scale: str = "unit") -> np.ndarray | sparse.csr_array:
@@ -40,49 +47,55 @@ def rescale(features: Numbers, scale: str = "unit") -> np.ndarray | sparse.csr_a
     try:
         if np.iscomplexobj(features):
             raise TypeError("they are complex")
-        matrix = _copy(features)
+        if sparse.issparse(features):
+            matrix = sparse.csr_array(features, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+        else:
+            matrix = np.array(features, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise DataError(f"Features must be a matrix of real numbers: {error}.") from error
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise DataError(f"Features must have shape (rows, features), not {matrix.shape}.")
-    if not np.isfinite(values_of(matrix)).all():
+    if not np.isfinite(entries(matrix)[0]).all():
         raise DataError("Features must be finite; `from_arrays` fills missing values.")
     return apply(matrix, fit(matrix, scale), scale, intercept=False)
 
 
-def fit(features: Numbers, scale: str) -> Standardiser | None:
+def entries(matrix: Rows) -> tuple[np.ndarray, Any]:
+    """A view of the stored values, and an index that selects the column of each."""
+    if isinstance(matrix, np.ndarray):
+        return matrix, slice(None)
+    return matrix.data, matrix.indices
+
+
+def fit(matrix: Rows, scale: str) -> Standardiser | None:
     """Find how to standardise the columns. Sparse ones are not centred, and so stay sparse."""
-    matrix = _copy(features)
-    values, (rows, width) = values_of(matrix), matrix.shape
+    (rows, width), is_sparse = matrix.shape, sparse.issparse(matrix)
     if scale == "none" or width == 0:
         return None
+    low, high = (sparse.coo_array(x).toarray().ravel() for x in (matrix.min(0), matrix.max(0)))
+    sizes = np.maximum(-low, high)
+    # Powers of two bring the values near 1 without rounding, so that squares cannot overflow.
+    _, exponents = np.frexp(np.full(width, sizes.max()) if scale == "longest" else sizes)
+    power, matrix = np.ldexp(1.0, -np.maximum(exponents, -1000)), matrix.copy()
+    values, columns = entries(matrix)
+    values *= power[columns]
     if scale == "longest":
-        values *= (power := _powers_of_two(values.min(initial=0), values.max(initial=0)))
-        factor = 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1)
-        return Standardiser(*(np.full(width, x) for x in (power, 0.0, factor)))
-    if isinstance(matrix, np.ndarray):
-        low, high = matrix.min(axis=0), matrix.max(axis=0)
-        matrix *= (power := _powers_of_two(low, high))
-        matrix -= (centre := matrix.mean(axis=0))
-        squares = np.einsum("ij,ij->j", matrix, matrix)
-    else:
-        low, high = (bound(axis=0).toarray().ravel() for bound in (matrix.min, matrix.max))
-        power, centre, columns = _powers_of_two(low, high), np.zeros(width), matrix.indices
-        values *= power[columns]
-        mean = np.bincount(columns, values, width) / rows
-        zeros = rows - np.bincount(columns, minlength=width)
-        squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
-    return Standardiser(power, centre, _inverse(np.sqrt(squares / rows), low < high))
+        factor = 1 / (_lengths(matrix).max() or 1)
+        return Standardiser(power, np.zeros(width), np.full(width, factor))
+    mean = matrix.mean(axis=0)
+    values -= mean[columns]
+    values **= 2
+    unstored = rows - np.bincount(columns, minlength=width) if is_sparse else 0
+    deviation = np.sqrt((matrix.sum(axis=0) + unstored * mean**2) / rows)
+    centre = np.zeros(width) if is_sparse else mean
+    return Standardiser(power, centre, _inverse(deviation, low < high))
 
 
-def apply(
-    features: Numbers, standardiser: Standardiser | None, scale: str, intercept: bool
-) -> Rows:
-    """A copy of `features`, standardised, scaled to length 1 if asked, and given an intercept."""
-    matrix = _copy(features)
+def apply(matrix: Rows, standardiser: Standardiser | None, scale: str, intercept: bool) -> Rows:
+    """Standardise `matrix` in place, scale its rows to length 1 if asked, and add the intercept."""
+    values, columns = entries(matrix)
     if standardiser is not None:
-        values = values_of(matrix)
-        columns = slice(None) if isinstance(matrix, np.ndarray) else matrix.indices
         with np.errstate(over="ignore", invalid="ignore"):
             values *= standardiser.power[columns]
             values -= standardiser.centre[columns]
@@ -92,34 +105,19 @@ def apply(
     ones = np.ones((matrix.shape[0], 1))
     if isinstance(matrix, np.ndarray):
         if scale == "unit":
-            lengths = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-            matrix *= _inverse(lengths, lengths > _NEGLIGIBLE)[:, None]
+            matrix *= _inverse(lengths := _lengths(matrix), lengths > _NEGLIGIBLE)[:, None]
         return np.concatenate([matrix, ones], axis=1) if intercept else matrix
     if scale == "unit":
-        lengths = np.sqrt(matrix.power(2).sum(axis=1))
-        matrix.data *= np.repeat(_inverse(lengths, lengths > 0), np.diff(matrix.indptr))
-    if scale != "none":
-        matrix.eliminate_zeros()
+        lengths = np.repeat(_lengths(matrix), np.diff(matrix.indptr))
+        values *= _inverse(lengths, lengths > 0)
+    matrix.eliminate_zeros()
     return sparse.hstack([matrix, sparse.csr_array(ones)], format="csr") if intercept else matrix
 
 
-def _copy(features: Numbers) -> Rows:
-    if not sparse.issparse(features):
-        return np.array(features, dtype=np.float64, order="C")
-    copy = sparse.csr_array(features, dtype=np.float64, copy=True)
-    copy.sum_duplicates()
-    return copy
-
-
-def values_of(matrix: Rows) -> np.ndarray:
-    """A view of the values that a dense or a sparse matrix stores."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
-
-
-def _powers_of_two(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Powers of two that bring each column near 1, so that its squares cannot overflow."""
-    _, exponent = np.frexp(np.maximum(-low, high))
-    return np.ldexp(1.0, -np.maximum(exponent, -1000))
+def _lengths(matrix: Rows) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return np.sqrt(matrix.power(2).sum(axis=1))
 
 
 def _inverse(values: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """The `Table`, `Ratings` and `Items` that the loaders return."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxsketch.data._categories import Lookup
 from jaxsketch.data._encoder import Encoder
-from jaxsketch.data._errors import DataError, count, fold, quote, quoted
-from jaxsketch.data._numbers import as_float
-from jaxsketch.data._scaling import Numbers
+from jaxsketch.data._errors import DataError, count, quote, quoted
+from jaxsketch.data._scaling import Numbers, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,11 +98,7 @@ class Table:
             >>> table.transform({"city": "oslo", "age": 35}).round(3).tolist()
             [[0.5, 1.0, -1.0, 1.0]]
         """
-        from jaxsketch.data._transform import Transform  # It imports pandas, which is slow.
-
-        if self.encoder is None:
-            raise DataError("Only a table made by `load` or `from_arrays` can transform rows.")
-        return Transform(self.encoder._replace(limits=None))(rows)
+        return self._transform(rows)
 
     def class_index(self, name: str | float) -> int:
         """Find a class by its name.
@@ -120,15 +117,19 @@ class Table:
             raise DataError("The data has no label; give --label, or leave out --target.")
         if not self.classes:
             raise DataError("A numeric label has no classes; leave out --target.")
-        keys: tuple[Callable[[str], object], ...] = (str, fold, as_float)
-        for key in keys:
-            wanted = key(str(name))
-            found = [code for code, known in enumerate(self.classes) if key(known) == wanted]
-            if len(found) == 1:
-                return found[0]
+        if (code := Lookup(self.classes).find(str(name))) is not None:
+            return code
         raise DataError(
             f"There is no class {quote(str(name))}. Give --target one of {quoted(self.classes)}."
         )
+
+    @functools.cached_property
+    def _transform(self) -> Callable[[Any], Rows]:
+        from jaxsketch.data._transform import Transform  # It imports pandas, which is slow.
+
+        if self.encoder is None:
+            raise DataError("Only a table made by `load` or `from_arrays` can transform rows.")
+        return Transform(self.encoder._replace(limits=None))
 
     def _preparation(self) -> str:
         columns = "columns standardised"

@@ -10,9 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsketch.data._encoder import Notation
 from jaxsketch.data._errors import quote
-from jaxsketch.data._numbers import BOOLEANS, MISSING, parse
+from jaxsketch.data._numbers import BOOLEANS, Notation, parse
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._screening import FEW_CATEGORIES
 
@@ -22,18 +21,24 @@ _MULTIPLE = re.compile(
 )
 
 
-class Parsed:
-    """Cells parsed under both decimal marks, before one of the marks is chosen."""
+def parse_all(cells: Iterable[str]) -> np.ndarray:
+    """A record for each cell, with its "unit", and its values under the marks "." and ","."""
+    return np.fromiter(map(parse, cells), [("unit", object), (".", float), (",", float)])
 
-    def __init__(self, cells: Iterable[str]) -> None:
-        table = np.fromiter(map(parse, cells), [("unit", object), (".", float), (",", float)])
-        self.units, self.point, self.comma = table["unit"], table["."], table[","]
-        self.is_number = ~(np.isnan(self.point) & np.isnan(self.comma))
 
-    def votes(self, among: np.ndarray) -> dict[str, int]:
-        """Count for each decimal mark the cells that make sense with it alone, if any do."""
-        votes = {".": among & np.isnan(self.comma), ",": among & np.isnan(self.point)}
-        return {mark: int(cells.sum()) for mark, cells in votes.items() if cells.any()}
+def marks_that_fit(parsed: np.ndarray) -> set[str]:
+    """The decimal marks under which every one of these cells is a number."""
+    return {mark for mark in ".," if not np.isnan(parsed[mark]).any()}
+
+
+def marks_of(raw: Raw, characters: str, but: int | None = None) -> set[str]:
+    """The decimal marks that are certain from the table's numbers that hold these characters."""
+    texts = [text for column, text in raw.texts.items() if column != but]
+    samples = (
+        text.filter(pc.match_substring(text, c))[:1000] for text in texts for c in characters
+    )
+    fitting = (marks_that_fit(parse_all(sample.to_pylist())) for sample in samples)
+    return {marks.pop() for marks in fitting if len(marks) == 1}
 
 
 def plain_numbers(raw: Raw, column: int) -> np.ndarray | None:
@@ -52,7 +57,7 @@ def required_numbers(raw: Raw, column: int, purpose: str, *, fractions: bool = F
     if column not in raw.texts and column not in raw.levels:
         return raw.checked(raw.column(column), column)
     reader, name = TextColumns(raw), quote(raw.names[column])
-    values = reader.numbers(column, required=purpose)
+    values = reader.numbers(column, purpose)
     assert values is not None
     unit = reader.notations.get(column, Notation()).unit
     if fractions and unit == "%":
@@ -72,22 +77,11 @@ def complete_numbers(raw: Raw, column: int) -> np.ndarray:
     return values
 
 
-def marks_of(raw: Raw, characters: str, but: int | None = None) -> set[str]:
-    """The decimal marks that are certain from the table's numbers that hold these characters."""
-    marks: set[str] = set()
-    for text in (text for column, text in raw.texts.items() if column != but):
-        for character in characters:
-            parsed = Parsed(text.filter(pc.match_substring(text, character))[:1000].to_pylist())
-            marks.update(parsed.votes(parsed.is_number) if parsed.is_number.all() else ())
-    return marks
-
-
 class TextColumns:
     """Reads numbers from a table's text, with its other columns as a guide to the decimal mark."""
 
     def __init__(self, raw: Raw) -> None:
         self._raw, self._decimal = raw, raw.options.decimal
-        self._gaps = {*MISSING, *map(str.lower, raw.options.missing)}
         self._marks = functools.cache(functools.partial(marks_of, raw))
         # Whether there is no reason to suspect that 1.234 means 1234.
         self._has_points = self._decimal == "." or (
@@ -95,48 +89,39 @@ class TextColumns:
         )
         self.notations: dict[int, Notation] = {}  # Plain numbers get no entry.
 
-    def numbers(
-        self, column: int, *, required: str = "", lenient: bool = False
-    ) -> np.ndarray | None:
+    def numbers(self, column: int, purpose: str = "") -> np.ndarray | None:
         """The column's values, with NaN for missing ones, or None if it holds categories.
 
-        Args:
-            column: The column's index.
-            required: The flag that needs numbers here, so that categories are an error.
-            lenient: Whether numbers mixed with words are categories, and not an error.
+        If there is a `purpose` that needs numbers, categories are an error that names it.
         """
         raw = self._raw
         plain = plain_numbers(raw, column) if self._has_points and column in raw.texts else None
         if plain is not None:
             return plain
         cells, codes = raw.distinct(column)
-        present = np.array([cell.lower() not in self._gaps for cell in cells])
-        if not lenient and all(c.lower() in BOOLEANS or c.lower() in self._gaps for c in cells):
+        present = np.array([cell.lower() not in raw.options.gaps for cell in cells])
+        if all(cells[index].lower() in BOOLEANS for index in np.flatnonzero(present)):
             return np.where(present, [cell.lower() == "true" for cell in cells], np.nan)[codes]
 
-        parsed, weights = Parsed(cells), np.bincount(codes) * present
-        numeric = parsed.is_number & present
-        unit_codes, units = pd.factorize(parsed.units)
+        parsed, weights = parse_all(cells), np.bincount(codes) * present
+        numeric = present & ~(np.isnan(parsed["."]) & np.isnan(parsed[","]))
+        unit_codes, units = pd.factorize(parsed["unit"])
         commonest = np.bincount(unit_codes, weights * numeric).argmax()
         unit, fits = units[commonest], numeric & (unit_codes == commonest)
-        if lenient and (unit or (present & ~fits).any()):
-            return None
         # Many numbers in several units are measurements, but a few, such as 1A, are categories.
         is_numeric = (
             2 * weights[fits].sum() >= weights.sum()
             or 2 * fits.sum() > present.sum()
             or numeric.sum() > max(FEW_CATEGORIES, present.sum() / 2)
         )
-        if not required and (unit in _ORDINALS or not is_numeric):
+        if not purpose and (unit in _ORDINALS or not is_numeric):
             return None
 
         mark = self._mark(column, parsed, fits, codes)
-        values = np.where(fits, parsed.comma if mark == "," else parsed.point, np.nan)
+        values = np.where(fits, parsed[mark or "."], np.nan)
         if (invalid := (present & np.isnan(values))[codes]).any():
-            if lenient:
-                return None
             row, total = int(invalid.argmax()), int(invalid.sum())
-            problem = self._problem(cells[codes[row]], fits[codes[row]], required, row)
+            problem = self._problem(quote(cells[codes[row]]), fits[codes[row]], purpose, row)
             more = f" There are {total:,} such cells." * (total > 1)
             raise raw.cell_error(row, column, problem + more)
         self.notations[column] = Notation(unit, mark)
@@ -145,42 +130,41 @@ class TextColumns:
             raw.notes.append(f"Read {name} as numbers, without the unit {quote(unit)}.")
         return values[codes]
 
-    def _mark(self, column: int, parsed: Parsed, fits: np.ndarray, codes: np.ndarray) -> str | None:
+    def _mark(
+        self, column: int, parsed: np.ndarray, fits: np.ndarray, codes: np.ndarray
+    ) -> str | None:
         """The decimal mark from the options, the column or the table. None if none is needed."""
-        raw, differ = self._raw, fits & (parsed.point != parsed.comma)
+        raw, differ = self._raw, fits & (parsed["."] != parsed[","])
         if not differ.any():
             return "." if self._has_points else self._decimal
-        votes = parsed.votes(fits)
-        mark = self._decimal or max(votes, key=votes.__getitem__, default=None)
-        if mark is None:
+        failures = {mark: np.isnan(parsed[mark][fits]).sum() for mark in ".,"}
+        mark = self._decimal or min(failures, key=failures.__getitem__)
+        if not self._decimal and not any(failures.values()):
             row = int(differ[codes].argmax())
-            _, point, comma = parse(cell := raw.strings(column)[row])
+            cell, value = raw.strings(column)[row], parsed[codes[row]]
             marks = {"."} if "," not in cell and self._has_points else self._marks(",.")
             if len(marks) != 1:
                 remedy = "Give the decimal mark with --decimal point or --decimal comma."
-                problem = f"{quote(cell)} could be {point:.15g} or {comma:.15g}. {remedy}"
-                raise raw.cell_error(row, column, problem)
+                problem = f"{quote(cell)} could be {value['.']:.15g} or {value[',']:.15g}."
+                raise raw.cell_error(row, column, f"{problem} {remedy}")
             (mark,) = marks
             if mark not in cell:
                 raw.notes.append(
-                    f"Read {quote(cell)} in {quote(raw.names[column])} as"
-                    f" {point if mark == '.' else comma:.15g}, going by the other columns;"
-                    " --decimal says otherwise."
+                    f"Read {quote(cell)} in {quote(raw.names[column])} as {value[mark]:.15g}, going"
+                    " by the other columns; --decimal says otherwise."
                 )
         if mark == ",":
             raw.notes.append("Read commas in numbers as decimal marks.")
         return mark
 
-    def _problem(self, cell: str, has_other_mark: bool, required: str, row: int) -> str:
-        if has_other_mark and self._decimal:
-            return f"{quote(cell)} is not a number with this --decimal."
+    def _problem(self, cell: str, has_other_mark: bool, purpose: str, row: int) -> str:
         if has_other_mark:
-            return f"{quote(cell)} has another decimal mark than the rest. Correct it."
-        if required:
-            return f"{quote(cell)} is not a number, and {required} needs numbers."
+            others = "--decimal gives" if self._decimal else "the rest"
+            return f"{cell} has another decimal mark than {others}. Correct it."
+        if purpose:
+            return f"{cell} is not a number, and {purpose} needs numbers."
         header = ", --skip-rows if the header is not the line above" if row == 0 else ""
         return (
-            f"{quote(cell)} is not a number like the rest. Correct it, or use --missing"
-            f" {quote(cell)} if it marks a gap{header}, --categorical if the column holds"
-            " categories, or --drop."
+            f"{cell} is not a number like the rest. Correct it, or use --missing {cell} if it marks"
+            f" a gap{header}, --categorical if the column holds categories, or --drop."
         )

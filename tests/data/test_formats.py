@@ -185,9 +185,9 @@ def test_nominal_numbers_mean_their_values(write):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("oops,low,1.", "column 'a b': 'oops' is not a number"),
-        ("{0 oops}", "column 'a b': 'oops' is not a number"),
-        ("1,high,1.", "'high' is not among the declared"),
+        ("oops,low,1.", "'oops' in column 'a b' is not a number"),
+        ("{0 oops}", "'oops' in column 'a b' is not a number"),
+        ("1,high,1.", "'high' in column 'c' is not among the declared"),
         ("1,low", "2 values for 3 attributes"),
         ("1,'low,1.", "quote"),
         ("1,low,1.,{2}", "weight"),
@@ -282,7 +282,7 @@ def test_npz_of_a_sparse_matrix_has_its_label_last(tmp_path):
         ({"X": np.eye(2), "y": np.array(["a", None])}, "pickled"),
         ({"train": np.eye(3), "test": np.eye(2)}, "do not make one table.*--label"),
         ({"X": np.eye(2), "y": np.eye(2)}, "one value a row"),
-        ({"X": np.eye(3), "y": np.arange(2)}, "No column is left.*'X'"),
+        ({"X": np.eye(3), "y": np.arange(2)}, r"'X' \(3, 3\), 'y' \(2,\).*same length"),
     ],
 )
 def test_bad_npz(arrays, message, tmp_path):

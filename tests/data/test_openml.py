@@ -124,8 +124,7 @@ def test_other_targets_row_ids_and_ignored_columns_are_not_features(server):
     server.publish(ROLES, **about, row_id_attribute="id")
     table = load("openml:1")
     assert (table.label, table.feature_names) == ("second", ("x",))
-    assert "other targets, 'first'" in table.describe()
-    assert "Left out 'id', 'leak'" in table.describe()
+    assert "Left out 'id', 'first', 'leak', which the source marks" in table.describe()
     table = load("openml:1", label="first", extra="leak")
     assert (table.labels.tolist(), table.feature_names) == ([0, 1, 1], ("x",))
     assert table.extra["leak"].tolist() == [0, 0, 1]

@@ -5,7 +5,6 @@ import contextlib
 import csv
 import functools
 import itertools
-import re
 from collections.abc import Iterable, Iterator
 
 from jaxsketch.data import _limits
@@ -18,16 +17,17 @@ from jaxsketch.data._readers.cells import Cells, lines_of
 
 _SEPARATORS = "\t;|,"  # In order of preference, since commas also occur within cells.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**17
-_WRAPPED = re.compile(r'"(?:[^"\t;|,]|"")*+[\t;|,](?:[^"]|"")*+"[\s;,]*')
 
 
 def read(text: str, options: Options) -> Raw:
     skipped, separator = int(options.skip_rows or 0), options.separator
+    if options.format == "tsv":
+        separator = separator or "\t"
     if hint := formats.SEPARATOR_HINT.match(text):
         skipped, separator = max(skipped, 1), separator or hint[1]
+    if options.has_ids and formats.DOUBLE_COLON.match(text):
+        separator = separator or "::"
     sample = _sample(itertools.islice(lines_of(text), skipped, None))
-    if 2 * sum(_WRAPPED.fullmatch(line) is not None for line in sample) > len(sample):
-        raise DataError(f"There is only one column, because {layout.WRAPPED}.")
     separator = separator or max(_SEPARATORS + " ", key=functools.partial(_score, sample))
     if separator != " ":
         _limits.check_cells(text.count(separator) + text.count("\n"))

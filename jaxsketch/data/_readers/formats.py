@@ -4,18 +4,21 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from jaxsketch.data._errors import DataError, decoding
 from jaxsketch.data._namespaces import split_line
+from jaxsketch.data._options import Options
 
 ZIP = b"PK\x03\x04"
 SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[\t;,| ]*\n', re.IGNORECASE)  # Excel's first line.
+DOUBLE_COLON = re.compile(r"\s*[^\n,;\t]+::")  # MovieLens's separator, after the first cell.
 READABLE = "Tables are read from CSV, TSV, xlsx, ARFF, LIBSVM, Parquet, .npy and .npz files."
 
 _HEAD = 2**18  # The tests see this many characters of the file,
 _LINE = 2000  # and this many of each line.
 
+_NO_EVIDENCE = re.compile(r"|#.*|[+-]?[0-9.]+")
 _ARFF = re.compile(r"^[ \t]*@(relation\s|attribute\s|data\s*$)", re.IGNORECASE | re.MULTILINE)
 _LIBSVM = re.compile(r"[^\s,;:]+(, ?\d+)*([ \t]+(qid|\d+):[^\s,;:|]+)+[ \t]*(#.*)?")
 # Vowpal Wabbit's action:cost:probability before a bar. The look-ahead rules out a time of day.
@@ -50,49 +53,28 @@ def binary_format(data: bytes) -> str | None:
     return None
 
 
-def text_format(text: str, *, has_separator: bool) -> str:
-    """The format of a text file. Raises `DataError` if it passes none of the tests.
-
-    If the caller has given a separator, text that is neither ARFF nor LIBSVM is a table.
-    """
+def text_format(text: str, options: Options) -> str:
+    """The format of a text file. Raises `DataError` if it passes none of the tests."""
     head = text[:_HEAD]
+    lines = [_shortened(line.strip()) for line in head.split("\n")]
+    # Comments say nothing of the format, and a bare number may be a sparse row of zeros.
+    sample = [line for line in lines if not _NO_EVIDENCE.fullmatch(line)][:50]
     if _ARFF.search(head):
         return "arff"
-    sample = _sample(head)
     if _most(_LIBSVM.fullmatch, sample):
         return "libsvm"
-    if has_separator or SEPARATOR_HINT.match(head):
+    if options.separator or SEPARATOR_HINT.match(head):
         return "csv"
-    if kind := log_format(head):
-        return kind
-    if _is_table(sample):
+    if head.lstrip().startswith(("{", "[")) and '"_multi"' in head:
+        return "dsjson"
+    if _most(lambda line: "|" in line, sample) and any(map(_LOGGED_LABEL.match, lines)):
+        return "cb_adf" if _has_a_line_per_action(lines) else "cb"
+    if (options.has_ids and DOUBLE_COLON.match(head)) or _is_table(sample):
         return "csv"
     raise DataError(
         f"The file is not in a format that is read. {READABLE} If it is one of those, give"
         " --format or --separator."
     )
-
-
-def log_format(text: str) -> str | None:
-    """Which of Vowpal Wabbit's formats the text is in, if any."""
-    head = text[:_HEAD]
-    if head.lstrip().startswith(("{", "[")) and '"_multi"' in head:
-        return "dsjson"
-    if _most(lambda line: "|" in line, _sample(head)):
-        lines = list(_lines(head))
-        if any(map(_LOGGED_LABEL.match, lines)):
-            return "cb_adf" if _has_a_line_per_action(lines) else "cb"
-    return None
-
-
-def _lines(head: str) -> Iterator[str]:
-    return (_shortened(line.strip()) for line in head.split("\n"))
-
-
-def _sample(head: str) -> list[str]:
-    # Comments say nothing of the format, and a bare number may be a sparse row of zeros.
-    telling = (line for line in _lines(head) if not re.fullmatch(r"|#.*|[+-]?[0-9.]+", line))
-    return list(itertools.islice(telling, 50))
 
 
 def _shortened(line: str) -> str:

@@ -15,28 +15,23 @@ from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import trimmed
 
 
-def digits() -> Raw:
-    from sklearn.datasets import load_digits
-
-    bunch = load_digits()
-    raw = labelled(bunch.data, bunch.target)
-    raw.names = [*bunch.feature_names, "digit"]
-    return raw
-
-
 def labelled(features: Any, labels: Any) -> Raw:
     """Read `features`, and add `labels` as the last column."""
-    left, right = from_matrix(features), _one_column(labels)
-    if len(left.lines) != len(right.lines):
+    left, shape = from_matrix(features), _as_array(labels).shape
+    if not shape or shape[1:] not in ((), (1,)):
+        raise DataError(f"Labels must have shape (rows,), not {shape}.")
+    if (rows := len(left.lines)) != shape[0]:
         raise DataError(
-            f"There are {count(len(left.lines), 'row')} of features,"
-            f" but {count(len(right.lines), 'label')}."
+            f"There are {count(rows, 'row')} of features, but {count(shape[0], 'label')}."
         )
-    if isinstance(features, pd.DataFrame) and hasattr(labels, "iloc"):
+    if isinstance(labels, pd.Series):
+        labels = labels.to_frame("label" if labels.name is None else labels.name)
+    is_frame = isinstance(labels, pd.DataFrame)
+    if is_frame and isinstance(features, pd.DataFrame):
         ours, theirs = features.index, labels.index
         if not ours.equals(theirs) and set(ours) == set(theirs):
             raise DataError("The features and the labels have their index in different orders.")
-    raw = join([left, right])
+    raw = join([left, from_frame(labels) if is_frame else from_vector(_as_array(labels), "label")])
     raw.targets = [len(left.names)]
     return raw
 
@@ -64,39 +59,19 @@ def from_matrix(matrix: Any) -> Raw:
     return Raw(names, numbers, np.arange(1, rows + 1))
 
 
-def names_of(frame: Any) -> list[str]:
-    return [str(name).strip() or default_name(i) for i, name in enumerate(frame.columns)]
+def from_vector(values: np.ndarray, name: str) -> Raw:
+    """Read one column. Unlike a matrix, it keeps the names True and False, and wide integers."""
+    return from_frame(pd.DataFrame({name: values.ravel().tolist()}))
 
 
-def distinct(series: Any) -> tuple[list[Any], np.ndarray]:
-    """A column's distinct values followed by None, and each row's index among them."""
-    try:
-        codes, values = pd.factorize(series)
-    except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
-        with np.printoptions(threshold=sys.maxsize):  # Otherwise a long array loses its middle.
-            codes, values = pd.factorize(series.astype(object).map(str, na_action="ignore"))
-    return [*values, None], np.where(codes < 0, len(values), codes)
-
-
-def from_frame(frame: Any) -> Raw:
-    rows, width = frame.shape
-    names = names_of(frame)
-    is_sparse = any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes)
-    if not is_sparse:
-        _limits.check_cells(rows * width)
-    raw = Raw(names, np.zeros((rows, 0 if is_sparse else width), order="F"), np.arange(1, rows + 1))
-    stored = []
-    for index, (_, series) in enumerate(frame.items()):
-        values = _read_series(raw, index, series)
-        if is_sparse:
-            nonzero = np.flatnonzero(values)
-            stored.append((values[nonzero], nonzero))
-        else:
-            raw.numbers[:, index] = values
-    if is_sparse:
-        data, indices = map(np.concatenate, zip(*stored, strict=True))
-        starts = np.cumsum([0, *(len(values) for values, _ in stored)])
-        raw.numbers = sparse.csc_array((data, indices, starts), shape=(rows, width))
+def from_frame(frame: pd.DataFrame) -> Raw:
+    if any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
+        numbers = sparse.csc_array(frame.shape)
+    else:
+        _limits.check_cells(frame.size)
+        numbers = np.zeros(frame.shape, order="F")
+    raw = Raw(names_of(frame), numbers, np.arange(1, len(frame) + 1))
+    raw.set_columns((i, _read_series(raw, i, own)) for i, (_, own) in enumerate(frame.items()))
     return raw
 
 
@@ -116,24 +91,18 @@ def join(parts: Sequence[Raw]) -> Raw:
     return raw
 
 
-def from_vector(values: np.ndarray, name: str) -> Raw:
-    # Text keeps what floats would lose: the names True and False, and integers of 64 bits.
-    wide = values.dtype.kind in "iu" and np.any(np.abs(values.astype(float)) >= 2**53)
-    raw = from_matrix((values.astype(str) if wide or values.dtype == bool else values)[:, None])
-    raw.names = [name]
-    return raw
+def names_of(frame: pd.DataFrame) -> list[str]:
+    return [str(name).strip() or default_name(i) for i, name in enumerate(frame.columns)]
 
 
-def _one_column(labels: Any) -> Raw:
-    if hasattr(labels, "iloc"):
-        if labels.ndim == 1:
-            labels = labels.to_frame("label" if labels.name is None else labels.name)
-        if labels.shape[1] == 1:
-            return from_frame(labels)
-    values = _as_array(labels)
-    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
-        raise DataError(f"Labels must have shape (rows,), not {values.shape}.")
-    return from_vector(values.ravel(), "label")
+def distinct(series: Any) -> tuple[list[Any], np.ndarray]:
+    """A column's distinct values followed by None, and each row's index among them."""
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # Lists and records cannot be hashed.
+        with np.printoptions(threshold=sys.maxsize):  # Otherwise a long array loses its middle.
+            codes, values = pd.factorize(series.astype(object).map(str, na_action="ignore"))
+    return [*values, None], np.where(codes < 0, len(values), codes)
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -143,14 +112,13 @@ def _as_array(values: Any) -> np.ndarray:
         raise DataError("The rows are not all of one length.") from error
 
 
-def _read_series(raw: Raw, index: int, series: Any) -> np.ndarray:
+def _read_series(raw: Raw, index: int, series: pd.Series) -> np.ndarray:
     """Return the column for `raw.numbers`, and store its text or its categories in `raw`."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = [to_text(level).strip() for level in series.cat.categories]
         if len(set(map(fold, levels))) == len(levels):  # If not, they are merged as text is.
             raw.levels[index] = tuple(levels)
-            codes = series.cat.codes.to_numpy()
-            return np.where(codes < 0, np.nan, codes)
+            return np.where(series.isna(), np.nan, series.cat.codes)
     if series.dtype.kind == "c":
         raise DataError(f"Column {quote(raw.names[index])} holds complex numbers.")
     if series.dtype.kind in "iuf" or isinstance(series.dtype, pd.SparseDtype):

@@ -8,15 +8,13 @@ import json
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import urlsplit
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import arff, files
-
-T = TypeVar("T")
 
 API = "https://www.openml.org/api/v1/json"
 TIMEOUT = 60.0  # Seconds of silence from the server.
@@ -26,13 +24,8 @@ RETRIES = 3
 def read(identifier: str, options: Options) -> tuple[Raw, str]:
     if not re.fullmatch(r"[1-9][0-9]{0,9}", identifier):
         raise DataError("Give a data set's number, as in openml:1461.")
-    address = f"{API}/data/{identifier}"
-    about = _fetch(address, _description)
-    verify = functools.partial(_verified, about["md5_checksum"])
-    # If the file cannot be had, the cached description may be out of date.
-    text = files.decode(_fetch(about["url"], verify, address), options.encoding)
-    raw = arff.read(text, options)
-
+    about, data = _download(f"{API}/data/{identifier}")
+    raw = arff.read(files.decode(data, options.encoding), options)
     target = about.get("default_target_attribute")
     raw.targets = _columns(raw, target)
     if target and not raw.targets and options.label is None:
@@ -49,27 +42,30 @@ def read(identifier: str, options: Options) -> tuple[Raw, str]:
     return raw, str(about["name"])
 
 
-def _fetch(url: str, parse: Callable[[bytes], T], *stale: str) -> T:
-    """Parse a file from scikit-learn's cache, after downloading it if it is not there.
-
-    `parse` raises `ValueError` for a damaged file. After any failure, the cached copies of `url`
-    and of the addresses in `stale` are deleted, so that the next load starts afresh.
-    """
+def _download(address: str) -> tuple[dict[str, Any], bytes]:
+    """Return a data set's description and its file. Both are kept in scikit-learn's cache."""
     import pooch
     from sklearn.datasets import get_data_home
 
-    def download(url: str, path: str, _: object) -> None:
-        with gzip.open(path, "wb", compresslevel=3) as file:  # scikit-learn stores it gzipped.
-            pooch.HTTPDownloader(timeout=TIMEOUT, chunk_size=2**20)(url, file, None)
-        parse(files.read_bytes(Path(path)))
+    copies: list[Path] = []
 
-    name, copies = _cache_name(url), []
-    try:
+    def fetch(url: str, parse: Callable[[bytes], Any]) -> Any:
+        def download(url: str, path: str, _: object) -> None:
+            with gzip.open(path, "wb", compresslevel=3) as file:  # scikit-learn stores it gzipped.
+                pooch.HTTPDownloader(timeout=TIMEOUT, chunk_size=2**20)(url, file, None)
+            parse(files.read_bytes(Path(path)))  # If it is damaged, pooch tries again.
+
+        parts = [part for part in re.split(r"[/\\:]", urlsplit(url).path) if part.strip(".")]
+        name = f"openml/openml.org/{'/'.join(parts)}.gz"
         cache = pooch.Pooch(get_data_home(), "", {name: None}, {name: url}, RETRIES)
-        copies = [cache.abspath / _cache_name(address) for address in (url, *stale)]
+        copies.append(cache.abspath / name)
         return parse(files.read_bytes(Path(cache.fetch(name, downloader=download))))
+
+    try:
+        about = fetch(address, _description)
+        return about, fetch(about["url"], functools.partial(_verified, about["md5_checksum"]))
     except (OSError, ValueError) as error:
-        for copy in copies:
+        for copy in copies:  # The description may be out of date, so the next load starts afresh.
             with contextlib.suppress(OSError):
                 copy.unlink()
         cause: BaseException = error
@@ -79,12 +75,6 @@ def _fetch(url: str, parse: Callable[[bytes], T], *stale: str) -> T:
             f"The data set could not be downloaded or read from the cache ({reason(cause)})."
             " Check the id and the connection and try again, or give the path of its ARFF file."
         ) from error
-
-
-def _cache_name(url: str) -> str:
-    """The path at which scikit-learn caches the same file, so that the two share downloads."""
-    parts = [part for part in re.split(r"[/\\:]", urlsplit(url).path) if part.strip(".")]
-    return f"openml/openml.org/{'/'.join(parts)}.gz"
 
 
 def _description(data: bytes) -> dict[str, Any]:

@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,14 +13,13 @@ from jaxsketch.data._options import LOG_FORMATS, Options
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._readers import (
     arff,
-    arrays,
+    binary,
     delimited,
     files,
     formats,
     libsvm,
     memory,
     openml,
-    parquet,
     xlsx,
 )
 
@@ -29,18 +27,17 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _LAYOUT = ("separator", "header", "skip_rows", "sheet")
 # For each format, its reader and the options that do not apply to it.
-_READERS: dict[str, tuple[Any, tuple[str, ...]]] = {
+_READERS: dict[str, tuple[Callable[[Any, Options], Raw], tuple[str, ...]]] = {
     "csv": (delimited.read, ("sheet",)),
     "tsv": (delimited.read, ("sheet",)),
     "arff": (arff.read, (*_LAYOUT, "decimal")),
     "libsvm": (libsvm.read, (*_LAYOUT, "decimal")),
     "xlsx": (xlsx.read, ("encoding", "separator")),
-    "parquet": (parquet.read, ("encoding", *_LAYOUT)),
-    "npy": (arrays.read_npy, ("encoding", *_LAYOUT)),
-    "npz": (arrays.read_npz, ("encoding", *_LAYOUT)),
+    "parquet": (binary.read_parquet, ("encoding", *_LAYOUT)),
+    "npy": (binary.read_npy, ("encoding", *_LAYOUT)),
+    "npz": (binary.read_npz, ("encoding", *_LAYOUT)),
 }
 _BINARY = ("xlsx", "parquet", "npy", "npz")
-_DOUBLE_COLON = re.compile(r"\s*[^\n,;\t]+::")  # MovieLens's separator, after the first cell.
 
 
 class File(NamedTuple):
@@ -64,13 +61,7 @@ def open_file(path: Path, options: Options) -> File:
     if kind and kind in _BINARY:
         return File(name, kind, data)
     text = files.decode(data, options.encoding)
-    if kind == "tsv":
-        options.separator = options.separator or "\t"
-    if options.has_ids and _DOUBLE_COLON.match(text) and not options.separator:
-        kind = kind or formats.log_format(text)  # A log's features may hold "::" too.
-        options.separator = None if kind in LOG_FORMATS else "::"
-    kind = kind or formats.text_format(text, has_separator=options.separator is not None)
-    return File(name, kind, text)
+    return File(name, kind or formats.text_format(text, options), text)
 
 
 @contextlib.contextmanager
@@ -110,7 +101,10 @@ def read(source: Any, options: Options) -> Raw:
         return with_options(*openml.read(source.partition(":")[2], options), options)
     options.refuse("data that is not in a file", *_LAYOUT, "encoding", "format")
     if source is None:
-        return with_options(memory.digits(), "digits", options)
+        from sklearn.datasets import load_digits
+
+        pixels, digits = load_digits(return_X_y=True, as_frame=True)
+        return with_options(memory.labelled(pixels, digits.rename("digit")), "digits", options)
     if isinstance(source, pd.DataFrame):
         return with_options(memory.from_frame(source), "DataFrame", options)
     raise DataError(

@@ -3,7 +3,7 @@
 `pandas.read_excel` is not used, because it turns errors such as #DIV/0! into missing values.
 """
 
-import contextlib
+import functools
 import io
 import itertools
 import warnings
@@ -20,15 +20,17 @@ from jaxsketch.data._readers.cells import Cells
 
 
 def read(data: bytes, options: Options) -> Raw:
+    import openpyxl
+
+    load = functools.partial(openpyxl.load_workbook, io.BytesIO(data), read_only=True)
     with decoding("an xlsx workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # They are about styles.
         _limits.check_bytes(files.unzipped_size(data), _limits.MAX_SHEET_BYTES)
-        with _workbook(data, formulas=True) as book:
-            title, several = _choose_sheet(book, options.sheet), len(book.worksheets) > 1
-            rows = list(_rows(book[title]))
+        sheets = load().worksheets
+        sheet = _choose_sheet(sheets, options.sheet)
+        rows = list(_rows(sheet))
         if any(map(_is_formula, itertools.chain.from_iterable(rows))):
-            with _workbook(data, formulas=False) as book:
-                results = list(_rows(book[title]))
+            results = list(_rows(load(data_only=True)[sheet.title]))
             # A workbook that no spreadsheet has opened holds no results: its formulas stay text.
             cells = zip(*map(itertools.chain.from_iterable, (rows, results)), strict=True)
             if any(_is_formula(cell) and result not in (None, cell) for cell, result in cells):
@@ -42,16 +44,9 @@ def read(data: bytes, options: Options) -> Raw:
         if row and number > int(options.skip_rows or 0)
     )
     raw = layout.to_raw(Cells.collect(padded), options, unit="row")
-    if several:
-        raw.notes.insert(0, f"Read the sheet {quote(title)}.")
+    if len(sheets) > 1:
+        raw.notes.insert(0, f"Read the sheet {quote(sheet.title)}.")
     return raw
-
-
-def _workbook(data: bytes, *, formulas: bool) -> contextlib.closing[Any]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
-    return contextlib.closing(book)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
@@ -63,24 +58,19 @@ def _is_formula(value: Any) -> bool:
     return value.startswith("=") if isinstance(value, str) else hasattr(value, "ref")
 
 
-def _choose_sheet(book: Any, wanted: str | int | None) -> str:
-    titles = [sheet.title for sheet in book.worksheets]
+def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
     if wanted is None:
-        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        tables = [sheet.title for sheet in visible if _holds_table(sheet)]
+        tables = [own for own in sheets if own.sheet_state == "visible" and _holds_table(own)]
         if len(tables) > 1:
-            raise DataError(
-                f"Several sheets hold a table: {quoted(tables)}. Name one with --sheet."
-            )
-        return (tables or titles)[0]
-    for title in titles:
-        if isinstance(wanted, str) and fold(title) == fold(wanted):
-            return title
-    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
-        return titles[int(wanted) - 1]
-    raise DataError(
-        f"There is no sheet {quote(str(wanted))}. Give --sheet one of {quoted(titles)}."
-    )
+            titles = quoted([sheet.title for sheet in tables])
+            raise DataError(f"Several sheets hold a table: {titles}. Name one with --sheet.")
+        return (tables or sheets)[0]
+    known = {str(position): sheet for position, sheet in enumerate(sheets, 1)}
+    known |= {fold(sheet.title): sheet for sheet in sheets if isinstance(wanted, str)}
+    if fold(str(wanted)) not in known:
+        titles = quoted([sheet.title for sheet in sheets])
+        raise DataError(f"There is no sheet {quote(str(wanted))}. Give --sheet one of {titles}.")
+    return known[fold(str(wanted))]
 
 
 def _holds_table(sheet: Any) -> bool:

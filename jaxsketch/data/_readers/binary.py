@@ -1,12 +1,13 @@
-"""Read NumPy's .npy and .npz files. Pickled objects in them are never loaded."""
+"""Read Parquet files, and NumPy's .npy and .npz files. Pickled objects are never loaded."""
 
-import contextlib
 import io
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from jaxsketch.data import _limits
@@ -20,9 +21,39 @@ _LABEL_NAMES = ("y", "label", "labels", "target", "targets")
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 
 
+def read_parquet(data: bytes, options: Options) -> Raw:
+    import pyarrow.parquet as pq
+
+    with decoding("Parquet"):
+        file = pq.ParquetFile(pa.BufferReader(data))
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+        _limits.check_cells(sum(chunk.num_values for chunk in chunks))
+        _limits.check_bytes(sum(chunk.total_uncompressed_size for chunk in chunks))
+        table = file.read()
+        # pandas stores its index as last columns, where one would be taken for the label.
+        stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        if index := [name for name in stored if name in table.column_names]:
+            named = [name for name in index if not name.startswith("__index_level_")]
+            table = table.select(named + table.drop_columns(index).column_names)
+        names, columns = zip(*_flat_columns(table.flatten()), strict=True)
+        return memory.from_frame(pa.table(list(columns), names=names).to_pandas())
+
+
+def _flat_columns(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
+    """Give each entry of a vector, such as an embedding, a column of its own."""
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        is_list = hasattr(column.type, "value_field")
+        lengths = pc.list_value_length(column).unique().to_pylist() if is_list else []
+        if len(lengths) == 1 and lengths[0]:
+            yield from ((f"{name}[{i + 1}]", pc.list_element(column, i)) for i in range(lengths[0]))
+        else:
+            yield name, column
+
+
 def read_npy(data: bytes, options: Options) -> Raw:
     stream = io.BytesIO(data)
-    with _loading("a .npy array"):
+    with decoding("a .npy array"):
         array = np.lib.format.read_array(stream, allow_pickle=False)
     if stream.read(6) == np.lib.format.MAGIC_PREFIX:
         raise DataError("The file holds several arrays in a row. Save them with numpy.savez.")
@@ -33,9 +64,8 @@ def read_npy(data: bytes, options: Options) -> Raw:
     raw = memory.from_matrix(array.reshape(len(array), -1))
     if array.ndim > 2:
         raw.notes.append(f"Flattened each row, of shape {array.shape[1:]}.")
-    # Nothing in a matrix of numbers marks one column as the label.
-    raw.has_label = array.dtype.kind not in "biuf"
-    if not raw.has_label and options.labelled is None:
+    if array.dtype.kind in "biuf" and options.labelled is None:
+        options.labelled = False  # Nothing in a matrix of numbers marks one column as the label.
         last = np.unique(raw.numbers[:, -1])
         if 1 < len(last) <= FEW_CATEGORIES and not np.any(last % 1):
             raw.notes.append(
@@ -46,27 +76,23 @@ def read_npy(data: bytes, options: Options) -> Raw:
 
 
 def read_npz(data: bytes, options: Options) -> Raw:
-    with _loading("a .npz archive"):
+    with decoding("a .npz archive"):
         _limits.check_bytes(files.unzipped_size(data))
         arrays = _arrays(data)
     named = options.label if options.label in arrays else None
     label = named or next((name for name in arrays if name.lower() in _LABEL_NAMES), None)
-    sized = {name: array for name, array in arrays.items() if array.ndim}
-    lengths = {array.shape[0] for name, array in sized.items() if label in (None, name)}
-    if len(lengths) != 1:
+    rows = {name: array.shape[0] for name, array in arrays.items() if array.ndim}
+    lengths = {rows[name] for name in rows if label in (None, name)}
+    # The label goes last, so that positions count the features.
+    names = sorted((name for name in rows if rows[name] in lengths), key=lambda name: name == label)
+    needs_label = label or (len(names) > 1 and options.labelled is not False)
+    lacks_features = names == [label] and len(arrays) > 1
+    parts = [_columns(name, arrays[name]) for name in names]
+    if len(lengths) != 1 or lacks_features or (needs_label and len(parts[-1].names) > 1):
         shapes = listing([f"{quote(name)} {array.shape}" for name, array in arrays.items()])
         raise DataError(
-            f"The arrays do not make one table: {shapes}. Name the array of labels with --label."
-        )
-    # The label goes last, so that positions count the features.
-    names = [name for name in sized if sized[name].shape[0] in lengths]
-    names.sort(key=lambda name: name == label)
-    parts = [_columns(name, arrays[name]) for name in names]
-    needs_label = label or (len(parts) > 1 and options.labelled is not False)
-    if len(parts[-1].names) > 1 and needs_label:
-        raise DataError(
-            f"The labels need one value a row, but {quote(names[-1])} has shape"
-            f" {arrays[names[-1]].shape}. Name the array of labels with --label."
+            f"The arrays do not make one table: {shapes}. They need the same length, and the labels"
+            " need one value a row. Name the array of labels with --label."
         )
     raw = memory.join(parts)
     if label and options.labelled is False and not options.has_ids:
@@ -74,28 +100,8 @@ def read_npz(data: bytes, options: Options) -> Raw:
     if len(names) > 2:
         raw.notes.append(f"Put side by side the arrays {quoted(names)}.")
     if unused := [name for name in arrays if name not in names]:
-        if len(raw.names) == 1:
-            raise DataError(
-                "No column is left to be a feature: the labels have another length than"
-                f" {quoted(unused)}."
-            )
         raw.notes.append(f"Left out arrays of another length: {quoted(unused)}.")
     return raw
-
-
-@contextlib.contextmanager
-def _loading(kind: str) -> Iterator[None]:
-    """Like `decoding`, but without NumPy's advice to allow pickles, which users cannot follow."""
-    with decoding(kind):
-        try:
-            yield
-        except ValueError as error:
-            if "allow_pickle" not in str(error):
-                raise
-            raise DataError(
-                "An array holds pickled objects, which are not safe to load. Save it as numbers"
-                " or strings."
-            ) from error
 
 
 def _arrays(data: bytes) -> dict[str, Any]:
@@ -116,7 +122,7 @@ def _columns(name: str, array: Any) -> Raw:
         return memory.join([_columns(field, array[field]) for field in fields])
     width = math.prod(array.shape[1:])
     if width == 1 and not sparse.issparse(array):
-        return memory.from_vector(array.ravel(), name)
+        return memory.from_vector(array, name)
     raw = memory.from_matrix(array.reshape(array.shape[0], width))
     raw.names = [f"{name}[{index + 1}]" for index in range(width)]
     return raw
