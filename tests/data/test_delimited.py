@@ -162,6 +162,13 @@ def test_a_header_is_told_from_data_in_a_table_of_words(header, write):
     np.testing.assert_array_equal(table.features, [[0, 1, 0, 1], [1, 0, 1, 0]] * 3)
 
 
+def test_a_header_that_holds_one_category_is_not_taken_for_data(write):
+    rows = "smoker,f,yes\nother,m,no\n" * 3
+    with pytest.raises(DataError, match="--header or --no-header"):
+        load(write("smoker,sex,ill\n" + rows))
+    assert len(load(write("rare,f,yes\n" + rows)).labels) == 7
+
+
 def test_names_stay_as_they_are(write):
     table = load(write("<b>,=1+1,$x^$\n1,2,<b>\n3,5,=1+1\n4,4,$x^$\n", "=1+1 <b>.csv"))
     assert (table.name, table.label) == ("=1+1 <b>", "$x^$")

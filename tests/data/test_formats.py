@@ -195,6 +195,7 @@ def test_nominal_numbers_mean_their_values(write):
         ("1 low", "2 values for 3 attributes"),
         ("{3 1}", "index 3"),
         ("{0 1, 0 2}", "given twice"),
+        ("{0 1, % 2 1.}", "not a whole sparse row"),
         ("{0 1, 2", "not a whole sparse row"),
     ],
 )

@@ -23,8 +23,9 @@ _ATTRIBUTE = re.compile(
     _NAME + r"(\{(?P<levels>.*?)\}\s*(%.*)?|(numeric|real|integer|(?P<string>string|date))\b.*)"
 )
 _UNCLOSED = re.compile(_NAME + r"\{[^}]*$")
-_CELL = re.compile(rf"(?:^|,)((?:\s++|{_QUOTED}|[^\s,%]++)*+)(?:%.*)?")
-_WORD = re.compile(rf"({_QUOTED}|[^\s,%]+)|%.*")
+_BEFORE_COMMENT = re.compile(rf"(?:[\s,]++|{_QUOTED}|[^\s,%]++)*+")
+_CELL = re.compile(rf"(?:^|,)((?:\s++|{_QUOTED}|[^\s,]++)*+)")
+_WORD = re.compile(rf"(?:{_QUOTED})(?![^\s,])|[^\s,]+")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
 
@@ -118,6 +119,8 @@ def _read_header(lines: Iterator[tuple[int, str]], gaps: set[str]) -> Iterator[_
 
 def _read_row(line: str, every: Sequence[int]) -> tuple[Sequence[int], list[str]]:
     """Return which of `every` column a row gives, and their values, still in their quotes."""
+    if "%" in line and (code := _BEFORE_COMMENT.match(line)):
+        line = code[0].rstrip()
     if line[-1] == "}" and re.search(r"[,\s]\{[0-9.eE+ -]+\}$", line[-40:]):
         raise DataError("the row has a weight, which is not supported.")
     if line[0] == "{":
@@ -136,11 +139,9 @@ def _read_row(line: str, every: Sequence[int]) -> tuple[Sequence[int], list[str]
 
 def _read_sparse_row(line: str, width: int) -> tuple[list[int], list[str]]:
     """Read a row such as {0 1.5, 2 red}."""
-    inner = re.fullmatch(r"\{(.*?)\}\s*(%.*)?", line)
-    words = _words(inner[1]) if inner else []
-    if inner and not _are_pairs(words):
-        words = [part for cell in _cells(inner[1]) for part in cell.split(None, 1)]
-    if not (inner and _are_pairs(words)):
+    if not _are_pairs(words := _words(line[1:-1])):
+        words = [part for cell in _cells(line[1:-1]) for part in cell.split(None, 1)]
+    if line[-1] != "}" or not _are_pairs(words):
         raise DataError(f"{quote(line)} is not a whole sparse row of index and value pairs.")
     columns = list(map(int, words[::2]))
     if (last := max(columns, default=0)) >= width:
@@ -156,15 +157,13 @@ def _are_pairs(words: list[str]) -> bool:
 
 
 def _cells(text: str) -> list[str]:
-    """Split at commas outside quotes, and drop a comment."""
-    is_plain = not ("'" in text or '"' in text or "%" in text)
-    return text.split(",") if is_plain else _CELL.findall(text)
+    """Split at the commas that are outside quotes."""
+    return _CELL.findall(text) if "'" in text or '"' in text else text.split(",")
 
 
 def _words(text: str) -> list[str]:
     """Split at blanks as well as commas, as Weka does."""
-    is_plain = not ("'" in text or '"' in text or "%" in text)
-    return text.replace(",", " ").split() if is_plain else [*filter(None, _WORD.findall(text))]
+    return _WORD.findall(text) if "'" in text or '"' in text else text.replace(",", " ").split()
 
 
 def _unquote(cell: str) -> str:

@@ -106,7 +106,7 @@ class _Grid:
         (seen, unseen), counts_up = self._recurrences(row), _counts_up(numbers)
         if not seen and (not numbers or (counts_up and (words or unseen))):
             return True
-        if seen and not unseen:  # If the row has a stray word, that is reported later.
+        if seen > unseen:  # If the row has a stray word, that is reported later.
             return False
         if numbers and not words and (seen or not (unseen or counts_up)):
             return False
@@ -141,19 +141,18 @@ class _Grid:
         words = [cell for cell in present if not looks_like_number(cell)]
         return [*filter(looks_like_number, present)], words
 
-    def _recurrences(self, row: int) -> tuple[bool, bool]:
-        """Whether the row has a category that recurs below it, and whether it has a new one."""
+    def _recurrences(self, row: int) -> tuple[int, int]:
+        """Count the categorical columns in which the row's cell recurs below, and does not."""
         below = self.cells.select(slice(row + 1, None))
         below = below.select(below.lengths >= self.width)
-        seen = unseen = False
+        seen = unseen = 0
         for index in sorted(set(range(self.width)) - set(self.numeric))[:200]:
             if (cell := self.head[row][index].lower()) not in self.gaps:
                 values = pc.utf8_lower(below.column(index)).unique()
-                recurs = pc.index(values, cell).as_py() >= 0
-                seen, unseen = (
-                    seen or recurs,
-                    unseen or (not recurs and 2 * len(values) <= len(below)),
-                )
+                if pc.index(values, cell).as_py() >= 0:
+                    seen += 1
+                elif 2 * len(values) <= len(below):
+                    unseen += 1
         return seen, unseen
 
 
