@@ -34,18 +34,12 @@ def to_raw(cells: Cells, options: Options, *, unit: str) -> Raw:
         top = next((row for row in range(top) if not grid.is_title(row)), top)
     if top:
         notes.append(f"Skipped {count(top, unit)} above the table.")
-    if has_header:
-        names, top = grid.names(top, notes), top + 1
-        if (
-            top < len(grid.head)
-            and grid.has_only_words(top)
-            and all(map(_UNIT.fullmatch, grid.head[top]))
-        ):
-            notes.append(f"Skipped the units in {unit} {cells.lines[top]}.")
-            top += 1
-    else:
-        names = []
+    names, top = (grid.names(top, notes), top + 1) if has_header else ([], top)
+    if not has_header:
         notes.append("There is no header, so columns are given by position.")
+    elif top < len(grid.head) and grid.is_units(top):
+        notes.append(f"Skipped the units in {grid.place(top)}.")
+        top += 1
     body = cells.select(slice(top, None))
     _check_widths(body, grid.width, unit)
     body = _without_summaries(body, names, notes, unit)
@@ -86,7 +80,7 @@ class _Grid:
         ]
         # A header is fuller than a line such as "Exported, 2024" or names for groups of columns.
         for row in full[1:]:
-            if self.filled[row] > self.filled[full[0]] and self.has_only_words(row):
+            if self.filled[row] > self.filled[full[0]] and self._has_only_words(row):
                 return row if self.filled[row] > max(self.filled[:row]) else full[0]
         return full[0] if full else 0
 
@@ -94,9 +88,8 @@ class _Grid:
         first = next(filter(None, self.cells.row(row)))
         return first.startswith("#") or (self.filled[row] <= 1 and not looks_like_number(first))
 
-    def has_only_words(self, row: int) -> bool:
-        numbers, words = self._kinds(self.head[row][index] for index in self.numeric)
-        return bool(words) and not numbers
+    def is_units(self, row: int) -> bool:
+        return self._has_only_words(row) and all(map(_UNIT.fullmatch, self.head[row]))
 
     def is_header(self, row: int) -> bool:
         """A header has words above numbers, and names that do not recur among the categories."""
@@ -111,7 +104,7 @@ class _Grid:
         if numbers and not words and (seen or not (unseen or counts_up)):
             return False
         raise DataError(
-            f"Cannot tell whether {self._place(row)}, {_shown(self.head[row])},"
+            f"Cannot tell whether {self.place(row)}, {_shown(self.head[row])},"
             " names the columns or is data. Give --header or --no-header."
         )
 
@@ -124,13 +117,17 @@ class _Grid:
                 return ["", *names]
         if len(names) != self.width:
             raise DataError(
-                f"The header in {self._place(row)} has {count(len(names), 'cell')}, but the rows"
+                f"The header in {self.place(row)} has {count(len(names), 'cell')}, but the rows"
                 f" have {self.width:,}. Check --separator and --skip-rows."
             )
         return names
 
-    def _place(self, row: int) -> str:
+    def place(self, row: int) -> str:
         return f"{self.unit} {self.cells.lines[row]}"
+
+    def _has_only_words(self, row: int) -> bool:
+        numbers, words = self._kinds(self.head[row][index] for index in self.numeric)
+        return bool(words) and not numbers
 
     def _padded(self, row: int) -> list[str]:
         return (self.cells.row(row) + [""] * self.width)[: self.width]
