@@ -64,6 +64,13 @@ def test_good_sketches_are_found():
     assert pass_rate(100, "normal", 100, 8, share=0.97) > 0.95
 
 
+def test_a_sketch_needs_ten_seeds_in_common_with_every_reference():
+    values = totals(np.random.default_rng(0), "normal", 20, 1, share=2.0, references=2)
+    values[1] -= 50
+    values[1, :10] = values[2, 15:] = np.nan  # The second reference shares five with the sketch.
+    assert KeepTest(Runs(values, np.zeros(3), None), [0, 1], KEEP).outcomes([2]) == {2: "undecided"}
+
+
 def test_the_recommendation_holds_its_risk_beside_a_good_sketch(make):
     """The boundary sketches are all cheaper than the good one, so any that passes is named."""
     rng = np.random.default_rng(1)
