@@ -73,9 +73,12 @@ def names(name: str, values: Any, length: int) -> np.ndarray:
     if _checks.is_traced(values):
         raise ValueError(f"{name} set the number of arms, so they cannot be traced.")
     check_length(name, values := np.asarray(values), length)
-    missing = values != values
     if values.dtype == object:
-        missing |= np.equal(values, np.array(None))
+        import pandas as pd  # It is slow to import, and only objects can be None or pd.NA.
+
+        missing = pd.isna(values)
+    else:
+        missing = values != values
     if missing.any():
         raise ValueError(f"{name} has no value in row {int(np.argmax(missing))} (from 0).")
     return values

@@ -5,6 +5,7 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from core.support import named
 
@@ -68,6 +69,7 @@ BAD_CALLS = {
     "two classes or more": lambda: envs.classification(EYE, [1, 1, 1]),
     "each of the 3 rows": lambda: envs.classification(EYE, [0, 1]),
     "no value in row 1": lambda: envs.classification(EYE, [0, np.nan, 1]),
+    "no value in row 2": lambda: envs.multiclass(EYE, pd.array(["a", "b", None], "string")),
     "target 2 is not among": lambda: envs.classification(EYE, [0, 1, 1], target=2),
     "rewards must have shape (5, 2)": lambda: envs.from_arrays(np.ones((5, 2, 3)), EYE),
 }
