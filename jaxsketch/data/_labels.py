@@ -8,7 +8,13 @@ from jaxsketch.data._errors import DataError, count, fold, quote, quoted
 from jaxsketch.data._numbers import MISSING
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._screening import FEW_CATEGORIES
-from jaxsketch.data._text_columns import marks_of, marks_that_fit, parse_all, required_numbers
+from jaxsketch.data._text_columns import (
+    marks_of,
+    marks_that_fit,
+    parse_all,
+    plain_numbers,
+    required_numbers,
+)
 
 _LONG_HORIZON = 1000
 SETS_THE_HORIZON = "Where each class is an arm, the smallest sets the horizon."
@@ -100,6 +106,8 @@ def _read_classes(raw: Raw, column: int, *, exact: bool) -> Categories:
 
 def _holds_numbers(raw: Raw, column: int) -> bool:
     """Whether every label is a number with no unit, and small enough for floats to keep apart."""
+    if raw.options.decimal != "," and (plain := plain_numbers(raw, column)) is not None:
+        return not np.any(abs(plain[np.isfinite(plain)]) >= 2**53)  # An infinity is refused later.
     parsed = parse_all(c for c in raw.distinct(column)[0] if c.lower() not in raw.options.gaps)
     are_exact = any((abs(parsed[mark]) < 2**53).all() for mark in raw.options.decimal or ".,")
     return are_exact and not any(parsed["unit"]) and not _listing_cell(raw, column)

@@ -207,6 +207,7 @@ def test_the_callers_data_is_left_unchanged(kind):
         (np.eye(2) * 1j, [0, 1], "complex"),
         ([[1], [np.inf]], [0, 1], "Row 2.*infinite"),
         (np.eye(2), [1, 1], "one class"),
+        (np.eye(2), ["1", "inf"], "Row 2.*infinite"),
         (np.eye(30), np.arange(30) / 7, "--numeric-label"),
         (np.eye(30), [f"r{row}" for row in range(30)], "--label"),
         (pd.DataFrame({"x": [1, 2]}), pd.Series([0, 1], index=[1, 0]), "different orders"),

@@ -36,8 +36,9 @@ def read_parquet(data: bytes, options: Options) -> Raw:
         if index := [name for name in stored if name in table.column_names]:
             named = [name for name in index if not name.startswith("__index_level_")]
             table = table.select(named + table.drop_columns(index).column_names)
-        names, columns = zip(*_flat_columns(table.flatten()), strict=True)
-        return memory.from_frame(pa.table(list(columns), names=names).to_pandas())
+        flat = list(_flat_columns(table.flatten()))
+        frame = pa.table([column for _, column in flat], [name for name, _ in flat]).to_pandas()
+    return memory.from_frame(frame)
 
 
 def _flat_columns(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
