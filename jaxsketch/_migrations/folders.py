@@ -8,7 +8,7 @@ in from today's arguments. Stored folders rest on these hashes, so they must nev
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -19,18 +19,8 @@ import numpy as np
 from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.catalogue import Recipe
 
-_CLASSES = {
-    name: name.title().replace("_", "")
-    for name in (
-        "linear",
-        "fixed",
-        "classification",
-        "multiclass",
-        "regression",
-        "from_arrays",
-        "replay",
-    )
-}
+_NAMES = "linear fixed classification multiclass regression from_arrays replay"
+_CLASSES = {name: name.title().replace("_", "") for name in _NAMES.split()}
 
 
 def upgrade_plan(plan: Mapping[str, Any], environment: str | None) -> dict[str, Any]:
@@ -56,14 +46,7 @@ def folder_suffix(recipe: Recipe, settings: tuple[Any, ...]) -> str:
     return _hash((_environment(recipe), settings))[:6]
 
 
-class _Instance:
-    """An instance of the class called `kind`, whose fields were hashed in this order."""
-
-    def __init__(self, kind: str, *fields: Any) -> None:
-        self.kind, self.fields = kind, fields
-
-
-def _environment(recipe: Recipe) -> _Instance:
+def _environment(recipe: Recipe) -> Iterator[Any]:
     """An environment or an argument that format 1 lacked gives a hash that no folder has."""
     left = dict(recipe.arguments)
 
@@ -93,11 +76,11 @@ def _environment(recipe: Recipe) -> _Instance:
             fields = [_rows(features), values, *take("noise", "num_arms"), len(values)]
         case "from_arrays" if not isinstance(left["arms"], dict):
             rounds = take("arms", "rewards", "expected", "mask")
-            fields = [_Instance("Round", *rounds, None, None), _finite(rounds[0])]
+            fields = [_instance("Round", *rounds, None, None), _finite(rounds[0])]
         case "replay":
             fields = [_rows(left.pop("contexts"))]
             fields += take("actions", "rewards", "propensities", "acceptance", "labels")
-    return _Instance(_CLASSES.get(recipe.name, "later"), *fields, *left)
+    return _instance(_CLASSES.get(recipe.name, "later"), *fields, *left)
 
 
 def _basis(rank: int, dim: int, dtype: Any) -> np.ndarray | None:
@@ -110,13 +93,13 @@ def _basis(rank: int, dim: int, dtype: Any) -> np.ndarray | None:
     return basis
 
 
-def _rows(features: Any) -> _Instance:
+def _rows(features: Any) -> Iterator[Any]:
     if not isinstance(features, dict):
-        return _Instance("DenseRows", features, _finite(features))
+        return _instance("DenseRows", features, _finite(features))
     longest = int(np.diff(features["indptr"]).max(initial=1))
     values, columns = (np.pad(features[name], (0, longest)) for name in ("data", "indices"))
     fields = (values, columns, features["indptr"], longest, features["shape"], _finite(values))
-    return _Instance("SparseRows", *fields)
+    return _instance("SparseRows", *fields)
 
 
 def _finite(array: Any) -> bool:
@@ -130,22 +113,19 @@ def _hash(value: Any) -> str:
     return found.hexdigest()[:16]
 
 
-def _parts(value: Any) -> Iterator[Any]:
+def _instance(kind: str, *fields: Any) -> Iterator[Any]:
+    """What was hashed of an instance of the class called `kind`."""
+    return chain([kind, kind, "end"], *map(_parts, fields), ["end"])
+
+
+def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, np.generic):
         value = value.item()
-    if value is None or isinstance(value, bool | int | float | complex | str | bytes):
-        yield repr(value)
-    elif isinstance(value, jax.Array | np.ndarray):
+    if value is None or isinstance(value, int | float | complex | str | bytes):
+        return [repr(value)]
+    if isinstance(value, jax.Array | np.ndarray):
         array = np.ascontiguousarray(value)
-        yield f"{array.dtype}{array.shape}"
-        yield array.reshape(-1).view(np.uint8)
-    elif callable(value) and hasattr(value, "__name__"):
-        yield from (value.__name__, "end")
-    elif isinstance(value, dict):
-        items = sorted(value.items(), key=lambda item: str(item[0]))
-        yield from chain(["dict"], *map(_parts, items), ["end"])
-    elif isinstance(value, _Instance):
-        yield from chain([value.kind, value.kind, "end"], *map(_parts, value.fields), ["end"])
-    else:
-        fields = value if isinstance(value, tuple | list) else (None,)
-        yield from _parts(_Instance(type(value).__name__, *fields))
+        return [f"{array.dtype}{array.shape}", array.reshape(-1).view(np.uint8)]
+    if isinstance(value, chain):
+        return value
+    return _instance(type(value).__name__, *(value if isinstance(value, tuple | list) else [None]))

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxsketch._storage._results_file import SEVERAL_VERSION
-
+SEVERAL_VERSION = 2  # It has the dimension `problem`, which a reader of format 1 would misread.
 KEPT, ATTRS = "kept_round", "problem_attrs"
 SIZES = ("dim", "num_arms", "horizon")
 OWN_NAMES = ("problem", KEPT, ATTRS)

@@ -24,7 +24,6 @@ from jaxsketch.sweeps import grid, labels, plan, results
 from jaxsketch.sweeps.dispatch import Dispatcher
 from jaxsketch.sweeps.executors import Workers, open_workers
 from jaxsketch.sweeps.folders import CHUNKS, Folder
-from jaxsketch.sweeps.footprints import Footprint
 from jaxsketch.sweeps.job import REPORTED, TUNING, Job, Options
 from jaxsketch.sweeps.job import check_size as check_size
 from jaxsketch.sweeps.machines import off_the_devices
@@ -215,7 +214,8 @@ def _measure_apart(dataset: xr.Dataset, job: Job, options: Options, workers: Wor
             times = _play(brief, own, workers)[["seconds", "seconds_std"]].to_dataarray().values
     for (alone, rows), (seconds, deviation) in zip(kinds.items(), times.T, strict=True):
         dataset["seconds"][rows], dataset["seconds_std"][rows] = seconds, deviation
-        dataset["state_bytes"][rows] = Footprint.of(Spec(alone, (), {}), job.env, job.horizon).state
+        footprint = plan.Footprint.of(Spec(alone, (), {}), job.env, job.horizon)
+        dataset["state_bytes"][rows] = footprint.state
 
 
 def _further(options: Options, subfolder: str, **changes: Any) -> Options:

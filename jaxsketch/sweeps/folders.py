@@ -19,7 +19,7 @@ import xarray as xr
 
 from jaxsketch._core._digest import digest
 from jaxsketch._migrations import folders as format_1
-from jaxsketch._storage import _replacing
+from jaxsketch._storage import _results_file
 from jaxsketch._storage._files import TEMPORARY
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import Environment
@@ -101,7 +101,7 @@ class Folder:
             yield
 
     def write_results(self, results: xr.Dataset) -> None:
-        _replacing.replace_results(results, self.path / _RESULTS, self._cached_runs)
+        _results_file.replace_results(results, self.path / _RESULTS, self._cached_runs)
 
 
 def read_plan(folder: Path) -> dict[str, Any] | None:
@@ -169,9 +169,9 @@ def _foreign_files(folder: Path) -> Iterator[Path]:
     if not (has_chunks or read_plan(folder) or _holds_several(folder)):
         yield from (folder / name for name in _OUTPUTS if (folder / name).exists())
     for path in (folder / name for name in PLANS if (folder / name).exists()):
-        if not (_read_plan_file(path) or _replacing.is_truncated(path, _PLAN_BEGINS)):
+        if not (_read_plan_file(path) or _results_file.is_truncated(path, _PLAN_BEGINS)):
             yield path
-    if not _replacing.is_replaceable(folder / _RESULTS):
+    if not _results_file.is_replaceable(folder / _RESULTS):
         yield folder / _RESULTS
 
 

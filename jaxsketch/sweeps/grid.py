@@ -130,15 +130,10 @@ def radius_fields(value: Radius) -> dict[str, Any]:
 
 
 def expand(
-    policies: Policies,
-    axes: Mapping[str, Any],
-    wrap: Wrap,
-    dim: int,
-    bounds: Bounds,
-    check_count: Callable[[int], object] = limits.check_count,
+    policies: Policies, axes: Mapping[str, Any], wrap: Wrap, dim: int, bounds: Bounds
 ) -> list[Config]:
     """The distinct configurations of a grid, for one problem."""
-    points = cross(read_entries(policies, wrap), axes, dim, check_count)
+    points = cross(read_entries(policies, wrap), axes, dim)
     return unique([resolve(point, dim, bounds) for point in points])[0]
 
 
@@ -146,7 +141,7 @@ def cross(
     entries: Sequence[Config],
     axes: Mapping[str, Any],
     dim: int,
-    check_count: Callable[[int], object] = limits.check_count,
+    check_count: Callable[[int], object] = limits.check,
 ) -> Iterator[Config]:
     """Cross each policy with the axes that it takes. Values such as "20%" stay as they are.
 
@@ -198,18 +193,14 @@ def resolve(point: Config, dim: int, bounds: Bounds) -> Config:
     return config
 
 
-def check_taken(
-    axes: Iterable[str], entries: Sequence[Config], envs: Iterable[str] | None = None
-) -> None:
-    """Refuse an axis that no policy takes. `envs` names what the environments take, if any can."""
+def check_taken(axes: Iterable[str], entries: Sequence[Config], envs: Collection[str] = ()) -> None:
+    """Refuse an axis that no policy takes. `envs` names the arguments that environments take."""
     for name in axes:
         if name not in COMMON_AXES and not any(entry.takes(name) for entry in entries):
-            known = ", ".join(sorted({n for entry in entries for n in entry.defaults})) or "nothing"
-            if envs is None:
-                raise ValueError(f"No policy here takes {name!r}. They take: {known}.")
+            known = sorted({*envs, *(argument for entry in entries for argument in entry.defaults)})
             raise ValueError(
-                f"No policy or environment here takes {name!r}. The policies take: {known}. "
-                f"The environments take: {', '.join(sorted(envs)) or 'nothing'}."
+                f"No policy{' or environment' if envs else ''} here takes {name!r}. "
+                f"They take: {', '.join(known) or 'nothing'}."
             )
 
 

@@ -7,7 +7,7 @@ import math
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,9 +20,9 @@ from jaxsketch._simulation._records import Asked, Diagnostics, read_diagnostics
 from jaxsketch.envs.base import Environment, resolve_horizon
 from jaxsketch.simulation import first_state, offered_diagnostics, refuse_guessing
 from jaxsketch.sweeps import identity, limits, program, traces
-from jaxsketch.sweeps.footprints import Footprint
 from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.machines import Machine
+from jaxsketch.sweeps.plan import Footprint, Group
 
 REPORTED, TUNING = 0, 1  # The first word of a seed's key. The seed is the second.
 # What Python raises when it is given a tracer in place of a number.
@@ -89,22 +89,7 @@ def check_size(
     horizon = resolve_horizon(env, horizon)
     kept = math.ceil(horizon / options.step(horizon))
     curves, data = 2 + len(options.asked), size_in_bytes(env) + options.held
-    return limits.Size(configs, len(seeds), kept, curves, data).check(options.memory)
-
-
-class Group(NamedTuple):
-    """Configurations that differ only in arguments that are traced."""
-
-    id: str  # It identifies the program together with the environment,
-    code: str  # and this identifies the program alone.
-    spec: program.Spec
-    footprint: Footprint
-    rows: list[int]  # The places of its configurations in the job.
-    values: dict[str, dict[str, float]]  # Their traced arguments, by key.
-
-    @property
-    def name(self) -> str:
-        return self.spec.template.name
+    return limits.check(configs, len(seeds), kept, curves, data, options.memory)
 
 
 class Job:

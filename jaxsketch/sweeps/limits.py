@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxsketch._core import _memory
 from jaxsketch._core._checks import TooLargeError, format_bytes
@@ -15,36 +15,28 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
-class Size(NamedTuple):
-    """The dimensions of a sweep's results, and the bytes of its data."""
-
-    configs: int
-    seeds: int = 1
-    rounds: int = 1  # Those that are kept.
-    curves: int = 2
-    data_bytes: int = 0
-
-    def check(self, memory: float | str | None) -> int:
-        """Return the bytes that are left for running chunks, or refuse a sweep that cannot fit."""
-        runs = self.configs * self.seeds
-        curves = 8 * self.rounds * (runs * self.curves + 1)
-        rest = runs * _BYTES_A_RUN + self.configs * _BYTES_A_CONFIG
-        results, allowed = _COPIES * curves + rest, _host_memory(memory)
-        needed = results + self.data_bytes
-        if needed > allowed:
-            raise TooLargeError(
-                f"The results need {format_bytes(results)} with their report ({self.configs:,} "
-                f"configurations × {self.seeds:,} seeds × {self.rounds:,} kept rounds), and the "
-                f"data {format_bytes(self.data_bytes)}. So the sweep needs {needed:,} bytes, and "
-                f"there are {format_bytes(allowed)}. Use fewer seeds or configurations, keep fewer "
-                "rounds with --points, or allow more with --memory.",
-                needed,
-            )
-        return allowed - self.data_bytes - curves - rest  # The report comes after the chunks.
-
-
-def check_count(configs: int) -> None:
-    Size(configs).check(None)
+def check(
+    configs: int,
+    seeds: int = 1,
+    rounds: int = 1,
+    curves: int = 2,
+    data_bytes: int = 0,
+    memory: float | str | None = None,
+) -> int:
+    """Refuse results with so many kept rounds if they cannot fit. Returns the bytes left over."""
+    runs, allowed = configs * seeds, _host_memory(memory)
+    in_curves = 8 * rounds * (runs * curves + 1)
+    rest = runs * _BYTES_A_RUN + configs * _BYTES_A_CONFIG
+    if (needed := _COPIES * in_curves + rest + data_bytes) > allowed:
+        raise TooLargeError(
+            f"The results need {format_bytes(needed - data_bytes)} with their report ({configs:,} "
+            f"configurations × {seeds:,} seeds × {rounds:,} kept rounds), and the data "
+            f"{format_bytes(data_bytes)}. So the sweep needs {needed:,} bytes, and there are "
+            f"{format_bytes(allowed)}. Use fewer seeds or configurations, keep fewer rounds with "
+            "--points, or allow more with --memory.",
+            needed,
+        )
+    return allowed - data_bytes - in_curves - rest  # The report comes after the chunks.
 
 
 def _host_memory(memory: float | str | None) -> int:

@@ -65,7 +65,7 @@ class ProblemGrid:
         self,
         problem: SweptProblem,
         env: Environment,
-        check_count: Callable[[int], object] = limits.check_count,
+        check_count: Callable[[int], object] = limits.check,
     ) -> list[grid.Config]:
         """Return a configuration for each of `points`. Two of them may come to the same here."""
         dim, bounds = probe(env).arms.shape[1], driver.known_bounds(env, self._bounds)

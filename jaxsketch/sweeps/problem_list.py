@@ -109,4 +109,4 @@ def _check_size(tasks: Sequence[Task], configs: int, seeds: int, options: driver
     built = [task.data_bytes for task in tasks if is_constructor(task.problem.source)]
     data = sum(task.data_bytes for task in tasks) - sum(built) + max(built, default=0)
     curves = 2 + len(options.asked)
-    limits.Size(configs * len(tasks), seeds, len(rounds), curves, data).check(options.memory)
+    limits.check(configs * len(tasks), seeds, len(rounds), curves, data, options.memory)

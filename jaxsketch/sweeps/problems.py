@@ -115,7 +115,7 @@ def read(env: Environments, axes: Mapping[str, Any], entries: Sequence[grid.Conf
     if constructors:
         grid.check_taken(policy_axes, entries, set().union(*map(grid.parameters, constructors)))
     shared = _shared_axes(list(given), entries)
-    limits.check_count(sum(math.prod(len(given[axis]) for axis in own) for own in taken))
+    limits.check(sum(math.prod(len(given[axis]) for axis in own) for own in taken))
 
     problems, seen = [], collections.Counter[str]()
     for (name, source), own in zip(sources, taken, strict=True):

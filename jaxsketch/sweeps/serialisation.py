@@ -9,7 +9,7 @@ import pickle
 import sys
 import types
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import jax
@@ -90,41 +90,35 @@ def _imports(function: types.FunctionType) -> Iterator[str]:
                 yield from (step.argval, f"{package}.{step.argval}".rstrip("."))
 
 
-class _Field(NamedTuple):
-    name: str
+class _Name(str):
+    """The name of a field, which is put in that field to see where flattening takes it."""
 
 
 def _registration(cls: type) -> Callable[[type], Any]:
     """A function that registers a copy of `cls`. JAX does not tell how `cls` was registered."""
     if hasattr(cls, "tree_unflatten"):
-        with_keys = hasattr(cls, "tree_flatten_with_keys")
-        util = jax.tree_util
-        return (
-            util.register_pytree_with_keys_class if with_keys else util.register_pytree_node_class
-        )
-    if dataclasses.is_dataclass(cls):
-        # Flatten an instance whose fields hold their own names, and see where they go.
+        if hasattr(cls, "tree_flatten_with_keys"):
+            return jax.tree_util.register_pytree_with_keys_class
+        return jax.tree_util.register_pytree_node_class
+    with contextlib.suppress(Exception):  # It may be no dataclass, or compute with its fields.
         probe: Any = object.__new__(cls)
         for field in dataclasses.fields(cls):
-            object.__setattr__(probe, field.name, _Field(field.name))
-        with contextlib.suppress(Exception):  # The user's flattening may compute with the fields.
-            leaves, structure = jax.tree.flatten(probe, lambda node: type(node) is _Field)
-            if all(type(leaf) is _Field for leaf in leaves):
-                fixed = structure.node_data()[1] or ()  # type: ignore[attr-defined]
-                return functools.partial(_register_fields, children=leaves, fixed=tuple(fixed))
+            object.__setattr__(probe, field.name, _Name(field.name))
+        children, structure = jax.tree.flatten(probe)
+        fixed = structure.node_data()[1] or ()  # type: ignore[attr-defined]
+        if all(type(child) is _Name for child in children):
+            statics = [str(name) for name in fixed if type(name) is _Name]
+            return functools.partial(_register_fields, [*map(str, children)], statics)
     return _refuse if cls.__module__ in own_modules.loaded() else id
 
 
-def _register_fields(cls: type, children: list[_Field], fixed: tuple[Any, ...]) -> None:
-    statics = [field for field in fixed if type(field) is _Field]
-
+def _register_fields(children: list[str], statics: list[str], cls: type) -> None:
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for (name,) in children]
-        return keyed, tuple(getattr(node, name) for (name,) in statics)
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
+        return keyed, tuple(getattr(node, name) for name in statics)
 
     def unflatten(values: tuple[Any, ...], leaves: Any) -> Any:
-        pairs = zip((*statics, *children), (*values, *leaves), strict=True)
-        return cls(**{field.name: value for field, value in pairs})
+        return cls(**dict(zip((*statics, *children), (*values, *leaves), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 

@@ -108,15 +108,12 @@ class _Hasher:
         if isinstance(value, Mapping):
             return dict(value)
         # Rules for derivatives and batches have been applied by now, if they are ever needed.
-        if callable(value) or isinstance(value, jax.tree_util.PyTreeDef) or _is_rule(value):
+        is_rule = callable(value) or hasattr(value, "call_wrapped")
+        if is_rule or isinstance(value, jax.tree_util.PyTreeDef):
             return None
         if dataclasses.is_dataclass(value):
             return [getattr(value, field.name) for field in dataclasses.fields(value)]
         return re.sub(r"0x[0-9a-f]+", "", repr(value))
-
-
-def _is_rule(value: Any) -> bool:
-    return hasattr(value, "call_wrapped")
 
 
 def _constant(value: Any) -> Any:

@@ -18,7 +18,7 @@ from small_sweep import assert_same, run
 import jaxsketch as js
 from jaxsketch._core import _memory
 from jaxsketch.cli import main
-from jaxsketch.sweeps import cluster, dispatch, footprints, runner, workers
+from jaxsketch.sweeps import cluster, dispatch, plan, runner, workers
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -95,7 +95,7 @@ def test_results_are_stored_beside_a_default_client(client, unbroken, tmp_path):
 
 
 def test_a_late_worker_that_is_too_small_is_left_out(client, work, short_slices, monkeypatch):
-    monkeypatch.setattr(footprints.Footprint, "peak", 200 * 10**6)
+    monkeypatch.setattr(plan.Footprint, "peak", 200 * 10**6)
     found = run(executor=client, progress=joining(client, memory_limit="1GB"))
     assert len(client.nthreads()) == 3
     assert len(work) == 2

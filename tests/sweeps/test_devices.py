@@ -12,7 +12,7 @@ from small_sweep import assert_same, groups_of, run
 
 import jaxsketch as js
 from jaxsketch._core import _memory
-from jaxsketch.sweeps import footprints, machines, plan, runner, timing, workers
+from jaxsketch.sweeps import machines, plan, runner, timing, workers
 
 GPU = machines.Machine("gpu", "A card", 60 * 10**9, 1, 1, 10**11)
 TOTALS = ["reward_squares", "reward_deviations"]
@@ -248,7 +248,7 @@ def test_a_folder_cut_for_more_memory_goes_on_in_less(tmp_path, monkeypatch, sho
 
     with pytest.raises(KeyboardInterrupt):
         run(seeds=4, chunk_size=8, out=tmp_path, progress=stop)
-    monkeypatch.setattr(footprints.Footprint, "most_runs", lambda *_: 5)
+    monkeypatch.setattr(plan.Footprint, "most_runs", lambda *_: 5)
     with pytest.warns(UserWarning, match="is halved"):
         found = run(seeds=4, chunk_size=None, out=tmp_path)
     assert [chunk["shape"] for chunk in chunks_in(tmp_path)] == [[4, 1]] * 2
