@@ -138,7 +138,7 @@ def _checked_folder(job: Job, options: Options) -> Folder | None:
     values = (value for own in job.configs for value in (own.name, *own.arguments.values()))
     check_storable(set(map(labels.text, values)), options.attrs or {})
     folder = Folder(Path(options.out), several=False)
-    Store(folder.path, job, options.attrs or {})
+    Store(folder.path, job, options.attrs or {})  # It refuses a folder of another problem.
     return folder
 
 
