@@ -1,4 +1,7 @@
-"""Expand a grid, cut it into chunks, place them, store and resume them, and tune."""
+"""Expand a grid, cut it into chunks, place them, store and resume them, and tune.
+
+To follow a sweep, read `driver`, `job`, `plan`, `dispatch`, `runner` and `program`, in that order.
+"""
 
 import lazy_loader
 

@@ -24,15 +24,15 @@ WORKERS_DIED = (
 @contextlib.contextmanager
 def open_workers(executor: Any) -> Iterator["Workers"]:
     """`executor` is None, an `Executor`, a Dask client, or a Dask scheduler's address."""
-    executor = getattr(executor, "_client", executor)  # Dask's own executor has one.
+    client = getattr(executor, "_client", executor)  # Dask's own executor has one.
     try:
         if executor is None:
             with workers.blas().limit(limits=1), contextlib.closing(_Threads()) as threads:
                 yield threads
-        elif isinstance(executor, str) or hasattr(executor, "get_executor"):
+        elif isinstance(executor, str) or hasattr(client, "get_executor"):
             from jaxsketch.sweeps import cluster  # Dask is optional, and slow to import.
 
-            with cluster.connect(executor) as connected:
+            with cluster.connect(client) as connected:
                 yield connected
         elif hasattr(executor, "submit"):
             yield Workers(executor)

@@ -16,6 +16,7 @@ from jaxsketch.sweeps import cluster
 def test_any_executor_gets_the_data_at_most_once_a_worker(unbroken):
     class Counting(futures.ThreadPoolExecutor):
         payloads = 0
+        _client = None  # An attribute of this name does not make it Dask's.
 
         def submit(self, function, *arguments):
             self.payloads += any(isinstance(argument, bytes) for argument in arguments)
