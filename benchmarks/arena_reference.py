@@ -1,49 +1,46 @@
-"""Where the settings of the arena's reference come from, and what it gains by exploring."""
+"""Whether the arena's reference has better settings nearby, and what it gains by exploring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from jaxsketch.arena import Problem, _reference
-from jaxsketch.arena._run import Task, describe, open_tasks, select, units
+from jaxsketch.arena._run import Task, describe, open_tasks, select
 from jaxsketch.sweeps.driver import Options
 from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.search import Search
 
 SEEDS = 16
-# Finer than a policy's own grid. A search starts in the middle, in the problem's units.
-RIDGES = [float(f"{digit}e{power}") for power in range(-6, 7) for digit in (1, 3)][:-1]
-BETAS = [float(f"{digit}e{power}") for power in range(-6, 6) for digit in (1, 2, 5)][:-1]
 
 
 def main(problems: Sequence[str], data: Path | None, out: Path) -> None:
     for task in open_tasks(select(problems or None, quick=False), data, Options(out))[0]:
         name, usual = task.problem.name, task.problem.tuning_seeds
-        # The reference has twice the seeds of the others, except where runs are costly.
         task = task.clean()
-        settings, regret = _tuned(task, 1 if usual == 1 else 2 * usual)
-        stored = task.problem.reference
-        is_stored = (settings["ridge"], settings["beta"]) == stored
-        words = [
-            f"{name}: {describe(settings)}",
-            "(as in the suite);" if is_stored else f"(the suite has {stored});",
-            f"regret {regret.mean():.4g} ± {regret.std(ddof=1) / SEEDS**0.5:.2g}.",
-        ]
+        ridge, beta = task.problem.reference
+        stored = _config(task, ridge=ridge, beta=beta)
+        # The reference has twice the seeds of the others, except where runs are costly.
+        configs = [stored, _tuned(task, 1 if usual == 1 else 2 * usual)]
         if usual > Problem.tuning_seeds:  # Runs may stay on a wrong arm here.
-            settings, greedy = _tuned(task, usual, beta=0.0)
-            words.append(
-                f"With {describe(settings)}, {greedy.mean() / regret.mean():.2f} times that."
-            )
-        print(*words, flush=True)
+            configs.append(_tuned(task, usual, beta=0.0))
+        regret, *others = task.sweep(configs, range(SEEDS))["regret"].values[:, :, -1]
+        error = regret.std(ddof=1) / SEEDS**0.5
+        print(f"{name}: {describe(stored.arguments)}, regret {regret.mean():.4g} ± {error:.2g}.")
+        for config, other in zip(configs[1:], others, strict=True):
+            ratio = other.mean() / regret.mean()
+            print(f"  With {describe(config.arguments)}, {ratio:.2f} times that.", flush=True)
 
 
-def _tuned(task: Task, seeds: int, **fixed: float) -> tuple[Mapping[str, float], np.ndarray]:
-    """The best settings, and their regret on the reported seeds."""
-    base = Config(_reference.NAME, _reference.reference, task.problem.wrap, fixed)
-    search = Search(base, space={"ridge": RIDGES, "beta": BETAS}, units=units(task.problem))
+def _config(task: Task, **settings: float) -> Config:
+    return Config(_reference.NAME, _reference.reference, task.problem.wrap, settings)
+
+
+def _tuned(task: Task, seeds: int, **fixed: float) -> Config:
+    """Search outwards from the suite's settings."""
+    ridge, beta = task.problem.reference
+    space = {
+        "ridge": [float(f"{ridge * factor:.1g}") for factor in (0.32, 1, 3.2)],
+        "beta": [float(f"{beta * factor:.1g}") for factor in (0.45, 1, 2.3)],
+    }
+    search = Search(_config(task, **fixed), space=space, risk=None)
     task.tune([search], seeds)
-    config = search.choice()
-    for edge in search.edges():
-        print(f"On the grid's edge: {edge}.")
-    return config.arguments, task.sweep([config], range(SEEDS))["regret"].values[0, :, -1]
+    return search.choice()

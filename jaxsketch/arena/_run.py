@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,6 +20,7 @@ from jaxsketch.arena._real_data import AbsentError
 from jaxsketch.arena._rows import DIM
 from jaxsketch.arena.suite import PROBLEMS, VERSION, Problem
 from jaxsketch.envs.base import Environment
+from jaxsketch.policies.adapter import adapt
 from jaxsketch.sweeps import driver, grid, labels
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.search import Search, run_searches
@@ -190,10 +192,14 @@ class Task(NamedTuple):
         run_searches(searches, play, range(seeds), further, _MOST_POINTS)
 
 
-def units(problem: Problem) -> dict[str, float]:
-    """The factors by which a problem's scales move the best value of each argument."""
-    spread = problem.spread / Problem.spread
-    return {name: problem.length**a * spread**b for name, (a, b) in _POWERS.items()}
+def search_for(config: grid.Config, problem: Problem) -> Search:
+    """A search whose first grid is the policy's own, moved into the problem's units."""
+    space, spread = {}, problem.spread / Problem.spread
+    for name, values in adapt(config.build()).search_space().items():
+        a, b = _POWERS.get(name, (0, 0))
+        factor = 10 ** round(math.log10(problem.length**a * spread**b))
+        space[name] = [float(f"{x * factor:.12g}") for x in values] if factor != 1 else values
+    return Search(config, space=space, risk=None)
 
 
 def open_tasks(
@@ -224,7 +230,7 @@ def _play(
     settings = dict(zip(("ridge", "beta"), problem.reference, strict=True))
     reference = grid.Config(_reference.NAME, _reference.reference, problem.wrap, settings)
     wrapped = {config: dataclasses.replace(config, wrappers=problem.wrap) for config in names}
-    searches = {config: Search(wrapped[config], units=units(problem)) for config in to_tune}
+    searches = {config: search_for(wrapped[config], problem) for config in to_tune}
     searches = {config: search for config, search in searches.items() if search.axes}
     task.tune(list(searches.values()), problem.tuning_seeds)
     rows = [_Row(_reference.NAME, reference, reference)]

@@ -47,7 +47,7 @@ class Problem:
         tuning_seeds: how many seeds tuning gives every point. More are needed where a run may
             stay on a wrong arm.
         reference: the ridge and beta of `arena.reference` here. They were chosen on tuning seeds,
-            and `python -m benchmarks reference` finds them again.
+            and `python -m benchmarks reference` searches around them.
 
     Examples:
         >>> problem = js.arena.PROBLEMS["fixed-arms"]

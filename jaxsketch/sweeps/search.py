@@ -1,6 +1,5 @@
 """The search for a policy's settings, on a grid that can grow past its ends."""
 
-import contextlib
 import dataclasses
 import itertools
 import math
@@ -15,12 +14,10 @@ from jaxsketch.policies.adapter import adapt
 from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.scores import Score, better_than
 
-_RISK = 0.1  # The chance of leaving the defaults when no point is better.
 _LARGEST_FULL_GRID = 36  # A larger first grid varies only one setting at a time from the defaults.
 _MOST_ADDED = 60  # The points that may follow the first grid.
 _STRIDES = (1, 3, 6, 10)  # The long steps cross the plateaus that unscaled data produce.
 _LEAST_OBSERVED = 100
-_REACH = 24  # How far past each end of an axis the nearest point to a value is sought.
 FINALISTS = 3
 
 Space = Mapping[str, Sequence[Any]]  # The values to try, by the name of the argument.
@@ -55,18 +52,10 @@ class Axis(NamedTuple):
         value = float(f"{ends[0] * 10 ** math.copysign(decades, index):.1g}")
         return round(value) if all(type(value) is int for value in self.values) else value
 
-    def nearest(self, value: Any, factor: float = 1.0) -> int:
-        """The index whose value is nearest to `value` × `factor`, on a logarithmic scale."""
-        gaps = {}
-        for index in range(-_REACH, len(self.values) + _REACH):
-            with contextlib.suppress(ValueError, TypeError, ZeroDivisionError):  # Not positive.
-                gaps[index] = abs(math.log(self.at(index) / (value * factor)))
-        return min(gaps, key=gaps.__getitem__, default=self.origin)
-
 
 class Point(NamedTuple):
     start: int  # An index into the search's `starts`.
-    indices: tuple[int, ...]  # One for each axis. With none, the point is the start itself.
+    indices: tuple[int, ...]  # One for each axis.
 
     def moved(self, axis: int, index: int) -> "Point":
         return Point(self.start, (*self.indices[:axis], index, *self.indices[axis + 1 :]))
@@ -84,9 +73,8 @@ class Search:
         starts: `base` at each combination of the values that the user gave. The other arguments
             are searched from each of them.
         space: the values to search, in place of the policy's own.
-        units: the typical size of some arguments, as a factor of the middle of their values. If
-            it is given, the search is local: it starts there, takes single steps, and chooses the
-            least mean regret with no test. That needs far fewer seeds.
+        risk: the chance of leaving the defaults when no point is better. With None there is no
+            test: the best mean wins, which needs far fewer seeds.
 
     Attributes:
         names: every argument that is searched.
@@ -100,18 +88,16 @@ class Search:
         base: Config,
         starts: Sequence[Config] = (),
         space: Space | None = None,
-        units: Mapping[str, float] | None = None,
+        risk: float | None = 0.1,
     ) -> None:
-        self.base, self.starts, self.is_local = base, starts or [base], units is not None
+        self.base, self.starts, self.risk = base, starts or [base], risk
         given, self.axes = self.starts[0].arguments, dict[str, Axis]()
         for name, stated in (space or adapt(base.build()).search_space()).items():
             if name in base.defaults and name not in given:
-                values = np.array(stated).tolist()
-                origin = values[len(values) // 2] if self.is_local else base.defaults[name]
-                self.axes[name] = Axis.of(values, origin)
+                self.axes[name] = Axis.of(np.array(stated).tolist(), base.defaults[name])
         self.names = [name for name in (*given, *self.axes) if name not in base.arguments]
         self._origin = tuple(axis.origin for axis in self.axes.values())
-        self.first_grid = self._whole_grid() if units is None else self._grid_at(units)
+        self.first_grid = self._first_grid()
         self.configs: dict[Point, Config] = {}
         self.scores: dict[Point, Score] = {}
         self.final_scores: dict[Point, Score] = {}
@@ -120,8 +106,7 @@ class Search:
         """New points to score. `limit` bounds all points, but the first grid is proposed whole."""
         candidates, most = self.first_grid, len(self.first_grid)
         if self.scores:
-            candidates = self._around(self.best()) if self.is_local else self._outwards()
-            most = min(limit, most + _MOST_ADDED)
+            candidates, most = self._outwards(), min(limit, most + _MOST_ADDED)
         new, tried = [], {config.id for config in self.configs.values()}
         for point in candidates:
             config = self._build(point) if len(self.configs) < most else None
@@ -133,20 +118,17 @@ class Search:
 
     def finalists(self) -> list[Point]:
         """The scored points that should now be scored on the further seeds too."""
-        if self.is_local:
-            points = self._local_finalists()
+        if self.risk is None:
+            rivals = sorted(self.scores, key=lambda point: -self.scores[point].mean)[:FINALISTS]
         else:
             first = {point: self.scores[point] for point in self.first_grid if point in self.scores}
-            rivals = dict.fromkeys([self.best(), self._pick(first), self._defaults(self.scores)])
-            points = list(rivals) if len(rivals) > 1 else []
-        return [point for point in points if point not in self.final_scores]
+            rivals = [*dict.fromkeys([self.best(), self._pick(first), self._defaults(self.scores)])]
+        return [point for point in rivals if len(rivals) > 1 and point not in self.final_scores]
 
     def record(self, point: Point, results: xr.Dataset) -> None:
         """Score a point by its results, on the first seeds or else on the further ones."""
-        if self.is_local:
-            score = Score(-results["regret"].values[:, -1])
-        else:  # Regret has less noise, but a grid that the user gave in full is ranked by reward.
-            score = Score.of(results, by_regret=bool(self.axes))
+        # Regret has less noise, but a grid that the user gave in full is ranked by reward.
+        score = Score.of(results, by_regret=bool(self.axes))
         if point in self.scores:
             runs = np.concatenate([self.scores[point].runs, score.runs])
             self.final_scores[point] = score._replace(runs=runs)
@@ -155,8 +137,7 @@ class Search:
 
     def best(self) -> Point:
         """The point that would be chosen now. Of equal points, the one tried first wins."""
-        scores = self.final_scores or self.scores
-        return max(scores, key=lambda p: scores[p].mean) if self.is_local else self._pick(scores)
+        return self._pick(self.final_scores or self.scores)
 
     def choice(self) -> Config:
         """The best point's configuration. It counts as tuned only if points were compared."""
@@ -167,7 +148,7 @@ class Search:
     def doubt(self) -> str | None:
         """The reason that these runs cannot tell the points apart, or None if they can."""
         finite = [score for score in self.scores.values() if score.mean > -math.inf]
-        if len(self.scores) < 2 or not finite:
+        if self.risk is None or len(self.scores) < 2 or not finite:
             return None
         if (observed := max(score.observed for score in finite)) < _LEAST_OBSERVED:
             return f"a run observed {observed:.3g} rounds, and it takes {_LEAST_OBSERVED}"
@@ -188,7 +169,7 @@ class Search:
 
     def _build(self, point: Point) -> Config | None:
         """The configuration at a point, or None if an axis or the constructor refuses it."""
-        start, indices = self.starts[point.start], zip(self.axes, point.indices, strict=False)
+        start, indices = self.starts[point.start], zip(self.axes, point.indices, strict=True)
         try:
             values = {name: self.axes[name].at(index) for name, index in indices}
             config = start.with_arguments({**start.arguments, **values})
@@ -197,7 +178,7 @@ class Search:
             return None
         return config
 
-    def _whole_grid(self) -> list[Point]:
+    def _first_grid(self) -> list[Point]:
         grid = list(itertools.product(*(range(len(axis.values)) for axis in self.axes.values())))
         if len(grid) > _LARGEST_FULL_GRID:
             grid = [indices for indices in grid if np.not_equal(indices, self._origin).sum() <= 1]
@@ -205,7 +186,8 @@ class Search:
 
     def _outwards(self) -> list[Point]:
         """The best point's neighbours, and far points in the directions where none is worse."""
-        if self.final_scores or self.doubt():
+        # More points after the finalists would raise the risk of the test.
+        if self.doubt() or (self.final_scores and self.risk):
             return []
         best, steps = self.best(), []
         for axis, sign in itertools.product(range(len(self.axes)), (-1, 1)):
@@ -213,16 +195,19 @@ class Search:
             line = (point for point in self.scores if point.moved(axis, here) == best)
             last = max(line, key=lambda point: sign * point.indices[axis])
             inside = any(sign * point.indices[axis] > sign * here for point in self.scores)
-            falls = self.scores[best].beats(self.scores[last])
+            # Without a test, a plateau is not known as one, and long steps would chase noise.
+            falls = self.risk is None or self.scores[best].beats(self.scores[last])
             strides = _STRIDES[:1] if falls or (inside and last == best) else _STRIDES
             steps += [(stride, best.moved(axis, here + sign * stride)) for stride in strides]
         return [point for _, point in sorted(steps)]
 
     def _pick(self, scores: Mapping[Point, Score]) -> Point:
         """The defaults, or a point that is shown to beat them."""
+        if self.risk is None:
+            return max(scores, key=lambda point: scores[point].mean)
         defaults = self._defaults(scores)
         rivals = {point: score for point, score in scores.items() if point.indices != self._origin}
-        if self.doubt() or not (better := better_than(scores[defaults], rivals, _RISK)):
+        if self.doubt() or not (better := better_than(scores[defaults], rivals, self.risk)):
             return defaults
         # Of the points within about one standard error of the top, take the least extreme.
         top = max((scores[point] for point in better), key=lambda score: score.mean)
@@ -233,31 +218,6 @@ class Search:
     def _defaults(self, scores: Mapping[Point, Score]) -> Point:
         """The best of the starts, with every axis at its default."""
         return max((p for p in scores if p.indices == self._origin), key=lambda p: scores[p].mean)
-
-    def _grid_at(self, units: Mapping[str, float]) -> list[Point]:
-        """The first grid of a local search, which includes the defaults."""
-        centre = (a.nearest(a.at(a.origin), units.get(n, 1)) for n, a in self.axes.items())
-        return [*self._around(Point(0, tuple(centre))), Point(0, ())]
-
-    def _around(self, point: Point) -> list[Point]:
-        """The point and its neighbours. With over two axes, diagonal neighbours are left out."""
-        centre = point.indices or [axis.nearest(self.base.get(n)) for n, axis in self.axes.items()]
-        return [
-            Point(0, tuple(index + move for index, move in zip(centre, step, strict=True)))
-            for step in itertools.product((0, -1, 1), repeat=len(centre))
-            if len(centre) <= 2 or np.count_nonzero(step) <= 1
-        ]
-
-    def _local_finalists(self) -> list[Point]:
-        """The best three. If the winner's regret then jumps, its better neighbours follow."""
-        scores, best = self.scores, self.best()
-        if not self.final_scores:
-            return sorted(scores, key=lambda point: -scores[point].mean)[:FINALISTS]
-        near = [point for point in self._around(best) if point in scores]
-        leader = max(near, key=lambda point: scores[point].mean, default=best)
-        regret = -self.final_scores[best].mean
-        jumped = regret > 1.5 * -scores[best].mean
-        return [p for p in near if p == leader or (jumped and -scores[p].mean < regret)]
 
 
 def run_searches(

@@ -1,28 +1,31 @@
 """The arena's search, on regrets that are made up, so that the best point is known."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxsketch as js
-from jaxsketch.arena._run import units
+from jaxsketch.arena._run import search_for
 from jaxsketch.sweeps.grid import Config
-from jaxsketch.sweeps.search import Search, run_searches
+from jaxsketch.sweeps.search import run_searches
 
 PROBLEM = js.arena.PROBLEMS["flat"]
 
 
 def searched(regret, policy=js.oful, problem=PROBLEM, **fixed):
     """The choice, and the settings that were played, in order."""
-    search, played = Search(Config("it", policy, (), fixed), units=units(problem)), []
+    search, played = search_for(Config("it", policy, (), fixed), problem), []
 
     def play(configs, seeds):
         points = [(config.get("ridge"), config.get("beta")) for config in configs]
         played.extend(points)
         runs = [[[regret(*point, seed)] for seed in seeds] for point in points]
-        return xr.Dataset({"regret": (("config", "seed", "round"), runs)})
+        runs = xr.DataArray(runs, {"round": [1]}, ("config", "seed", "round"))
+        found = {"regret": runs, "reward": -runs, "observed": xr.ones_like(runs)}
+        return xr.Dataset(found, attrs={"same_rounds": 0})
 
     run_searches([search], play, range(2), range(2, 8), limit=60)
     return (search.choice(), search.edges()), played
@@ -43,8 +46,8 @@ def test_the_best_point_is_found_and_surrounded(best):
 def test_it_starts_in_the_problems_units():
     problem = dataclasses.replace(PROBLEM, length=30.0, spread=300.0)
     _, played = searched(bowl(1e3, 300.0), problem=problem)
-    assert played[0] == (1e3, 300.0)
-    assert len(set(played)) == 10  # Its neighbours, and the defaults.
+    first_grid = itertools.product((1.0, 1e2, 1e3, 1e4), (1.0, 100.0, 300.0, 1000.0))
+    assert set(played) == set(first_grid)  # The policy's own values, moved, and the defaults.
 
 
 def test_defaults_off_the_grid_can_win():
