@@ -1,4 +1,4 @@
-"""The loop of a run: a loop over blocks, each of which is a scan over its rounds."""
+"""The loop of a run: a scan over blocks of a scan over rounds, both of static length."""
 
 import functools
 from typing import Any, NamedTuple
@@ -74,16 +74,13 @@ def advance(
     """
     env, policy = suited(env, policy), adapt(policy)
     given = stage, policy, env, state, start, stop, length, diagnostics
-    stretch = 0
     if _stretches.has_kernel(policy, state, diagnostics):
         stretch = _stretches.length_for(policy, state, _stretches.one_round(stage, env))
-    native = functools.partial(_stretches.advance, stretch=stretch)
-    last, records = either(native, _by_rounds, *given) if stretch else _by_rounds(*given)
-    action, reward, regret, failed = (records.pop(name) for name in _records.ALWAYS)
-    state, world, gram = last
-    records |= {} if gram is None else {GRAM: gram}
-    trace = Trace(action, reward, regret, state, failed.any(), records)
-    return with_world(trace, world) if reacts(env) else trace
+        if stretch:
+            return either(
+                functools.partial(_stretches.advance, stretch=stretch), _by_rounds, *given
+            )
+    return _by_rounds(*given)
 
 
 def _by_rounds(
@@ -95,8 +92,7 @@ def _by_rounds(
     stop: Array | None,
     length: int,
     diagnostics: Asked,
-) -> tuple[Any, Record]:
-    """Return the last state, world and X'X, and the records of the rounds."""
+) -> Trace:
     is_reacting, period = reacts(env), policy.period(state)
     block = block_of(period, length)
     lead = start % period if period else 0  # The first block's rounds before `start`.
@@ -135,6 +131,7 @@ def _by_rounds(
         times = first + jnp.arange(block, dtype=jnp.int32)
         # A block's keys are made together, which is several times faster than round by round.
         keys = jax.vmap(_fold_each, (0, None), 1)(stage.streams, times)
+        carry = varying_as(stage.streams, carry)
         (state, *others), records = lax.scan(play_round, carry, (times, keys))
         if period:
             # All runs share this condition, so it stays a branch under `vmap`.
@@ -147,12 +144,16 @@ def _by_rounds(
         return carry, jax.tree.map(write, both[1], records)
 
     def trim(column: Array) -> Array:
-        return lax.dynamic_slice_in_dim(lax.collapse(column, 0, 2), lead, length)
+        return lax.dynamic_slice_in_dim(column.reshape(-1, *column.shape[2:]), lead, length)
 
     origin = jnp.asarray(start - lead, jnp.int32)
-    world, gram = stage.world if is_reacting else None, stage.covariance and stage.covariance.gram
-    carry = varying_as(stage.streams, (state, world, gram))
-    if stop is None:  # A scan has a derivative, which a loop of traced length lacks.
+    carry: Any = (
+        state,
+        stage.world if is_reacting else None,
+        stage.covariance and stage.covariance.gram,
+    )
+    carry = varying_as(stage.streams, carry)
+    if stop is None:
         firsts = origin + block * jnp.arange(count, dtype=jnp.int32)
         carry, records = lax.scan(play_block, carry, firsts)
     else:
@@ -160,4 +161,8 @@ def _by_rounds(
         records = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
         needed = (stop - origin + block - 1) // block
         carry, records = lax.fori_loop(0, needed, play_into, (carry, records))
-    return carry, jax.tree.map(trim, records)
+    found = _records.unpack(jax.tree.map(trim, records))
+    action, reward, regret, failed = (found.pop(name) for name in _records.ALWAYS)
+    found |= {} if stage.covariance is None else {GRAM: carry[2]}
+    trace = Trace(action, reward, regret, carry[0], failed.any(), found)
+    return with_world(trace, carry[1]) if is_reacting else trace

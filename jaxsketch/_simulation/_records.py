@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._optional import offer
+from jaxsketch._core._pytree import pytree, static
 from jaxsketch.arms import are_finite, dense
 from jaxsketch.envs.base import Round
 
 Diagnostic: TypeAlias = Callable[..., Array]
 Diagnostics: TypeAlias = str | Diagnostic | Iterable[str | Diagnostic] | Mapping[str, Diagnostic]
 Asked: TypeAlias = Mapping[str, Diagnostic | None]  # None for one that the run or policy offers.
-Record: TypeAlias = dict[str, Array]  # By name, the values of one round or of several.
 
 ALWAYS = ("action", "reward", "regret", "failed")
 TOTALS = ("uniform_reward", "observed")  # A sweep keeps only the sums of these.
@@ -36,11 +36,15 @@ _RESERVED = (
 
 def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
     """Map each diagnostic's name to the user's function, or to None if it is built in."""
-    given: Any = diagnostics
-    if isinstance(given, str) or callable(given):
-        given = [given]
+    given: Any = (
+        [diagnostics] if isinstance(diagnostics, str) or callable(diagnostics) else diagnostics
+    )
+    if not isinstance(given, Mapping):
+        given = [
+            (d, None) if isinstance(d, str) else (getattr(d, "__name__", None), d) for d in given
+        ]
     asked: dict[str, Diagnostic | None] = {}
-    for name, function in given.items() if isinstance(given, Mapping) else map(_named, given):
+    for name, function in given.items() if isinstance(given, Mapping) else given:
         if function is not None and not (callable(function) and str(name).isidentifier() and name):
             raise ValueError(
                 "A diagnostic is a name, or a function that has one: give a lambda as "
@@ -51,11 +55,7 @@ def read_diagnostics(diagnostics: Diagnostics) -> dict[str, Diagnostic | None]:
     return asked
 
 
-def _named(given: str | Diagnostic) -> tuple[Any, Diagnostic | None]:
-    return (given, None) if isinstance(given, str) else (getattr(given, "__name__", None), given)
-
-
-def outcome(round_: Round, action: Array, finite_arms: bool) -> Record:
+def outcome(round_: Round, action: Array, finite_arms: bool) -> dict[str, Array]:
     """The reward and regret of an action. `finite_arms` says that the arms need no check."""
     dtype = working_dtype(round_.arms.dtype)
     allowed = jnp.ones(len(round_.arms), bool) if round_.mask is None else round_.mask
@@ -83,7 +83,9 @@ def outcome(round_: Round, action: Array, finite_arms: bool) -> Record:
     }
 
 
-def select(record: Record, asked: Asked, policy: Any, state: Any, round_: Round) -> Record:
+def select(
+    record: dict[str, Array], asked: Asked, policy: Any, state: Any, round_: Round
+) -> "Record":
     """Keep the outcome and the diagnostics that were asked for. No others are computed."""
     action = record["action"]
     if any(name not in record and own is None for name, own in asked.items()):
@@ -103,4 +105,25 @@ def select(record: Record, asked: Asked, policy: Any, state: Any, round_: Round)
         else:
             offered = ", ".join(sorted(set(record) - set(ALWAYS)))
             raise ValueError(f"No diagnostic {name!r} here; there are: {offered}.")
-    return kept
+    return _pack(kept)
+
+
+@pytree
+class Record:
+    """A round's values. The usual ones share an array, since a GPU launches a kernel for each."""
+
+    packed: Array
+    others: dict[str, Array]
+    kinds: tuple[tuple[str, Any], ...] = static()  # The name and type of each that is packed.
+
+
+def _pack(record: dict[str, Array]) -> Record:
+    dtype = record["reward"].dtype
+    names = [name for name in (*ALWAYS[1:], *TOTALS) if name in record]
+    kinds = tuple((n, record[n].dtype) for n in names if record[n].dtype in (dtype, bool))
+    return Record(jnp.stack([record.pop(name).astype(dtype) for name, _ in kinds]), record, kinds)
+
+
+def unpack(records: Record) -> dict[str, Array]:
+    columns = enumerate(records.kinds)
+    return records.others | {name: records.packed[:, i].astype(kind) for i, (name, kind) in columns}

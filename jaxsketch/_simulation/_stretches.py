@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxsketch._core import _hashing
 from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._pytree import size_in_bytes
-from jaxsketch._simulation._records import ALWAYS, TOTALS, Asked, Record
+from jaxsketch._simulation._records import ALWAYS, TOTALS, Asked
+from jaxsketch._simulation._trace import Trace
 from jaxsketch.arms import SparseArms
 from jaxsketch.envs._rows import DenseRows, Tabular
 from jaxsketch.envs.base import Environment, Round, reacts
@@ -167,11 +168,11 @@ def advance(
     length: int,
     diagnostics: Asked,
     stretch: int,
-) -> tuple[Any, Record]:
-    """`_advance._by_rounds`, in stretches of at most `stretch` rounds."""
+) -> Trace:
+    """`_advance.advance`, in stretches of at most `stretch` rounds."""
     stretch, end = min(stretch, length), start + length if stop is None else stop
 
-    def play_one(state: Any, first: Array) -> tuple[Any, Record]:
+    def play_one(state: Any, first: Array) -> tuple[Any, dict[str, Array]]:
         clock = jnp.stack([jnp.int32(x) for x in (first, start, end)])
         drawn = draw(stage, env, clock, stretch)
         state, actions, outcomes = play(stage, policy, env, state, drawn, clock)
@@ -179,5 +180,6 @@ def advance(
 
     firsts = jnp.int32(start) + jnp.arange(0, length, stretch, dtype=jnp.int32)
     state, records = lax.scan(play_one, state, firsts)
-    kept = {name: records[name].ravel()[:length] for name in (*ALWAYS, *diagnostics)}
-    return (state, None, None), kept
+    action, reward, regret, failed = (records[name].ravel()[:length] for name in ALWAYS)
+    asked = {name: records[name].ravel()[:length] for name in diagnostics if name not in ALWAYS}
+    return Trace(action, reward, regret, state, failed.any(), asked)
