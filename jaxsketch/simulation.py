@@ -16,7 +16,7 @@ from jaxsketch._core._optional import offer
 from jaxsketch._core._pytree import Packed
 from jaxsketch._core._transforms import sharded_by_compiler, varying_as
 from jaxsketch._simulation import _covariance, _precision, _records
-from jaxsketch._simulation._advance import GRAM, Stage, advance, suited
+from jaxsketch._simulation._advance import GRAM, RunSetup, advance, with_arms_for
 from jaxsketch._simulation._precision import is_imprecise
 from jaxsketch._simulation._records import Diagnostics
 from jaxsketch._simulation._trace import Trace
@@ -109,24 +109,24 @@ def _play(
     is_read: bool,
 ) -> tuple[Trace, Array | None]:
     policy, env, diagnostics = parts.unpack()
-    stage, start = Stage.of(key, env), 0 if start is None else start
+    setup, start = RunSetup.of(key, env), 0 if start is None else start
     if world is not None:
-        stage = stage._replace(world=world)
+        setup = setup._replace(world=world)
     if _covariance.is_asked(diagnostics) and _covariance.is_offered(policy):
         if state is not None:
             raise ValueError(f"{_covariance.NAME} needs all the rows, so it takes no state.")
-        stage = stage._replace(covariance=_covariance.Covariance(_covariance.first_gram(env)))
+        setup = setup._replace(covariance=_covariance.Covariance(_covariance.first_gram(env)))
     if state is None:
-        state = first_state(stage.init_key, policy, env, whole_horizon or start + horizon)
+        state = first_state(setup.init_key, policy, env, whole_horizon or start + horizon)
     else:
         state = _clock.align_blocks(adapt(policy), state, start)
-    trace = advance(stage, policy, env, state, start, None, horizon, diagnostics)
+    trace = advance(setup, policy, env, state, start, None, horizon, diagnostics)
     trace.diagnostics.pop(GRAM, None)
     trace = trace._replace(failed=trace.failed | ~_precision.is_finite(trace.state))
     if not is_read:
         return trace, None
-    stage = stage._replace(world=trace.world) if reacts(env) else stage
-    arms = functools.partial(last_arms, stage, suited(env, policy), start + horizon)
+    setup = setup._replace(world=trace.world) if reacts(env) else setup
+    arms = functools.partial(last_arms, setup, with_arms_for(env, policy), start + horizon)
     return trace, is_imprecise(policy, trace.state, arms, start + horizon)
 
 
@@ -148,7 +148,7 @@ def refuse_guessing(policy: Policy, env: Environment) -> None:
 
 
 def first_state(key: Array, policy: Policy, env: Environment, horizon: Any) -> Any:
-    arms = probe(suited(env, policy)).arms
+    arms = probe(with_arms_for(env, policy)).arms
     known = {"num_arms": len(arms), "horizon": horizon, "dtype": working_dtype(arms.dtype)}
     init = offer(adapt(policy).init, sparse=isinstance(arms, SparseArms) or None)
     return init(arms.shape[1], key=key, **known)
@@ -163,9 +163,9 @@ def offered_diagnostics(policy: Policy, env: Environment) -> tuple[str, ...]:
     return (*jax.eval_shape(record, jax.random.key(0)), *of_sketch)
 
 
-def last_arms(stage: Stage, env: Environment, played: Any) -> Arms:
+def last_arms(setup: RunSetup, env: Environment, played: Any) -> Arms:
     t = jnp.asarray(played - 1, jnp.int32)
-    return env.draw(jax.random.fold_in(stage.streams[0], t), stage.world, t).arms
+    return env.draw(jax.random.fold_in(setup.streams[0], t), setup.world, t).arms
 
 
 def rounds(
@@ -194,7 +194,7 @@ def rounds(
         (5, 3, 8)
     """
     env = with_sparse_arms(env) if _checks.flag("sparse", sparse) else env
-    world, _, streams, _ = Stage.of(key, env)
+    world, _, streams, _ = RunSetup.of(key, env)
     if actions is not None:
         actions = jnp.asarray(actions)
         if actions.ndim != 1 or actions.dtype.kind not in "iu" or len(actions) < (horizon or 0):

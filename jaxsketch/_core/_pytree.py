@@ -55,7 +55,12 @@ def pytree(cls: type[T]) -> type[T]:
     """
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    children = [field.name for field in fields if field.name not in fixed]
+    register_fields([field.name for field in fields if field.name not in fixed], fixed, cls)
+    return cls
+
+
+def register_fields(children: list[str], fixed: list[str], cls: type[T]) -> None:
+    """Make a dataclass a pytree, with these fields as its children and the `fixed` ones static."""
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, name) for name in children], tuple(getattr(node, n) for n in fixed)
@@ -69,7 +74,6 @@ def pytree(cls: type[T]) -> type[T]:
 
     # Not `register_dataclass`, under which `jit` would take two classes with like fields for one.
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
-    return cls
 
 
 def checked(cls: type[T]) -> type[T]:

@@ -25,7 +25,7 @@ _DEFAULT_BLOCK = 32  # The most rounds in a block, for a policy that has no peri
 GRAM = "X'X"
 
 
-class Stage(NamedTuple):
+class RunSetup(NamedTuple):
     """The environment's state and the PRNG keys of one run.
 
     The environment and the policy have separate keys, so every policy meets the same rounds.
@@ -37,7 +37,7 @@ class Stage(NamedTuple):
     covariance: Covariance | None = None  # Only while a run records its `covariance_error`.
 
     @classmethod
-    def of(cls, key: Array, env: Environment) -> "Stage":
+    def of(cls, key: Array, env: Environment) -> "RunSetup":
         keys = _fold_each(key, jnp.arange(5))
         return cls(env.init(keys[0]), keys[1], keys[2:])
 
@@ -45,7 +45,7 @@ class Stage(NamedTuple):
 _fold_each = jax.vmap(jax.random.fold_in, in_axes=(None, 0))
 
 
-def suited(env: Any, policy: Policy) -> Any:
+def with_arms_for(env: Any, policy: Policy) -> Any:
     """The environment, with sparse arms if it has them and the policy takes them."""
     return with_sparse_arms(env) if adapt(policy).takes_sparse_arms else env
 
@@ -56,7 +56,7 @@ def block_of(period: int | None, length: int) -> int:
 
 
 def advance(
-    stage: Stage,
+    setup: RunSetup,
     policy: Any,
     env: Environment,
     state: Any,
@@ -69,13 +69,13 @@ def advance(
 
     The policy is compacted between blocks. The rounds of a block that lie before `start` or past
     the end get a weight of 0. The trace's `failed` covers the rounds, and the caller checks the
-    last state. `stage.world` is the environment's state at round `start`. Given a
-    `stage.covariance`, the trace's diagnostics have the last X'X under the key `GRAM`.
+    last state. `setup.world` is the environment's state at round `start`. Given a
+    `setup.covariance`, the trace's diagnostics have the last X'X under the key `GRAM`.
     """
-    env, policy = suited(env, policy), adapt(policy)
-    given = stage, policy, env, state, start, stop, length, diagnostics
+    env, policy = with_arms_for(env, policy), adapt(policy)
+    given = setup, policy, env, state, start, stop, length, diagnostics
     if _stretches.has_kernel(policy, state, diagnostics):
-        stretch = _stretches.length_for(policy, state, _stretches.one_round(stage, env))
+        stretch = _stretches.length_for(policy, state, _stretches.one_round(setup, env))
         if stretch:
             return either(
                 functools.partial(_stretches.advance, stretch=stretch), _by_rounds, *given
@@ -84,7 +84,7 @@ def advance(
 
 
 def _by_rounds(
-    stage: Stage,
+    setup: RunSetup,
     policy: Any,
     env: Environment,
     state: Any,
@@ -104,7 +104,7 @@ def _by_rounds(
         (state, world, gram), (t, (draw_key, select_key, update_key)) = carry, turn
         counts: Any = is_whole or (start <= t) & (t < end)
         t = t if is_whole else jnp.clip(t, start, end - 1)
-        round_ = drawn = env.draw(draw_key, world if is_reacting else stage.world, t)
+        round_ = drawn = env.draw(draw_key, world if is_reacting else setup.world, t)
         if drawn.mask is not None and not isinstance(policy, Adapter):
             blanked: Any = blank(drawn.arms, drawn.mask)  # A masked NaN must not reach `grad`.
             round_ = drawn._replace(arms=blanked)
@@ -121,8 +121,8 @@ def _by_rounds(
         reward = importance_weighted(policy, state, arms, action, reward, mask)
         feedback = Feedback(arms, action, reward, counts, update_key)
         learned = policy.learn(state, feedback)
-        if stage.covariance is not None:
-            covariance = stage.covariance._replace(gram=gram).added(feedback)
+        if setup.covariance is not None:
+            covariance = setup.covariance._replace(gram=gram).added(feedback)
             gram, record[NAME] = covariance.gram, covariance.error(policy, learned, t + 1)
         return (learned, world, gram), _records.select(record, diagnostics, policy, state, round_)
 
@@ -130,8 +130,8 @@ def _by_rounds(
     def play_block(carry: Any, first: Array) -> tuple[Any, Record]:
         times = first + jnp.arange(block, dtype=jnp.int32)
         # A block's keys are made together, which is several times faster than round by round.
-        keys = jax.vmap(_fold_each, (0, None), 1)(stage.streams, times)
-        carry = varying_as(stage.streams, carry)
+        keys = jax.vmap(_fold_each, (0, None), 1)(setup.streams, times)
+        carry = varying_as(setup.streams, carry)
         (state, *others), records = lax.scan(play_round, carry, (times, keys))
         if period:
             # All runs share this condition, so it stays a branch under `vmap`.
@@ -149,10 +149,10 @@ def _by_rounds(
     origin = jnp.asarray(start - lead, jnp.int32)
     carry: Any = (
         state,
-        stage.world if is_reacting else None,
-        stage.covariance and stage.covariance.gram,
+        setup.world if is_reacting else None,
+        setup.covariance and setup.covariance.gram,
     )
-    carry = varying_as(stage.streams, carry)
+    carry = varying_as(setup.streams, carry)
     if stop is None:
         firsts = origin + block * jnp.arange(count, dtype=jnp.int32)
         carry, records = lax.scan(play_block, carry, firsts)
@@ -163,6 +163,6 @@ def _by_rounds(
         carry, records = lax.fori_loop(0, needed, play_into, (carry, records))
     found = _records.unpack(jax.tree.map(trim, records))
     action, reward, regret, failed = (found.pop(name) for name in _records.ALWAYS)
-    found |= {} if stage.covariance is None else {GRAM: carry[2]}
+    found |= {} if setup.covariance is None else {GRAM: carry[2]}
     trace = Trace(action, reward, regret, carry[0], failed.any(), found)
     return with_world(trace, carry[1]) if is_reacting else trace

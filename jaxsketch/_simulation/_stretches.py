@@ -58,12 +58,12 @@ def has_kernel(policy: Any, state: Any, diagnostics: Asked) -> bool:
     return is_recorded and not callable(policy.beta) and _native.serves(policy.estimator, state)
 
 
-def one_round(stage: Any, env: Environment) -> tuple[Drawn, Any] | None:
+def one_round(setup: Any, env: Environment) -> tuple[Drawn, Any] | None:
     """The shapes of a stretch of one round and of its arms, or None if none can be drawn ahead."""
     if reacts(env):
         return None
     try:
-        one = functools.partial(draw, stage, env, (0, 0, 1), 1)
+        one = functools.partial(draw, setup, env, (0, 0, 1), 1)
         program, drawn = jax.make_jaxpr(one, return_shape=True)()
     except NotImplementedError:  # It calls back to Python, in a way that takes no batch.
         return None
@@ -98,7 +98,7 @@ def rounds_that_fit(round_bytes: int, is_compact: bool) -> int:
     return min(2 ** (fits.bit_length() - 1), _LONGEST)
 
 
-def draw(stage: Any, env: Any, clock: Any, length: int) -> Drawn:
+def draw(setup: Any, env: Any, clock: Any, length: int) -> Drawn:
     """Draw a stretch of `length` rounds.
 
     `clock` holds the number of its first round, and of those that the run is to start at and to
@@ -108,9 +108,9 @@ def draw(stage: Any, env: Any, clock: Any, length: int) -> Drawn:
     is_table = isinstance(env, Tabular) and isinstance(env.rows, DenseRows)
 
     def one(t: Array) -> Drawn:
-        draw_key, key = (jax.random.fold_in(stage.streams[i], t) for i in range(2))
+        draw_key, key = (jax.random.fold_in(setup.streams[i], t) for i in range(2))
         noted = dataclasses.replace(env, rows=_NotedRows(env.rows)) if is_table else env
-        round_, rows = noted.draw(draw_key, stage.world, t)._replace(parameter=None), None
+        round_, rows = noted.draw(draw_key, setup.world, t)._replace(parameter=None), None
         if is_table and noted.rows.taken and noted.rows.taken[-1][0] is round_.arms:
             round_, rows = round_._replace(arms=None), noted.rows.taken[-1][1].astype(jnp.int32)
         if round_.mask is not None:
@@ -126,7 +126,7 @@ def arms_of(drawn: Drawn, env: Any) -> Any:
 
 
 def play(
-    stage: Any, policy: Any, env: Any, state: Any, drawn: Drawn, clock: Array
+    setup: Any, policy: Any, env: Any, state: Any, drawn: Drawn, clock: Array
 ) -> tuple[Any, Array, Array]:
     """Play what `draw` gave. Returns the state, the actions, and the outcomes for `by_name`."""
     estimator, rule, round_ = policy.estimator, policy.exploration, drawn.round
@@ -139,7 +139,7 @@ def play(
     floats = {"beta": policy.beta, "rewards": round_.rewards, "expected": round_.expected}
     if rule.is_random:
         shape = (_native.noise_length(estimator, state, num_arms),)
-        keys = jax.random.wrap_key_data(drawn.keys, impl=jax.random.key_impl(stage.init_key))
+        keys = jax.random.wrap_key_data(drawn.keys, impl=jax.random.key_impl(setup.init_key))
         floats["noise"] = jax.vmap(lambda key: rule.distribution(key, shape, jnp.float32))(keys)
     flags = {"mask": round_.mask, "shown": round_.observed}
     for arrays, dtype in ((floats, jnp.float32), (flags, bool), ({"rows": drawn.rows}, jnp.int32)):
@@ -159,7 +159,7 @@ def by_name(outcomes: Any) -> dict[str, Any]:
 
 
 def advance(
-    stage: Any,
+    setup: Any,
     policy: Any,
     env: Environment,
     state: Any,
@@ -174,8 +174,8 @@ def advance(
 
     def play_one(state: Any, first: Array) -> tuple[Any, dict[str, Array]]:
         clock = jnp.stack([jnp.int32(x) for x in (first, start, end)])
-        drawn = draw(stage, env, clock, stretch)
-        state, actions, outcomes = play(stage, policy, env, state, drawn, clock)
+        drawn = draw(setup, env, clock, stretch)
+        state, actions, outcomes = play(setup, policy, env, state, drawn, clock)
         return state, {"action": actions} | by_name(outcomes)
 
     firsts = jnp.int32(start) + jnp.arange(0, length, stretch, dtype=jnp.int32)

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxsketch._core._hashing import hash_pairs
 from jaxsketch._core._linalg import working_dtype
 from jaxsketch._core._pytree import Packed
-from jaxsketch._simulation._advance import suited
+from jaxsketch._simulation._advance import with_arms_for
 from jaxsketch.agent import Agent
 from jaxsketch.arms import entries
 from jaxsketch.data._logs.actions import normalised
@@ -43,7 +43,7 @@ class PolicyRunner:
         if not log.env.finite:
             raise ValueError("The log's features are not all finite, so a policy cannot choose.")
         self._policy, self._packed = policy, Packed.of(policy)
-        self._log, self._env = log, suited(log.env, policy)
+        self._log, self._env = log, with_arms_for(log.env, policy)
         self._arms = jax.eval_shape(Replay.arms, self._env, np.int32(0))
 
     def init(self, key: Array) -> Any:

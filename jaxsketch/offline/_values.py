@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsketch._core import _checks
 from jaxsketch._core._pytree import Packed
-from jaxsketch._simulation._advance import Stage
+from jaxsketch._simulation._advance import RunSetup
 from jaxsketch.envs.logged import Replay
 from jaxsketch.offline import _findings
 from jaxsketch.offline._cross_fitting import HeldOut, random_folds, shuffled
@@ -227,7 +227,7 @@ def _play(
 def _runs(key: Array, batch: Array, policy: Packed, log: Replay) -> tuple[Array, Array, Array]:
     def run(key: Array) -> tuple[Array, Array, Array]:
         trace = simulate(key, policy.unpack(), log, diagnostics=["observed"])
-        rows = log.order(Stage.of(key, log).world, jnp.arange(log.horizon, dtype=jnp.int32))
+        rows = log.order(RunSetup.of(key, log).world, jnp.arange(log.horizon, dtype=jnp.int32))
         return rows, trace.diagnostics["observed"], trace.failed
 
     return jax.vmap(run)(jax.random.split(jax.random.fold_in(key, batch), _AT_ONCE))

@@ -57,7 +57,7 @@ NAMED: dict[str, Callable[..., Any]] = {make.__name__: make for make in _CONSTRU
 _WRAPPERS: dict[str, Callable[..., Any]] = {"per_arm": per_arm, "delayed": delayed}
 
 # A revision starts at 1. Raise it when a correction changes the numbers, or the meaning of the
-# state: stored chunks then run again.
+# state: stored chunks then run again. So they do for a new argument, unless it is None or False.
 REVISIONS = {
     # The rounding in Frequent Directions was corrected.
     **dict.fromkeys(("soful", "sketched_ts", "cbscfd", "isvd_ucb"), 2),
@@ -67,9 +67,6 @@ REVISIONS = {
 }
 # How much to raise the revision of any policy in which this argument is set.
 _CORRECTIONS = {"discount": 1}
-# For an argument that a policy gains, the value that keeps its old behaviour. A default of None
-# or False is taken to be that, and needs no entry.
-NEUTRAL: dict[tuple[str, str], Any] = {}
 
 
 def name_of(function: object) -> str | None:
@@ -80,11 +77,3 @@ def name_of(function: object) -> str | None:
 def revision(name: str, arguments: Mapping[str, Any]) -> int:
     more = (count for key, count in _CORRECTIONS.items() if arguments.get(key) is not None)
     return REVISIONS.get(name, 1) + sum(more)
-
-
-def is_neutral(name: str, argument: str, value: Any, default: Any) -> bool:
-    """Whether an argument does nothing, so that chunks stored before it existed still count."""
-    if (name, argument) in NEUTRAL:
-        neutral = NEUTRAL[name, argument]
-        return type(value) is type(neutral) and value == neutral
-    return value is default and (value is None or value is False)

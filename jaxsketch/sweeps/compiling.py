@@ -118,7 +118,7 @@ def _lowered_drawing(spec: Spec, policy: Any, state: Any, inputs: Inputs, key: H
     """The drawing of a stretch, which policies share, or None if no kernel plays these runs."""
     if not _stretches.has_kernel(policy, state, spec.diagnostics):
         return None
-    is_sparse, given = policy.takes_sparse_arms, (inputs.env, inputs.stages)
+    is_sparse, given = policy.takes_sparse_arms, (inputs.env, inputs.setups)
     one_round = functools.partial(native_program.one_round, is_sparse)
     shapes = _drawings.get((key, is_sparse), lambda: traces.while_tracing(one_round, *given))
     if not (stretch := _stretches.length_for(policy, state, shapes)):

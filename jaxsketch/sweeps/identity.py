@@ -78,8 +78,7 @@ def built_in_id(config: Config, without: Collection[str] = ()) -> str | None:
         arguments = {
             argument: value
             for argument, value in sorted(part.resolved.items())
-            if argument not in without
-            and not policies.is_neutral(name, argument, value, part.defaults[argument])
+            if argument not in without and not _is_off(value, part.defaults[argument])
         }
         parts.append((name, policies.revision(name, part.resolved), arguments))
     try:
@@ -96,6 +95,11 @@ def lineage(config: Config) -> str:
 
     parts = [policies.name_of(part.function) for part in config.parts]
     return digest((config.name, parts, sorted(config.arguments.items())), loosely)
+
+
+def _is_off(value: Any, default: Any) -> bool:
+    """Whether an argument does nothing, so that chunks stored before it existed still count."""
+    return value is default and (value is None or value is False)
 
 
 def _by_name(value: Any) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsketch._core._pytree import Packed
 from jaxsketch._simulation import _stretches
-from jaxsketch._simulation._advance import Stage, suited
+from jaxsketch._simulation._advance import RunSetup, with_arms_for
 from jaxsketch._simulation._stretches import Drawn
 from jaxsketch.envs._rows import with_sparse_arms
 from jaxsketch.simulation import is_imprecise
@@ -40,7 +40,7 @@ class Parts(NamedTuple):
             return Outputs(state, {}, {}, False)
         for first in range(start - start % self.stretch, stop, self.stretch):
             clock = np.array([first, start, stop], np.int32)
-            drawn = self.draw(inputs.env, inputs.stages, clock)
+            drawn = self.draw(inputs.env, inputs.setups, clock)
             state, outcomes, finals = self.play(inputs, state, drawn, clock)
             played.append(np.asarray(outcomes)[..., max(start - first, 0) : stop - first])
         curves = _stretches.by_name(np.concatenate(played, axis=-1))
@@ -49,41 +49,41 @@ class Parts(NamedTuple):
     def check(self, inputs: Inputs, state: Carry) -> Array:
         """As `program.check`."""
         clock = np.array([-1, -1, 0], np.int32) + np.asarray(inputs.horizon)
-        return self.judge(inputs, state, self.draw(inputs.env, inputs.stages, clock))
+        return self.judge(inputs, state, self.draw(inputs.env, inputs.setups, clock))
 
 
-def one_round(is_sparse: bool, env: Packed, stages: Stage) -> Any:
+def one_round(is_sparse: bool, env: Packed, setups: RunSetup) -> Any:
     """`_stretches.one_round`, for a batch's first seed."""
-    stage = jax.tree.map(lambda leaf: leaf[0], stages)
-    return _stretches.one_round(stage, _unpacked(env, is_sparse))
+    setup = jax.tree.map(lambda leaf: leaf[0], setups)
+    return _stretches.one_round(setup, _unpacked(env, is_sparse))
 
 
 def draw(
-    is_sparse: bool, stretch: int, round_bytes: int, env: Packed, stages: Stage, clock: Array
+    is_sparse: bool, stretch: int, round_bytes: int, env: Packed, setups: RunSetup, clock: Array
 ) -> Drawn:
     """Draw one stretch of rounds for each seed."""
 
-    def of_seed(stage: Stage) -> Drawn:
-        return _stretches.draw(stage, _unpacked(env, is_sparse), clock, stretch)
+    def of_seed(setup: RunSetup) -> Drawn:
+        return _stretches.draw(setup, _unpacked(env, is_sparse), clock, stretch)
 
-    seeds = len(stages.init_key)
+    seeds = len(setups.init_key)
     if seeds > 1 and stretch * round_bytes >= _DRAWN_ALONE:
-        return jax.lax.map(of_seed, stages)
-    return over(of_seed, seeds, stages)
+        return jax.lax.map(of_seed, setups)
+    return over(of_seed, seeds, setups)
 
 
 def play(spec: Spec, inputs: Inputs, state: Carry, drawn: Drawn, clock: Array) -> Any:
     """Play a stretch. Returns the states, the outcomes of the rounds, and the states' summaries."""
 
-    def run(stage: Stage, drawn: Drawn, values: dict[str, Array], carry: Carry) -> Any:
+    def run(setup: RunSetup, drawn: Drawn, values: dict[str, Array], carry: Carry) -> Any:
         policy = spec.template.build(**values)
-        env = suited(inputs.env.unpack(), policy)
-        state, _, outcomes = _stretches.play(stage, policy, env, carry.policy, drawn, clock)
+        env = with_arms_for(inputs.env.unpack(), policy)
+        state, _, outcomes = _stretches.play(setup, policy, env, carry.policy, drawn, clock)
         return Carry(state), outcomes, policy.summarise(state)
 
     # Not `over`: to drop an axis of length 1 makes XLA copy the state on its way in and out.
     each = jax.vmap(jax.vmap(run, (None, None, 0, 0), axis_size=spec.width))
-    return each(inputs.stages, drawn, inputs.values, state)
+    return each(inputs.setups, drawn, inputs.values, state)
 
 
 def judge(spec: Spec, inputs: Inputs, state: Carry, last: Any) -> Array:
@@ -93,7 +93,7 @@ def judge(spec: Spec, inputs: Inputs, state: Carry, last: Any) -> Array:
         arms = _stretches.arms_of(jax.tree.map(lambda leaf: leaf[0], last), env)
         return is_imprecise(policy, carry.policy, lambda: arms, inputs.horizon)
 
-    return each_run(run, spec, inputs._replace(stages=last), state)
+    return each_run(run, spec, inputs._replace(setups=last), state)
 
 
 def _unpacked(env: Packed, is_sparse: bool) -> Any:

@@ -13,7 +13,7 @@ from jaxsketch._core._checks import TooLargeError, format_bytes
 from jaxsketch._core._digest import digest
 from jaxsketch._core._pytree import size_in_bytes
 from jaxsketch._simulation import _covariance
-from jaxsketch._simulation._advance import suited
+from jaxsketch._simulation._advance import with_arms_for
 from jaxsketch._simulation._stretches import rounds_that_fit
 from jaxsketch.arms import SparseArms
 from jaxsketch.envs.base import Environment, probe, reacts
@@ -55,7 +55,7 @@ class Footprint(NamedTuple):
         policy, key = spec.template.build(), jax.eval_shape(jax.random.key, 0)
         shapes = jax.eval_shape(lambda key: first_state(key, policy, env, horizon), key)
         may_skip = traces.while_tracing(adapt(policy).skips_zeros, shapes)
-        one_round = probe(suited(env, policy) if may_skip else env)
+        one_round = probe(with_arms_for(env, policy) if may_skip else env)
         skips_zeros = may_skip and isinstance(one_round.arms, SparseArms)
         world = jax.eval_shape(lambda key: env.init(key), key)
         state, world, round_ = map(size_in_bytes, (shapes, world, one_round))

@@ -16,7 +16,7 @@ from jaxsketch._core._digest import digest
 from jaxsketch._core._lapack import unbatched
 from jaxsketch._core._pytree import Packed, is_key, wrap_keys
 from jaxsketch._simulation import _covariance
-from jaxsketch._simulation._advance import GRAM, Stage, advance, suited
+from jaxsketch._simulation._advance import GRAM, RunSetup, advance, with_arms_for
 from jaxsketch._simulation._records import TOTALS, Asked
 from jaxsketch.envs.base import Environment, reacts
 from jaxsketch.policies.adapter import adapt
@@ -52,8 +52,8 @@ class Spec(NamedTuple):
 
         def whole(env: Packed, key: Array, values: dict[str, Array], *clock: Array) -> Any:
             horizon, start, stop = clock
-            stage = Stage.of(key, env.unpack())
-            inputs = Inputs(env, jax.vmap(lambda: stage, axis_size=1)(), values, horizon)
+            setup = RunSetup.of(key, env.unpack())
+            inputs = Inputs(env, jax.vmap(lambda: setup, axis_size=1)(), values, horizon)
             state, *outputs = step(self, inputs, begin(self, inputs), start, stop)
             # The names of the traced arguments count, and those within the state do not.
             return jax.tree.leaves(state), outputs, values
@@ -67,7 +67,7 @@ class Inputs(NamedTuple):
     """The arguments that stay the same for all of a chunk's segments."""
 
     env: Packed
-    stages: Stage  # One for each row.
+    setups: RunSetup  # One for each row.
     values: dict[str, Any]  # (rows, width) for each traced argument
     horizon: Any
     kept_every: Any = 1  # The rounds between two that are kept.
@@ -94,9 +94,9 @@ class Outputs(NamedTuple):
 def begin(spec: Spec, inputs: Inputs) -> Carry:
     """Return the first states."""
 
-    def run(policy: Any, env: Environment, stage: Stage) -> Carry:
-        world = stage.world if reacts(env) else None
-        state = first_state(stage.init_key, policy, env, spec.horizon or inputs.horizon)
+    def run(policy: Any, env: Environment, setup: RunSetup) -> Carry:
+        world = setup.world if reacts(env) else None
+        state = first_state(setup.init_key, policy, env, spec.horizon or inputs.horizon)
         gram = _covariance.first_gram(env) if _covariance.is_asked(spec.diagnostics) else None
         return Carry(state, world, world, gram)
 
@@ -107,8 +107,8 @@ def step(spec: Spec, inputs: Inputs, state: Carry, start: Array, stop: Array) ->
     """Play from `start` to `stop`. At round 0, `state` is only a buffer, and is filled afresh."""
     totals = dict.fromkeys(TOTALS)
 
-    def run(policy: Any, env: Environment, stage: Stage, carry: Carry) -> Outputs:
-        own = stage._replace(world=carry.world) if reacts(env) else stage
+    def run(policy: Any, env: Environment, setup: RunSetup, carry: Carry) -> Outputs:
+        own = setup._replace(world=carry.world) if reacts(env) else setup
         if carry.gram is not None:
             clock = inputs.kept_every, inputs.horizon
             own = own._replace(covariance=_covariance.Covariance(carry.gram, *clock))
@@ -117,7 +117,7 @@ def step(spec: Spec, inputs: Inputs, state: Carry, start: Array, stop: Array) ->
         after = Carry(trace.state, gram=trace.diagnostics.pop(GRAM, None))
         curves = {"reward": trace.reward, "regret": trace.regret, **trace.diagnostics}
         if reacts(env):  # The mean of what this policy left on offer is not uniform play's reward.
-            other = stage._replace(world=carry.uniform_world)
+            other = setup._replace(world=carry.uniform_world)
             uniform = advance(other, _UniformPolicy(), env, None, start, stop, spec.length, totals)
             curves["uniform_reward"] = uniform.diagnostics["uniform_reward"]
             after = after._replace(world=trace.world, uniform_world=uniform.world)
@@ -130,15 +130,15 @@ def step(spec: Spec, inputs: Inputs, state: Carry, start: Array, stop: Array) ->
 def check(spec: Spec, inputs: Inputs, state: Carry) -> Array:
     """Whether rounding decides each run's choices, judged by its last state."""
 
-    def run(policy: Any, env: Environment, stage: Stage, carry: Carry) -> Array:
-        own = stage._replace(world=carry.world) if reacts(env) else stage
-        arms = functools.partial(last_arms, own, suited(env, policy), inputs.horizon)
+    def run(policy: Any, env: Environment, setup: RunSetup, carry: Carry) -> Array:
+        own = setup._replace(world=carry.world) if reacts(env) else setup
+        arms = functools.partial(last_arms, own, with_arms_for(env, policy), inputs.horizon)
         return is_imprecise(policy, carry.policy, arms, inputs.horizon)
 
     return each_run(run, spec, inputs, state)
 
 
-def stages(env: Packed, code: str | None, stream: int, seeds: list[int], together: int) -> Stage:
+def setups(env: Packed, code: str | None, stream: int, seeds: list[int], together: int) -> RunSetup:
     """Make each seed's world and keys, `together` seeds at a time whatever the chunk's shape.
 
     This therefore compiles once for a whole sweep, and a seed's world is always rounded alike.
@@ -148,18 +148,18 @@ def stages(env: Packed, code: str | None, stream: int, seeds: list[int], togethe
     padded = np.pad(distinct, (0, -len(distinct) % together), "edge")
     words = np.array([[stream, seed] for seed in padded], np.uint32)
     with traces.cached_for(code):
-        parts = [_stages(env, part) for part in words.reshape(-1, together, 2)]
+        parts = [_setups(env, part) for part in words.reshape(-1, together, 2)]
     joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[places], *without_keys(parts))
     return with_keys(joined, parts[0])
 
 
 @jax.jit
-def _stages(env: Packed, words: Array) -> Stage:
-    def stage(key_data: Array) -> Stage:
+def _setups(env: Packed, words: Array) -> RunSetup:
+    def setup(key_data: Array) -> RunSetup:
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-        return unbatched(Stage.of, key, env.unpack())
+        return unbatched(RunSetup.of, key, env.unpack())
 
-    return over(stage, len(words), words)
+    return over(setup, len(words), words)
 
 
 def without_keys(tree: Any) -> Any:
@@ -183,14 +183,14 @@ def over(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
 def each_run(function: Callable[..., Any], spec: Spec, inputs: Inputs, *mapped: Any) -> Any:
     """Map over seeds outside and configurations inside, so that a seed's rounds are made once."""
 
-    def of_run(stage: Stage, values: dict[str, Array], *mapped: Any) -> Any:
-        return function(spec.template.build(**values), inputs.env.unpack(), stage, *mapped)
+    def of_run(setup: RunSetup, values: dict[str, Array], *mapped: Any) -> Any:
+        return function(spec.template.build(**values), inputs.env.unpack(), setup, *mapped)
 
-    def of_seed(stage: Stage, *mapped: Any) -> Any:
-        return over(functools.partial(of_run, stage), spec.width, *mapped)
+    def of_seed(setup: RunSetup, *mapped: Any) -> Any:
+        return over(functools.partial(of_run, setup), spec.width, *mapped)
 
-    seeds = len(jax.tree.leaves(inputs.stages)[0])
-    return over(of_seed, seeds, inputs.stages, inputs.values, *mapped)
+    seeds = len(jax.tree.leaves(inputs.setups)[0])
+    return over(of_seed, seeds, inputs.setups, inputs.values, *mapped)
 
 
 class _UniformPolicy(NamedTuple):

@@ -150,6 +150,6 @@ def _inputs(job: Job, chunk: Chunk, device: Any) -> program.Inputs:
     batched = job.machine.accelerated and group.footprint.world <= _SMALL_WORLD_BYTES
     batched &= not traces.is_opaque(job.env_code.program)  # A callback may refuse a batch.
     seeds, together = [seed for seed, _ in rows], _WORLDS_AT_ONCE if batched else 1
-    stages = program.stages(job.placed[device], job.env_code.cache_tag, job.stream, seeds, together)
-    small = jax.device_put((stages, values, np.int32(job.horizon), np.int32(job.rounds[0])), device)
+    setups = program.setups(job.placed[device], job.env_code.cache_tag, job.stream, seeds, together)
+    small = jax.device_put((setups, values, np.int32(job.horizon), np.int32(job.rounds[0])), device)
     return program.Inputs(job.placed[device], *small)

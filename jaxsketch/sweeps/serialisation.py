@@ -14,6 +14,7 @@ from typing import Any
 import cloudpickle
 import jax
 
+from jaxsketch._core._pytree import register_fields
 from jaxsketch.sweeps import own_modules
 
 _OF_THIS_PROCESS = ("__builtins__", "__loader__", "__spec__")
@@ -108,19 +109,8 @@ def _registration(cls: type) -> Callable[[type], Any]:
         fixed = structure.node_data()[1] or ()  # type: ignore[attr-defined]
         if all(type(child) is _Name for child in children):
             statics = [str(name) for name in fixed if type(name) is _Name]
-            return functools.partial(_register_fields, [*map(str, children)], statics)
+            return functools.partial(register_fields, [*map(str, children)], statics)
     return _refuse if cls.__module__ in own_modules.loaded() else id
-
-
-def _register_fields(children: list[str], statics: list[str], cls: type) -> None:
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
-        return keyed, tuple(getattr(node, name) for name in statics)
-
-    def unflatten(values: tuple[Any, ...], leaves: Any) -> Any:
-        return cls(**dict(zip((*statics, *children), (*values, *leaves), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 def _refuse(cls: type) -> None:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsketch._core._linalg import default_dtype
 from jaxsketch._core._optional import accepts, offer
 from jaxsketch._core._pytree import is_array
-from jaxsketch._simulation._advance import Stage
+from jaxsketch._simulation._advance import RunSetup
 from jaxsketch.envs import Environment, from_arrays
 from jaxsketch.policies._wrapper import Wrapper
 from jaxsketch.policies.adapter import Adapter, adapt
@@ -204,7 +204,7 @@ class Subject:
         self, state: Any, jit: bool, *, key: Any = None, length: int = ROUNDS, clean: bool = False
     ) -> tuple[np.ndarray, Any]:
         """The actions and the last state of a user's loop, which has the keys of `simulate`."""
-        _, *streams = Stage.of(self.key if key is None else key, self.env(0)).streams
+        _, *streams = RunSetup.of(self.key if key is None else key, self.env(0)).streams
         actions = []
         for t, (arms, rewards, mask) in enumerate(self.rounds[:length]):
             to_select, to_update = (jax.random.fold_in(stream, t) for stream in streams)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsketch._core import _checks
-from jaxsketch._simulation._advance import Stage
+from jaxsketch._simulation._advance import RunSetup
 from jaxsketch.policies.base import Policy
 from jaxsketch.simulation import simulate
 from jaxsketch.testing import _expect as expect
@@ -98,7 +98,7 @@ def vmap(subject: Subject) -> None:
     traces = jax.jit(jax.vmap(lambda key: simulate(key, subject.policy, env)))(seeds)
     expect.that(~traces.failed, "A run on clean rounds failed: its state is not finite.")
     for index, seed in enumerate(seeds):
-        first = subject.start(Stage.of(seed, env).init_key)
+        first = subject.start(RunSetup.of(seed, env).init_key)
         actions, state = subject.play(first, jit=True, key=seed)
         trace = row_of(traces, index)
         expect.equal(trace.action, actions, "The actions differ.")

@@ -83,16 +83,16 @@ def test_a_nan_and_an_error_both_fail_and_the_rest_goes_on(check, monkeypatch):
 def test_a_batch_that_mixes_up_its_seeds_and_a_resume_that_loses_a_state_fail(check, monkeypatch):
     names = "a batch against single runs", "a resume, bit for bit"
     assert check(*names).exit_code == 0
-    stages, load = runner.program.stages, _sweeps.driver.Store.load
+    setups, load = runner.program.setups, _sweeps.driver.Store.load
 
     def mixed(env, code, stream, seeds, together):
-        return stages(env, code, stream, [seed + (seed == 7) for seed in seeds], together)
+        return setups(env, code, stream, [seed + (seed == 7) for seed in seeds], together)
 
     def doubled(store, chunk):
         progress = load(store, chunk)
         return progress and progress._replace(state=[x * x.dtype.type(2) for x in progress.state])
 
-    monkeypatch.setattr(runner.program, "stages", mixed)
+    monkeypatch.setattr(runner.program, "setups", mixed)
     monkeypatch.setattr(_sweeps.driver.Store, "load", doubled)
     done = check(*names)
     assert done.exit_code == 1

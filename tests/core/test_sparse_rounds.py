@@ -14,7 +14,7 @@ from slow import spare, sparing
 
 import jaxsketch as js
 from jaxsketch._kernels import library
-from jaxsketch._simulation._advance import suited
+from jaxsketch._simulation._advance import with_arms_for
 from jaxsketch.envs import catalogue
 from jaxsketch.envs.base import probe
 from jaxsketch.policies.catalogue import NAMED
@@ -57,7 +57,7 @@ REGRESSION, MULTICLASS = ENVS["regression"](TABLE), ENVS["multiclass"](TABLE)
 def test_only_a_policy_that_takes_sparse_arms_is_given_them(name):
     env = ENVS[name](TABLE)
     assert not isinstance(probe(env).arms, js.SparseArms)
-    assert isinstance(probe(suited(env, js.square_cb())).arms, js.SparseArms)
+    assert isinstance(probe(with_arms_for(env, js.square_cb())).arms, js.SparseArms)
 
 
 @pytest.mark.parametrize("name", sparing(ENVS, *ENVS.keys() - {"regression", "from_arrays"}))
@@ -76,7 +76,7 @@ def test_sparse_rounds_are_the_dense_ones(name):
 def test_narrow_or_full_tables_stay_dense():
     for table in (TABLE[:, :200], sparse.csr_array(DENSE + (np.arange(DIM) < 200))):
         assert not isinstance(
-            probe(suited(ENVS["regression"](table), js.auto())).arms, js.SparseArms
+            probe(with_arms_for(ENVS["regression"](table), js.auto())).arms, js.SparseArms
         )
 
 
@@ -131,9 +131,9 @@ def test_a_full_policy_may_ask_for_sparse_arms_by_an_attribute_of_the_object():
         init = decide = learn = join = None
 
     policy = Own()
-    assert suited(REGRESSION, policy) is REGRESSION
+    assert with_arms_for(REGRESSION, policy) is REGRESSION
     policy.takes_sparse_arms = True
-    assert isinstance(probe(suited(REGRESSION, policy)).arms, js.SparseArms)
+    assert isinstance(probe(with_arms_for(REGRESSION, policy)).arms, js.SparseArms)
 
 
 def test_a_users_environment_sketch_and_diagnostic_get_arrays():
@@ -148,7 +148,7 @@ def test_a_users_environment_sketch_and_diagnostic_get_arrays():
             found = self.inner.draw(key, world, t)
             return found._replace(arms=2 * found.arms)
 
-    assert suited(REGRESSION, js.linear_policy(Scaled(1.0), js.optimism())) is REGRESSION
+    assert with_arms_for(REGRESSION, js.linear_policy(Scaled(1.0), js.optimism())) is REGRESSION
     trace(js.square_cb(), Doubled(REGRESSION))
     asked = {"size": lambda state, arms, action, round: arms[action].sum() + round.arms.max()}
     assert trace(js.square_cb(), diagnostics=asked).diagnostics["size"].shape == (4,)

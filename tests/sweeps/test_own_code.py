@@ -202,7 +202,7 @@ def replace_oful(monkeypatch):
     return replace
 
 
-def test_a_built_in_is_known_by_its_name_and_resolved_arguments(replace_oful, monkeypatch):
+def test_a_built_in_is_known_by_its_name_and_resolved_arguments(replace_oful):
     before = key_of("oful")
     assert before == key_of(js.oful, ridge=1) != key_of("oful", ridge=2)
 
@@ -212,9 +212,6 @@ def test_a_built_in_is_known_by_its_name_and_resolved_arguments(replace_oful, mo
     assert replace_oful(refactored) == before != key_of("oful", eager=True)
     assert replace_oful(lambda ridge=2.0, beta=1.0: js.uniform()) != before
     assert replace_oful(lambda ridge=1.0, beta=1.0, kind="old": js.uniform()) != before
-    monkeypatch.setitem(catalogue.NEUTRAL, ("oful", "kind"), "old")
-    assert key_of("oful") == before
-    assert replace_oful(lambda ridge=1.0, beta=1.0, kind="new": js.uniform()) != before
 
 
 def test_the_keys_that_folders_hold_never_change():
