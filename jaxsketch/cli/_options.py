@@ -67,9 +67,6 @@ class Each(Values):
 INTS, FLOATS, WORDS = Each(click.INT), Each(click.FLOAT), Each(click.STRING)
 
 
-Codes = Values  # A list of built-in names and names of the user's code.
-
-
 def take(flags: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove these names from `flags`, and return those of them that were given."""
     return {name: value for name in names if (value := flags.pop(name, None)) is not None}
