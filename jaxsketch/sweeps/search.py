@@ -185,18 +185,19 @@ class Search:
         return [Point(start, indices) for start in range(len(self.starts)) for indices in grid]
 
     def _outwards(self) -> list[Point]:
-        """The best point's neighbours, and far points in the directions where none is worse."""
-        # More points after the finalists would raise the risk of the test.
-        if self.doubt() or (self.final_scores and self.risk):
-            return []
+        """The best point's neighbours. With a test, also far points where none is shown worse."""
         best, steps = self.best(), []
+        if self.risk is None:  # Long steps would chase noise, but diagonal ones follow a valley.
+            near = itertools.product(*((index, index - 1, index + 1) for index in best.indices))
+            return [Point(best.start, p) for p in near if np.not_equal(p, best.indices).sum() <= 2]
+        if self.final_scores or self.doubt():
+            return []
         for axis, sign in itertools.product(range(len(self.axes)), (-1, 1)):
             here = best.indices[axis]
             line = (point for point in self.scores if point.moved(axis, here) == best)
             last = max(line, key=lambda point: sign * point.indices[axis])
             inside = any(sign * point.indices[axis] > sign * here for point in self.scores)
-            # Without a test, a plateau is not known as one, and long steps would chase noise.
-            falls = self.risk is None or self.scores[best].beats(self.scores[last])
+            falls = self.scores[best].beats(self.scores[last])
             strides = _STRIDES[:1] if falls or (inside and last == best) else _STRIDES
             steps += [(stride, best.moved(axis, here + sign * stride)) for stride in strides]
         return [point for _, point in sorted(steps)]

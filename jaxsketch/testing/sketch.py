@@ -291,8 +291,8 @@ _REMEDIES = {
     "clock": "Let `pending` count the rows since `compact`, which must set it to 0.",
     "vmap": "Branch with jnp.where or lax.cond, and not with Python's `if`.",
     "update_batch": "Correct `fit`, or remove it: its default is a loop of `append`.",
-    "merge": "Let `rows` and `floor` give V as B'B + floor × I, and add the other state's "
-    "shrinkage in `merge_floors`. Or raise NotImplementedError in `join`.",
+    "merge": "Let `rows` and `floor` give V as B'B + floor × I, and let `join` add the other "
+    "state's shrinkage to what `super().join` gives. Or raise NotImplementedError there.",
     "forget": "Scale the rows by the root of the discount, and any shrinkage by the discount.",
     "donation": "Make each array of `init` anew, and put none in two fields.",
     "rank_promotion": "Add the missing axes with None, as in `scales[None]`.",
