@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -57,17 +57,20 @@ def _order(level: str) -> tuple[float, str]:
 
 
 class Lookup:
-    """Finds a category by its text, or else by its `canonical` form if no other shares that."""
+    """Finds a category by its exact text, or else in any case, or else by its `canonical` form."""
 
     def __init__(self, levels: Sequence[str]) -> None:
-        self._exact = {level: code for code, level in enumerate(levels)}
-        self._loose: dict[object, int | None] = {}
-        for code, key in enumerate(map(canonical, levels)):
-            self._loose[key] = None if key in self._loose else code
+        self._codes: dict[Callable[[str], object], dict[object, int | None]] = {}
+        for form in (str, fold, canonical):
+            codes = self._codes[form] = {}
+            for code, key in enumerate(map(form, levels)):
+                codes[key] = None if key in codes else code  # A shared form identifies no category.
 
     def find(self, text: str, *, exact: bool = False) -> int | None:
-        code = self._exact.get(text)
-        return self._loose.get(canonical(text)) if code is None and not exact else code
+        for form, codes in self._codes.items():
+            if (code := codes.get(form(text))) is not None or exact:
+                return code
+        return None
 
 
 def canonical(text: str) -> object:

@@ -132,7 +132,7 @@ class OneHot:
     def __call__(self, values: Any) -> Rows:
         is_dense = isinstance(values, np.ndarray)
         if not self._applies:
-            return np.ascontiguousarray(values) if is_dense else values.tocsr()
+            return values if is_dense else values.tocsr()
         shape = values.shape[0], len(self._inputs)
         if is_dense:
             _limits.check_cells(shape[0] * shape[1], self._remedy)

@@ -2,6 +2,9 @@
 
 Each step changes the table in place, and adds a note on what it did. A column that makes no
 feature joins `raw.aside`. The columns of --feature are `kept`: never left out, pooled or clipped.
+
+A stored sweep recognises its data by a digest of the features. The arithmetic here and in
+`_scaling` must therefore give the same bits in every version, and not only the same values.
 """
 
 from collections.abc import Iterator
@@ -16,8 +19,6 @@ from jaxsketch.data._numbers import MISSING, Notation
 from jaxsketch.data._raw import Raw
 from jaxsketch.data._text_columns import TextColumns
 
-_WEIGHT = 2.0**-30  # Multiplying by a power of two does not round, and keeps a sum in range.
-
 
 def fit(raw: Raw, label: int | None) -> tuple[_scaling.Rows, Encoder]:
     """Make features of every column but the label and those set aside."""
@@ -30,10 +31,14 @@ def fit(raw: Raw, label: int | None) -> tuple[_scaling.Rows, Encoder]:
         _drop_counters(raw, kept | categorical)
         if options.categories == "one-hot":
             pooled = _pool_rare_categories(raw, kept, categorical)
-    gaps = _count_gaps(raw)
+    scale, is_dense, rows = options.scale, isinstance(raw.numbers, np.ndarray), len(raw.lines)
+    has_limits = scale in ("unit", "standard") and is_dense and rows >= _screening.ENOUGH_ROWS
+    ranges = _clip_outliers(raw, kept) if has_limits and options.is_log else {}
+    fills = _fill_gaps(raw)
 
     inputs = np.delete(np.arange(len(raw.names)), list(raw.aside))
-    exact, used = categorical & raw.texts.keys(), sorted({*notations, *raw.levels} - raw.aside)
+    exact = categorical & raw.texts.keys()
+    used = sorted({*notations, *raw.levels, *fills, *ranges, *kept} - raw.aside)
     places = dict(zip(used, inputs.searchsorted(used).tolist(), strict=True))
     encoder = Encoder(
         columns=tuple(raw.names),
@@ -42,18 +47,31 @@ def fit(raw: Raw, label: int | None) -> tuple[_scaling.Rows, Encoder]:
         inputs=inputs,
         notations={places[c]: notations[c] for c in used if c in notations},
         nominals={
-            places[c]: Nominal(raw.levels[c], c in exact, bool(gaps[c]), c in pooled)
+            places[c]: Nominal(raw.levels[c], c in exact, c in fills, c in pooled)
             for c in used
             if c in raw.levels
         },
         missing=options.missing,
         one_hot=options.categories == "one-hot",
-        sparse=not isinstance(raw.numbers, np.ndarray),
-        scale=options.scale,
+        sparse=not is_dense,
+        scale=scale,
         intercept=options.intercept,
     )
     _describe(raw, encoder)
-    return _fill_and_scale(raw, encoder, kept)
+
+    features, starts = OneHot(encoder)(raw.numbers[:, inputs]), encoder.starts()
+    means = np.full(rows, 1 / rows) @ features
+    for column in fills.keys() - raw.levels.keys():
+        means[starts[places[column]]] = fills[column]  # So a new row is filled with the same bits.
+    if (limits := _limits(features) if has_limits else None) is not None:
+        for column, bounds in (ranges | dict.fromkeys(kept - raw.aside, (-np.inf, np.inf))).items():
+            limits[:, starts[places[column]]] = bounds
+    if scale == "unit" and features.shape[1] == 1:
+        raw.notes.append("A lone feature is only standardised: at length 1 only its sign is left.")
+        scale = "standard"
+    fitted = _scaling.fit(features, scale)
+    features = _scaling.apply(features, fitted, scale, options.intercept)
+    return features, encoder._replace(means=means, scale=scale, standardiser=fitted, limits=limits)
 
 
 def _convert_text(raw: Raw, kept: set[int], categorical: set[int]) -> dict[int, Notation]:
@@ -133,21 +151,46 @@ def _pool_rare_categories(raw: Raw, kept: set[int], categorical: set[int]) -> se
     return set(pooled)
 
 
-def _count_gaps(raw: Raw) -> np.ndarray:
-    """Count each column's gaps. Empty columns are left out, and a missing category gets a code."""
-    gaps = (raw.numbers != raw.numbers).sum(axis=0)  # Only NaN differs from itself.
-    gaps[list(raw.aside)] = 0
-    empty = set(np.flatnonzero(gaps == len(raw.lines)).tolist())
-    columns = [column for column in np.flatnonzero(gaps).tolist() if column not in empty]
+def _clip_outliers(raw: Raw, kept: set[int]) -> dict[int, tuple[float, float]]:
+    """Clip each column of numbers to a range around most of its values, and return the ranges."""
+    ranges, clipped = {}, []
+    for column in sorted(set(range(len(raw.names))) - {*raw.levels, *raw.aside, *kept}):
+        values = raw.stored(column)
+        if len(known := values[~np.isnan(values)]):
+            low, high = ranges[column] = _screening.usual_range(known)
+            if outliers := int(np.sum((known < low) | (known > high))):
+                values.clip(low, high, out=values)
+                where = f"{count(outliers, 'value')} of {quote(raw.names[column])}"
+                clipped.append(f"{where} to the range from {low:.4g} to {high:.4g}")
+    if clipped:
+        raw.notes.append(f"Clipped {listing(clipped, 3)}. --feature takes a column as it is.")
+    return ranges
+
+
+def _fill_gaps(raw: Raw) -> dict[int, float]:
+    """Fill each column's gaps with its mean, or with a new category, and return those values."""
+    fills, sizes, empty = {}, {}, []
+    for column in sorted(set(raw.columns_where(np.isnan)) - raw.aside):
+        stored = raw.stored(column)
+        gaps = np.isnan(stored)
+        if (known := len(raw.lines) - gaps.sum()) == 0:
+            empty.append(column)
+            continue
+        present, sizes[column] = stored[~gaps], int(gaps.sum())
+        if column in raw.levels:
+            fills[column] = float(len(raw.levels[column]))
+        elif len(present) == known and present.min() == present.max():
+            fills[column] = present[0]  # Standardising would magnify a mean's rounding error.
+        else:
+            fills[column] = np.sum(present / known)
+        stored[gaps] = fills[column]
     for is_nominal, how in enumerate(["the column's mean", "a category of their own"]):
-        if filled := [column for column in columns if (column in raw.levels) == is_nominal]:
-            where = listing([f"{quote(raw.names[c])} ({gaps[c]:,})" for c in filled])
-            total = count(gaps[filled].sum(), "missing value")
+        if filled := [column for column in sizes if (column in raw.levels) == is_nominal]:
+            where = listing([f"{quote(raw.names[c])} ({sizes[c]:,})" for c in filled])
+            total = count(sum(sizes[column] for column in filled), "missing value")
             raw.notes.append(f"Filled {total} with {how}: {where}.")
-    for column in raw.levels.keys() & columns:
-        np.nan_to_num(raw.stored(column), copy=False, nan=len(raw.levels[column]))
     raw.set_aside(empty, f"Left out {count(len(empty), 'empty column')}: {{}}.")
-    return gaps
+    return fills
 
 
 def _describe(raw: Raw, encoder: Encoder) -> None:
@@ -165,39 +208,8 @@ def _describe(raw: Raw, encoder: Encoder) -> None:
         raw.notes.append(f"{done}: {sizes}.")
 
 
-def _fill_and_scale(raw: Raw, encoder: Encoder, kept: set[int]) -> tuple[_scaling.Rows, Encoder]:
-    """Make the features, and add their limits, their means and their scaling to the encoder."""
-    features, scale, limits = OneHot(encoder)(raw.numbers[:, encoder.inputs]), encoder.scale, None
-    rows, width = features.shape
-    if scale in ("unit", "standard") and not encoder.sparse and rows >= _screening.ENOUGH_ROWS:
-        limits = _clip(raw, features, np.repeat(encoder.inputs, np.diff(encoder.starts())), kept)
-    values, columns = _scaling.entries(features)
-    known, is_gap = rows - (features != features).sum(axis=0), np.isnan(values)
-    values[is_gap] = 0
-    means = np.full(rows, _WEIGHT) @ features / (known * _WEIGHT)
-    np.copyto(values, means[columns], where=is_gap)
-    if scale == "unit" and width == 1:
-        raw.notes.append("A lone feature is only standardised: at length 1 only its sign is left.")
-        scale = "standard"
-    fitted = _scaling.fit(features, scale)
-    features = _scaling.apply(features, fitted, scale, encoder.intercept)
-    return features, encoder._replace(means=means, scale=scale, standardiser=fitted, limits=limits)
-
-
-def _clip(raw: Raw, features: np.ndarray, columns: np.ndarray, kept: set[int]) -> np.ndarray:
-    """Find the range to which requests are clipped. In a log, clip the outliers to it too."""
-    with np.errstate(over="ignore"):  # Each range is widened by its own length on both sides.
-        low, high = np.nanmin(features, axis=0), np.nanmax(features, axis=0)
-        limits, clipped = np.stack([low - (high - low), high + (high - low)]), []
-    for values, limit, column in zip(features.T, limits.T, columns.tolist(), strict=True):
-        if column in kept:
-            limit[:] = -np.inf, np.inf
-        elif raw.options.is_log and column not in raw.levels:
-            limit[:] = low, high = _screening.usual_range(values[~np.isnan(values)])
-            if outliers := int(np.sum((values < low) | (values > high))):
-                values.clip(low, high, out=values)
-                where = f"{count(outliers, 'value')} of {quote(raw.names[column])}"
-                clipped.append(f"{where} to the range from {low:.4g} to {high:.4g}")
-    if clipped:
-        raw.notes.append(f"Clipped {listing(clipped, 3)}. --feature takes a column as it is.")
-    return limits
+def _limits(features: np.ndarray) -> np.ndarray:
+    """Each feature's range, widened by its own length on both sides."""
+    with np.errstate(over="ignore"):
+        low, high = features.min(axis=0), features.max(axis=0)
+        return np.stack([low - (high - low), high + (high - low)])

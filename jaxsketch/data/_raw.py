@@ -72,9 +72,9 @@ class Raw:
             data, rows = map(np.concatenate, zip(*new.values(), strict=True))
             starts = np.cumsum([0, *(len(values) for values, _ in new.values())])
             block = sparse.csc_array((data, rows, starts), (len(self.lines), len(new)))
-            order = np.arange(len(self.names))
-            order[list(new)] = len(order) + np.arange(len(new))
-            self.numbers = sparse.hstack([self.numbers, block], format="csc")[:, order]
+            for index in new:
+                self.stored(index)[:] = 0
+            self.numbers += block @ sparse.eye_array(len(self.names), format="csr")[list(new)]
 
     def columns_where(self, test: Callable[[np.ndarray], np.ndarray]) -> list[int]:
         """The columns of `numbers` in which a stored value passes an elementwise test."""

@@ -70,7 +70,7 @@ def entries(matrix: Rows) -> tuple[np.ndarray, Any]:
 
 def fit(matrix: Rows, scale: str) -> Standardiser | None:
     """Find how to standardise the columns. Sparse ones are not centred, and so stay sparse."""
-    (rows, width), is_sparse = matrix.shape, sparse.issparse(matrix)
+    rows, width = matrix.shape
     if scale == "none" or width == 0:
         return None
     low, high = (sparse.coo_array(x).toarray().ravel() for x in (matrix.min(0), matrix.max(0)))
@@ -81,19 +81,22 @@ def fit(matrix: Rows, scale: str) -> Standardiser | None:
     values, columns = entries(matrix)
     values *= power[columns]
     if scale == "longest":
-        factor = 1 / (_lengths(matrix).max() or 1)
+        factor = 1 / (np.sqrt((matrix * matrix).sum(axis=1).max()) or 1)
         return Standardiser(power, np.zeros(width), np.full(width, factor))
-    mean = matrix.mean(axis=0)
-    values -= mean[columns]
-    values **= 2
-    unstored = rows - np.bincount(columns, minlength=width) if is_sparse else 0
-    deviation = np.sqrt((matrix.sum(axis=0) + unstored * mean**2) / rows)
-    centre = np.zeros(width) if is_sparse else mean
-    return Standardiser(power, centre, _inverse(deviation, low < high))
+    if isinstance(matrix, np.ndarray):
+        matrix -= (centre := matrix.mean(axis=0))
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+    else:
+        centre, mean = np.zeros(width), np.bincount(columns, values, width) / rows
+        zeros = rows - np.bincount(columns, minlength=width)
+        squares = np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
+    return Standardiser(power, centre, _inverse(np.sqrt(squares / rows), low < high))
 
 
 def apply(matrix: Rows, standardiser: Standardiser | None, scale: str, intercept: bool) -> Rows:
-    """Standardise `matrix` in place, scale its rows to length 1 if asked, and add the intercept."""
+    """Standardise columns, scale rows and add the intercept. This may overwrite `matrix`."""
+    if isinstance(matrix, np.ndarray):
+        matrix = np.ascontiguousarray(matrix)  # The layout affects how sums are rounded.
     values, columns = entries(matrix)
     if standardiser is not None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -110,7 +113,8 @@ def apply(matrix: Rows, standardiser: Standardiser | None, scale: str, intercept
     if scale == "unit":
         lengths = np.repeat(_lengths(matrix), np.diff(matrix.indptr))
         values *= _inverse(lengths, lengths > 0)
-    matrix.eliminate_zeros()
+    if scale != "none":
+        matrix.eliminate_zeros()
     return sparse.hstack([matrix, sparse.csr_array(ones)], format="csr") if intercept else matrix
 
 

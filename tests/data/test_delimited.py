@@ -93,6 +93,7 @@ def test_every_form_gives_the_same_numbers(form, frame, write, assert_is_frame):
         ("400,410,y\n1,2,a\n3,4,b\n5,7,a\n7,9,b\n", "--header or --no-header"),
         ('"x,z,y"\n"1,2,a"\n"3,4,b"\n', "wrapped in quotes"),
         ('"x;my z;y"\n"1,5;dark red;a"\n"3,5;""pale red"";b"\n', "wrapped in quotes"),
+        ("x,z,y\n1,u,a\n2,v,b\n" + '"3,u,b",,\n' * 4, "wrapped in quotes"),
         ('x,z,y;;\n"1,u v,a";;\n"3,u w,b";;\n', "wrapped in quotes"),
         ('x,z,y\n1,u,a\n"2,""u, v"",b"\n3,v,a\n', "Line 3 .*wrapped in quotes"),
         ('x,z,y\n"2,""u, v"",b"\n1,u,a\n3,v,a\n', "Line 2 .*wrapped in quotes"),

@@ -328,3 +328,16 @@ def test_xlsx_with_two_tables_needs_the_sheet(tmp_path):
     with pytest.raises(DataError, match="Row 4, column 'x': '#DIV/0!'"):
         load(path, sheet=3)
     assert len(load(path, sheet="old").labels) == 2
+
+
+def test_apostrophes_within_arff_values_are_not_quotes(write):
+    header = "@attribute a string\n@attribute b string\n@attribute y {p,q}\n@data\n"
+    table = load(write(header + "the '90s,the '80s,p\nrock 'n roll,it's,q\n"))
+    assert table.feature_names == ("a=rock 'n roll", "a=the '90s", "b=it's", "b=the '80s")
+
+
+def test_tables_with_no_columns_are_refused(write):
+    with pytest.raises(DataError, match="no @attribute"):
+        load(write("@relation r\n@data\n{}\n"))
+    with pytest.raises(DataError, match="no columns"):
+        load(pd.DataFrame(index=range(3)))

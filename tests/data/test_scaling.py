@@ -98,3 +98,30 @@ def test_a_wide_sparse_matrix_is_never_made_dense():
 def test_longest_divides_every_row_by_one_length(form, unit):
     scaled = rescale(form(unit * np.array([[3.0, -4], [0, 1], [0, 0]])), "longest")
     np.testing.assert_allclose(sparse.csr_array(scaled).toarray(), [[0.6, -0.8], [0, 0.2], [0, 0]])
+
+
+def test_features_keep_the_bits_by_which_a_stored_sweep_recognises_them():
+    values = np.random.default_rng(1).normal(1, 3, (600, 8)).round(3)
+    filled, labels = values.copy(), [0, 1] * 300
+    values[::7] = np.nan
+    filled[::7] = [np.sum(known / len(known)) for known in (x[~np.isnan(x)] for x in values.T)]
+    np.testing.assert_array_equal(from_arrays(values, labels, scale="none").features, filled)
+
+    centred = filled - filled.mean(axis=0)
+    standard = centred * (1 / np.sqrt(np.einsum("ij,ij->j", centred, centred) / 600))
+    np.testing.assert_array_equal(from_arrays(values, labels, scale="standard").features, standard)
+    longest = filled * (1 / np.sqrt((filled * filled).sum(axis=1).max()))
+    np.testing.assert_array_equal(from_arrays(values, labels, scale="longest").features, longest)
+
+
+def test_unscaled_features_keep_their_stored_and_negative_zeros(write):
+    assert load(write("0 1:0 2:5\n1 1:3 2:0\n"), scale="none").features.nnz == 4
+    arff = "@attribute x real\n@attribute y {a,b}\n@data\n-0.00,a\n1,b\n"
+    assert np.signbit(load(write(arff), scale="none").features[0, 0])
+
+
+@pytest.mark.parametrize("constant", [1.0, 0.1, 3.3])
+def test_a_constant_column_with_gaps_becomes_zeros(constant):
+    values = np.column_stack([np.full(500, constant), np.arange(500) % 3])
+    values[::7, 0] = np.nan
+    assert not from_arrays(values, [0, 1] * 250).features[:, 0].any()

@@ -233,3 +233,10 @@ def test_the_encoder_is_plain_data(write):
         return {value.dtype.kind if isinstance(value, np.ndarray) else type(value)}
 
     assert kinds(load(write(MESSY)).encoder) <= {str, int, bool, type(None), "i", "f"}
+
+
+def test_case_is_ignored_even_if_two_categories_stand_for_one_number():
+    rows = pd.DataFrame({"answer": ["True", "true", "True", "1", "no", "maybe"], "y": [0, 1] * 3})
+    assert_same(load(rows), rows)
+    table = from_arrays(np.eye(3), ["True", "1", "no"])
+    assert table.classes[table.class_index("true")] == "True"

@@ -24,7 +24,7 @@ _ATTRIBUTE = re.compile(
 )
 _UNCLOSED = re.compile(_NAME + r"\{[^}]*$")
 _BEFORE_COMMENT = re.compile(rf"(?:[\s,]++|{_QUOTED}|[^\s,%]++)*+")
-_CELL = re.compile(rf"(?:^|,)((?:\s++|{_QUOTED}|[^\s,]++)*+)")
+_CELL = re.compile(rf"(?:^|,)((?:\s++|(?:{_QUOTED})(?![^\s,])|[^\s,]++)*+)")
 _WORD = re.compile(rf"(?:{_QUOTED})(?![^\s,])|[^\s,]+")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
@@ -61,7 +61,8 @@ def read(text: str, options: Options) -> Raw:
     _limits.check_cells(text.count(","))
     stripped = enumerate(map(str.strip, lines_of(text)), 1)
     lines = ((number, line) for number, line in stripped if line and line[0] != "%")
-    attributes = list(_read_header(lines, options.gaps))
+    if not (attributes := list(_read_header(lines, options.gaps))):
+        raise DataError("There is no @attribute line before @data.")
     quick = [float if own.kind == "numeric" else functools.cache(own.read) for own in attributes]
     every = array.array("i", range(len(attributes)))
     values, indices, starts = array.array("d"), array.array("i"), [0]
@@ -81,8 +82,11 @@ def read(text: str, options: Options) -> Raw:
         numbers.append(number)
         is_sparse |= line[0] == "{"
 
-    matrix = sparse.csr_array((values, indices, starts), (len(numbers), len(attributes)))
-    matrix = matrix.tocsc() if is_sparse else matrix.toarray()
+    shape = len(numbers), len(attributes)
+    if is_sparse:
+        matrix = sparse.csr_array((values, indices, starts), shape).tocsc()
+    else:
+        matrix = np.reshape(values, shape)
     raw = Raw([own.name for own in attributes], matrix, np.array(numbers), "line")
     for column, own in enumerate(attributes):
         if own.kind == "nominal":
@@ -99,8 +103,11 @@ def _read_header(lines: Iterator[tuple[int, str]], gaps: set[str]) -> Iterator[_
             return
         if line.lower().startswith("@relation"):
             continue
-        while _UNCLOSED.match(line) and (more := next(lines, None)):
-            line += f" {more[1]}"
+        if _UNCLOSED.match(line):  # The list of values goes on in the next lines.
+            parts = [line]
+            while "}" not in parts[-1] and (more := next(lines, None)):
+                parts.append(more[1])
+            line = " ".join(parts)
         if not (match := _ATTRIBUTE.fullmatch(line)):
             raise DataError(
                 f"Line {number}: expected @attribute or @data, not {quote(line, 80)}. An attribute"

@@ -5,6 +5,7 @@ import contextlib
 import csv
 import functools
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 from jaxsketch.data import _limits
@@ -17,6 +18,7 @@ from jaxsketch.data._readers.cells import Cells, lines_of
 
 _SEPARATORS = "\t;|,"  # In order of preference, since commas also occur within cells.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**17
+_WRAPPED_LINE = re.compile(r'"(?:[^"\t;|,]|"")*+[\t;|,](?:[^"]|"")*+"[\s;,]*')
 
 
 def read(text: str, options: Options) -> Raw:
@@ -28,6 +30,8 @@ def read(text: str, options: Options) -> Raw:
     if options.has_ids and formats.DOUBLE_COLON.match(text):
         separator = separator or "::"
     sample = _sample(itertools.islice(lines_of(text), skipped, None))
+    if 2 * sum(_WRAPPED_LINE.fullmatch(line) is not None for line in sample) > len(sample):
+        raise DataError(f"Most lines have only one cell. {layout.WRAPPED}")
     separator = separator or max(_SEPARATORS + " ", key=functools.partial(_score, sample))
     if separator != " ":
         _limits.check_cells(text.count(separator) + text.count("\n"))

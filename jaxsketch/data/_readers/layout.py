@@ -13,7 +13,7 @@ from jaxsketch.data._options import Options
 from jaxsketch.data._raw import Raw, default_name
 from jaxsketch.data._readers.cells import Cells
 
-_WRAPPED = (
+WRAPPED = (
     "If whole lines are wrapped in quotes, as when a spreadsheet opens a file as one column and"
     " saves it, use the original file."
 )
@@ -59,7 +59,7 @@ class _Grid:
         self.width = int(cells.used[cells.lengths == length].max())
         _limits.check_columns(self.width, dense=True)
         if self.width < 2:
-            remedy = f"Give the --separator. {_WRAPPED}" if unit == "line" else "Check --sheet."
+            remedy = "Give the --separator." if unit == "line" else "Check --sheet."
             raise DataError(f"There is only one column; features and a label are needed. {remedy}")
         rows = min(len(cells), _HEAD_ROWS, max(12, _HEAD_CELLS // self.width))
         self.head = [self._padded(row) for row in range(rows)]
@@ -170,7 +170,7 @@ def _check_widths(body: Cells, width: int, unit: str) -> None:
         row = int(wrong.argmax())
         title = f" If it is a title, give --skip-rows {body.lines[row]}." * (row == 0)
         is_wrapped = body.used[row] == 1 and re.search("[\t;|,]", body.row(row)[0])
-        wrapped = f" {_WRAPPED}" if is_wrapped else ""
+        wrapped = f" {WRAPPED}" if is_wrapped else ""
         raise DataError(
             f"{unit.capitalize()} {body.lines[row]} has {count(int(body.lengths[row]), 'cell')}"
             f" where others have {width:,}: {_shown(body.row(row))}. Correct it, or check"

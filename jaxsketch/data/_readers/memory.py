@@ -72,6 +72,8 @@ def from_frame(frame: pd.DataFrame) -> Raw:
         numbers = np.zeros(frame.shape, order="F")
     raw = Raw(names_of(frame), numbers, np.arange(1, len(frame) + 1))
     raw.set_columns((i, _read_series(raw, i, own)) for i, (_, own) in enumerate(frame.items()))
+    if not isinstance(raw.numbers, np.ndarray):
+        raw.numbers.sort_indices()
     return raw
 
 

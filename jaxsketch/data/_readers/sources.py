@@ -76,9 +76,11 @@ def errors_named_after(source: object) -> Iterator[None]:
 
 
 def with_options(raw: Raw, name: str, options: Options) -> Raw:
-    """Complete a reader's table, and refuse one that has no rows."""
+    """Complete a reader's table, and refuse one that is empty."""
     if len(raw.lines) == 0:
         raise DataError("There are no rows of data.")
+    if not raw.names:
+        raise DataError("There are no columns.")
     raw.name, raw.options = name, options
     return raw
 
