@@ -16,6 +16,7 @@ from jaxsketch.plots._style import COSTS, TITLES
 from jaxsketch.stats import _runs
 
 _MOST_NAMED = 12
+_MOST_BLOCKS = 4  # A policy that was run with more values of `block` gets only one line.
 
 
 def against(
@@ -223,17 +224,16 @@ def _best_at_each_size(
     if cost in COSTS:
         points[["x", "x_margin"]] = _points(results, cost, confidence)
         is_shown &= points["x"] > 0
-    points = points[is_shown]
+    points = points.assign(size=results["sketch_size"].values)[is_shown].sort_values("size")
 
-    groups = _lines.along(results, "sketch_size", ["sketch_size", "block"])
-    lines = _lines.style(results, groups, shows_time=cost == "seconds")
-    best, sizes = [], pd.Series(results["sketch_size"].values)
-    for configs, style, _ in lines:
-        own = points[points.index.isin(configs)]
-        best += list(chosen := own.groupby(sizes)["loss"].idxmin())
-        if len(rest := own.drop(chosen)):
-            ax.plot(rest["x"], rest["y"], ".", color=style["color"], alpha=0.35)
-    _draw_lines(ax, points.loc[best], lines, cost)
+    lines = []
+    for line in _lines.style(results, _by_block(results), shows_time=cost == "seconds"):
+        own = points[points.index.isin(line.configs)]
+        best = own.sort_index().groupby("size")["loss"].idxmin().tolist()
+        if len(rest := own.drop(best)):
+            ax.plot(rest["x"], rest["y"], ".", color=line.style["color"], alpha=0.35)
+        lines.append(line._replace(configs=best))
+    _draw_lines(ax, points, lines, cost)
     if cost in COSTS and len(points):
         _style.set_log_scale(ax, "x", points["x"].to_numpy(), COSTS[cost])
         _draw_frontier(ax, points)
@@ -243,6 +243,17 @@ def _best_at_each_size(
         point = points[points.index == _runs.config_index(results, mark)]
         ax.plot(point["x"], point["y"], "o", markersize=13, color="black", fillstyle="none")
     return _style.finish(ax, TITLES[cost], _title(results, variable))
+
+
+def _by_block(results: xr.Dataset) -> list[_lines.Group]:
+    """Return a group for each policy, or for each of its blocks if it was run with a few."""
+    policies, groups = results["policy"].values, []
+    by_block = _lines.along(results, "sketch_size", ["sketch_size", "block"])
+    for policy in dict.fromkeys(policies):
+        own = [(name, configs) for name, configs in by_block if policies[configs[0]] == policy]
+        whole = str(policy), np.flatnonzero(policies == policy).tolist()
+        groups += own if len(own) <= _MOST_BLOCKS else [whole]
+    return groups
 
 
 def _draw_frontier(ax: Axes, points: pd.DataFrame) -> None:
@@ -282,13 +293,15 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, lines: list[_lines.Line], axis: 
     """Draw points with their error bars. Their index is the configuration's position.
 
     A point whose `x` is missing is a horizontal line. Where `x` is text, no points are joined.
+    Against a cost they are joined in the given order, since a larger sketch may be the faster one.
     """
     names = [value for value in points["x"].dropna().unique() if isinstance(value, str)]
     if names:
         points = points.assign(x=points["x"].map({name: x for x, name in enumerate(names)}))
     for place, (configs, style, is_named) in enumerate(lines):
         own = points[points.index.isin(configs)].dropna(subset="y").drop_duplicates(["x", "y"])
-        placed, levels = own.dropna(subset="x").sort_values("x"), own[own["x"].isna()]
+        own = own if axis in COSTS else own.sort_values("x")
+        placed, levels = own.dropna(subset="x"), own[own["x"].isna()]
         if len(placed):
             x, y, margin = placed["x"], placed["y"], placed["margin"]
             if names:  # The lines' points stand side by side above each name.

@@ -40,6 +40,27 @@ def test_the_frontier_passes_through_what_no_cheaper_point_beats(results):
         plots.frontier(results, "time")
 
 
+def test_a_line_of_the_frontier_joins_the_sizes_in_order_whatever_their_times(make):
+    found = make([[600, 602], [500, 502], [700, 702]], ["soful"] * 3, [8, 2, 16])
+    found["seconds"] = "config", [1e-6, 6e-6, 4e-6]
+    line = drawn(plots.frontier, found)[1]["soful"]
+    np.testing.assert_allclose(line.get_xdata(), [6e-6, 1e-6, 4e-6])
+
+
+@pytest.mark.parametrize(("blocks", "count"), [(4, 4), (5, 1)])
+def test_only_a_few_blocks_get_a_line_each(make, blocks, count):
+    totals, block = 500 + np.arange(blocks)[:, None] + [0, 2], 1 + np.arange(blocks)
+    found = make(totals, ["soful"] * blocks, [8] * blocks, block=block)
+    assert sum(name.startswith("soful") for name in drawn(plots.frontier, found)[1]) == count
+
+
+def test_the_axis_of_sizes_has_ticks_for_the_dots_too(make):
+    found = make([[500, 502], [700, 702]], ["adaptive_soful"] * 2, [0, 0])
+    found["final_size"] = ("config", "seed"), [[2, 2], [32, 32]]
+    ax, _ = drawn(plots.reward_against_size, found)
+    assert (ax.get_xticks().tolist(), ax.get_xscale()) == ([2, 32], "log")
+
+
 def test_time_is_drawn_against_an_axis_with_its_error(results):
     ax, lines = drawn(plots.against, results, "sketch_size", "seconds")
     np.testing.assert_allclose(lines["mine (JAX)"].get_xydata(), [[8, 2e-6], [32, 8e-6]])
