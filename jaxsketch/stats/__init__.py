@@ -130,7 +130,7 @@ def mean_interval(
         >>> js.stats.mean_interval(results, "regret")["high"].dims
         ('config', 'round')
     """
-    values = _runs.without_failures(results, variable)
+    values = _runs.without_failures(results, variable).compute()  # It may be a Dask array.
     taken = values.coords.keys() & {"value", "se", "low", "high", "seeds"}
     values = values.rename({name: f"{name}_argument" for name in taken})
     mean, error, seeds = xr.apply_ufunc(

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import optimize
 from scipy import stats as scipy_stats
 
@@ -24,6 +25,11 @@ def results(make, totals):
 def test_summary_starts_with_the_fixed_columns(results):
     fixed = "policy sketch_size block ridge beta reward reward_se regret regret_se state_bytes"
     assert list(stats.summary(results))[:10] == fixed.split()
+
+
+def test_results_may_be_dask_arrays(results):
+    assert stats.summary(results.chunk()).equals(stats.summary(results))
+    xr.testing.assert_allclose(*map(stats.mean_interval, (results.chunk(), results)), rtol=1e-12)
 
 
 def test_summary_leaves_out_and_counts_failed_runs(results, totals):
