@@ -37,6 +37,8 @@ class Command(click.Command):
                 ctx.params |= _not_overridden(ctx, _read(ctx, path), allow_code)
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
+            except FileNotFoundError:
+                raise ValueError(f"There is no file {path}.") from None
         return super().invoke(ctx)
 
 
@@ -94,7 +96,8 @@ def _load(path: Path) -> dict[str, Any]:
     if not document:
         raise ValueError("it has no keys.")
     for key in ("format_version", "format-version"):
-        if (version := document.pop(key, FORMAT_VERSION)) != FORMAT_VERSION:
+        version = document.pop(key, FORMAT_VERSION)
+        if type(version) is not int or version != FORMAT_VERSION:  # In Python, True equals 1.
             raise ValueError(
                 f"format_version must be {FORMAT_VERSION}, got {version!r}. If the file was "
                 "written for a newer jaxsketch, upgrade to use it."
@@ -113,7 +116,7 @@ def _parsed(ctx: click.Context, param: Any, value: Any) -> Any:
         return value if value or param.secondary_opts else param.process_value(ctx, None)
     items = value if isinstance(value, list) else [value]
     if not all(type(item) in (str, int, float) for item in items):
-        raise click.BadParameter(f"give a number, or text in quotes, not {value!r}.")
+        raise click.BadParameter(f"give a number, or text in quotes, not {value}.")
     texts: list[Any] = list(map(str, items))
     if texts and isinstance(value, list) and isinstance(param.type, _options.Values):
         texts = [texts]  # The list is one use of the flag.

@@ -179,6 +179,9 @@ def test_a_users_own_file_is_never_replaced(given_to):
         ("[set]\nday = 2020-01-01", "set: day takes numbers"),
         ("format_version = 2\nnew = 1", "newer jaxsketch"),
         ("format_version = '1'", "format_version must be 1"),
+        ("format_version = true", "format_version must be 1"),
+        ("format_version = 1.0", "format_version must be 1"),
+        ("seeds = 2020-01-01", "text in quotes, not 2020-01-01"),
         ("seeds = 3\npolicy = oful", "policy = oful"),
         ('data = "C:\\Users\\x.csv"', "single quotes"),
         ("\nlabel = 'caf\xe9'", "line 2 is not UTF-8"),
@@ -189,6 +192,10 @@ def test_a_bad_file_is_refused_with_its_cause(command, content, message):
     said = command("run --config e.toml", status=2).stderr
     assert said.startswith("Error: e.toml: ")
     assert message in said
+
+
+def test_a_missing_file_is_named(command):
+    assert "There is no file e.toml." in command("run --config e.toml", status=2).stderr
 
 
 def test_a_file_saved_on_windows(given_to, command):
