@@ -27,16 +27,16 @@ def decode_escapes(value: Any) -> Any:
 
 @contextlib.contextmanager
 def under_utf8_names(flags: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield the flags with a temporary link for each file that an escape named.
+    """Yield the flags with a temporary link in place of each path that is not UTF-8.
 
-    The readers refuse a path that is not UTF-8.
+    `decode_escapes` can give such a path, and the readers of data refuse it.
     """
     with contextlib.ExitStack() as stack:
         links = {}
         for name in ("source", "item_features"):
             path = flags.get(name) or ""
-            if (spelt := path.encode(errors="replace").decode()) != path and os.path.exists(path):
+            if (as_utf8 := path.encode(errors="replace").decode()) != path and os.path.exists(path):
                 folder = stack.enter_context(tempfile.TemporaryDirectory())
-                links[name] = os.path.join(folder, os.path.basename(spelt))
+                links[name] = os.path.join(folder, os.path.basename(as_utf8))
                 os.symlink(Path(path).absolute(), links[name])
         yield flags | links

@@ -43,7 +43,7 @@ class ActionIndex:
         return ActionIndex([name for name in self.names if str(name) not in gone], removals)
 
     def merged(self, other: "ActionIndex") -> "ActionIndex":
-        """Add the other's new actions. One that was removed here returns if it was added since."""
+        """Add the other's new actions, unless they were removed here more often than there."""
         names = [
             name
             for name in other.names
@@ -63,7 +63,7 @@ def is_collection(value: Any) -> bool:
 
 
 def listed(values: Any, wanted: str) -> list[Any]:
-    """A collection as a list of plain Python values."""
+    """Return a collection as a list of plain Python values. `wanted` begins the error message."""
     if not is_collection(values):
         raise ValueError(f"{wanted}, got {values!r}.")
     values = values.tolist() if hasattr(values, "tolist") else values

@@ -18,7 +18,7 @@ from jaxsketch.agent import _choosing, _feedback, _file, _records, _warm_up
 from jaxsketch.agent._actions import Action, ActionIndex, is_collection
 from jaxsketch.agent._choice import Choice, Choices, flat
 from jaxsketch.agent._history import new_stream
-from jaxsketch.agent._learner import Learner, is_safe
+from jaxsketch.agent._learner import Learner, cannot_overflow
 from jaxsketch.agent._pending import PendingChoices
 from jaxsketch.agent._requests import read_requests
 from jaxsketch.agent._setup import check_seed, set_up
@@ -39,7 +39,7 @@ class Agent:
         actions: the actions' names, as text or whole numbers. Each gets a model of its own, as
             under `per_arm`, and a request is then a context.
         encoding: how raw rows become features: a `data.Table`, or a `data.Encoding`.
-        state: a state of the policy to go on from. It is copied.
+        state: a state of the policy to continue from. It is copied.
         floor: each of the K actions on offer has a probability of at least `floor` / K, so that
             the agent's log can judge other policies. 0 leaves the policy's own probabilities.
         draws: the number of samples from which a random policy's probabilities are estimated.
@@ -111,7 +111,7 @@ class Agent:
 
     @property
     def encoding(self) -> "Encoding | None":
-        """How raw requests become arms, or None if it takes numbers."""
+        """How raw requests become arms, or None if the agent takes numeric features."""
         return self._setup.encoding
 
     @property
@@ -123,16 +123,17 @@ class Agent:
     def warm_up(
         self, *, actions: int | None = None, entries: int | None = None, merges: bool | None = None
     ) -> Self:
-        """Compile now, so that no later call within these limits does, except `fit`.
+        """Compile now, so that no later call within these limits has to compile, except `fit`.
 
         Args:
-            actions: the most that it will have. By default twice today's, or 32 if it has none.
+            actions: the most actions that the agent will have. By default it is twice the present
+                number, or 32 if each request brings its own arms.
             entries: the most non-zero features in a sparse arm. By default 256 if the `encoding`
                 is sparse, and otherwise arms are taken to be dense.
-            merges: whether it will `merge`. By default, only if it is a fork.
+            merges: whether to compile `merge` too. By default, only a fork does.
 
         Returns:
-            This agent, which has learnt and drawn nothing.
+            This agent, with its state and its random numbers unchanged.
         """
         learner, encoding = self.__getstate__(), self._setup.encoding
         actions = 2 * len(self.actions or range(16)) if actions is None else actions
@@ -151,7 +152,7 @@ class Agent:
             request: arms (K, d), dense or sparse, or a mapping from names to arms; a batch is a
                 list of them, or (n, K, d). With `actions`, a context (d,), or a batch (n, d).
                 With an `encoding`, raw rows take the place of these.
-            k: draw a slate of so many different actions, the best first.
+            k: draw a slate of this many different actions, the best first.
             offered: the actions that may be drawn, as a list or a mask; by default all. A batch
                 takes one for all, or a list with one for each request.
             explore: if false, take the action with the highest mean, with no floor.
@@ -185,16 +186,16 @@ class Agent:
         """Learn the rewards of choices, in any order and however late. Give each choice once.
 
         Args:
-            choice: what `choose` returned, or a list of that. It may be from before a `save`, or
-                from a fork. Feedback on an action that has been removed is dropped.
+            choice: what `choose` returned, or a list of such answers. A choice may predate a
+                `save`, or come from a fork. Feedback on a removed action is dropped.
             reward: a number for each choice, and in a slate for each slot.
         """
         choice = list(choice) if isinstance(choice, Iterator) else choice
         with self._lock:
             rounds = _feedback.from_choices(self._learner, choice, reward)
-            are_safe = all(map(is_safe, rounds))
-            self._learner = self._learner.after_learning(rounds, self._stream, are_safe)
-            if (pending := self._learner.pending).tags or pending.trials:
+            in_place = all(map(cannot_overflow, rounds))
+            self._learner = self._learner.after_learning(rounds, self._stream, in_place)
+            if (pending := self._learner.pending).tags or pending.new_items:
                 self._learner.pending = pending.minus(flat(choice))
 
     def records(
@@ -204,7 +205,7 @@ class Agent:
 
         Args:
             request: what `choose` was given.
-            choice: what it returned.
+            choice: what `choose` returned.
             reward: as for `learn`. Without it, a line has the choice's `id` and `timestamp`.
 
         Returns:
@@ -240,7 +241,7 @@ class Agent:
         return self
 
     def add_actions(self, *names: Action, like: Action | Iterable[Action] | None = None) -> None:
-        """Add actions. Each starts with the mean estimate of others, and with no certainty.
+        """Add actions. Each starts at the mean estimate of other actions, with full uncertainty.
 
         Args:
             *names: the new actions.
@@ -260,26 +261,26 @@ class Agent:
             self._learner = self._learner.with_actions(self._named_actions().minus(names))
 
     def fork(self, seed: int | None = None) -> Self:
-        """Make a copy for one server, which also keeps its new rounds apart, for `merge`.
+        """Make a copy for one server. It also records its new rounds separately, for `merge`.
 
         Args:
             seed: the seed of its draws. By default it is random, so that no two forks draw alike.
 
         Returns:
-            The fork. Its state and its `learn` cost twice as much.
+            The fork. It holds two states, so it takes twice the memory and twice the time to learn.
         """
         seed = secrets.randbits(64) if seed is None else check_seed(seed)
         learner = (fork := copy.copy(self))._learner.forked()
-        pending = PendingChoices(trials=learner.pending.trials)
+        pending = PendingChoices(new_items=learner.pending.new_items)
         fork._learner = dataclasses.replace(learner, seed=seed, answered=0, pending=pending)
         return fork
 
     def merge(self, *others: "Agent") -> Self:
-        """Add what other agents have learnt, counting no round twice. They stay as they are.
+        """Add what other agents have learnt, counting no round twice. They are not changed.
 
         Args:
-            *others: forks of this agent, the agent that it was forked from, other forks of that
-                one, or agents of the same policy that share no round with this one.
+            *others: forks of this agent, its parent, other forks of its parent, or agents of the
+                same policy that share no round with this one.
 
         Returns:
             This agent.
@@ -288,8 +289,8 @@ class Agent:
             ValueError: if rounds that both have learnt cannot be told from the rest, or if the
                 policy's states cannot be merged.
         """
-        if odd := [other for other in others if not isinstance(other, Agent)]:
-            raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {odd[0]!r:.60}.")
+        if bad := [other for other in others if not isinstance(other, Agent)]:
+            raise ValueError(f"merge takes agents, as in agent.merge(a, b); got {bad[0]!r:.60}.")
         # Copy the others first, so that no two locks are ever held at once.
         copies = [other.__getstate__() for other in others]
         with self._lock:
@@ -299,7 +300,7 @@ class Agent:
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all of the agent to one private `.npz` file, which is replaced whole or not at all.
+        """Write the agent to one `.npz` file, atomically. Only its owner can read the file.
 
         Rows that wait in a sketch's buffer are first compacted, in this agent too.
 
@@ -308,7 +309,7 @@ class Agent:
 
         Raises:
             ValueError: if another agent has saved there since this one read or wrote the file, and
-                what it learnt would be lost.
+                the other agent's rounds would be lost.
         """
         with self._lock:
             _file.write(path, learner := self._learner.copy(compact=True))
@@ -317,12 +318,12 @@ class Agent:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> Self:
-        """Read an agent, which goes on exactly as the saved one would. Nothing is unpickled.
+        """Read an agent, which continues exactly as the saved one would. Nothing is unpickled.
 
         Args:
             path: the file that `save` or `jaxsketch evaluate` wrote.
-            policy: needed if the saved one held your own code. It may also explore in another way
-                than the saved one; any other difference is refused.
+            policy: needed if the saved policy held your own code. It may explore differently from
+                the saved policy; any other difference is refused.
 
         Returns:
             The agent.

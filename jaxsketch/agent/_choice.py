@@ -62,7 +62,7 @@ class Choice:
     _place: tuple[int, int]  # That arm's index, and the request's number of arms.
     _offered: Sequence[Action]  # Empty if the JSON left them out.
     _probabilities: Sequence[float]  # One for each of `_offered`.
-    _tag: int | None = None  # Set if the agent counts this choice as pending.
+    _tag: int | None = None  # Its `tag_of`, if it is one of the agent's `PendingChoices`.
 
     def __repr__(self) -> str:
         return f"Choice(action={self.action!r}, probability={self.probability!r})"

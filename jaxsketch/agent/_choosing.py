@@ -23,7 +23,7 @@ from jaxsketch.agent._pending import PendingChoices, tag_of
 
 
 def choose(learner: Learner, requests: list[Request], k: int | None, explore: bool) -> list[Any]:
-    """Return a `Choice` for each request, or with `k` a slate. The learner then counts them."""
+    """Return a `Choice`, or with `k` a slate, for each request, and update the learner's counts."""
     answers, pending = [], learner.pending
     for number, request in enumerate(requests, learner.answered):
         if (k or 1) > len(request.offered):
@@ -32,7 +32,7 @@ def choose(learner: Learner, requests: list[Request], k: int | None, explore: bo
         key = np.frombuffer(_random_bytes(learner.seed, number, -1), "<u4")
         for slot in range(k or 1):
             if explore:
-                served, little_known = _exploring(learner, request, key, pending)
+                served, little_known = _with_exploration(learner, request, key, pending)
             else:
                 means = learner.model.predict(request).mean
                 served, little_known = with_floor((means == means.max()).tolist(), 0), {}
@@ -42,7 +42,7 @@ def choose(learner: Learner, requests: list[Request], k: int | None, explore: bo
             if index in little_known:
                 pending = pending.plus(tag := tag_of(request, index), number)
             arm, place = _rows.take(request.arms, [index]), (index, len(request.actions))
-            # A restarted agent repeats its draws, so an id cannot come from those.
+            # A restarted agent repeats its random numbers, so the id is not derived from them.
             decision = request.actions[index], served[drawn], str(uuid.uuid4()), time.time()
             slate.append(Choice(*decision, arm, place, request.names(), served, tag))
             request = request.without({index}) if k else request
@@ -56,24 +56,24 @@ def _random_bytes(seed: int, request: int, slot: int) -> bytes:
     return hashlib.blake2b(struct.pack("<QQq", seed, request, slot), digest_size=8).digest()
 
 
-def _exploring(
+def _with_exploration(
     learner: Learner, request: Request, key: np.ndarray, pending: PendingChoices
 ) -> tuple[Sequence[float], dict[int, float]]:
     """Return the probability of each action on offer, and the widths of the little-known ones."""
     probabilities, widths = learner.model.score(request, key)
     has_learnt = learner.history.base or learner.history.delta
     little_known = pending.little_known(request, widths) if has_learnt else {}
-    above_even = (1 + 1e-3) / len(request.offered)
-    if any(probabilities[index] > above_even for index in little_known):
+    above_uniform = (1 + 1e-3) / len(request.offered)
+    if any(probabilities[index] > above_uniform for index in little_known):
         held_back = pending.held_back(request, little_known)
-        if any(probabilities[index] > above_even for index in held_back):
+        if any(probabilities[index] > above_uniform for index in held_back):
             probabilities, _ = learner.model.score(request.without(held_back), key)
     served = with_floor([probabilities[i] for i in request.offered], learner.setup.floor)
     return served, little_known
 
 
 def with_floor(probabilities: list[float], floor: float) -> Sequence[float]:
-    """Mix in as little uniform play as gives each of the K actions `floor` / K."""
+    """Mix in just enough uniform play to give each of the K actions at least `floor` / K."""
     total, even = sum(probabilities), 1 / len(probabilities)
     if not total > 0:
         raise ValueError(

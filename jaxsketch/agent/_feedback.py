@@ -18,7 +18,7 @@ from jaxsketch.policies.base import checked_probabilities
 
 
 def from_choices(learner: Learner, choices: Any, rewards: Any) -> list[FeedbackBatch]:
-    """Convert the arguments of `learn`. Each round is apart, so that any number share a program."""
+    """Convert the arguments of `learn`. Each round is its own batch, so one shape is compiled."""
     setup, known, capacity, rounds = learner.setup, learner.actions, learner.model.capacity, []
     for choice, reward in zip(*pair_with_rewards(setup, choices, rewards), strict=True):
         index, count = choice._place if setup.is_user_object else (0, 1)
@@ -54,10 +54,10 @@ def from_log(
         raise ValueError("fit needs a log, such as envs.replay makes; or rows and their rewards.")
     else:
         actions = None if actions is None else listed(actions, "actions must be a list")
-        rows, count = _played_among(setup, known, log, actions)
+        rows, count = _played_arms(setup, known, log, actions)
         played, length = functools.partial(_rows.take, rows), rows.shape[0]
     outcomes = np.ones((length, 3), setup.dtype)
-    outcomes[:, 0] = _indices(learner, actions, length)
+    outcomes[:, 0] = _action_indices(learner, actions, length)
     outcomes[:, 1] = _rewards(setup, rewards, length, "row")
     if probabilities is not None:
         given = _rows.as_numbers("probabilities", probabilities)
@@ -74,7 +74,7 @@ def from_log(
 
 
 def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any], int]:
-    """Return a function that gives a slice of the played arms, the actions' names, and K."""
+    """Return a function that slices the played arms, each row's action, and the number of arms."""
     codes, rows = np.asarray(log.actions), np.arange(len(log.actions))
 
     def replayed(batch: slice) -> Any:
@@ -92,7 +92,7 @@ def _read_log(setup: Setup, log: Any) -> tuple[Callable[[slice], Any], list[Any]
     return played, [names[code] for code in codes.tolist()], len(names)
 
 
-def _played_among(
+def _played_arms(
     setup: Setup, known: ActionIndex | None, rows: Any, actions: list[Any] | None
 ) -> tuple[Any, int]:
     """Return the played arms among the rows, and how many arms each round is known to have had."""
@@ -120,7 +120,7 @@ def _played_among(
     return _rows.take(rows, (np.arange(len(rows)), indices)), rows.shape[1]
 
 
-def _indices(learner: Learner, actions: list[Any] | None, length: int) -> Any:
+def _action_indices(learner: Learner, actions: list[Any] | None, length: int) -> Any:
     """Find the index of each row's action, or 0 if the policy ignores it."""
     setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
     if actions is None:

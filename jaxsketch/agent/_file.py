@@ -54,7 +54,7 @@ def write(path: str | os.PathLike[str], learner: Learner) -> None:
         **with_prefix("encoding/", encoding_arrays),
     }
     with one_writer(Path(file := os.path.realpath(path)).parent):
-        if file in learner.files and _has_more(path, learner):
+        if file in learner.files and _would_lose_data(path, learner):
             raise ValueError(
                 f"Another agent has saved to {path} since this one read or wrote it, and what it "
                 "learnt would be lost. Save this one to another file. To keep what several "
@@ -63,7 +63,7 @@ def write(path: str | os.PathLike[str], learner: Learner) -> None:
         write_archive(path, arrays, private=True)
 
 
-def _has_more(path: str | os.PathLike[str], learner: Learner) -> bool:
+def _would_lose_data(path: str | os.PathLike[str], learner: Learner) -> bool:
     """Whether the file holds a round or an action that the learner has never had."""
     if os.path.isfile(path):
         with contextlib.suppress(ValueError, KeyError):  # A damaged file has nothing to lose.
@@ -100,8 +100,8 @@ def _restore(path: Any, settings: dict[str, Any], arrays: dict[str, Any], policy
         encoding = Encoding.restore(encoding, under_prefix("encoding/", arrays))
     plain = {name: settings[name] for name in (*_SETUP_KEYS, "dtype")}
     setup = Setup(_policy(path, settings, policy), encoding=encoding, **plain)
-    if odd := states.differences(settings["meaning"], states.meaning_of(setup.policy)):
-        raise ValueError(f"{path} was saved with another policy: {'; '.join(odd)}.")
+    if differences := states.differences(settings["meaning"], states.meaning_of(setup.policy)):
+        raise ValueError(f"{path} was saved with another policy: {'; '.join(differences)}.")
     actions = ActionIndex(settings["actions"], settings["removed"]) if settings["actions"] else None
     num_arms: Any = settings["slots"] or (len(actions) if actions else None)
     names_fit = len(actions) <= num_arms if actions else not (num_arms or setup.takes_contexts)
@@ -117,15 +117,15 @@ def _restore(path: Any, settings: dict[str, Any], arrays: dict[str, Any], policy
     delta = under_prefix("news/", arrays)
     models = model(state), model(delta) if delta else None
     seed, answered = (check_seed(settings["dice"][name]) for name in ("seed", "requests"))
-    tags, times, trials = settings["waiting"]
-    pending = PendingChoices(tuple(tags), tuple(times), dict(trials))
+    tags, times, new_items = settings["waiting"]
+    pending = PendingChoices(tuple(tags), tuple(times), dict(new_items))
     files = frozenset({os.path.realpath(path)})
     return Learner(setup, actions, _history(settings), *models, seed, answered, pending, files)
 
 
 def _policy(path: object, settings: Mapping[str, Any], given: Any) -> Any:
     if given is not None:
-        # `evaluate` stores a user's optimistic policy without its bonus, as it was judged.
+        # `evaluate` stores a user's optimistic policy in the form it evaluated: with no bonus.
         return without_bonus(given) if settings["policy"] is None and settings["greedy"] else given
     if settings["policy"] is None:
         raise ValueError(

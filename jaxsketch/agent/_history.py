@@ -2,8 +2,9 @@
 
 A stream is the sequence of rounds that one agent learns, from when it was made, forked, loaded or
 merged into. A state holds the first rounds of several streams, so a version vector describes it:
-the number of rounds that it holds of each stream. To keep that small, a hub adds up the counts of
-all but its newest streams, and refuses a fork whose own rounds it can then no longer tell apart.
+the number of rounds that it holds of each stream. A hub is an agent that merges forks. To keep its
+vector small, it folds (adds up) the counts of all but its newest streams into one entry. It then
+refuses a fork that began within that span, since it cannot tell if it holds that fork's rounds.
 """
 
 import secrets
@@ -28,16 +29,16 @@ class History(NamedTuple):
         return {**self.base, **(self.delta or {})}
 
     def after(self, stream: str, count: int) -> "History":
-        """Record so many more rounds of a stream."""
+        """Record `count` more rounds of a stream."""
         before = (self.base if self.delta is None else self.delta).get(stream, 0)
         return self._plus({stream: before + count})
 
     def includes(self, other: "History") -> bool:
         span = max(self.folded, other.folded)
-        return _within(_folded(other.rounds, span), _folded(self.rounds, span))
+        return _is_subset(_folded(other.rounds, span), _folded(self.rounds, span))
 
     def bounded(self) -> "History":
-        """Fold the oldest streams. A fork leaves that to its hub, which it must not overtake."""
+        """Fold the oldest streams, except in a fork, which must never fold more than its hub."""
         old = sorted(self.base)[:-MOST_STREAMS]
         if self.delta is not None or len(old) < 2:
             return self
@@ -48,13 +49,13 @@ class History(NamedTuple):
         span = max(self.folded, other.folded)
         self, other = self._aligned(span), other._aligned(span)
         ours, theirs, delta = self.rounds, other.rounds, self.delta
-        if _within(theirs, ours):
+        if _is_subset(theirs, ours):
             return "keep", self
-        if other.delta and _within(other.base, ours) and ours.keys().isdisjoint(other.delta):
+        if other.delta and _is_subset(other.base, ours) and ours.keys().isdisjoint(other.delta):
             return "add their delta", self._plus(other.delta)
-        if delta is not None and _within(self.base, theirs) and theirs.keys().isdisjoint(delta):
+        if delta is not None and _is_subset(self.base, theirs) and theirs.keys().isdisjoint(delta):
             return "add our delta", History(theirs, delta, span)
-        if _within(ours, theirs):
+        if _is_subset(ours, theirs):
             return "take", History(theirs, None if delta is None else {}, span)
         if ours.keys().isdisjoint(theirs):
             return "add all", self._plus(theirs)
@@ -65,7 +66,7 @@ class History(NamedTuple):
         )
 
     def _aligned(self, span: tuple[str, ...]) -> "History":
-        """Fold as the other side has. Only a fork or a copy of that hub can tell what is in it."""
+        """Fold the streams in `span`. Only a fork or a copy of the hub that folded them can."""
         own = self.base if self.delta is None and not self.folded else self.delta or {}
         if span and (self.folded[:1] not in ((), span[:1]) or any(x <= span[1] for x in own)):
             raise ValueError(
@@ -91,5 +92,5 @@ def _folded(rounds: Versions, span: tuple[str, ...]) -> Versions:
     return {span[0]: old} | {x: count for x, count in rounds.items() if x > span[1]}
 
 
-def _within(rounds: Versions, others: Versions) -> bool:
+def _is_subset(rounds: Versions, others: Versions) -> bool:
     return all(count <= others.get(stream, 0) for stream, count in rounds.items())

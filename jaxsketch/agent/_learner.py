@@ -31,9 +31,9 @@ class Learner:
     actions: ActionIndex | None  # None if each request brings its own arms.
     history: History
     model: Model
-    delta: Model | None  # In a fork, a second model that learns only the rounds since.
-    seed: int  # That of its draws.
-    answered: int  # The number of requests so far.
+    delta: Model | None  # In a fork, a second model that learns only the rounds since the fork.
+    seed: int  # The seed of the agent's random draws.
+    answered: int  # The number of requests answered so far.
     pending: PendingChoices
     files: frozenset[str] = frozenset()  # The real paths that it has read or written. Not stored.
 
@@ -55,7 +55,7 @@ class Learner:
         if actions is None and model.capacity:
             actions = ActionIndex(range(model.capacity))
         unplayed = setup.encoding.unplayed if setup.encoding else ()
-        pending = PendingChoices(trials=dict.fromkeys(map(str, unplayed), 0))
+        pending = PendingChoices(new_items=dict.fromkeys(map(str, unplayed), 0))
         return cls(setup, actions, history, model, None, setup.seed, 0, pending)
 
     def copy(self, compact: bool = False) -> Self:
@@ -63,7 +63,7 @@ class Learner:
         return replace(self, model=self.model.copy(compact), delta=delta)
 
     def after_learning(self, batches: Iterable[FeedbackBatch], stream: str, in_place: bool) -> Self:
-        """Learn `in_place` if each round `is_safe`, or in a copy, which may not overflow."""
+        """Learn in a copy, and raise if it overflows. Use `in_place` only if `cannot_overflow`."""
         updated = self if in_place else self.copy()
         for feedback in batches:
             # Count first, so that no interrupt leaves a round that was learnt out of the history.
@@ -73,17 +73,17 @@ class Learner:
         return self if in_place else self._unless_overflowed(updated, "Learning this")
 
     def forked(self) -> Self:
-        """Start a delta. The result takes over this learner's model."""
+        """Return a learner with an empty `delta`. It takes over this learner's model."""
         num_arms = self.model.capacity or (len(self.actions) if self.actions else None)
         initial = self.setup.init(num_arms, resized=True)
         history = History(self.history.rounds, {}, self.history.folded)
-        with contextlib.suppress(ValueError):  # It can still serve, and `merged` gives the reason.
+        with contextlib.suppress(ValueError):  # Such a fork still serves; only a merge raises.
             self.setup.adapted.check_merge(self.model.state, initial)
             return replace(self, history=history, delta=Model(self.setup, initial))
         return replace(self, history=history, delta=None)
 
     def capacity_for(self, count: int) -> int:
-        """The models to hold for so many actions. Their number doubles, so that few compile."""
+        """How many models to hold for `count` actions. It doubles, so that few shapes compile."""
         if self.setup.adapted.weighs_rewards:
             return count  # EXP3's learning rate depends on it, so it gets no padding.
         held = self.model.capacity or count
@@ -114,7 +114,7 @@ class Learner:
     def merged(self, theirs: Self) -> Self:
         """Add the rounds that only `theirs` holds."""
         setup, known = self.setup, self.actions
-        setup.check_alike(theirs.setup)
+        setup.check_mergeable(theirs.setup)
         theirs = replace(theirs, setup=setup)
         if not (known and theirs.actions and (setup.takes_contexts or self.model.capacity)):
             return self._plus(theirs)
@@ -174,8 +174,8 @@ class Learner:
         return sum(int(np.sum(~np.isfinite(leaf))) for leaf in leaves if not is_key(leaf))
 
 
-def is_safe(feedback: FeedbackBatch) -> bool:
-    """Whether a round is so moderate that it needs no copy of the state to fall back on."""
+def cannot_overflow(feedback: FeedbackBatch) -> bool:
+    """Whether a round's arm and reward are of a size that cannot overflow the state."""
     values = entries(feedback.rows)
     squares = float(np.vdot(values, values)), feedback.outcomes.item(0, 1) ** 2
     return all(square == 0 or 1 / _SAFE < square < _SAFE for square in squares)

@@ -35,7 +35,7 @@ class FeedbackBatch(NamedTuple):
 
 
 class Model:
-    """Owns a copy of a state. An update donates its arrays, so take a `copy` to keep the `state`.
+    """Owns a copy of a state. An update reuses the state's buffers, so keep only a `copy`.
 
     A call to the device costs as much as a small update. So the newest dense round is queued, and
     is learnt in the same call that scores the next request.
@@ -61,14 +61,14 @@ class Model:
         return self._tree.unflatten(self._leaves())
 
     def copy(self, compact: bool = False) -> "Model":
-        """If `compact`, no row of the copy waits in a sketch's buffer."""
+        """Copy the model. With `compact`, the rows in a sketch's buffer are compacted first."""
         policy, state = self._setup.adapted, self.state
         return Model(self._setup, compiled(align_blocks, policy, state, 0) if compact else state)
 
     def score(self, request: Request, key: np.ndarray) -> list[list[float]]:
-        """Return the arms' probabilities, and the widths by which some are little known."""
+        """Return the arms' probabilities and confidence widths. Unknown widths are 0."""
         arrays = self._setup.draws, request.arms, request.mask(), key
-        # With a queued round too, each length of sparse arms would compile twice.
+        # Sparse arms are scored apart from the update, or each length would compile twice.
         if (queued := self._latest[0][1]) is None or not isinstance(request.arms, np.ndarray):
             return self._read(_score, *arrays).tolist()
         return np.asarray(self._write(_update_and_score, *arrays, queued)).tolist()
@@ -110,7 +110,7 @@ class Model:
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _call(function: Any, size: int, tree: Any, policy: Packed, leaves: Any, *arrays: Any) -> Any:
-    """Compile `function` once for all like policies. `size` is its number of draws or of arms."""
+    """Compile `function` once per structure of policy. `size` is its number of draws or arms."""
     return unbatched(function, adapt(policy.unpack()), tree.unflatten(leaves), size, *arrays)
 
 
@@ -124,7 +124,7 @@ def _call_in_place(function: Any, size: int, tree: Any, *others: Any) -> Any:
 def _score(policy: Any, state: Any, draws: int, arms: Arms, mask: Any, bits: Array) -> Array:
     key = jax.random.wrap_key_data(bits, impl="threefry2x32")
     probabilities = policy.probabilities(key, state, arms, mask, draws=draws)
-    if isinstance(state, PerArmState):  # Its counts spare a second pass over all the models.
+    if isinstance(state, PerArmState):  # 1/√pulls avoids a second pass over all the models.
         widths = jax.lax.rsqrt(state.pulls.astype(probabilities.dtype))
     elif getattr(getattr(innermost(policy), "exploration", None), "uses_widths", False):
         widths = policy.predict(state, arms).width

@@ -29,11 +29,11 @@ class PendingChoices(NamedTuple):
 
     tags: tuple[int, ...] = ()  # Each choice's `tag_of`, oldest first.
     times: tuple[int, ...] = ()  # The number of each choice's request.
-    # For each item that the log never played, the number of rewards since, until it is known.
-    trials: Mapping[str, int] = {}
+    # For each item that the training log never played, its number of rewards, while below _KNOWN.
+    new_items: Mapping[str, int] = {}
 
     def at(self, time: int) -> "PendingChoices":
-        """Drop the choices that have expired by this request."""
+        """Drop the choices that have expired by the request whose number is `time`."""
         first = bisect.bisect_right(self.times, time - WINDOW)
         return self._replace(tags=self.tags[first:], times=self.times[first:]) if first else self
 
@@ -42,22 +42,22 @@ class PendingChoices(NamedTuple):
 
     def minus(self, answered: Iterable[Choice]) -> "PendingChoices":
         """Record that these choices have had their feedback."""
-        tags, times, trials = self
+        tags, times, new_items = self
         for choice in answered:
             if choice._tag in tags:
                 i = tags.index(choice._tag)
                 tags, times = tags[:i] + tags[i + 1 :], times[:i] + times[i + 1 :]
-            if (name := str(choice.action)) in trials:
-                trials = {**trials, name: trials[name] + 1}
-                if trials[name] == _KNOWN:
-                    del trials[name]
-        return PendingChoices(tags, times, trials)
+            if (name := str(choice.action)) in new_items:
+                new_items = {**new_items, name: new_items[name] + 1}
+                if new_items[name] == _KNOWN:
+                    del new_items[name]
+        return PendingChoices(tags, times, new_items)
 
     def little_known(self, request: Request, widths: list[float]) -> dict[int, float]:
         """Return the index and width of each action on offer that is little known."""
         found = {index: widths[index] for index in request.offered}
-        for index in found if self.trials else ():
-            if (count := self.trials.get(str(request.actions[index]))) is not None:
+        for index in found if self.new_items else ():
+            if (count := self.new_items.get(str(request.actions[index]))) is not None:
                 found[index] = count**-0.5 if count else math.inf
         limit = max(_WIDER * min(found.values()), _KNOWN**-0.5)
         return {index: width for index, width in found.items() if width > limit}
@@ -77,7 +77,7 @@ class PendingChoices(NamedTuple):
 
 
 def tag_of(request: Request, index: int) -> int:
-    """Hash an action's name, or else its arm, to 16 bits, which are too few to give either away."""
+    """Hash an action's name, or else its arm, to 16 bits, which are too few to reveal it."""
     if not isinstance(request.actions, range):
         return zlib.crc32(ascii(request.actions[index]).encode()) & 0xFFFF
     arm = _rows.take(request.arms, index)

@@ -30,7 +30,7 @@ def records(learner: Learner, request: Any, choice: Any, reward: Any) -> list[Re
         rewards = iter(pair_with_rewards(setup, answers if is_batch else answers[0], reward)[1])
     rows = _table_rows(setup, request, offers)
     line: Any = _event if rows is None else _row
-    described = _events(setup, request, offers) if rows is None else rows
+    described = _event_features(setup, request, offers) if rows is None else rows
     return [
         line(own, choice, next(rewards))
         for own, answer in zip(described, answers, strict=True)
@@ -65,18 +65,20 @@ def _time(choice: Choice) -> str:
     return datetime.datetime.fromtimestamp(choice.timestamp, datetime.UTC).isoformat()
 
 
-def _events(setup: Setup, request: Any, offers: list[Offer]) -> list[tuple[Record, Record | None]]:
+def _event_features(
+    setup: Setup, request: Any, offers: list[Offer]
+) -> list[tuple[Record, Record | None]]:
     """Return the named features of each request's context, and those of its actions if any."""
     encoding = setup.encoding
     if encoding is None or encoding.table is not None:
-        return [_of_arms(*offer) for offer in offers]
+        return [_named_features(*offer) for offer in offers]
     return [
         (_summed(shared), {str(name): _summed(own) for name, own in listed.items()} or None)
         for shared, listed, _ in encoding.parse(request)
     ]
 
 
-def _of_arms(rows: _rows.Rows, actions: Any) -> tuple[Record, Record | None]:
+def _named_features(rows: _rows.Rows, actions: Any) -> tuple[Record, Record | None]:
     values = entries(rows)
     columns = np.broadcast_to(getattr(rows, "indices", np.arange(rows.shape[1])), values.shape)
     arms = [

@@ -12,7 +12,7 @@ from jaxsketch.agent._choice import Request
 from jaxsketch.agent._learner import Learner
 from jaxsketch.arms import SparseArms
 
-# The rows (K, d) of a request, or its one context (1, d); and its K actions.
+# A request's rows, which are K arms (K, d) or one context (1, d), and its K actions.
 Offer: TypeAlias = tuple[_rows.Rows, Sequence[Action]]
 
 
@@ -39,7 +39,7 @@ def read_offers(learner: Learner, given: Any) -> tuple[list[Offer], bool]:
     """Encode a request or a batch of them, and say whether it is a batch."""
     setup, known, encoding = learner.setup, learner.actions, learner.setup.encoding
     if encoding is None:
-        if (axes := _axes(given)) > 2:
+        if (axes := _ndim(given)) > 2:
             if isinstance(given, SparseArms):
                 given = [_rows.take(jax.device_get(given), i) for i in range(len(given))]
             batch = given if isinstance(given, list | tuple) else np.asarray(given)
@@ -55,7 +55,7 @@ def read_offers(learner: Learner, given: Any) -> tuple[list[Offer], bool]:
     else:
         # A request has a raw row for each arm, and such a row may be a mapping or a named tuple.
         first = given[0] if isinstance(given, list | tuple) and given else None
-        is_batch = _axes(given) > 2 and not _is_mapping(first) and not hasattr(first, "_asdict")
+        is_batch = _ndim(given) > 2 and not _is_mapping(first) and not hasattr(first, "_asdict")
         tables = given if is_batch else [given]
         return [_arms(learner, encoding.contexts(table)) for table in tables], is_batch
     if known is None:
@@ -69,12 +69,12 @@ def read_offers(learner: Learner, given: Any) -> tuple[list[Offer], bool]:
 
 def make_request(learner: Learner, rows: Any, actions: Sequence[Action], offered: Any) -> Request:
     setup, known, capacity = learner.setup, learner.actions, learner.model.capacity
-    places = indices = range(len(actions)) if offered is None else _find(offered, actions, known)
+    places = indices = range(len(actions)) if offered is None else _indices(offered, actions, known)
     if len(rows) == 1:
         _rows.check_finite(rows, [0])
     else:  # An arm that is not on offer may hold anything.
         _rows.check_finite(rows := rows if offered is None else _rows.take(rows, indices), indices)
-    if capacity and known and actions is not known.names:  # Each arm goes to its model's index.
+    if capacity and known and actions is not known.names:  # Put each arm at its model's index.
         places, actions = [known.index(actions[index]) for index in indices], known.names
         indices = sorted(places)
     sources = np.zeros(capacity or setup.num_arms(len(actions)), int)  # Padding repeats an arm.
@@ -83,7 +83,7 @@ def make_request(learner: Learner, rows: Any, actions: Sequence[Action], offered
     return Request(_rows.take(rows, sources), actions, indices, not setup.is_user_object)
 
 
-def _find(offered: Any, actions: Sequence[Action], known: ActionIndex | None) -> Sequence[int]:
+def _indices(offered: Any, actions: Sequence[Action], known: ActionIndex | None) -> Sequence[int]:
     """The indices of the actions on offer, in ascending order."""
     offered = listed(offered, "offered must be a list of actions, or a mask")
     if not offered or not all(isinstance(one, bool | np.bool_) for one in offered):
@@ -100,7 +100,7 @@ def _find(offered: Any, actions: Sequence[Action], known: ActionIndex | None) ->
 
 def _arms(learner: Learner, given: Any) -> Offer:
     if _is_mapping(given):
-        if any(_axes(arm) not in (1, 1 + _rows.is_sparse(arm)) for arm in given.values()):
+        if any(_ndim(arm) not in (1, 1 + _rows.is_sparse(arm)) for arm in given.values()):
             raise ValueError(
                 "A mapping gives each action's features as a vector. For raw rows, make the "
                 "agent with encoding=."
@@ -120,8 +120,8 @@ def _is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping) and not _rows.is_sparse(value)
 
 
-def _axes(value: Any) -> int:
+def _ndim(value: Any) -> int:
     """Like `ndim`, but for lists that may be ragged too. A mapping of arms counts as (K, d)."""
     if isinstance(value, list | tuple):
-        return 1 + (_axes(value[0]) if value else 2)
+        return 1 + (_ndim(value[0]) if value else 2)
     return 2 if _is_mapping(value) else int(getattr(value, "ndim", 0))

@@ -37,7 +37,7 @@ def rearranged(policy: Any, state: Any, others: Any, sources: np.ndarray, like: 
     """Build a state in the shape of `others`, whose model i is model `sources[i]` of `state`.
 
     Where `sources[i]` is `NEW`, the model is taken from `others`. It then starts from the mean of
-    the models that `like` lists by index, or if that is None, of all that have been played.
+    the models that `like` lists by index. If `like` is None, those are all the played models.
     """
 
     def moved(old: Any, new: Any) -> Any:
@@ -57,7 +57,7 @@ def rearranged(policy: Any, state: Any, others: Any, sources: np.ndarray, like: 
     shares = shares / max(shares.sum(), 1)
     if not isinstance(policy, PerArm):
         new = others.sums.T
-        if shares.any():  # One average round. EXP3 plays by totals, so it gets an average total.
+        if shares.any():  # Start from one average round, or for EXP3 from the average total.
             per_round = state.sums / np.maximum(state.pulls, 1)
             new = (state.sums * [[0], [1], [1]] if policy.weighs_rewards else per_round) @ shares
         sums = moved(state.sums.T, new.astype(state.sums.dtype)).T

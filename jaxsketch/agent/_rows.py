@@ -33,7 +33,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     raise ValueError(f"{name} must be numbers in an array's shape, got {value!r:.80}.")
 
 
-@np.errstate(over="ignore")  # `check_finite` names the row.
+@np.errstate(over="ignore")  # `check_finite` reports an overflow, with its row.
 def as_rows(value: Any, dim: int, dtype: np.dtype) -> Rows:
     """Convert (n, d) or (d,) features to rows. The result may share the caller's memory."""
     rows: Any = value if is_sparse(value) else as_numbers("The features", value)

@@ -39,7 +39,7 @@ class Setup:
     seed: int  # For `init`. Forks share it, since only equal random projections can be merged.
 
     def __post_init__(self) -> None:
-        needs_models = not tells_arms_apart(self.policy) and self.takes_contexts
+        needs_models = not identifies_by_index(self.policy) and self.takes_contexts
         vars(self).update(
             policy=per_arm(self.policy) if needs_models else self.policy,
             dim=_checks.count("dim", self.dim),
@@ -61,7 +61,7 @@ class Setup:
 
     @functools.cached_property
     def is_user_object(self) -> bool:
-        """Whether a user's own policy object sees the arms, which must then have no padding."""
+        """Whether the policy is an object of the user's own class. Its arms are never padded."""
         policy = self.policy
         while isinstance(policy, Wrapper) and not isinstance(policy, PerArm):
             policy = policy.policy
@@ -71,37 +71,37 @@ class Setup:
         return _rows.as_rows(features, self.dim, self.dtype)
 
     def num_arms(self, count: int) -> int:
-        """How many arms a policy with one model is shown, for a request of `count`."""
+        """How many arms, with padding, a policy with one model gets for `count` actions."""
         return count if self.is_user_object else _rows.padded(count)
 
     def init(self, num_arms: int | None, *, resized: bool = False) -> Any:
         """Make the initial state. If `resized`, `num_arms` overrides the policy's own number."""
         policy = adapt(without_num_arms(self.policy)) if resized else self.adapted
-        if not (self.is_user_object or tells_arms_apart(policy)):
+        if not (self.is_user_object or identifies_by_index(policy)):
             num_arms = None
         is_hashed = bool(self.encoding and self.encoding.hash_dim)
         fixed = policy, self.dim, num_arms, self.horizon, self.dtype.name, is_hashed
         return compiled(_init, fixed, np.uint32(self.seed % 2**32))
 
-    def check_alike(self, other: "Setup") -> None:
-        """Refuse to merge with an agent whose state means something else."""
+    def check_mergeable(self, other: "Setup") -> None:
+        """Refuse to merge with an agent whose model, dimension, dtype or encoding differs."""
         theirs, ours = (
             states.meaning_of(one.policy)
             | {"dim": one.dim, "dtype": one.dtype.name, "encoding": encoding_id(one.encoding)}
             for one in (other, self)
         )
-        if odd := states.differences(theirs, ours):
-            raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(odd)}.")
+        if found := states.differences(theirs, ours):
+            raise ValueError(f"The other agent cannot be merged into this one: {'; '.join(found)}.")
 
 
 def _init(fixed: tuple[Any, ...], seed: jax.Array) -> Any:
-    """One program, since each of the many small arrays would otherwise compile its own."""
+    """`policy.init` as one program. Without jit, each small array would compile its own."""
     policy, dim, num_arms, horizon, dtype, sparse = fixed
     known = {"num_arms": num_arms, "horizon": horizon, "dtype": np.dtype(dtype), "sparse": sparse}
     return policy.init(dim, key=jax.random.key(seed, impl="threefry2x32"), **known)
 
 
-def tells_arms_apart(policy: Any) -> bool:
+def identifies_by_index(policy: Any) -> bool:
     """Whether the policy knows an arm by its index, so that arms need no features of their own."""
     return bool(adapt(policy).settings().get("per_arm"))
 
@@ -131,7 +131,7 @@ def set_up(
         from jaxsketch.data import Encoding, Table
 
         if isinstance(table := encoding, Table):
-            if actions is None and table.classes and tells_arms_apart(policy):
+            if actions is None and table.classes and identifies_by_index(policy):
                 actions = ActionIndex(table.classes)
             encoding = dataclasses.replace(Encoding.from_table(table, [0]), actions=())
         elif not isinstance(encoding, Encoding):

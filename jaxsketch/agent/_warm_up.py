@@ -15,7 +15,7 @@ from jaxsketch.arms import SparseArms
 
 
 def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
-    """Meet each shape that up to `most` actions and `entries` non-zero features can have."""
+    """Compile each shape that up to `most` actions and `entries` non-zero features can have."""
     setup, counts = learner.setup, range(1, most + 1)
     # A length of 0 stands for dense rows.
     lengths = set() if setup.encoding and setup.encoding.sparse else {0}
@@ -25,7 +25,7 @@ def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
         return
     learner = _serve(learner, {learner.model.capacity}, lengths, merges)
     for capacity in sorted({learner.capacity_for(count) for count in counts}):
-        # New names, twice, so that an action is added both to the smaller state and to this one.
+        # Replace all actions twice, to compile both growing to this capacity and staying at it.
         for start in (0, capacity):
             try:
                 learner = learner.with_actions(ActionIndex(range(~start - capacity, ~start)))
@@ -35,7 +35,7 @@ def warm_up(learner: Learner, most: int, entries: int, merges: bool) -> None:
 
 
 def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -> Learner:
-    """Return the learner after rounds of each shape, which give a new action a start."""
+    """Serve and learn rounds of each shape. An action added later then compiles a warm start."""
     setup, known = learner.setup, learner.actions
     for size, length in itertools.product(sizes, lengths):
         names = known.names if known and learner.model.capacity else range(size)
@@ -43,9 +43,9 @@ def _serve(learner: Learner, sizes: set[int], lengths: set[int], merges: bool) -
         rows = SparseArms(rows.astype(np.int32), rows, setup.dim) if length else rows
         request = make_request(learner, rows, names, None)
         choices = choose(learner, [request], None, True)
-        with contextlib.suppress(ValueError):  # A user's policy may have no `predict`,
+        with contextlib.suppress(ValueError):  # A user's policy may have no `predict`.
             learner.model.predict(request)
-        with contextlib.suppress(ValueError):  # and may take no mask.
+        with contextlib.suppress(ValueError):  # A user's policy may take no mask.
             choose(learner, [request._replace(needs_mask=True)], None, True)
         (feedback,) = _feedback.from_choices(learner, choices, [0])
         # The first round is learnt together with a request, and the second by itself.

@@ -23,7 +23,7 @@ class _Commands(click.Group):
             try:
                 argument.encode()
             except UnicodeEncodeError:
-                ctx.fail(f"{argument!a} is not UTF-8. If it names a file or a folder, rename that.")
+                ctx.fail(f"{argument!a} is not UTF-8. If it is a file or a folder, rename it.")
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -36,10 +36,10 @@ class _Commands(click.Group):
         except (BrokenPipeError, click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except (Exception, SystemExit) as error:
-            placed = explain(error, ctx)
-            if not (placed or isinstance(error, ValueError | OSError)):
+            own_error = explain(error, ctx)
+            if not (own_error or isinstance(error, ValueError | OSError)):
                 raise
-            say(f"Error: {placed or error}")
+            say(f"Error: {own_error or error}")
             sys.exit(2)
 
 

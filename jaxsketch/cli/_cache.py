@@ -7,7 +7,7 @@ from pathlib import Path
 
 MOST_BYTES = 500 * 10**6  # This holds a few thousand programs.
 _ENTRIES = "*-cache"
-_CHECKED = ".jaxsketch-checked"  # Entries that are older than this file are known to be whole.
+_CHECKED = ".jaxsketch-checked"  # Entries that are older than this file are known to be complete.
 _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
@@ -17,7 +17,8 @@ def own_folder() -> Path:
     for place in (folder, folder / "compiled"):
         place.mkdir(0o700, parents=True, exist_ok=True)
         place.chmod(0o700)
-    # JAX's own bound reads a file for every entry at each write, and fails on older entries.
+    # JAX's own size limit is not used: it reads a file per entry at each write, and fails on
+    # entries that were written without a limit.
     total, entries = 0, _entries(place)
     for entry in sorted(entries, key=lambda e: -max(entries[e].st_atime, entries[e].st_mtime)):
         total += entries[entry].st_size
@@ -31,7 +32,7 @@ def remove_torn_entries(folder: Path) -> None:
     checked = folder / _CHECKED
     since = checked.stat().st_mtime if checked.exists() else 0
     for entry, status in _entries(folder).items():
-        if status.st_mtime >= since and not _is_whole(entry):
+        if status.st_mtime >= since and not _is_complete(entry):
             entry.unlink(missing_ok=True)
     checked.touch()
 
@@ -44,8 +45,8 @@ def _entries(folder: Path) -> dict[Path, os.stat_result]:
     return found
 
 
-def _is_whole(entry: Path) -> bool:
-    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
+def _is_complete(entry: Path) -> bool:
+    """Whether an entry decompresses. JAX uses Zstandard if Python has it, and otherwise zlib."""
     import pyarrow
 
     try:

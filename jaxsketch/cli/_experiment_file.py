@@ -22,9 +22,12 @@ from jaxsketch.cli._own_code import CodeName
 
 NAME = "experiment.toml"
 FORMAT_VERSION = 1
-_EXCLUSIVE = {"data": "env", "env": "data"}  # A flag for either replaces the file's other key.
-# These parameters are paths, unless they match their pattern.
-_WORDS = {"data": "synthetic|(?i:openml:).*|", "item_features": "low-rank|sparse|(?i:openml:).*|"}
+_EXCLUSIVE = {"data": "env", "env": "data"}  # A flag for one also overrides the other's key.
+# The value of one of these parameters is a path, unless it matches the pattern here.
+_NOT_PATHS = {
+    "data": "synthetic|(?i:openml:).*|",
+    "item_features": "low-rank|sparse|(?i:openml:).*|",
+}
 
 
 class Command(click.Command):
@@ -53,7 +56,7 @@ def _given_as_flags(ctx: click.Context) -> dict[str, Any]:
 
 
 def _read(ctx: click.Context, path: Path) -> dict[str, Any]:
-    """Return the file's value for each parameter that it sets. Modules are found beside it."""
+    """Return each value that the file sets. `import_from` defaults to the file's folder."""
     params, values = _parameters(ctx), dict[str, Any]()
     for key, value in _load(path).items():
         name = key.replace("-", "_")
@@ -73,11 +76,11 @@ def _read(ctx: click.Context, path: Path) -> dict[str, Any]:
         except click.BadParameter as error:
             raise ValueError(f"{key}: {error.message}") from None
     values.setdefault("import_from", Path())
-    return {name: _moved(name, value, path.parent, Path()) for name, value in values.items()}
+    return {name: _rebased(name, value, path.parent, Path()) for name, value in values.items()}
 
 
 def _load(path: Path) -> dict[str, Any]:
-    """Return a file's keys and values, less the version of its format."""
+    """Return a file's keys and values, without `format_version`, which is checked here."""
     content = path.read_bytes()
     try:
         text = content.decode("utf-8-sig")
@@ -153,7 +156,7 @@ def _not_overridden(ctx: click.Context, values: dict[str, Any], allow_code: bool
                 f"it names the scheduler {values['scheduler']}, which would get your data and "
                 f"could run code here. {remedy}"
             )
-        values.pop("import_from", None)  # A file there could stand in for any library.
+        values.pop("import_from", None)  # A module in that folder could shadow any library.
     if "policy" in flagged and folder:
         values["policy"] = [_locate_module(spec, folder) for spec in flagged["policy"]]
     if "env" in flagged and folder:
@@ -180,23 +183,23 @@ def _locate_module(text: str, folder: Path) -> str:
     return str(spec._replace(place=str(file))) if spec.place and file.is_file() else text
 
 
-def _moved(name: str, value: Any, old: Path, new: Path) -> Any:
-    """Make each path in a parameter's value count from the folder `new` instead of `old`."""
+def _rebased(name: str, value: Any, old: Path, new: Path) -> Any:
+    """Make each path in a parameter's value relative to the folder `new` instead of `old`."""
     if isinstance(value, Path):
-        return Path(_moved_path(str(value), old, new))
-    if name in _WORDS and not re.fullmatch(_WORDS[name], value):
-        path = _moved_path(value, old, new)
-        return f"./{path}" if re.fullmatch(_WORDS[name], path) else path
+        return Path(_rebased_path(str(value), old, new))
+    if name in _NOT_PATHS and not re.fullmatch(_NOT_PATHS[name], value):
+        path = _rebased_path(value, old, new)
+        return f"./{path}" if re.fullmatch(_NOT_PATHS[name], path) else path
     if name == "policy":
-        return [_moved("env", spec, old, new) for spec in value]
+        return [_rebased("env", spec, old, new) for spec in value]
     if name == "env" and (spec := CodeName.of(value)).is_file:
-        path = _moved_path(spec.place, old, new)
+        path = _rebased_path(spec.place, old, new)
         return str(spec._replace(place=os.path.join(".", path) if "=" in path else path))
     return value
 
 
-def _moved_path(path: str, old: Path, new: Path) -> str:
-    """A full path stays one, and so does a path that has only the root in common with `new`."""
+def _rebased_path(path: str, old: Path, new: Path) -> str:
+    """The result is absolute if `path` is, or if it shares only the root folder with `new`."""
     if os.path.isabs(path := os.path.join(old, os.path.expanduser(path))):
         return path
     # The system follows links before it reads "..", so folders are resolved. File names are kept.
@@ -208,7 +211,7 @@ def _moved_path(path: str, old: Path, new: Path) -> str:
 
 
 def write(folder: Path) -> None:
-    """Write the running command's experiment.toml, unless it was run from that very file alone."""
+    """Write the running command's experiment.toml, unless the command came wholly from it."""
     from jaxsketch.report._folder import publish
 
     ctx = click.get_current_context()
@@ -225,7 +228,7 @@ def write(folder: Path) -> None:
                 value = dict(value)
             elif isinstance(param.type, _options.Values) and param.multiple:
                 value = [item for items in value for item in items]
-            document[name.replace("_", "-")] = _as_toml(_moved(name, value, Path(), folder))
+            document[name.replace("_", "-")] = _as_toml(_rebased(name, value, Path(), folder))
     repeat = f"jaxsketch run --config {NAME}" + " --allow-code" * has_code
     head = f"# Written by jaxsketch {__version__}. To repeat: {repeat}\n"
     if "scheduler" in document:  # It is only a comment, since a cluster's address does not last.

@@ -52,7 +52,7 @@ class Setting(click.ParamType):
         return name.strip().replace("-", "_"), Values().convert(values, param, ctx)
 
 
-class Each(Values):
+class OneOrMany(Values):
     """A flag with one value, or with a list of several, each of which makes a problem."""
 
     def __init__(self, kind: click.ParamType) -> None:
@@ -64,7 +64,7 @@ class Each(Values):
         return values if len(values) > 1 else values[0]
 
 
-INTS, FLOATS, WORDS = Each(click.INT), Each(click.FLOAT), Each(click.STRING)
+INTS, FLOATS, WORDS = OneOrMany(click.INT), OneOrMany(click.FLOAT), OneOrMany(click.STRING)
 
 
 def take(flags: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -110,7 +110,10 @@ def named_values(flag: str, help: str) -> Callable[..., Any]:
 
 
 def axes(sizes: str, others: str, betas: str = "") -> Callable[..., Any]:
-    """The flags that `take_axes` reads, given their help. --ridge and --beta need `betas`."""
+    """The flags that `take_axes` reads. The arguments are the help of three of them.
+
+    They are --sketch-size, --set and --beta. Without `betas`, there is no --beta and no --ridge.
+    """
     ridge = click.option("--ridge", type=Values(), help="Values of the regulariser: 0.1,1.")
     return together(
         click.option("--sketch-size", type=Values(), help=sizes),
@@ -150,7 +153,7 @@ placement = together(
     click.option(
         "--backend",
         type=click.Choice(["native", "jax"]),
-        help="The compiled kernels, or the JAX form.  [default: the kernels, where they serve]",
+        help="The compiled kernels, or the JAX form.  [default: the kernels, where they exist]",
     ),
 )
 keep = click.option(
@@ -161,8 +164,8 @@ keep = click.option(
 )
 _columns = functools.partial(click.option, type=Values(str), multiple=True, metavar="COLUMNS")
 columns = together(
-    _columns("--drop", help="Leave these out."),
-    _columns("--categorical", help="These are categories."),
+    _columns("--drop", help="Leave these columns out."),
+    _columns("--categorical", help="Treat these columns as categories."),
     _columns("--feature", help="Keep these as they are, even ids, times and rare values."),
 )
 
@@ -173,10 +176,14 @@ def layout(formats: str) -> Callable[..., Any]:
             "--missing", multiple=True, metavar="WORD", help="This marks a missing value."
         ),
         click.option("--format", metavar="NAME", help=formats),
-        click.option("--separator", metavar="CHAR", help="Between cells; or tab, space, or ::."),
+        click.option(
+            "--separator",
+            metavar="CHAR",
+            help="The cells' separator: a character, tab, space or ::.",
+        ),
         click.option("--decimal", metavar="point|comma", help="The decimal mark."),
-        click.option("--encoding", metavar="NAME", help="Of a text file."),
+        click.option("--encoding", metavar="NAME", help="The encoding of a text file."),
         click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
         click.option("--skip-rows", type=int, metavar="N", help="Lines above the table."),
-        click.option("--sheet", metavar="NAME", help="Of a workbook, by name or position."),
+        click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or position."),
     )

@@ -55,7 +55,7 @@ class CodeName(NamedTuple):
 
     @property
     def longer(self) -> str:
-        """The name if two short ones clash. Of a full path, it keeps the last folder only."""
+        """The name to use if two `short` names clash. An absolute path keeps its last folder."""
         path = Path(self.place)
         return str(self._replace(place="/".join(path.parts[-2:])) if path.is_absolute() else self)
 
@@ -82,7 +82,7 @@ def policies(specs: Sequence[str], folder: Path | None = None) -> list[dict[str,
 
 
 def load(spec: CodeName, folder: Path | None = None) -> Any:
-    """Import an object. Its module is looked for in `folder`, then here, then as installed.
+    """Import an object. Its module is looked for in `folder`, the current folder and sys.path.
 
     Until the command ends, the module counts as the user's own: it is sent to workers by value,
     and `explain` shows its lines in an error.
@@ -109,12 +109,12 @@ def load(spec: CodeName, folder: Path | None = None) -> Any:
 
 
 def explain(error: BaseException, context: click.Context) -> str | None:
-    """Describe an error with its place in the user's code. Return None if it is not from there."""
+    """Describe an error with its place in the user's code. Return None for any other error."""
     if _KEY not in context.meta:
         return None
     message = error.msg if isinstance(error, SyntaxError) else str(error).strip()
     message = f"{type(error).__name__}: {message}"
-    if lines := places(error):
+    if lines := _own_traceback(error):
         return "\n".join(["Your code failed.", *lines, message])
     if isinstance(error, ValueError | OSError) or not context.meta[_KEY]:
         return None
@@ -124,7 +124,7 @@ def explain(error: BaseException, context: click.Context) -> str | None:
     )
 
 
-def places(error: BaseException) -> list[str]:
+def _own_traceback(error: BaseException) -> list[str]:
     """Return the last lines of an error's traceback that are in the user's code."""
     every = traceback.extract_tb(error.__traceback__)
     frames = [frame for frame in every if own_modules.is_own_file(frame.filename)][-5:]
@@ -144,13 +144,13 @@ def _import(spec: CodeName, folders: list[Path]) -> ModuleType:
     if not all(part.isidentifier() for part in spec.place.replace("-", "_").split(".")):
         raise ValueError(f"{spec.place!r} is neither a module's name nor a .py file.")
     for folder in folders:
-        if (file := folder / f"{spec.place}.py").is_file():  # Even if a library has its name.
+        if (file := folder / f"{spec.place}.py").is_file():  # It wins over a library of that name.
             return _import_file(file, folders)
     with _on_import_path(folders):
         try:
             module = importlib.import_module(spec.place)
         except ModuleNotFoundError as error:
-            if not f"{spec.place}.".startswith(f"{error.name}."):  # It failed to import another.
+            if not f"{spec.place}.".startswith(f"{error.name}."):  # One of its own imports failed.
                 raise
             raise ValueError(
                 f"There is no module {spec.place!r} in {folders[0]}, and none is installed."
@@ -191,7 +191,7 @@ def _on_import_path(folders: list[Path]) -> Iterator[None]:
     for name, module in own_modules.loaded().items():
         top = name.partition(".")[0]
         hidden = (folders[0] / f"{top}.py").exists() or (folders[0] / top / "__init__.py").exists()
-        if hidden and own_modules.home(module) != folders[0]:  # Another folder's namesake.
+        if hidden and own_modules.home(module) != folders[0]:  # Same name, from another folder.
             del sys.modules[name]
     before, bytecode = sys.path[:], sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # Cached bytecode would miss an edit within the same second.

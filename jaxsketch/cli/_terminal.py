@@ -45,9 +45,9 @@ def keep_compilations() -> None:
     """Turn on JAX's compilation cache on disk, and two settings that make tracing faster."""
     import jax
 
-    # Tracing makes millions of objects, and JAX's caches keep many, which each collection visits.
+    # Collect garbage less often: tracing makes millions of objects, and JAX's caches keep many.
     gc.set_threshold(50_000, 20, 100)
-    # Places in the source only label a program's operations. Errors keep their tracebacks.
+    # Source locations only label a program's operations. Errors still have their tracebacks.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     with contextlib.suppress(OSError):  # The cache only saves time.
         folder = jax.config.values["jax_compilation_cache_dir"]

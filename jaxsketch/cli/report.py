@@ -20,7 +20,7 @@ from jaxsketch.cli import _options, _text
 @click.option(
     "--width",
     metavar="column|page|INCHES",
-    help="Of the PDF figures.  [default: a column, or a page for over four panels]",
+    help="The PDF figures' width.  [default: a column, or a page for over four panels]",
 )
 def report(
     folder: Path, keep: float | None, figures: bool, against: list[str] | None, width: str | None

@@ -42,7 +42,7 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
     others="Sweep any other argument, such as compensate, discount, delay or batch.",
     betas="How much to explore: 1,100,theory.",
 )
-@click.option("--seeds", type=int, default=100, show_default=True, help="Runs of each.")
+@click.option("--seeds", type=int, default=100, show_default=True, help="Runs of each policy.")
 @click.option(
     "--max-seeds",
     type=int,
@@ -63,7 +63,7 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
 @_options.keep
 @_options.figures
 @_options.placement
-@click.option("--points", type=int, default=2000, show_default=True, help="Rounds kept a curve.")
+@click.option("--points", type=int, default=2000, show_default=True, help="Points in a curve.")
 @click.option("--diagnostics", type=Values(str), help="Record these too: width,covariance_error.")
 @column("--label", "By name, or position from 1.  [default: last]")
 @click.option("--target", metavar="CLASS", help="The class that pays.  [default: by seed]")
@@ -90,7 +90,7 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
 @column("--user", "ratings: the users' ids.")
 @column("--item", "ratings: the items' ids.")
 @column("--rating", "ratings: what an item pays.")
-@column("--timestamp", "ratings: of two, the later counts.")
+@column("--timestamp", "ratings: when each was given. Of two for one item, the later counts.")
 @click.option(
     "--item-features",
     metavar="low-rank|sparse|FILE",
@@ -101,9 +101,9 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
     "--min-ratings",
     type=int,
     metavar="N",
-    help="ratings: what a user needs to play.  [default: twice the horizon, or the median]",
+    help="ratings: the fewest that a user must have.  [default: twice the horizon, or the median]",
 )
-@click.option("--arms", type=INTS, help="Arms a round, where they are drawn.  [default: 10]")
+@click.option("--arms", type=INTS, help="Arms per round, where they are drawn.  [default: 10]")
 @_options.columns
 @click.option("--categories", metavar="one-hot|integer", help="How to code categories.")
 @_options.layout("csv, tsv, arff, libsvm, parquet, xlsx, npy, npz.")
@@ -111,19 +111,21 @@ _PLAN = ("seeds", "max_seeds", "horizon", "tune", "tune_over", "tune_budget", "f
 @click.option(
     "--rank",
     type=INTS,
-    help="synthetic: of the arms' span [default: dim]. ratings: the factors [default: 32].",
+    help="synthetic: the arms' rank [default: dim]. ratings: the number of factors [default: 32].",
 )
 @click.option("--decay", type=FLOATS, help="synthetic: eigenvalue i is i^-decay.  [default: 0]")
 @click.option("--noise-type", type=WORDS, help="synthetic: gaussian, bounded or bernoulli.")
 @click.option("--base-rate", type=FLOATS, help="bernoulli: the mean reward.  [default: 0.5]")
 @click.option("--signal", type=FLOATS, help="bernoulli: the logit's deviation.  [default: 1]")
-@switch("--fixed-arms", "synthetic: never new arms.")
-@click.option("--drift", type=FLOATS, help="synthetic: radians that w* turns a round.")
+@switch("--fixed-arms", "synthetic: the same arms in every round.")
+@click.option("--drift", type=FLOATS, help="synthetic: radians that w* turns per round.")
 @click.option("--switch-every", type=INTS, help="synthetic: rounds between two draws of w*.")
-@click.option("--noise", type=FLOATS, help="Of drawn rewards; and R, for --beta theory.")
+@click.option("--noise", type=FLOATS, help="The noise of drawn rewards; and R, for --beta theory.")
 @click.option("--parameter-norm", type=float, help="S, for --beta theory.")
 @click.option("--arm-norm", type=float, help="L, for --beta theory.  [default: the longest row]")
-@click.option("--delta", type=float, help="The risk, for --beta theory.  [default: 0.05]")
+@click.option(
+    "--delta", type=float, help="The failure probability, for --beta theory.  [default: 0.05]"
+)
 def run(
     data: str | None,
     config: Path | None,

@@ -15,7 +15,7 @@ from jaxsketch.plots import _lines, _style
 from jaxsketch.stats._runs import config_index, final_means, sizes_reached
 
 _MOST_POINTS = 400
-_FLOOR = 1e-7  # Below this share of the largest eigenvalue there is only rounding.
+_FLOOR = 1e-7  # An eigenvalue below this share of the largest is only rounding error.
 
 
 def curves(
@@ -56,10 +56,13 @@ def curves(
 def best_first(
     problems: Sequence[xr.Dataset], variable: str, wanted: Sequence[int] = (), most: int = 10
 ) -> list[_lines.Line]:
-    """A line for each configuration that has a curve. Its ranks are summed over the problems."""
-    merit = sum(final_means(own)["value"].rank(na_option="top") for own in problems)
+    """Return a line for each configuration that has a curve: the `wanted` ones, then the best.
+
+    The configurations are ranked by reward on each problem, and ordered by the sum of their ranks.
+    """
+    ranks = sum(final_means(own)["value"].rank(na_option="top") for own in problems)
     seeds = sum(final_means(own, variable)["seeds"] for own in problems)
-    order = pd.Series(merit)[seeds > 0].sort_values(ascending=False, kind="stable").index
+    order = pd.Series(ranks)[seeds > 0].sort_values(ascending=False, kind="stable").index
     is_wanted, groups = order.isin(wanted), _lines.each_alone(problems[0])
     chosen = [groups[config] for config in (*order[is_wanted], *order[~is_wanted])]
     return _lines.style(problems[0], chosen, most, is_wanted.sum())
@@ -68,7 +71,7 @@ def best_first(
 def draw(
     results: xr.Dataset, variable: str, lines: list[_lines.Line], confidence: float, ax: Axes | None
 ) -> Axes:
-    """Draw the curves at no more than 400 rounds. Only those that are named get a band."""
+    """Draw each curve through at most 400 rounds. Only those in the legend get a band."""
     count = results.sizes["round"]
     kept = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
     band = stats.mean_interval(results.isel(round=kept), variable, confidence=confidence)
@@ -80,7 +83,7 @@ def draw(
     # The legend lists the curves in the order in which they end.
     lines.sort(key=lambda line: (not line.is_named, -means[line.configs[0], -1]))
     ax, named = _style.axes(ax), sum(line.is_named for line in lines)
-    gap = max(len(rounds) // 5, 1)  # Between two markers, which are staggered among the lines.
+    gap = max(len(rounds) // 5, 1)  # The points between two markers. Each line has an offset.
     for place, ((config,), style, is_named) in enumerate(lines):
         own: dict[str, Any] = {"marker": "o" * (count == 1)}
         if is_named:
@@ -136,8 +139,8 @@ def _draw_shrinkage(ax: Axes, results: xr.Dataset, floor: float) -> None:
     groups = [(f"{policy} shrinkage", own.index.tolist()) for policy, own in policies]
     for configs, style, _ in _lines.style(results, groups):
         own, style = points.loc[configs], style | {"linestyle": "", "fillstyle": "none"}
-        some, none = own[own["value"] > floor], own[own["value"] <= floor]
-        ax.plot(some["size"], some["value"], **style)
-        if len(none):
+        above, below = own[own["value"] > floor], own[own["value"] <= floor]
+        ax.plot(above["size"], above["value"], **style)
+        if len(below):
             edge = ax.get_xaxis_transform()
-            ax.plot(none["size"], np.zeros(len(none)), transform=edge, clip_on=False, **style)
+            ax.plot(below["size"], np.zeros(len(below)), transform=edge, clip_on=False, **style)

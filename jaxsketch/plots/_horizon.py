@@ -67,7 +67,7 @@ def plan(
     settings = ["sketch_size", "block", *_runs.argument_names(first), "radius", "ridge", "beta"]
     of_problems = ["problem", *_problems.axes(results)] if _problems.is_several(results) else []
     if axis in of_problems:
-        groups, panels = _lines.each_alone(first), _share_panels(results, axis)
+        groups, panels = _lines.each_alone(first), _group_problems(results, axis)
     elif axis in settings:
         groups = _lines.along(first, axis, ["tuned", *settings])
         panels = {label: {label: _lines.axis_values(own, axis)} for label, own in problems.items()}
@@ -79,7 +79,7 @@ def plan(
     lines = _lines.style(first, groups, _MOST_NAMED, shows_time=variable == "seconds")
 
     def draw(panel: dict[str, Any], ax: Axes) -> Axes:
-        """`panel` has the x value, or each configuration's, for the labels of some problems."""
+        """Draw one panel. It maps a problem's label to one x, or to an x per configuration."""
         has_regret = any(_runs.ranked_by(problems[label], None) == "regret" for label in panel)
         shown = variable or ("regret" if has_regret else "reward")
         title, *others = {_title(problems[label], shown) for label in panel}
@@ -96,7 +96,7 @@ def plan(
     return {title: partial(draw, panel) for title, panel in panels.items()}
 
 
-def _share_panels(results: xr.Dataset, axis: str) -> dict[str, dict[str, Any]]:
+def _group_problems(results: xr.Dataset, axis: str) -> dict[str, dict[str, Any]]:
     """Group the problems that differ in this axis alone, and give each one's value of it."""
     labels, pattern = list(map(str, results["problem"].values)), _lines.in_label(axis)
     values = dict(zip(labels, _lines.axis_values(results, axis), strict=True))
@@ -126,7 +126,7 @@ def frontier(
 
     Args:
         results: what `sweep` returns, for one problem. `panels` takes several.
-        cost: "seconds", which is the time of a round, or "state_bytes".
+        cost: "seconds", which is the time per round, or "state_bytes".
         variable: "regret" or "reward". By default it is regret, wherever that is known.
         ax: where to draw; by default, a new pyplot figure.
         mark: the number or label of a configuration to circle.
@@ -301,7 +301,7 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, lines: list[_lines.Line], axis: 
     for place, (configs, style, is_named) in enumerate(lines):
         own = points[points.index.isin(configs)].dropna(subset="y").drop_duplicates(["x", "y"])
         own = own if axis in COSTS else own.sort_values("x")
-        placed, levels = own.dropna(subset="x"), own[own["x"].isna()]
+        placed, horizontal = own.dropna(subset="x"), own[own["x"].isna()]
         if len(placed):
             x, y, margin = placed["x"], placed["y"], placed["margin"]
             if names:  # The lines' points stand side by side above each name.
@@ -312,7 +312,7 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, lines: list[_lines.Line], axis: 
                 ax.hlines(y, x - placed["x_margin"], x + placed["x_margin"], linewidth=1, **bars)
             is_joined = axis in COSTS or (x.is_unique and not names)
             ax.plot(x, y, **style if is_joined else style | {"linestyle": ""})
-        for y, margin in levels[["y", "margin"]].to_numpy():
+        for y, margin in horizontal[["y", "margin"]].to_numpy():
             ax.axhline(y, **style)
             if is_named and np.isfinite(margin):
                 ax.axhspan(y - margin, y + margin, color=style["color"], alpha=0.12, linewidth=0)

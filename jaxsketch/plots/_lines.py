@@ -22,9 +22,9 @@ Group = tuple[str, list[int]]  # A name, and the positions of some configuration
 
 
 class Line(NamedTuple):
-    configs: list[int]  # Their positions.
+    configs: list[int]  # The positions of its configurations.
     style: dict[str, Any]  # The keywords of `Axes.plot`.
-    is_named: bool
+    is_named: bool  # Whether it has a colour and an entry of its own in the legend.
 
 
 def style(
@@ -36,18 +36,20 @@ def style(
 ) -> list[Line]:
     """Make a line of each group. Those beyond `most` come last, are grey, and share one label.
 
-    The first `wanted` groups are named, then each policy's first, and then its first at each size.
+    The legend names the first `wanted` groups, then the first group of each policy, and then the
+    first group of each policy and size.
+
     A policy has one colour and one marker in any selection of a sweep's results, and its smaller
-    sizes are paler. Its lines have different dashes, so that they can be told apart in grey too.
+    sizes are paler. Its lines have different dashes, so that they differ in greyscale print too.
     """
     policies, sizes = results["policy"].values, results["sketch_size"].values
     rows = [(policies[configs[0]], sizes[configs].max()) for _, configs in groups]
     table = pd.DataFrame(rows, columns=["policy", "size"])
-    turns = [table.groupby(by).cumcount() for by in ("policy", ["policy", "size"])]
-    order = np.lexsort([*turns, table.index >= wanted])  # The last key counts most.
+    repeats = [table.groupby(by).cumcount() for by in ("policy", ["policy", "size"])]
+    order = np.lexsort([*repeats, table.index >= wanted])  # The last key is the primary one.
     named = table.loc[np.sort(order[: None if most is None else max(most, wanted)])]
-    # A policy's largest size gets its first dashes.
-    turn = named.groupby("policy")["size"].rank("first", ascending=False) - 1
+    # A policy's largest size gets the first pattern of dashes.
+    rank = named.groupby("policy")["size"].rank("first", ascending=False) - 1
 
     swept = [config["policy"] for config in arguments(results).get("configs", ())]
     colour = colours([*swept, *policies])
@@ -60,13 +62,13 @@ def style(
         tried = np.unique(sizes[policies == policy])
         white = _PALEST * np.count_nonzero(tried > size) / max(len(tried) - 1, 1)
         dashes = _EXACT_DASHES if results["exact"].values[configs].all() else _DASHES
-        lap, dash = divmod(int(turn[place]), len(dashes))
+        cycle, dash = divmod(int(rank[place]), len(dashes))
         own = {
             "label": legend_label(name),
             "color": to_hex((1 - white) * np.array(to_rgb(colour[policy])) + white),
             "marker": marker[policy],
             "linestyle": dashes[dash],
-            "fillstyle": ("full", "none", "left")[lap % 3],
+            "fillstyle": ("full", "none", "left")[cycle % 3],
         }
         lines.append(Line(configs, own, True))
     others = table.index.difference(named.index)
@@ -82,8 +84,8 @@ def each_alone(results: xr.Dataset) -> list[Group]:
 def along(results: xr.Dataset, axis: str, settings: Sequence[str]) -> list[Group]:
     """Split each policy's configurations into groups that have one for each value of `axis`.
 
-    They are split by as few `settings` as possible, the earlier ones first. A line can then pass
-    through tuned settings, which differ from point to point.
+    They are split by as few `settings` as possible, the earlier ones first. So a setting that was
+    tuned, and differs from point to point, does not break a line apart.
     """
 
     def split(name: str, own: pd.DataFrame) -> Iterator[Group]:
@@ -95,13 +97,13 @@ def along(results: xr.Dataset, axis: str, settings: Sequence[str]) -> list[Group
         for word, members in own.groupby(by[0], sort=False):
             yield from split(f"{name} {word}".strip(), members.assign(**{by[0]: ""}))
 
-    words = pd.DataFrame({name: _words(results, name) for name in settings})
+    words = pd.DataFrame({name: _label_texts(results, name) for name in settings})
     policies = words.groupby(results["policy"].values, sort=False)
     return [group for policy, own in policies for group in split(str(policy), own)]
 
 
-def _words(results: xr.Dataset, name: str) -> list[str]:
-    """Return a setting as each label spells it, such as m=20%, which all problems share."""
+def _label_texts(results: xr.Dataset, name: str) -> list[str]:
+    """Return a setting as each label spells it. Unlike a size, m=20% holds for all problems."""
     if name == "tuned":
         flags = np.broadcast_to(results.coords.get(name, False), results.sizes["config"])
         return ["tuned" if flag else "" for flag in flags]

@@ -23,8 +23,8 @@ from jaxsketch.stats._runs import ranked_by
 
 # The widths of a column and of the whole text in two-column proceedings, in inches.
 _WIDTHS = {"column": 3.25, "page": 6.75}
-_NARROWEST, _TALLEST, _MARGIN = 1.6, 2.6, 0.5  # A panel's inches. Labels fill the margin.
-_SMALL = 7
+_NARROWEST, _TALLEST, _MARGIN = 1.6, 2.6, 0.5  # Of a panel, in inches. Labels use the margin.
+_SMALL = 7  # The font size of ticks and legends.
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.labelsize": 8,
@@ -82,7 +82,7 @@ def panels(
         confidence: of the bands and intervals.
 
     Returns:
-        A figure that pyplot does not know of. Its `savefig` keeps the width, and embeds TrueType
+        A figure that is not managed by pyplot. Its `savefig` keeps the width, and embeds TrueType
         fonts of 7 and 8 points in a PDF.
 
     Examples:
@@ -110,7 +110,7 @@ def panels(
 def lay_out(
     plans: Mapping[str, Callable[..., Axes]], width: float | str | None, columns: int | None = None
 ) -> Figure:
-    """A figure with a panel for each title, which its function draws on the keyword `ax`."""
+    """Return a figure with a panel for each title in `plans`, drawn by calling `draw(ax=...)`."""
     count = len(plans)
     inches = _inches(width if width is not None else "column" if count <= 4 else "page")
     if columns is None:
@@ -118,21 +118,21 @@ def lay_out(
     elif not (isinstance(columns, int) and 1 <= columns <= inches):
         raise ValueError(f"columns must be from 1 to {int(inches)} at this width, got {columns!r}.")
     columns = min(columns, count)
-    rows, each = math.ceil(count / columns), inches / columns
+    rows, panel_width = math.ceil(count / columns), inches / columns
 
     with mpl.rc_context(_STYLE):
         figure = _PaperFigure((inches, 1), layout="constrained")
         for place, (title, draw) in enumerate(plans.items()):
             ax = draw(ax=figure.add_subplot(rows, columns, place + 1))
             ax.tick_params(length=2, width=0.6, pad=2, labelsize=_SMALL)
-            ax.set_title(_wrapped(literal(title), each - _MARGIN), pad=3)
+            ax.set_title(_wrapped(literal(title), panel_width - _MARGIN), pad=3)
         # The axes are named only along the figure's edges, unless they show different things.
         are_alike = len({ax.get_ylabel() for ax in figure.axes}) == 1
         for place, ax in enumerate(figure.axes):
             is_lowest, is_named = place + columns >= count, not (are_alike and place % columns)
-            ax.set_xlabel(_wrapped(ax.get_xlabel(), each - _MARGIN) if is_lowest else "")
-            ax.set_ylabel(_wrapped(ax.get_ylabel(), 0.65 * each) if is_named else "")
-        height = min(0.65 * each, _TALLEST) + 0.15 + max(map(_height_of_text, figure.axes))
+            ax.set_xlabel(_wrapped(ax.get_xlabel(), panel_width - _MARGIN) if is_lowest else "")
+            ax.set_ylabel(_wrapped(ax.get_ylabel(), 0.65 * panel_width) if is_named else "")
+        height = min(0.65 * panel_width, _TALLEST) + 0.15 + max(map(_height_of_text, figure.axes))
         figure.set_size_inches(inches, rows * height + 0.15 + _legend(figure))
     return figure
 
@@ -145,7 +145,7 @@ def _inches(width: float | str) -> float:
 
 
 def _even_columns(count: int, room: float) -> int:
-    """The number of columns that fills the fewest rows evenly, if a row has room for `room`."""
+    """The number of columns that spreads `count` items evenly over the fewest rows of `room`."""
     return math.ceil(count / math.ceil(count / max(int(room), 1)))
 
 

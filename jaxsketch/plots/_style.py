@@ -138,7 +138,7 @@ def set_ticks_at(ax: Axes, values: np.ndarray) -> None:
 
 
 def set_named_ticks(ax: Axes, names: list[str]) -> None:
-    """Put names at the x values 0, 1, 2 and so on. They stand upright if they are crowded."""
+    """Put names at the x values 0, 1, 2 and so on. They are rotated if they are crowded."""
     shown = [name if len(name) <= 24 else f"{name[:12]}…{name[-11:]}" for name in names]
     is_crowded = len(shown) * max(map(len, shown)) > 4 * room_for_ticks(ax)
     ax.set_xticks(range(len(shown)), map(literal, shown), rotation=90 * is_crowded)

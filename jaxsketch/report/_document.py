@@ -73,7 +73,7 @@ class Heading(NamedTuple):
 
 
 class Paragraph(NamedTuple):
-    """Running text. The styles from "good" on put it in a coloured box, as a page's answer."""
+    """Running text. The styles "good", "caution" and "fault" put it in a coloured box."""
 
     text: str
     style: Literal["", "quiet", "good", "caution", "fault"] = ""

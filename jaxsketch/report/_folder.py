@@ -69,7 +69,7 @@ def publish(
 def _as_bytes(content: bytes | str | pd.DataFrame) -> bytes:
     if isinstance(content, pd.DataFrame):
         table = content.map(_quote_formula).rename(columns=_quote_formula)
-        # With this line ending, pandas quotes a cell that holds either of its two characters.
+        # With this line ending, pandas quotes a cell that holds a CR or an LF.
         content = table.to_csv(index=False, lineterminator="\r\n")
     return content.encode() if isinstance(content, str) else content
 

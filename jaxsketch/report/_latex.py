@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pylatexenc import latexencode
 
 _CORRECTIONS = {
-    # The `\\` that ends the row before would read these three as its options.
+    # At the start of a row, these three would be read as options of the preceding `\\`.
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",

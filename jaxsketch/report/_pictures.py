@@ -91,7 +91,7 @@ def _across_problems(results: xr.Dataset) -> Iterator[Picture]:
 
 
 def _swept_axes(results: xr.Dataset) -> list[str]:
-    """The environment's axes that have several values, and the sketch size if that has."""
+    """The environment's axes that have several values, and the sketch size if it has several."""
     problems = stats.by_problem(results)
     swept = [
         name

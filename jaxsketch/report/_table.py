@@ -184,7 +184,7 @@ def configurations(results: xr.Dataset, answer: Recommendation) -> Table:
 
 
 def _main_columns(summary: pd.DataFrame, compared: dict[str, list[str]]) -> dict[str, list[str]]:
-    """The numeric settings, which a label does not always show, the means, and the costs."""
+    """Return columns of the numeric settings (which a label may omit), the means and the costs."""
     others = summary.loc[:, "radius":].select_dtypes(float)
     columns = {
         name: [MISSING if math.isnan(value) else f"{value:g}" for value in values]

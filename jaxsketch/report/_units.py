@@ -35,6 +35,7 @@ def percent(share: float) -> str:
 
 
 def times(ratio: float) -> str:
+    """Format a ratio, as in "1.80 times the regret"."""
     if not math.isfinite(ratio):
         return MISSING
     return f"{ratio:z,.2f}" if ratio < 10 else f"{ratio:,.0f}"
@@ -48,4 +49,5 @@ def with_interval(estimate: Estimate, show: Callable[[float], str]) -> str:
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """Format as in "1 seed" or "2,000 seeds"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

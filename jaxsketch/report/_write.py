@@ -57,8 +57,8 @@ def write_files(
 ) -> tuple[Recommendations, dict[str, Path]]:
     """Write the report, and return each problem's answer and the path of each file.
 
-    For each of `pdf_axes` there is a PDF of regret against it. If there is any, so is table.tex.
-    `figures` adds the whole set of `pdfs`, and table-time.tex.
+    A PDF of regret is written for each of `pdf_axes`, and table.tex too unless they are empty.
+    `figures` adds the other plots that `pdfs` can draw, and table-time.tex.
     """
     answers = recommend_each(results, keep)
     summary, drawn = stats.summary(results), pictures(results, answers)

@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         value: the estimate.
-        low: the interval's lower end. It is NaN for one seed, or if all met the same rounds.
+        low: the interval's lower end. It is NaN for one seed, or if all seeds had the same rounds.
         high: its upper end.
         seeds: the number of paired seeds behind it.
 
@@ -119,7 +119,7 @@ def mean_interval(
 
     Args:
         results: what `sweep` returns, or a selection of it.
-        variable: any that has a value for each seed, such as "regret" or a diagnostic.
+        variable: the name of one that has a value for each seed, such as "regret" or a diagnostic.
         confidence: of the two-sided interval.
 
     Returns:
@@ -136,7 +136,7 @@ def mean_interval(
     mean, error, seeds = xr.apply_ufunc(
         _runs.mean_and_error, values, input_core_dims=[["seed"]], output_core_dims=[[]] * 3
     )
-    # Seeds that agree on a log do so because they share its rows, so their spread is no error.
+    # All seeds replay the same rows of a log, so zero spread there does not mean zero error.
     agree = _along_problems(results, _runs.is_log) & (error <= 1e-12 * abs(mean))
     error = error.where(~(agree | _along_problems(results, _runs.is_one_sample)))
     margin = critical(seeds, confidence) * error
@@ -157,7 +157,7 @@ def quantiles(
 
     Args:
         results: what `sweep` returns, or a selection of it.
-        variable: any that has a value for each seed.
+        variable: the name of one that has a value for each seed.
         q: one probability, or several.
 
     Returns:
@@ -186,7 +186,7 @@ def paired_difference(
     Args:
         results: what `sweep` returns, for one problem.
         a: a configuration's number, or its label.
-        b: another.
+        b: the configuration that is subtracted.
         variable: what is compared. For replayed logs, the reward is per observed round.
         confidence: of the two-sided interval.
 
@@ -223,7 +223,7 @@ def kept_share(
 
     Returns:
         The share, with Fieller's interval on paired seeds. The interval is infinite when the
-        reference's mean cannot be told from zero. The share is NaN if it is not positive.
+        reference's mean cannot be told from zero. If that mean is not positive, the share is NaN.
 
     Examples:
         >>> js.stats.kept_share(results, "oful", "oful").value
@@ -280,14 +280,14 @@ def tied_with_best(
 ) -> xr.DataArray:
     """On each problem, the best configuration and those that are not shown to be worse.
 
-    The test is Student's, on paired seeds. The best was picked from many, so the risk is shared
-    among the comparisons with it, by Bonferroni's rule. A configuration with a failed run is
-    left out, unless all have one. Where no error is known, only equal means are tied.
+    The test is Student's, on paired seeds. The best was picked from many, so the comparisons with
+    it get Bonferroni's correction. A configuration with a failed run is left out, unless all have
+    one. Where the standard error is unknown, only equal means are tied.
 
     Args:
         results: what `sweep` returns.
         variable: "regret" or "reward". By default it is regret, wherever that is known.
-        confidence: at least this often, the configuration that is truly best is among them.
+        confidence: the least probability that the truly best configuration is marked.
 
     Returns:
         True or false along `config`, and along `problem` if there are several.

@@ -48,7 +48,7 @@ def arguments(results: xr.Dataset) -> dict[str, Any]:
 
 
 def argument_names(results: xr.Dataset) -> list[str]:
-    """Return the coordinates that hold the policies' other arguments. Some have a suffix."""
+    """Return the coordinates of the policies' other arguments. A taken name ends in _argument."""
     names = arguments(results).get("axes", ())
     return [f"{name}_argument" if f"{name}_argument" in results.coords else name for name in names]
 
@@ -59,6 +59,7 @@ def is_one_sample(results: xr.Dataset) -> bool:
 
 
 def is_log(results: xr.Dataset) -> bool:
+    """Whether the regret is unknown throughout, as it is for logged data."""
     return bool(results["regret"].isnull().all()) if "regret" in results else False
 
 
@@ -79,13 +80,13 @@ def imprecise_labels(results: xr.Dataset) -> list[str]:
 
 
 def by_kernels(results: xr.Dataset) -> np.ndarray:
-    """Mark the configurations whose times are a kernel's, if others' are the JAX form's."""
+    """Mark the configurations that ran as compiled kernels, unless all of them did."""
     native = np.broadcast_to(results.get("backend", ""), results.sizes["config"]) == "native"
     return native & ~native.all()
 
 
 def unlike_times(results: xr.Dataset) -> str:
-    """A sentence if some times are a kernel's and others the JAX form's, and otherwise nothing."""
+    """A warning if some policies ran as compiled kernels and others in JAX, or else nothing."""
     mixed = (own for _, own in _problems.split(results) if by_kernels(own).any())
     names = dict.fromkeys(name for own in mixed for name in own["policy"].values[~by_kernels(own)])
     return UNLIKE_TIMES.format(", ".join(names)) if names else ""
@@ -131,7 +132,7 @@ class Paired(NamedTuple):
     """
 
     values: np.ndarray  # (series, seeds)
-    log_covariance: np.ndarray  # (series, series): the error of a log that all seeds share
+    log_covariance: np.ndarray  # (series, series): the sampling error of a log that seeds share
 
     @property
     def seeds(self) -> int:
@@ -147,7 +148,7 @@ class Paired(NamedTuple):
         return math.sqrt(variance + max(weights @ self.log_covariance @ weights, 0))
 
     def skewness(self, weights: np.ndarray) -> float:
-        """The skewness of the mean, which is 1/√seeds of that of one run."""
+        """The skewness of the mean, which is one run's skewness divided by √seeds."""
         error = self.error(weights)
         centred = weights @ self.values - self.mean(weights)
         return float(((centred / error) ** 3).sum() / self.seeds**3) if error > 0 else 0.0

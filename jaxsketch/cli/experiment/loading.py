@@ -37,8 +37,8 @@ class LoadedProblem(NamedTuple):
         attrs: `data`, `description` and `protocol`, and `scale`, `intercept` and `target` if they
             apply.
         per_arm: whether each policy keeps one model for each arm.
-        without_intercept: builds the same problem with no intercept. It is None if there is none,
-            or if the user asked for it.
+        without_intercept: builds the same problem with no intercept. It is None unless an
+            intercept was added by default.
     """
 
     env: Any

@@ -36,18 +36,18 @@ def choose_policies(
 ) -> list[grid.Config]:
     """Return the `named` policies, or else the default ones, with sketch sizes where needed.
 
-    The default policies must fit on `problem`, which is the largest. The default sizes suit `dim`,
-    which is that of the smallest.
+    `problem` is the one with the most features, on which the default policies must fit in memory.
+    `dim` is the smallest dimension of any problem, and decides the default sizes.
     """
     wrap = wrappers(axes, problem.per_arm)
     policies = named or default_policies(problem, axes, options, bounds)
     if problem.attrs["protocol"] == "logged" and {"policy": "uniform"} not in policies:
-        policies = [*policies, {"policy": "uniform"}]  # A log does not say what it would earn.
+        policies = [*policies, {"policy": "uniform"}]  # Only a replay shows what it earns.
     sizes = [8, 32] if dim >= 48 else ["20%", "60%"]
     chosen = []
     for entry in grid.read_entries(policies, wrap):
         needs_size = entry.defaults.get("sketch_size") is inspect.Parameter.empty
-        # With one size of sketched_ucb, a plot of the default policies can name every curve.
+        # sketched_ucb keeps its own size, so the default policies' curves all fit in a legend.
         if "sketch_size" not in axes and (needs_size or (entry.name == "auto" and not named)):
             chosen += [entry.with_arguments({**entry.arguments, "sketch_size": m}) for m in sizes]
         else:

@@ -113,7 +113,7 @@ def _load_own(code: str, name: str, per_arm: bool, problem: problems.SweptProble
 def choose_folder(
     found: ProblemSet, horizon: int | None, options: driver.Options
 ) -> tuple[ProblemSet, Path]:
-    """Return the problems as they are to be run, and their folder. A lone one is loaded here."""
+    """Return the problems as they are to be run, and their folder. A single one is loaded now."""
     out, first = Path(options.out) if options.out else None, found.grid.problems[0]
     with found.grid.naming(first):
         loaded = found.load(first)

@@ -77,7 +77,7 @@ class Experiment:
         shared = ProblemGrid(policies, found, wrap, self.bounds)
         axes, over = self._axes_to_tune()
         if over is not None:
-            # What the sweep would refuse is refused before the tuning.
+            # Check the sweep's arguments now, so that an error does not come after the tuning.
             tasks, *_ = problem_list.check(shared, seeds, horizon, self._options(self.out, attrs))
             rounds = {task.problem.label: task.horizon for task in tasks}
             effort = tuning.Effort.before_run(self.seeds, max(rounds.values()), self.tune_budget)
@@ -134,7 +134,7 @@ class Experiment:
     def _axes_to_tune(self) -> tuple[dict[str, Any], dict[str, Any] | None]:
         """Return the axes to report, and those to search. The second is None for no tuning."""
         if not (self.tune or (self.tune is None and self.tune_over)):
-            # The default policies are tuned unasked, but then each value of an axis is reported.
+            # Default policies are tuned even without --tune, but each given value is reported.
             return dict(self._axes), {} if self.tune is None and not self.policies else None
         searched = ("ridge", "beta", *dict(self.tune_over))
         over = {name: self._axes[name] for name in searched if name in self._axes}
@@ -155,7 +155,7 @@ class Experiment:
 
     @contextlib.contextmanager
     def _progress(self, title: str) -> Iterator[Callable[[int, int], None]]:
-        """Open a bar. A new folder gets its experiment file as work begins, to be resumed by it."""
+        """Show a progress bar. Write a new folder's experiment file first, to allow resuming."""
         is_new = not (self.out / "results.nc").exists()
 
         def progress(done: int, total: int) -> None:
