@@ -57,7 +57,7 @@ def _order(level: str) -> tuple[float, str]:
 
 
 class Lookup:
-    """Finds a category by its exact text, or else in any case, or else by its `canonical` form."""
+    """Finds a category by its exact text, then ignoring case, and then by its `canonical` form."""
 
     def __init__(self, levels: Sequence[str]) -> None:
         self._codes: dict[Callable[[str], object], dict[object, int | None]] = {}
@@ -74,7 +74,7 @@ class Lookup:
 
 
 def canonical(text: str) -> object:
-    """The number or the time that `text` stands for, or else the text in any case."""
+    """The number or the time that `text` stands for, or else the text with its case folded."""
     with contextlib.suppress(ArithmeticError):
         if (number := Decimal(BOOLEANS.get(text.lower(), text))).is_finite():
             return number

@@ -121,12 +121,13 @@ class OneHot:
         self.is_nominal = np.isin(np.arange(len(encoder.inputs)), list(encoder.nominals))
         self._applies = bool(encoder.indicators())
         if self._applies:
-            self._inputs = np.repeat(np.arange(len(encoder.inputs)), np.diff(starts))  # By feature.
+            # The input column that each feature comes from.
+            self._inputs = np.repeat(np.arange(len(encoder.inputs)), np.diff(starts))
             self._is_indicator = self.is_nominal[self._inputs]
             self._codes = np.arange(starts[-1], dtype=float) - starts[self._inputs]
             widest = quote(encoder.input_names()[np.diff(starts).argmax()])
             self._remedy = (
-                f"That is after one-hot encoding: use --drop {widest} or --categories integer."
+                f"One-hot encoding made so many. Use --drop {widest} or --categories integer."
             )
 
     def __call__(self, values: Any) -> Rows:

@@ -78,8 +78,8 @@ class Encoding:
             actions: The actions' names, each text or a whole number.
             items: From `load_items`, with a row for each action. An arm is then the cross of the
                 context with its item's features, a constant and an indicator of the item.
-            dim: Hash the cross into so many columns. By default only a sparse or a very wide
-                one is hashed, into 2¹⁸. With no items, the context is crossed with the indicator.
+            dim: Hash the cross into this many columns. By default only a sparse or a very wide
+                cross is hashed, into 2¹⁸. With no items, the context is crossed with the indicator.
 
         Returns:
             The encoding.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 
 class DataError(ValueError):
-    """The data cannot be read as given. The message says why, and what settles it.
+    """The data cannot be read as given. The message says why, and what to do.
 
     Examples:
         >>> try:
@@ -55,7 +55,7 @@ def check_choice(flag: str, value: object, choices: Sequence[str]) -> None:
 
 @contextlib.contextmanager
 def decoding(kind: str) -> Iterator[None]:
-    """Report any error of a decoder as a damaged file. Decoders raise many types for that."""
+    """Report any error of a decoder as a damaged file. Decoders raise errors of many types."""
     try:
         yield
     except (DataError, ImportError):

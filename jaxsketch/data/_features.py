@@ -63,7 +63,9 @@ def fit(raw: Raw, label: int | None) -> tuple[_scaling.Rows, Encoder]:
     means = np.full(rows, 1 / rows) @ features
     for column in fills.keys() - raw.levels.keys():
         means[starts[places[column]]] = fills[column]  # So a new row is filled with the same bits.
-    if (limits := _limits(features) if has_limits else None) is not None:
+    limits = None
+    if has_limits:
+        limits = _widened_ranges(features)
         for column, bounds in (ranges | dict.fromkeys(kept - raw.aside, (-np.inf, np.inf))).items():
             limits[:, starts[places[column]]] = bounds
     if scale == "unit" and features.shape[1] == 1:
@@ -111,7 +113,7 @@ def _convert_text(raw: Raw, kept: set[int], categorical: set[int]) -> dict[int, 
 def _drop_counters(raw: Raw, kept: set[int]) -> None:
     """Leave out row numbers and clock times. Later rows would be out of their range."""
     columns, skipped = np.arange(len(raw.names)), raw.aside | kept
-    if not isinstance(raw.numbers, np.ndarray):  # Such a column is zero in one row at most.
+    if not isinstance(raw.numbers, np.ndarray):  # A counter is zero in one row at most.
         columns = columns[np.diff(raw.numbers.indptr) >= len(raw.lines) - 1]
     found = {c for c in columns.tolist() if c not in skipped and _is_counter(raw, c)}
     raw.set_aside(found, _screening.counter_note("{}"))
@@ -208,7 +210,7 @@ def _describe(raw: Raw, encoder: Encoder) -> None:
         raw.notes.append(f"{done}: {sizes}.")
 
 
-def _limits(features: np.ndarray) -> np.ndarray:
+def _widened_ranges(features: np.ndarray) -> np.ndarray:
     """Each feature's range, widened by its own length on both sides."""
     with np.errstate(over="ignore"):
         low, high = features.min(axis=0), features.max(axis=0)

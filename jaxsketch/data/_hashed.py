@@ -29,7 +29,7 @@ def hash_features(rows: Any, dim: int = DEFAULT_DIM) -> sparse.csr_array:
 
     Args:
         rows: One mapping, a DataFrame, or any number of rows, each a mapping or a list of tokens.
-        dim: The number of columns, below 2³¹. It costs no memory here.
+        dim: The number of columns, below 2³¹. A larger number takes no more memory.
 
     Returns:
         (rows, dim), in float64. Every policy takes it as arms.

@@ -27,7 +27,7 @@ def read(raw: Raw, column: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """
     name, exact = quote(raw.names[column]), column in raw.flagged("categorical")
     if raw.options.numeric_label:
-        if cell := _listing_cell(raw, column):
+        if cell := _label_that_is_a_list(raw, column):
             raise DataError(
                 f"The label {name} has commas, as in {quote(cell)}, where the other numbers have"
                 " points. Correct it, or give --decimal comma."
@@ -110,13 +110,13 @@ def _holds_numbers(raw: Raw, column: int) -> bool:
         return not np.any(abs(plain[np.isfinite(plain)]) >= 2**53)  # An infinity is refused later.
     parsed = parse_all(c for c in raw.distinct(column)[0] if c.lower() not in raw.options.gaps)
     are_exact = any((abs(parsed[mark]) < 2**53).all() for mark in raw.options.decimal or ".,")
-    return are_exact and not any(parsed["unit"]) and not _listing_cell(raw, column)
+    return are_exact and not any(parsed["unit"]) and not _label_that_is_a_list(raw, column)
 
 
-def _listing_cell(raw: Raw, column: int) -> str | None:
+def _label_that_is_a_list(raw: Raw, column: int) -> str | None:
     """A label such as 1,2, if its comma is more likely to divide a list than to mark decimals.
 
-    That is so if the other numbers have points, or if classes such as 1,2 and 1,20 would merge.
+    A list is assumed if the other numbers have points, or if classes 1,2 and 1,20 would merge.
     """
     if raw.options.decimal or column not in raw.texts:
         return None

@@ -142,7 +142,7 @@ def assemble(raw: Raw) -> Table:
         raise DataError(
             f"--feature cannot keep {raw.quoted(taken)}, which is dropped or has another role."
         )
-    # The source may say that a column is no feature, but the caller has the last word.
+    # Leave out the columns that the source marks, unless the caller has given them a role.
     named = {label, *raw.aside, *kept, *raw.flagged("categorical")}
     marked = {*raw.ignored, *(raw.targets if label is None or label in raw.targets else ())}
     note = "Left out {}, which the source marks as a target, a row id or to be ignored."

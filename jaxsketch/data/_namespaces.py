@@ -13,7 +13,7 @@ class Request(NamedTuple):
 
     shared: Pairs  # The context's features.
     actions: dict[str | int, Pairs]  # Empty unless the request lists actions with features.
-    offered: tuple[str | int, ...] = ()  # The encoding's actions that it allows. Empty means all.
+    offered: tuple[str | int, ...] = ()  # The actions that the request allows. Empty means all.
 
 
 def split_line(line: str) -> tuple[list[str], str, str]:

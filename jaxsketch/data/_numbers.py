@@ -11,24 +11,24 @@ import numpy as np
 MISSING = ("", "?", "na", "n/a", "nan", "null", "#n/a", "<na>")
 BOOLEANS = {"true": 1.0, "false": 0.0}
 
-_GAP = "[ '’\u00a0\u2009\u202f]"
+_SPACER = "[ '’\u00a0\u2009\u202f]"  # It divides groups of digits, as in 1 000 and 1'000.
 _CURRENCY = "[$€£¥₹]"
 _LETTER = r"[^\W\d_¹²³¼-¾⁰-⁹⅐-↉]"  # Python counts these powers and fractions as part of a word.
 
 
 def _pattern(decimal: str, group: str) -> str:
     plain = rf"(?:[0-9]+(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
-    groups = rf"(?:(?:[{group}][0-9]{{2}})*(?:[{group}][0-9]{{3}})+|(?:{_GAP}[0-9]{{3}})+)"
+    groups = rf"(?:(?:[{group}][0-9]{{2}})*(?:[{group}][0-9]{{3}})+|(?:{_SPACER}[0-9]{{3}})+)"
     return rf"[+-]?(?:{plain}|[1-9][0-9]{{0,2}}{groups}(?:[{decimal}][0-9]*)?)"
 
 
 _POINT, _COMMA = re.compile(_pattern(".", ",")), re.compile(_pattern(",", "."))
-_GAPS = re.compile(_GAP)
+_SPACERS = re.compile(_SPACER)
 _WITH_UNIT = re.compile(
-    rf"(-?)({_CURRENCY}?) ?([+-]?(?:[0-9.,]++|{_GAP}[0-9])++(?:[eE][+-]?[0-9]+)?)"
+    rf"(-?)({_CURRENCY}?) ?([+-]?(?:[0-9.,]++|{_SPACER}[0-9])++(?:[eE][+-]?[0-9]+)?)"
     rf"[ \xa0]?((?:[%°]|{_LETTER}|{_CURRENCY})(?:{_LETTER}|[/²³]){{0,7}})?"
 )
-_ROUGHLY = re.compile(
+_LIKE_A_NUMBER = re.compile(
     r"(?!\([^)]*$)"  # An unclosed bracket begins an interval such as (0, 10], and is no minus sign.
     rf"[(−-]?{_CURRENCY}? ?(?:{_POINT.pattern}|{_COMMA.pattern})(?:[)-]|\s?[%€]|\s[^\W\d]{{1,8}})?"
 )
@@ -41,7 +41,7 @@ class Notation(NamedTuple):
     decimal: str | None = "."  # None if no number showed the mark.
 
     def read(self, cell: str) -> float:
-        """The value of a cell, or NaN if it has none or could have two."""
+        """The value of a cell, or NaN if it is not a number or its decimal mark is ambiguous."""
         if self.decimal == "." and "_" not in cell and not math.isnan(plain := as_float(cell)):
             return plain
         unit, point, comma = parse(cell)
@@ -53,7 +53,7 @@ class Notation(NamedTuple):
 
 def looks_like_number(cell: str) -> bool:
     """A lenient test of one cell, used to find the layout of a file. A name such as 5km fails."""
-    return _ROUGHLY.fullmatch(cell) is not None
+    return _LIKE_A_NUMBER.fullmatch(cell) is not None
 
 
 def parse(cell: str) -> tuple[str, float, float]:
@@ -71,7 +71,7 @@ def parse(cell: str) -> tuple[str, float, float]:
         return "", math.nan, math.nan
     sign, before, digits, after = match.groups("")
     digits = sign + digits
-    bare = _GAPS.sub("", digits)
+    bare = _SPACERS.sub("", digits)
     point = float(bare.replace(",", "")) if _POINT.fullmatch(digits) else math.nan
     comma = float(bare.replace(".", "").replace(",", ".")) if _COMMA.fullmatch(digits) else math.nan
     return before + after, point, comma

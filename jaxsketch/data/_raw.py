@@ -109,7 +109,7 @@ class Raw:
         return values
 
     def refuse(self, wrong: np.ndarray, column: int, problem: str, shown: Any = None) -> None:
-        """Raise an error at the first row that is `wrong`. Its value of `shown` replaces {}."""
+        """Raise `problem` for the first `wrong` row, with `shown[row]` in place of {}."""
         if wrong.any():
             row = int(wrong.argmax())
             if shown is not None:
@@ -128,11 +128,12 @@ class Raw:
         self.texts = {index: text for index, text in self.texts.items() if index not in columns}
 
     def only(self, column: int) -> "Raw":
-        """A view with no other text, since ids and times must not decide a decimal mark."""
+        """A view with only this column's text, so that ids and times imply no decimal mark."""
         texts = {index: text for index, text in self.texts.items() if index == column}
         return dataclasses.replace(self, texts=texts)
 
     def place(self, row: int) -> str:
+        """Where the source has this row, such as "line 7"."""
         return f"{self.unit} {self.lines[row]}"
 
     def quoted(self, columns: Iterable[int]) -> str:

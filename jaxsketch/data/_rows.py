@@ -17,7 +17,7 @@ _SCALARS = {str, float, int, type(None)}
 
 
 def as_records(encoder: Encoder, rows: Any) -> list[dict[str, Any]]:
-    """Each row's plain cells by name, without other columns, which might give a reward away."""
+    """Each row's feature columns by name. The others are left out, since one may leak a reward."""
     names, found = [encoder.columns[i] for i in encoder.inputs.tolist()], select(encoder, rows)
     if isinstance(found, list):
         found = pd.DataFrame(found, columns=range(len(names)), dtype=object).infer_objects()
@@ -123,7 +123,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _by_position(encoder: Encoder, width: int) -> np.ndarray | slice:
-    """Find the inputs. The sets of columns that a row may hold are nested, so its width decides."""
+    """Find the feature columns in unnamed rows, whose width shows which other columns they hold."""
     if width == len(encoder.inputs):
         return slice(None)
     label = [] if encoder.label is None else [encoder.label]

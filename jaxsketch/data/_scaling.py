@@ -15,7 +15,7 @@ SCALES = ("unit", "standard", "longest", "none")
 
 # A standardised row this short is the mean row plus rounding, and is set to zero.
 _NEGLIGIBLE = 1e-10
-_HUGE = 1e150  # Its square still fits in a float.
+_HUGE = 1e150  # The largest standardised value. Its square still fits in a float.
 
 
 class Standardiser(NamedTuple):

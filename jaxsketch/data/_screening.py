@@ -47,7 +47,7 @@ def is_clock(name: str, values: np.ndarray) -> bool:
 
 
 def is_row_number(name: str, values: np.ndarray) -> bool:
-    """Whether a column numbers the rows. Sorted or shuffled, it can give the label away."""
+    """Whether a column numbers the rows. Such numbers can leak the label, even if shuffled."""
     has_name = _ID_NAME.search(name) is not None
     if len(values) < ENOUGH_ROWS or not (has_name or len(set(values[:ENOUGH_ROWS])) == ENOUGH_ROWS):
         return False
@@ -83,7 +83,7 @@ def rare_categories(counts: np.ndarray) -> np.ndarray:
     rare = counts < _ROWS_TO_LEARN
     if np.count_nonzero(counts) <= FEW_CATEGORIES or np.count_nonzero(counts[rare]) < 2:
         return np.zeros(len(counts), bool)
-    if counts[rare].sum() > counts.sum() / 2:  # These are ids, of which some recur by chance.
+    if counts[rare].sum() > counts.sum() / 2:  # Then the values are ids that recur by chance.
         rare = counts < max(2 * _ROWS_TO_LEARN, counts.sum() / 100)
     return rare
 
@@ -91,7 +91,7 @@ def rare_categories(counts: np.ndarray) -> np.ndarray:
 def usual_range(values: np.ndarray) -> tuple[float, float]:
     """The range of the middle 90% of the values, widened by its own length on both sides.
 
-    The median counts once, so that a column which is mostly zero keeps its other values.
+    Values equal to the median are ignored, so that a mostly zero column keeps its other values.
     """
     median = np.quantile(values, 0.5, method="nearest")
     if not len(others := values[values != median]):

@@ -76,8 +76,8 @@ class Table:
         """Encode and scale new rows as the table's own were.
 
         A missing value is filled as in the table; where its column had none, it takes the mean
-        of the column's features. So does a category that the table does not have, with a warning,
-        unless the column has a pool of rare categories for it to join.
+        of the column's features. A category that the table does not have joins the pooled rare
+        categories, if the column has them. Otherwise it also takes the mean, with a warning.
 
         Args:
             rows: Values as the source holds them. A DataFrame, a mapping (one row) or a list of
@@ -89,7 +89,7 @@ class Table:
             (n, features) in float64, and so (1, features) for one row. Sparse if `features` is.
 
         Raises:
-            DataError: If a column is absent, or one of numbers holds anything else.
+            DataError: If a column is absent, or a numeric column holds something that is no number.
 
         Examples:
             >>> import pandas as pd

@@ -32,7 +32,7 @@ def marks_that_fit(parsed: np.ndarray) -> set[str]:
 
 
 def marks_of(raw: Raw, characters: str, but: int | None = None) -> set[str]:
-    """The decimal marks that are certain from the table's numbers that hold these characters."""
+    """The decimal marks that the columns imply, judged by their cells with these `characters`."""
     texts = [text for column, text in raw.texts.items() if column != but]
     samples = (
         text.filter(pc.match_substring(text, c))[:1000] for text in texts for c in characters
@@ -52,7 +52,7 @@ def required_numbers(raw: Raw, column: int, purpose: str, *, fractions: bool = F
     """Read a column that must hold numbers, with NaN for missing ones. Errors name `purpose`.
 
     With `fractions` the absolute size matters, so 5% is 0.05 and 5k is refused. Otherwise % and k
-    are dropped like any other unit. Categories such as {2, 1} mean those numbers.
+    are dropped like any other unit. Categories such as {2, 1} are read as numbers, not as codes.
     """
     if column not in raw.texts and column not in raw.levels:
         return raw.checked(raw.column(column), column)
@@ -151,7 +151,7 @@ class TextColumns:
             if mark not in cell:
                 raw.notes.append(
                     f"Read {quote(cell)} in {quote(raw.names[column])} as {value[mark]:.15g}, going"
-                    " by the other columns; --decimal says otherwise."
+                    " by the other columns; --decimal overrides this."
                 )
         if mark == ",":
             raw.notes.append("Read commas in numbers as decimal marks.")

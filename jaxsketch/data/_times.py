@@ -53,7 +53,7 @@ def read_ranks(raw: Raw, column: int, rows: Any = slice(None)) -> np.ndarray | N
     if (cells == "").all():
         return None
     readings = [pd.to_numeric(cells, errors="coerce"), *as_dates(cells)]
-    return _agreed(raw, column, rows, [times.rank().to_numpy() for times in readings])
+    return _only_reading(raw, column, rows, [times.rank().to_numpy() for times in readings])
 
 
 def read_seconds(raw: Raw, column: int, rows: Any = slice(None)) -> np.ndarray:
@@ -63,11 +63,13 @@ def read_seconds(raw: Raw, column: int, rows: Any = slice(None)) -> np.ndarray:
     if not np.isnan(numbers).any():
         return numbers / next((u for u in (1e3, 1e6, 1e9) if 1e9 < numbers[0] / u < 2.5e9), 1)
     spans = (pd.to_datetime(dates, utc=True) - epoch for dates in as_dates(cells))
-    return _agreed(raw, column, rows, [numbers, *(s.dt.total_seconds().to_numpy() for s in spans)])
+    return _only_reading(
+        raw, column, rows, [numbers, *(s.dt.total_seconds().to_numpy() for s in spans)]
+    )
 
 
-def _agreed(raw: Raw, column: int, rows: Any, readings: list[np.ndarray]) -> np.ndarray:
-    """The reading that covers all the rows. It is an error if none does, or if two differ."""
+def _only_reading(raw: Raw, column: int, rows: Any, readings: list[np.ndarray]) -> np.ndarray:
+    """Of several ways to read the times, the one that fits all rows. None, or two, is an error."""
     if whole := [times for times in readings if not np.isnan(times).any()]:
         if not (differ := np.ptp(whole, axis=0) > 0).any():
             return whole[0]

@@ -1,4 +1,4 @@
-"""Give new rows the encoding and the scaling of a table's own."""
+"""Encode and scale new rows in the same way as a table's rows."""
 
 import math
 import numbers
@@ -17,7 +17,7 @@ from jaxsketch.data._errors import DataError, fold, listing, quote
 from jaxsketch.data._numbers import MISSING, Notation, as_float, to_text
 from jaxsketch.data._readers import memory
 
-_TYPED = (float, int, numbers.Real, Decimal, np.bool_)  # The first two only speed up the test.
+_TYPED = (float, int, numbers.Real, Decimal, np.bool_)  # Listing float and int is faster.
 _MARKS = {".": "a decimal point", ",": "a decimal comma", None: "no decimal mark"}
 
 

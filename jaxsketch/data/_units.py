@@ -58,12 +58,15 @@ def _is_counter(name: str, values: np.ndarray) -> bool:
 
 
 def _scale(values: np.ndarray, *, is_full: bool, is_clipped: bool) -> tuple[float, ...]:
-    """Centring makes an absent value equal the mean, so it is done only if 0 is out of range."""
+    """Return low, high, centre and size.
+
+    Centring makes an absent value equal the mean, so it is done only if 0 is out of range.
+    """
     has_enough = len(values) >= _screening.ENOUGH_ROWS
     low, high = _screening.usual_range(values) if is_clipped and has_enough else (-np.inf, np.inf)
     clipped = values.clip(low, high)
     least, most = clipped.min(), clipped.max()
-    gap = max(least, -most)  # Between 0 and the values.
+    gap = max(least, -most)  # The distance from 0 to the nearest value.
     if least < most and gap > (0 if is_full and has_enough else most - least):
         centre = clipped.mean()
         size = max(most - centre, centre - least)

@@ -47,7 +47,7 @@ def sketch_sizes(policies: Mapping[str, Any]) -> dict[str, int | None]:
 
 
 def sizes_to_compare(policies: Mapping[str, Any], best: str) -> dict[str, int | None]:
-    """The `sketch_sizes` of one method that is tried at several sizes, by preference `best`'s."""
+    """The `sketch_sizes` of a method that is tried at several sizes: that of `best`, if it is."""
     methods: dict[Any, dict[str, int | None]] = {}
     for name, size in sketch_sizes(policies).items():
         methods.setdefault(_method(policies[name]), {})[name] = size
@@ -56,7 +56,7 @@ def sizes_to_compare(policies: Mapping[str, Any], best: str) -> dict[str, int | 
 
 
 def _method(policy: Any) -> tuple[Any, ...]:
-    """What a sketch and its exact form have in common."""
+    """A key that is equal for a sketched policy and for its exact form."""
     kind, settings = type(getattr(innermost(policy), "estimator", None)), adapt(policy).settings()
     kind = Ridge if kind in (Recursive, Revisiting) else kind
     return kind, settings.get("exploration"), settings.get("features")

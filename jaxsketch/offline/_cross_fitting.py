@@ -53,8 +53,8 @@ class HeldOut:
     """The test rows of each fold in turn, on which targets are judged.
 
     Attributes:
-        sample: those rows. Their rewards are predicted from their folds' training rows, unless a
-            table of `predictions` (T, K) is given.
+        sample: the test rows. Their rewards are predicted from their folds' training rows, unless
+            a table of `predictions` (T, K) is given.
     """
 
     def __init__(

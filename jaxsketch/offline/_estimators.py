@@ -54,7 +54,7 @@ class Sample:
 
     Attributes:
         least, most: the range of possible rewards. All zeros, or all ones, are taken for clicks.
-        is_binary: whether no reward lies between the two.
+        is_binary: whether every reward is either `least` or `most`.
     """
 
     rewards: np.ndarray
@@ -87,11 +87,11 @@ class Sample:
 
         if not target.weights.any():
             return self._estimate(target, np.nan, self.least, self.most)
-        return self._estimate(target, *self.possible(self._narrowest(bounds, target)))
+        return self._estimate(target, *self.clip_to_range(self._narrowest(bounds, target)))
 
     def doubly_robust(self, target: Target) -> Estimate:
         bounds = functools.partial(self._contrast, target, Target(np.zeros(len(self.rewards))))
-        return self._estimate(target, *self.possible(self._narrowest(bounds, target)))
+        return self._estimate(target, *self.clip_to_range(self._narrowest(bounds, target)))
 
     def difference(self, target: Target, other: Target) -> Estimate:
         """The doubly robust estimate of how much more `target` earns than `other`, row by row."""
@@ -103,7 +103,7 @@ class Sample:
         low, high = max(low, self.least - highest), min(high, self.most - lowest)
         return self._estimate(target, value, low, high)
 
-    def possible(self, values: Sequence[float]) -> list[float]:
+    def clip_to_range(self, values: Sequence[float]) -> list[float]:
         """Clip values to the range of possible rewards."""
         return np.clip(values, self.least, self.most).tolist()
 
@@ -137,7 +137,7 @@ class Sample:
         self, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray
     ) -> VarianceCurve:
         skew = _intervals.moment_ratio(residuals)
-        if not np.ptp(self.rewards):  # The log lacks the other kind of reward, which would be rare.
+        if not np.ptp(self.rewards):  # All rewards are equal, so assume a rare different one.
             skew = self.least + self.most - 2 * float(self.rewards[0])
         curve = VarianceCurve.weighted(errors, shares, residuals, skew)
         if self.users is None:
@@ -170,16 +170,17 @@ class Sample:
     def _bias_bounds(self, target: Target, cap: float, assumed: Any) -> tuple[float, float]:
         """How far the truth may lie below and above, because of play that the log does not cover.
 
-        Weights have expectation 1. What their mean lacks is the share of the target's play that was
-        clipped or that the logger never tried. That play may pay anything, not only `assumed`.
+        Weights have expectation 1. If their mean falls short, the gap is the share of the target's
+        play that was clipped or never logged. The estimate gives that share the reward `assumed`,
+        but it could earn any reward in the range.
         """
         weights = self._capped(target, cap)
         if target.weights.max() > cap:
-            covered = _intervals.of_mean(weights, critical_value(self.confidence))[0]
-        elif effective_size(weights) < _FEW_ROWS:  # So few rows cannot stand for any others.
+            covered = _intervals.mean_weight_interval(weights, critical_value(self.confidence))[0]
+        elif effective_size(weights) < _FEW_ROWS:  # Too few rows to give an interval.
             covered = float(weights.mean())
         else:
-            covered = _intervals.of_mean(weights, _SURELY_BELOW)[1]
+            covered = _intervals.mean_weight_interval(weights, _SURELY_BELOW)[1]
         share = float(np.clip(1 - covered, 0, 1)) if covered < 1 - 1e-6 else 0.0
         return share * max(assumed - self.least, 0), share * max(self.most - assumed, 0)
 

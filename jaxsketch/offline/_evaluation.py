@@ -18,7 +18,7 @@ from jaxsketch.offline._cross_fitting import HeldOut, random_folds, shuffled, ti
 from jaxsketch.offline._estimators import Estimate, Sample, Target, check_settings
 from jaxsketch.offline._findings import Finding
 from jaxsketch.offline._log import AnyLog, RowFunction, read_log
-from jaxsketch.offline._targets import PolicyRunner, as_it_stands
+from jaxsketch.offline._targets import PolicyRunner, from_agent
 from jaxsketch.offline._verdict import Comparison, Verdict, smallest_sketch
 from jaxsketch.sweeps.grid import Policies
 
@@ -36,20 +36,21 @@ class Evaluation:
             "untrusted" if a finding is a fault, and otherwise "cannot_tell".
         best: the label of the policy with the highest doubly robust value, among those that are
             shown to beat the logger if any is.
-        lift: how much more it earns a round than the logger. The interval allows for the choice.
+        lift: how much more `best` earns a round than the logger. The interval allows for `best`
+            having been picked among several.
         rows_needed: if the log cannot tell, about how many rows of such a log could.
         size_sentence: what can be said of how small a sketch will do.
         smallest: the label of the smallest sketch that is shown to be enough, if any.
         estimates: a row for each policy and estimator: `policy`, `estimator`, `value`, `low`,
             `high` and `effective_sample_size`. The first policies are "logger" and "uniform".
         lifts: a row for each policy that learns: `policy`, `sketch_size` (0 for none),
-            `state_bytes`, `lift`, `low`, `high` and `mean_weight`. These intervals hold at once.
+            `state_bytes`, `lift`, `low`, `high` and `mean_weight`. The intervals are simultaneous.
         findings: one for each check of the log.
         policy: the best policy as it was judged: under `per_arm` if the log has only contexts,
             and without an optimist's bonus.
         state: its state once it has learnt from the whole log.
-        floor: the floor to serve it with, which is the one that it was judged with. It is 1, for
-            uniform play, if the policy is shown to be worse than that or the log has a leak.
+        floor: the `Agent`'s floor with which the policy was judged and should be served. It is 1,
+            for uniform play, if the policy is shown to lose to uniform play or the log has a leak.
         clip: the most that a weight counted for, if there was a limit.
         agent: the best, if it is one of the given `agents`. `policy` and `state` are then its own.
     """
@@ -105,7 +106,7 @@ def evaluate(
         floor: as for `Agent`: a policy is judged as if it gave each of K actions at least
             `floor` / K.
         clip: the most that a weight may be, 1 or more. The intervals allow for the bias. By
-            default only outliers are clipped: weights of over T / 10, if those of the other rows
+            default only weights of over T / 10 are clipped, and only if the other rows' weights
             already average about 1.
         confidence: the level of the intervals.
         keep: the share of the gain over uniform play that a sketch must keep to be enough.
@@ -156,7 +157,7 @@ def evaluate(
         try:
             served: Iterable[RowFunction]
             if name in agents:
-                served = [as_it_stands(agents[name], log, data)] * len(folds)
+                served = [from_agent(agents[name], log, data)] * len(folds)
             else:
                 served = runners[name].trained(key, folds, in_order, floor)
             targets[name] = held_out.target(map(step_done, served))
@@ -204,7 +205,7 @@ def evaluate(
 def _estimates(sample: Sample, targets: Mapping[str, Target]) -> pd.DataFrame:
     rows = []
     for (name, target), estimator in itertools.product(targets.items(), _ESTIMATORS):
-        # The logger's own mean needs no weights, so all three are one figure.
+        # The logger's own mean needs no weights, so all three estimators give the same value.
         found = getattr(sample, "self_normalised" if name == "logger" else estimator)(target)
         rows.append((name, estimator, found.value, *found.interval, found.effective_sample_size))
     names = ["policy", "estimator", "value", "low", "high", "effective_sample_size"]

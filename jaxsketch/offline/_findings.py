@@ -75,7 +75,7 @@ def check_log(
         Finding("weights", *_weights(log)),
         Finding("actions", *_actions(log)),
         Finding("order", *_order(log, in_order)),
-        _size(log.uniform_weights, "uniform play", clip, log.rewards),
+        _sample_size(log.uniform_weights, "uniform play", clip, log.rewards),
     )
     return (*found, Finding("leak", "fault", leak)) if (leak := find_leak(log)) else found
 
@@ -84,7 +84,7 @@ def check_target(
     log: LogData, weights: np.ndarray, name: str, in_order: bool = False, clip: float | None = None
 ) -> tuple[Finding, ...]:
     """Check the log, and where it passes a check of weights, check a target's weights too."""
-    own = [_size(weights, name, clip)]
+    own = [_sample_size(weights, name, clip)]
     if mean := _wrong_mean(weights):
         cause = "It plays what the logger seldom or never did, and its interval allows for that."
         if mean > 1:
@@ -188,7 +188,7 @@ def _names(log: LogData, mask: np.ndarray) -> str:
 
 def _wrong_mean(weights: np.ndarray) -> float | None:
     """Return the weights' mean if it is significantly far from 1, and otherwise None."""
-    mean, (low, high) = float(weights.mean()), _intervals.of_mean(weights, _ERRORS)
+    mean, (low, high) = float(weights.mean()), _intervals.mean_weight_interval(weights, _ERRORS)
     is_sure = surely_exceeds_one(weights) if low > 1 else high < 1
     return mean if abs(mean - 1) > _TOLERANCE and is_sure else None
 
@@ -211,10 +211,10 @@ def _weights(log: LogData) -> tuple[Level, str]:
 
 
 def _actions(log: LogData) -> tuple[Level, str]:
-    """In any span of rows that offer action k, 1{action = k} / propensity should average 1."""
+    """Check that in any span of rows that offer action k, 1{action = k} / propensity averages 1."""
     if not log.env.has_contexts:
         return "ok", "Each row lists the actions that it had on offer."
-    # Test every span of consecutive parts. Of a log sorted by action, only the whole is fair.
+    # Test every span of consecutive parts. A log that is sorted by action is tested only whole.
     length, count = log.shape
     num_parts = 1 if _is_sorted(log.actions) else min(_PARTS, length)
     edges = np.arange(num_parts + 1) * length // num_parts
@@ -296,7 +296,7 @@ def _mean_and_interval(rewards: np.ndarray, weights: np.ndarray) -> tuple[float,
     return value, *curve.interval(value, sample.critical_value(weights))
 
 
-def _size(
+def _sample_size(
     weights: np.ndarray, who: str, clip: float | None, rewards: np.ndarray | None = None
 ) -> Finding:
     size, count, heaviest = _intervals.effective_size(weights), len(weights), weights.argmax()

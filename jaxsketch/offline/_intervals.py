@@ -14,7 +14,7 @@ from scipy import special
 
 # On the side where the variance shrinks, this share of the rate matches Poisson's exact bound.
 _SHORT_SIDE = 2 / 3
-# A prior, worth this many rows, says that heavy rows are as noisy as the others.
+# The strength, in rows, of a prior that rows of large weight are as noisy as the others.
 _PRIOR_ROWS = 4
 
 
@@ -39,7 +39,7 @@ class VarianceCurve(NamedTuple):
     def weighted(
         cls, errors: np.ndarray, shares: np.ndarray, residuals: np.ndarray, skew: float
     ) -> "VarianceCurve":
-        """Estimate it for a sum of `shares × residuals`, in which a share may be negative."""
+        """Estimate the curve for a sum of `shares × residuals`. A share may be negative."""
         squares, noise = shares**2, residuals**2
         variance, rates = float(errors @ errors), [moment_ratio(errors)]
         if total := squares.sum():
@@ -79,11 +79,11 @@ def effective_size(weights: np.ndarray) -> float:
 
 
 def critical_value(confidence: float, freedom: float = np.inf) -> float:
-    """The two-sided quantile of Student's t with so many degrees of freedom."""
+    """The two-sided quantile of Student's t with these degrees of freedom."""
     return float(special.stdtrit(freedom, (1 + confidence) / 2)) if freedom > 0 else np.inf
 
 
-def of_mean(weights: np.ndarray, critical: float) -> tuple[float, float]:
+def mean_weight_interval(weights: np.ndarray, critical: float) -> tuple[float, float]:
     """An interval for the weights' expectation, which is 1 if the log covers the policy."""
     mean = weights.mean()
     return VarianceCurve.of((weights - mean) / len(weights)).interval(mean, critical)

@@ -1,5 +1,7 @@
 """The search for a leak: a column that was filled in only after the decision.
 
+The test bets on the logged actions, and the wealth that it reaches is an e-value.
+
 If the logger took action k with its logged propensity p, then 1{action = k} / p has expectation at
 most 1, given anything that was known beforehand. A bet on the action at those odds is therefore
 fair, and by Ville's inequality fair bets seldom multiply a stake by much. If bets that depend on a

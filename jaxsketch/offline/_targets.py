@@ -37,7 +37,7 @@ _contexts, _arms = jax.jit(Replay.features), jax.jit(jax.vmap(Replay.arms, (None
 
 
 class PolicyRunner:
-    """One policy on one log."""
+    """Trains a policy on some of a log's rows, and gives its probabilities in others."""
 
     def __init__(self, policy: Any, log: LogData) -> None:
         if not log.env.finite:
@@ -63,10 +63,10 @@ class PolicyRunner:
         """Yield what an agent would serve after each fold's training rows."""
         log, state, learnt = self._log, self.init(key), 0
         for train, _ in folds:
-            # Folds in time extend the last one's training rows.
+            # In time order, each fold's training rows extend those of the fold before.
             state = self.learn(state if in_order else self.init(key), train[learnt:])
             learnt = len(train) if in_order else 0
-            # An agent gives only a trial to an item that it was not trained on.
+            # An agent seldom plays an item that it was not trained on, so exclude those here.
             played = np.isin(np.arange(log.shape[1]), log.actions[train])
             preferred = played if log.has_items and played.any() and not played.all() else None
             yield self.fixed(key, state, preferred, floor)
@@ -74,14 +74,14 @@ class PolicyRunner:
     def fixed(self, key: Array, state: Any, preferred: Any = None, floor: float = 0) -> RowFunction:
         """Return a function from n rows to the policy's probabilities (n, K) in this state.
 
-        A row that offers any of the `preferred` (K,) actions is limited to those. Then as little
-        uniform play is mixed in as gives each of a row's K actions `floor` / K.
+        A row that offers any of the `preferred` (K,) actions is limited to those. Then just enough
+        uniform play is mixed in to give each of a row's K actions the probability `floor` / K.
         """
         item_weights = self._item_weights(state)
 
         def probabilities(rows: np.ndarray) -> np.ndarray:
             if item_weights is None:
-                table = self._ask(key, state, rows, preferred)
+                table = self._on_device(key, state, rows, preferred)
             else:
                 scores = self._env.rows.on_host()[rows] @ item_weights
                 table = _greedy(scores, _limited(self._log.offered(rows), preferred))
@@ -98,7 +98,7 @@ class PolicyRunner:
 
         return probabilities
 
-    def _ask(self, key: Array, state: Any, rows: np.ndarray, preferred: Any) -> np.ndarray:
+    def _on_device(self, key: Array, state: Any, rows: np.ndarray, preferred: Any) -> np.ndarray:
         env, num_arms = self._env, len(self._arms)
         draws = int(np.clip(_DRAWS_IN_ALL // env.horizon, _FEWEST_DRAWS, _MOST_DRAWS))
         # A sampled weight vector has d numbers, even where the arms are sparse.
@@ -186,7 +186,7 @@ def _probabilities(
     return lax.map(in_row, rows, batch_size=at_once)
 
 
-def as_it_stands(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
+def from_agent(agent: Agent, log: AnyLog, data: LogData) -> RowFunction:
     """Return a function from n rows to (n, K) probabilities. A copy answers, and learns nothing."""
     agent, (requests, listed) = copy.copy(agent), _requests(agent, log)
     known = {str(name) for name in agent.actions or ()}
@@ -226,15 +226,15 @@ def _requests(agent: Agent, log: Any) -> tuple[Callable[[np.ndarray], Any], Any]
     """Return a function from n rows to a batch for `choose`, and any names that each row lists."""
     if isinstance(log, Replay):
         if agent.encoding is not None:
-            raise ValueError("It takes raw requests, so the log must come from data.load_log.")
+            raise ValueError("The agent takes raw requests, so read the log with data.load_log.")
         if log.shared_context and agent.actions:
             return lambda rows: jax.device_get(_contexts(log, rows, np.zeros_like(rows))), None
         return lambda rows: jax.device_get(_arms(log, rows)), None
     if log.requests is None:
-        raise ValueError("It needs the raw requests: give load_log keep_requests=True.")
+        raise ValueError("The agent needs the raw requests: give load_log keep_requests=True.")
     kept, listed = log.requests(agent.encoding, agent.dim)
     if listed is None and not agent.actions:
-        raise ValueError("It needs each action's features, but this log has only contexts.")
+        raise ValueError("The agent needs each action's features, but the log has only contexts.")
     if isinstance(kept, list):
         return lambda rows: [kept[row] for row in rows], listed
     return kept.__getitem__, listed

@@ -47,8 +47,8 @@ def importance_weighted(
         state: the state of a `target` that is a policy. It must not have learned from this log.
         key: the PRNG key for a policy whose probabilities are sampled.
         confidence: the level of the interval.
-        normalise: divide by the sum of the weights, and not by T. That has a little bias, and
-            usually less variance.
+        normalise: divide by the sum of the weights, and not by T. This adds a little bias, and
+            usually lowers the variance.
         clip: the most that a weight may be, 1 or more. The interval allows for the bias.
 
     Returns:
@@ -189,8 +189,8 @@ def replay(
         reasons = "".join(f" {found}" for found in findings if found.level != "ok")
         raise ValueError(f"No row of the log counts for this policy.{reasons}")
 
-    # A row's weight is the share of runs that kept it. Each run has learnt from the log's noise, so
-    # more runs do not lower that part of the variance below one run's without thinning.
+    # A row's weight is the share of runs that kept it. All runs learn from the same noisy rewards,
+    # so the variance is at least that of one run, less the part that rejecting rows causes.
     value, curve = sample.weighted_mean(kept)
     thinning = np.minimum(float(env.acceptance) / np.asarray(env.propensities), 1)
     of_one_run = (kept / kept.sum() * thinning) @ (sample.rewards - value) ** 2 / kept.sum()
@@ -199,7 +199,7 @@ def replay(
     critical = sample.critical_value(kept)
     if run_variance > 0:
         critical = max(critical, critical_value(sample.confidence, _FEWEST_RUNS - 1))
-    low, high = sample.possible(curve.interval(value, critical))
+    low, high = sample.clip_to_range(curve.interval(value, critical))
     return Estimate(value, (low, high), effective_size(kept), float(kept.sum()))
 
 

@@ -13,7 +13,7 @@ from jaxsketch.offline._intervals import critical_value, simultaneous_confidence
 
 Verdict = Literal["better", "worse", "cannot_tell", "untrusted"]
 
-_POWER = 0.8416  # The normal quantile for finding a lift four times in five.
+_POWER = 0.8416  # The normal quantile for a test's power of 80%.
 _WORTHWHILE = 0.1  # If no lift shows, plan for this one, as a share of the logger's reward.
 
 
@@ -21,8 +21,8 @@ class Comparison:
     """Each target's lift over another, which by default is the logger.
 
     Attributes:
-        strict: the level at which each interval is taken, so that all hold at once. The best
-            target's interval is therefore valid although it was picked.
+        level: the confidence of each interval, raised so that all hold simultaneously. The best
+            target's interval is therefore valid although it was picked among several.
     """
 
     def __init__(
@@ -30,8 +30,8 @@ class Comparison:
     ) -> None:
         self.sample, self.targets, other = sample, targets, other or sample.logger
         errors = np.array([sample.errors(target, other) for target in targets.values()])
-        self.strict = simultaneous_confidence(errors, sample.confidence)
-        at_once = dataclasses.replace(sample, confidence=self.strict)
+        self.level = simultaneous_confidence(errors, sample.confidence)
+        at_once = dataclasses.replace(sample, confidence=self.level)
         self.lifts = {name: at_once.difference(own, other) for name, own in targets.items()}
         shown = [name for name, lift in self.lifts.items() if lift.interval[0] > 0]
         self.best = max(shown or self.lifts, key=lambda name: self.lifts[name].value)
@@ -49,7 +49,7 @@ class Comparison:
         weights = np.minimum(self.targets[self.best].weights, self.sample.clip or np.inf)
         # The standard error is at least that of rows with the log's average noise.
         variance = np.mean((weights - 1) ** 2) * np.var(rewards - self.sample.predicted)
-        critical = critical_value(self.strict)
+        critical = critical_value(self.level)
         error = max((value - low) / critical, math.sqrt(variance / len(weights)))
         # A share of the mean would depend on the rewards' offset, if that were large.
         usual = min(abs(rewards.mean()), rewards.std()) or rewards.std()

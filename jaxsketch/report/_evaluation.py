@@ -94,7 +94,7 @@ def _page(run: EvaluationRun) -> Page:
 
 
 def default_folder(parent: Path, log: Log) -> Path:
-    """Return the first of NAME-evaluation, NAME-evaluation-2, ... with no other log's agent."""
+    """Return the first of NAME-evaluation, NAME-evaluation-2, ... not used by another log."""
     own = _digest(log).encode()
     for number in itertools.count(1):
         folder = parent / f"{log.name}-evaluation{f'-{number}' * (number > 1)}"
@@ -227,9 +227,12 @@ def _draw(found: Evaluation, level: str) -> Figure:
     places = {name: place for place, name in enumerate(values["policy"].unique())}
     figure = Figure((9.5, 1.2 + 0.5 * len(places)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
-    logger, steady = values.iloc[0], values[values["estimator"] != "importance_weighted"]
-    reach = _REACH * (logger["high"] - logger["low"]) + np.ptp(steady["value"].dropna())
-    for ax, table, shown, line in (left, values, steady, logger["value"]), (right, lifts, lifts, 0):
+    logger, low_variance = values.iloc[0], values[values["estimator"] != "importance_weighted"]
+    reach = _REACH * (logger["high"] - logger["low"]) + np.ptp(low_variance["value"].dropna())
+    for ax, table, shown, line in (
+        (left, values, low_variance, logger["value"]),
+        (right, lifts, lifts, 0),
+    ):
         for index, (estimator, title) in enumerate(_ESTIMATORS.items()):
             rows, colour = table[table["estimator"] == estimator], PALETTE[1 + index]
             heights = [places[name] + 0.22 * (index - 1) for name in rows["policy"]]

@@ -47,7 +47,9 @@ def test_contexts_reach_it_unscaled_and_it_may_lack_an_action(tmp_path):
     assert_judged_as_served(agent, log, contexts, choices)
     replay = js.envs.replay(contexts, choices.action, np.arange(1, ROWS + 1), 1 / 3)
     assert_judged_as_served(agent, replay, contexts, choices)
-    with pytest.raises(ValueError, match="now: It takes 2 numbers, but the log's context has 3"):
+    with pytest.raises(
+        ValueError, match="now: The agent takes 2 numbers, but the log's context has 3"
+    ):
         js.offline.evaluate(log, [], agents={"now": js.Agent(js.oful(), 2, actions=NAMES)})
 
 

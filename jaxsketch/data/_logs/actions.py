@@ -82,7 +82,7 @@ def normalised(text: str) -> str:
 
 
 def _ids(spellings: Iterable[str], listed: list[str], is_exact: bool) -> dict[str, str]:
-    """The id of each spelling: the one item that it can mean, or else its first equivalent."""
+    """Map each spelling to the only item's id that matches it, or to the first such spelling."""
     alike, own = collections.defaultdict(list), set(listed)
     for id_ in listed:
         alike[normalised(id_)].append(id_)
@@ -94,7 +94,7 @@ def _ids(spellings: Iterable[str], listed: list[str], is_exact: bool) -> dict[st
 
 
 def _names(ids: Collection[str], is_exact: bool) -> dict[str, Action]:
-    """Whole numbers if all the ids are, and otherwise the ids."""
+    """Map each id to its action's name, which is an int if all the ids are whole numbers."""
     numbers = {id_: id_ if is_exact else normalised(id_) for id_ in ids}
     are_whole = len(set(numbers.values())) == len(ids) and all(
         map(_WHOLE.fullmatch, numbers.values())

@@ -6,7 +6,15 @@ from typing import Any
 
 from jaxsketch.data._errors import DataError, quote, reason
 from jaxsketch.data._hashed import Pairs
-from jaxsketch.data._logs.examples import ABSENT, Example, Label, Reader, Skip, checked, only_label
+from jaxsketch.data._logs.examples import (
+    ABSENT,
+    Example,
+    Label,
+    Reader,
+    Skip,
+    checked_label,
+    only_label,
+)
 from jaxsketch.data._namespaces import from_json
 from jaxsketch.data._numbers import as_float
 
@@ -47,7 +55,7 @@ def identity(line: str, reader: Reader) -> tuple[int, str, str]:
 
 
 def example(line: str, reader: Reader, late_costs: dict[int, float]) -> Example:
-    """Parse a decision. `late_costs` are by line, and replace the log's own."""
+    """Parse a decision. `late_costs` maps line numbers to costs that replace the logged ones."""
     record, context, actions = _decision(line)
     if late_costs:
         record["_label_cost"] = late_costs[reader.number]
@@ -110,7 +118,7 @@ def _label(record: dict[str, Any], context: Any, actions: list[dict[str, Any]]) 
         number = as_float(action) - 1 if place is None else as_float(str(place))
         if not (number.is_integer() and 0 <= number < len(actions)):
             raise DataError(f"_labelIndex must be from 0 to {len(actions) - 1}, not {place!r}.")
-        labels.add(checked(int(number), cost, probability))
+        labels.add(checked_label(int(number), cost, probability))
     return only_label(list(labels))
 
 

@@ -16,7 +16,7 @@ from jaxsketch.data._readers.cells import lines_of
 T = TypeVar("T")
 
 ABSENT = -1  # In a list of actions, it stands for one that was not on offer.
-_CACHED_ACTIONS = 2**17  # This many distinct actions are parsed only once.
+_CACHED_ACTIONS = 2**17  # The most distinct actions whose parsed features are reused.
 _SHARED = re.compile(r"\W*shared\W*[\s|]", re.IGNORECASE)
 _OTHER_LABELS = {"ccb": "--ccb_explore_adf", "slates": "--slates", "ca": "continuous actions"}
 
@@ -36,7 +36,7 @@ class Example(NamedTuple):
 
 
 class Skip(Exception):
-    """The entry is no example, and is left out. The message completes "an entry ..."."""
+    """Raised to leave an entry out. The message gives the reason, as in "with no cost"."""
 
 
 class Reader:
@@ -87,7 +87,7 @@ class Reader:
             yield line
 
 
-def checked(action: int, written_cost: Any, written_probability: Any) -> Label:
+def checked_label(action: int, written_cost: Any, written_probability: Any) -> Label:
     if not math.isfinite(cost := as_float(written_cost)):
         raise DataError(f"the cost {quote(str(written_cost))} is not a finite number.")
     if not 0 < (probability := as_float(written_probability)) <= 1 + 1e-6:  # Allow for float32.
@@ -132,7 +132,7 @@ def cb_adf(lines: Iterator[str], reader: Reader) -> Example:
                 "in lower case and with no quotes and no cost."
             )
         else:
-            if words:  # As in Vowpal Wabbit, the line's place is the action, whatever it says.
+            if words:  # As in Vowpal Wabbit, the action is the line's position, not its name.
                 labels += [label._replace(action=len(listed)) for label in _labels(words)]
             if len(labels) > 1:
                 raise DataError("the example has a cost already. An empty line ends each one.")
@@ -163,7 +163,7 @@ def _labels(words: list[str]) -> list[Label]:
             action, cost, probability = word.split(":", 2)
             if not action or ":" in probability:
                 raise DataError("a label is action:cost:probability.")
-            labels.append(checked(place, cost, probability))
+            labels.append(checked_label(place, cost, probability))
     if not labels and any(":" in word for word in words):
         raise DataError("the cost has no probability. A label is action:cost:probability.")
     return labels

@@ -16,8 +16,8 @@ from jaxsketch.data._text_columns import required_numbers
 from jaxsketch.data._times import read_seconds
 
 _SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]+)?e\+[0-9]+", re.IGNORECASE)
-_ON_TIME = 0.99  # By default, wait as long as this share of the rewards took.
-_SURELY = 4.0  # In standard errors.
+_ON_TIME = 0.99  # By default, the wait is this quantile of the rewards' delays.
+_SIGNIFICANT = 4.0  # The standard errors by which the latest decisions must lack rewards.
 
 
 def id_column(raw: Raw, given: Column | None) -> int:
@@ -30,10 +30,10 @@ def id_column(raw: Raw, given: Column | None) -> int:
 
 
 class LateRewards:
-    """The rewards that came, with one entry for each id, and what to do about the others.
+    """The rewards that came, one for each id, and the settings for decisions that have none.
 
     Attributes:
-        values: By id, as written: a cost is not negated.
+        values: The rewards or the costs, indexed by id. A cost is not negated.
         times: When each came, in seconds, if that is known.
         names: The names that a column of the same rewards could have in the log.
     """
@@ -82,18 +82,18 @@ class LateRewards:
         problem = "the id {} comes twice. Log each decision once."
         log.refuse(pd.Index(ids).duplicated(), key, problem, ids)
         places = _places(ids, self.values.index)
-        has_one, values = places >= 0, self.values.to_numpy()[places]
-        if not has_one.any():
+        has_reward, values = places >= 0, self.values.to_numpy()[places]
+        if not has_reward.any():
             raise DataError(
                 f"No reward has the id of a decision. They are like {quote(self.values.index[0])}, "
                 f"and the log's are like {quote(ids[0])}."
             )
-        notes.append(f"Joined {count(int(has_one.sum()), 'reward')} by id.")
+        notes.append(f"Joined {count(int(has_reward.sum()), 'reward')} by id.")
         if repeats := self._rows - len(self.values):
             notes.append(f"Left out {count(repeats, 'blank or repeated reward')}.")
-        if unknown := len(self.values) - int(has_one.sum()):
+        if unknown := len(self.values) - int(has_reward.sum()):
             notes.append(f"Left out {count(unknown, 'reward')} whose id is not in the log.")
-        if has_one.all():
+        if has_reward.all():
             return values
         is_recent, why = self._are_recent(places, times)
         if is_recent.all():
@@ -101,27 +101,30 @@ class LateRewards:
         if is_recent.any():
             recent = count(int(is_recent.sum()), "decision")
             notes.append(f"Left out {recent} as too recent: {why}. --wait sets how long to allow.")
-        if len(lacking := ids[~has_one & ~is_recent]):
+        if len(lacking := ids[~has_reward & ~is_recent]):
             what = f"No reward came for {count(len(lacking), 'decision')}"
             if self.no_reward is None:
                 remedy = "Say what that is worth, as in --no-reward 0."
                 raise DataError(f"{what}, such as {quote(lacking[0])}. {remedy}")
             notes.append(f"{what}, which count as {self.no_reward:g}.")
-        return np.where(is_recent, np.nan, np.where(has_one, values, self.no_reward or 0))
+        return np.where(is_recent, np.nan, np.where(has_reward, values, self.no_reward or 0))
 
     def _are_recent(self, places: np.ndarray, times: np.ndarray | None) -> tuple[np.ndarray, str]:
-        """All decisions after a cut are recent, since keeping the rewarded ones would be a bias."""
-        has_one, wait = places >= 0, self.wait
+        """Return a mask of the decisions whose rewards may still come, and the reason in words.
+
+        It holds all decisions after a cutoff, since keeping the rewarded ones would cause bias.
+        """
+        has_reward, wait = places >= 0, self.wait
         if times is None and wait is not None:
             raise DataError("--wait needs the decisions' times, from --timestamp COLUMN.")
         if times is None or (self.times is None and wait is None):
             order = np.arange(len(places)) if times is None else np.argsort(times, kind="stable")
             is_recent = np.zeros(len(places), bool)
-            is_recent[order[::-1][: _unsettled(has_one[order[::-1]])]] = True
+            is_recent[order[::-1][: _count_pending(has_reward[order[::-1]])]] = True
             return is_recent, "the share that has a reward falls at the end of the log"
         end = times.max() if self.times is None else self.times.max()
         if self.times is not None:
-            delays = (self.times.to_numpy()[places] - times)[has_one]
+            delays = (self.times.to_numpy()[places] - times)[has_reward]
             if np.median(delays) < -1:
                 raise DataError("Most rewards are dated before their decisions. Use one time zone.")
             wait = max(float(np.quantile(delays, _ON_TIME)), 0) if wait is None else wait
@@ -162,10 +165,10 @@ def _places(ids: np.ndarray, rewarded: pd.Index) -> np.ndarray:
 
 
 def _refuse_damaged(unknown: pd.Index, waiting: np.ndarray) -> None:
-    """A spreadsheet drops an id's leading zeros, and its digits after the first fifteen."""
-    damaged = {_as_number(id_): id_ for id_ in waiting if id_.isdecimal()}
+    """Refuse ids of which a spreadsheet has dropped leading zeros, or digits after the 15th."""
+    damaged = {_spreadsheet_form(id_): id_ for id_ in waiting if id_.isdecimal()}
     for id_ in unknown:
-        own = damaged.get(_as_number(id_)) if id_[-1] == "0" or len(id_) <= 15 else None
+        own = damaged.get(_spreadsheet_form(id_)) if id_[-1] == "0" or len(id_) <= 15 else None
         if own or (damaged and _SCIENTIFIC.fullmatch(id_)):
             raise DataError(
                 f"The reward of {quote(id_)} may be that of a decision such as "
@@ -174,15 +177,15 @@ def _refuse_damaged(unknown: pd.Index, waiting: np.ndarray) -> None:
             )
 
 
-def _as_number(id_: str) -> str:
+def _spreadsheet_form(id_: str) -> str:
     digits = id_.removesuffix(".0").lstrip("0")
     return digits[:15].ljust(len(digits), "0")
 
 
-def _unsettled(has_one: np.ndarray) -> int:
+def _count_pending(has_reward: np.ndarray) -> int:
     """Count the decisions that still await rewards, given which have one, newest first."""
-    rate, total = has_one.mean(), len(has_one)
-    lacking, sizes = np.cumsum(rate - has_one)[:-1], np.arange(1, total)
+    rate, total = has_reward.mean(), len(has_reward)
+    lacking, sizes = np.cumsum(rate - has_reward)[:-1], np.arange(1, total)
     errors = np.sqrt(rate * (1 - rate) * sizes * (1 - sizes / total))
-    is_sure = (lacking > _SURELY * errors).any()
-    return max(int(has_one.argmax()), int(lacking.argmax()) + 1 if is_sure else 0)
+    is_sure = (lacking > _SIGNIFICANT * errors).any()
+    return max(int(has_reward.argmax()), int(lacking.argmax()) + 1 if is_sure else 0)

@@ -28,13 +28,15 @@ def of_table(table: Raw, written: dict[int, Any], order: Any) -> Requests:
         columns, nominals = [c for c in range(len(raw.names)) if c not in aside], set()
         if encoding is None and len(columns) != dim:
             raise DataError(
-                f"It takes {count(dim, 'number')}, but the log's context has "
+                f"The agent takes {count(dim, 'number')}, but the log's context has "
                 f"{count(len(columns), 'column')}: {raw.quoted(columns)}."
             )
         if encoding is not None:
             if encoding.table is None:
-                raise DataError("It takes hashed features, which a table does not hold.")
-            columns = [raw.find(name, "Its request") for name in encoding.table.input_names()]
+                raise DataError("The agent takes hashed features, which a table does not hold.")
+            columns = [
+                raw.find(name, "The agent's request") for name in encoding.table.input_names()
+            ]
             nominals = {columns[place] for place in encoding.table.nominals}
         raw.texts |= {column: written[column] for column in columns if column in written}
         if sparse.issparse(raw.numbers) and not {*columns} & {*raw.texts, *raw.levels}:
@@ -51,15 +53,17 @@ def of_table(table: Raw, written: dict[int, Any], order: Any) -> Requests:
 
 
 def of_examples(sources: list[Any], lists_actions: bool) -> Requests:
-    """Keep each example's text, or its JSON."""
+    """Keep each example's text or JSON, and return a function that gives them as requests."""
 
     def requests(encoding: Encoding | None, dim: int) -> tuple[list[Any], list[Any] | None]:
         if encoding is not None and encoding.table is not None:
-            raise DataError("It takes a table's rows, which Vowpal Wabbit's formats do not hold.")
+            raise DataError(
+                "The agent takes a table's rows, which Vowpal Wabbit's formats do not hold."
+            )
         names = [list(read_request(own).actions) for own in sources] if lists_actions else None
         if encoding is None:
             return [_as_arms(source, dim) for source in sources], names
-        if encoding.actions and isinstance(sources[0], dict):  # It has its actions' features.
+        if encoding.actions and isinstance(sources[0], dict):  # The agent has its own actions.
             return [{key: own[key] for key in own if key != "_multi"} for own in sources], names
         return sources, names
 
@@ -76,6 +80,6 @@ def _as_row(pairs: Pairs, dim: int) -> sparse.csr_array:
     pairs = [pair for pair in pairs if not pair[0].startswith("action=")]
     for name, _ in pairs:
         if not (name[:1] == "x" and name[1:].isdecimal() and 1 <= int(name[1:]) <= dim):
-            raise DataError(f"It takes the numbers x1 to x{dim}, but the log has {name!r}.")
+            raise DataError(f"The agent takes the numbers x1 to x{dim}, but the log has {name!r}.")
     columns = [int(name[1:]) - 1 for name, _ in pairs]
     return sparse.csr_array(([x for _, x in pairs], columns, [0, len(pairs)]), (1, dim), float)

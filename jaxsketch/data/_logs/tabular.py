@@ -28,7 +28,8 @@ _OPEN_BANDIT = {
     "propensity": "propensity_score",
     "timestamp": "timestamp",
 }
-_RECORDS = ("action", "reward", "propensity", "offered", "timestamp", "id")  # Of `Agent.records`.
+# The columns that `Agent.records` writes.
+_RECORDS = ("action", "reward", "propensity", "offered", "timestamp", "id")
 _NEEDED = {"action": "COLUMN", "reward": "COLUMN (or --cost)", "propensity": "COLUMN|NUMBER"}
 _NOT_A_PROBABILITY = "{} is not a probability: above 0, and at most 1"
 _NAMED_USER = re.compile(rf"(u|{_screening.PERSON})[ _-]?[0-9]+", re.IGNORECASE)
@@ -56,7 +57,7 @@ def read(
         raise DataError(f"A table needs {', '.join(lacking)}. There are {quoted(raw.names)}.{hint}")
     if late:
         roles["id"] = id_column(raw, roles.get("id")) + 1
-    if constant := _as_number(raw, roles["propensity"]):
+    if constant := _constant_propensity(raw, roles["propensity"]):
         del roles["propensity"]
     columns, lists = _find_columns(raw, roles)
 
@@ -70,7 +71,7 @@ def read(
     raw.set_aside({*lists, *(columns[r] for r in ("id", "timestamp", "action") if r in columns)})
     raw.set_aside(raw.matching("user-item_affinity_.*") if usual is _OPEN_BANDIT else ())
     raw.aside.update(columns.values())
-    if late:  # As context, the log's own rewards would give the late ones away.
+    if late:  # As features, the log's own rewards would leak the joined ones.
         stale = {c for c, name in enumerate(raw.names) if fold(name) in late.names} - raw.aside
         raw.set_aside(stale, "Left out the log's own {}, for the joined rewards.")
     else:
@@ -127,7 +128,7 @@ def _usual_roles(raw: Raw) -> dict[str, str]:
     return _OPEN_BANDIT
 
 
-def _as_number(raw: Raw, propensity: Any) -> float | None:
+def _constant_propensity(raw: Raw, propensity: Any) -> float | None:
     """The propensity, if it is a number such as 0.25, 1/4 or 25%, and not a column."""
     text = str(propensity).strip()
     is_name = isinstance(propensity, str) and text in raw.names
@@ -172,7 +173,7 @@ def _order(raw: Raw, column: int) -> np.ndarray | slice:
 
 
 def _take_users(raw: Raw, given: int | None) -> np.ndarray | None:
-    """Number each row's user. Each row with no id, or an unusually common 0, is its own user."""
+    """Number each row's user. A row with no id, or with a very common id 0, is a separate user."""
     column = given
     if column is None:
         column = next((c for c in range(len(raw.names)) if _holds_users(raw, c)), None)

@@ -25,10 +25,10 @@ from jaxsketch.data._options import LOG_FORMATS, Options
 from jaxsketch.data._readers import sources
 from jaxsketch.data._units import Units
 
-_BATCH = 2**9  # So many examples are Python objects at once.
-_NAMED_ROWS = 2**13  # The names of the features are collected from the first so many examples.
+_BATCH = 2**9  # The most examples that are held as Python objects at once.
+_NAMED_ROWS = 2**13  # The names of the features are collected from this many examples.
 _USER_ID = re.compile(rf"((?:.*=)?{_screening.USER_ID})(=.*)?", re.IGNORECASE)
-_OF_TABLES = ("separator", "decimal", "header", "skip_rows", "sheet", "categorical", "missing")
+_TABLE_FLAGS = ("separator", "decimal", "header", "skip_rows", "sheet", "categorical", "missing")
 
 
 def read(
@@ -42,7 +42,7 @@ def read(
     """Build the log. Of the `roles` of a table's columns, only "user" applies."""
     what = f"Vowpal Wabbit's {LOG_FORMATS[file.format]}"
     unused = [role for role in roles if role not in ("user", "id")]
-    unused += [name for name in _OF_TABLES if getattr(options, name) not in (None, ())]
+    unused += [name for name in _TABLE_FLAGS if getattr(options, name) not in (None, ())]
     unused += [f"scale {options.scale}"] if options.scale in ("unit", "longest") else []
     unused += ["rewards"] if late and file.format != "dsjson" else []
     if unused:
@@ -185,7 +185,7 @@ def _scale(log: Log, kept: list[str], notes: list[str]) -> Encoding:
     if total := sum(len(own.columns) for own in units):
         notes.append(
             f"Brought {count(total, 'feature')} to about ±1, and clipped outliers;"
-            " --scale none does not."
+            " --scale none turns this off."
         )
     if clocks := units[0].columns[np.isinf(units[0].scales[:-1, -1])].tolist():
         notes.append(_screening.counter_note(quoted([log.column_names[c] for c in clocks])))

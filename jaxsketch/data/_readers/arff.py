@@ -44,7 +44,7 @@ class _Attribute:
             return self.codes.setdefault(text, len(self.codes))
         if self.kind == "numeric":
             value = as_float(text)
-        elif cell.strip() == "?":  # In quotes, it may be a declared value.
+        elif cell.strip() == "?":  # A quoted '?' may be a declared value.
             value = math.nan
         else:
             value = self.codes.get(text, self._folded.get(fold(text), math.nan))
@@ -63,15 +63,18 @@ def read(text: str, options: Options) -> Raw:
     lines = ((number, line) for number, line in stripped if line and line[0] != "%")
     if not (attributes := list(_read_header(lines, options.gaps))):
         raise DataError("There is no @attribute line before @data.")
-    quick = [float if own.kind == "numeric" else functools.cache(own.read) for own in attributes]
-    every = array.array("i", range(len(attributes)))
+    readers = [
+        float if attribute.kind == "numeric" else functools.cache(attribute.read)
+        for attribute in attributes
+    ]
+    all_columns = array.array("i", range(len(attributes)))
     values, indices, starts = array.array("d"), array.array("i"), [0]
-    numbers, is_sparse = [], False
+    line_numbers, is_sparse = [], False
     for number, line in lines:
         try:
-            columns, cells = _read_row(line, every)
+            columns, cells = _read_row(line, all_columns)
             try:
-                row = [quick[c](cell) for c, cell in zip(columns, cells, strict=True)]
+                row = [readers[c](cell) for c, cell in zip(columns, cells, strict=True)]
             except ValueError:  # A number is missing, in quotes or wrong.
                 row = [attributes[c].read(cell) for c, cell in zip(columns, cells, strict=True)]
         except DataError as error:
@@ -79,20 +82,20 @@ def read(text: str, options: Options) -> Raw:
         values.fromlist(row)
         indices.extend(columns)
         starts.append(len(values))
-        numbers.append(number)
+        line_numbers.append(number)
         is_sparse |= line[0] == "{"
 
-    shape = len(numbers), len(attributes)
+    shape = len(line_numbers), len(attributes)
     if is_sparse:
         matrix = sparse.csr_array((values, indices, starts), shape).tocsc()
     else:
         matrix = np.reshape(values, shape)
-    raw = Raw([own.name for own in attributes], matrix, np.array(numbers), "line")
-    for column, own in enumerate(attributes):
-        if own.kind == "nominal":
-            raw.levels[column] = tuple(own.codes)
-        elif own.kind == "string":
-            raw.texts[column] = trimmed(list(own.codes)).take(raw.column(column).astype(int))
+    raw = Raw([attribute.name for attribute in attributes], matrix, np.array(line_numbers), "line")
+    for column, attribute in enumerate(attributes):
+        if attribute.kind == "nominal":
+            raw.levels[column] = tuple(attribute.codes)
+        elif attribute.kind == "string":
+            raw.texts[column] = trimmed(list(attribute.codes)).take(raw.column(column).astype(int))
             raw.stored(column)[:] = 0
     return raw
 
@@ -124,24 +127,24 @@ def _read_header(lines: Iterator[tuple[int, str]], gaps: set[str]) -> Iterator[_
     raise DataError("There is no @data line. If the file is not ARFF, give --format.")
 
 
-def _read_row(line: str, every: Sequence[int]) -> tuple[Sequence[int], list[str]]:
-    """Return which of `every` column a row gives, and their values, still in their quotes."""
+def _read_row(line: str, all_columns: Sequence[int]) -> tuple[Sequence[int], list[str]]:
+    """Return the indices of the columns that a row gives, and their values, still in quotes."""
     if "%" in line and (code := _BEFORE_COMMENT.match(line)):
         line = code[0].rstrip()
     if line[-1] == "}" and re.search(r"[,\s]\{[0-9.eE+ -]+\}$", line[-40:]):
         raise DataError("the row has a weight, which is not supported.")
     if line[0] == "{":
-        return _read_sparse_row(line, len(every))
-    # Commas come first where they fit, since people leave values such as New York unquoted.
+        return _read_sparse_row(line, len(all_columns))
+    # Try commas before blanks, since people leave values such as New York unquoted.
     cells = _cells(line)
-    if len(cells) == len(every) + 1 and not cells[-1].strip():
+    if len(cells) == len(all_columns) + 1 and not cells[-1].strip():
         cells.pop()
-    if len(cells) == len(every):
-        return every, cells
-    if len(words := _words(line)) == len(every):
-        return every, words
+    if len(cells) == len(all_columns):
+        return all_columns, cells
+    if len(words := _words(line)) == len(all_columns):
+        return all_columns, words
     found = count(len(cells if len(cells) > 1 else words), "value")
-    raise DataError(f"the row has {found} for {len(every):,} attributes.")
+    raise DataError(f"the row has {found} for {len(all_columns):,} attributes.")
 
 
 def _read_sparse_row(line: str, width: int) -> tuple[list[int], list[str]]:

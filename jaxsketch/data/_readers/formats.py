@@ -15,8 +15,8 @@ SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[\t;,| ]*\n', re.IGNORECASE)  # Excel's
 DOUBLE_COLON = re.compile(r"\s*[^\n,;\t]+::")  # MovieLens's separator, after the first cell.
 READABLE = "Tables are read from CSV, TSV, xlsx, ARFF, LIBSVM, Parquet, .npy and .npz files."
 
-_HEAD = 2**18  # The tests see this many characters of the file,
-_LINE = 2000  # and this many of each line.
+_HEAD = 2**18  # The number of characters from which the format is detected.
+_LINE = 2000  # A longer line is cut short for detection.
 
 _NO_EVIDENCE = re.compile(r"|#.*|[+-]?[0-9.]+")
 _ARFF = re.compile(r"^[ \t]*@(relation\s|attribute\s|data\s*$)", re.IGNORECASE | re.MULTILINE)
@@ -26,7 +26,7 @@ _LOGGED_LABEL = re.compile(
     r"(?:[^\s,;|]+\s+)*[^\s:,;|]+:(?![0-5]\d:[0-5]\d)[-+.\deE]+:[-+.\deE]+(?:\s[^,;|]*)?\|"
 )
 
-# Almost any text can be cut into cells, so the test for a table looks for what tables lack.
+# Almost any text can be cut into cells, so the test for a table looks for signs of other formats.
 _PREAMBLE = re.compile(r"%%|\\\w+\{|__label__|version https:|\|? ?:?-{3}.*\|")
 _NESTED = re.compile(
     r"[\[{(][^\]})]*\s|[\[\]{}]+,?$"  # A bracket that spans words or lines,

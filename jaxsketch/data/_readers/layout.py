@@ -71,6 +71,7 @@ class _Grid:
         self.numeric = [i for i, (numbers, words) in kinds if len(numbers) >= max(len(words), 1)]
 
     def first_full_row(self) -> int:
+        """The row where the table starts, below any titles."""
         full = [
             row
             for row, filled in enumerate(self.filled)
@@ -99,7 +100,7 @@ class _Grid:
         (seen, unseen), counts_up = self._recurrences(row), _counts_up(numbers)
         if not seen and (not numbers or (counts_up and (words or unseen))):
             return True
-        if seen > unseen:  # If the row has a stray word, that is reported later.
+        if seen > unseen:  # A word in a column of numbers is then reported as a bad cell.
             return False
         if numbers and not words and (seen or not (unseen or counts_up)):
             return False
@@ -139,7 +140,7 @@ class _Grid:
         return [*filter(looks_like_number, present)], words
 
     def _recurrences(self, row: int) -> tuple[int, int]:
-        """Count the categorical columns in which the row's cell recurs below, and does not."""
+        """Count the row's cells that recur in their column of categories, and those that do not."""
         below = self.cells.select(slice(row + 1, None))
         below = below.select(below.lengths >= self.width)
         seen = unseen = 0

@@ -60,7 +60,7 @@ def from_matrix(matrix: Any) -> Raw:
 
 
 def from_vector(values: np.ndarray, name: str) -> Raw:
-    """Read one column. Unlike a matrix, it keeps the names True and False, and wide integers."""
+    """Read one column. Booleans, and integers too large for a float, are kept as text."""
     return from_frame(pd.DataFrame({name: values.ravel().tolist()}))
 
 

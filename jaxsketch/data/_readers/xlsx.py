@@ -24,7 +24,7 @@ def read(data: bytes, options: Options) -> Raw:
 
     load = functools.partial(openpyxl.load_workbook, io.BytesIO(data), read_only=True)
     with decoding("an xlsx workbook"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # They are about styles.
+        warnings.filterwarnings("ignore", module="openpyxl")  # Its warnings are about styles.
         _limits.check_bytes(files.unzipped_size(data), _limits.MAX_SHEET_BYTES)
         sheets = load().worksheets
         sheet = _choose_sheet(sheets, options.sheet)
