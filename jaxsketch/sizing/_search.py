@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ from jaxsketch.sizing._record import ATTRIBUTE, SearchRecord, Step
 from jaxsketch.sizing._steps import FIRST_FRESH_SEED, doubling, search_steps, seed_counts
 from jaxsketch.stats._runs import Runs
 from jaxsketch.sweeps import driver, grid, labels, tuning
+from jaxsketch.sweeps.folders import given_or_temporary
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.results import describe
 from jaxsketch.sweeps.search import Space
@@ -138,7 +138,7 @@ def run_size_search(
     most = _SEED_FACTOR * seeds if max_seeds is None else max_seeds
     if _checks.count("max_seeds", most, least=seeds) > FIRST_FRESH_SEED:
         raise ValueError(f"max_seeds must be at most {FIRST_FRESH_SEED:,}, got {most:,}.")
-    with off_the_devices(options.executor), tempfile.TemporaryDirectory() as scratch:
+    with off_the_devices(options.executor), given_or_temporary(options.out) as out:
         sketches, others = _configure(policies, env, axes, wrap, bounds)
         every = [*others, *(config for own in sketches.values() for config in own.values())]
         for name in over or ():
@@ -149,7 +149,7 @@ def run_size_search(
         smallest = [own[min(own)] for own in sketches.values()]
         horizon = driver.check([*others, *smallest], env, range(seeds), horizon, options)
         # Later runs take the earlier seeds from the folder. Chunks of one shape compile once.
-        options = dataclasses.replace(options, out=options.out or scratch, batch_as=seeds)
+        options = dataclasses.replace(options, out=out, batch_as=seeds)
         runner = _Runner(env, horizon, seeds, options, over, bounds, open_bar)
 
         def play(policies: Sequence[str], size: int, seeds: range) -> KeepTest:

@@ -108,9 +108,8 @@ class _DaskWorkers(Workers):
             return self._send(min(self._slots, key=load), workers.run_remotely, *given)
 
     def _send(self, at: str, function: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
-        executor = self._client.get_executor(workers=[at], pure=False)
-        task = executor.submit(function, THIS_PROCESS, *arguments)
-        self._tasks[task] = at
+        remote = self._client.submit(function, THIS_PROCESS, *arguments, workers=[at], pure=False)
+        self._tasks[task := _as_standard_future(remote)] = at
         return task
 
     def _threads(self, at: str) -> int:
@@ -162,3 +161,24 @@ class _DaskWorkers(Workers):
 def _limit(worker: dict[str, Any]) -> int:
     """The memory that a worker may fill, or 0 if Dask sets no limit."""
     return _memory.before_pause(worker["memory_limit"] or 0)
+
+
+def _as_standard_future(remote: Any) -> futures.Future[Any]:
+    """Wrap a Dask future, and free its result on the worker as soon as it has been fetched.
+
+    The futures of Dask's own executor would never finish if their result could not be unpickled.
+    """
+    task: futures.Future[Any] = futures.Future()
+
+    def deliver(_: Any) -> None:
+        with contextlib.suppress(futures.InvalidStateError):  # `task` has been cancelled.
+            try:
+                task.set_result(remote.result())
+            except futures.CancelledError:
+                task.cancel()
+            except BaseException as error:
+                task.set_exception(error)
+
+    task.add_done_callback(lambda _: remote.cancel() if task.cancelled() else remote.release())
+    remote.add_done_callback(deliver)
+    return task

@@ -65,9 +65,12 @@ class Dispatcher:
                     chunk = self._running.pop(future)
                     checkpoint = self._receive(chunk, future)
                     self._waiting.appendleft(chunk)
-                    yield from self._fill(capacity)  # First, so that no worker waits for the disk.
-                    if self._store and checkpoint and chunk in self._reached:  # It was not halved.
-                        self._store.save(chunk, checkpoint)
+                    try:  # The next slice starts first, so that no worker waits for the disk.
+                        yield from self._fill(capacity)
+                    finally:
+                        is_halved = chunk not in self._reached  # Its halves are stored already.
+                        if self._store and checkpoint and not is_halved:
+                            self._store.save(chunk, checkpoint)
                 progress(sum(t * len(c.runs) for c, t in self._reached.items()) / total)
         finally:
             for future in self._running:

@@ -10,6 +10,7 @@ import json
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -102,6 +103,13 @@ class Folder:
 
     def write_results(self, results: xr.Dataset) -> None:
         _results_file.replace_results(results, self.path / _RESULTS, self._cached_runs)
+
+
+def given_or_temporary(
+    out: str | os.PathLike[str] | None,
+) -> contextlib.AbstractContextManager[str | os.PathLike[str]]:
+    """The folder `out`, or a temporary one for work that needs a folder even if none was given."""
+    return contextlib.nullcontext(out) if out else tempfile.TemporaryDirectory()
 
 
 def read_plan(folder: Path) -> dict[str, Any] | None:

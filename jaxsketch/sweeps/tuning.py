@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 import os
-import tempfile
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,7 +17,7 @@ from jaxsketch._storage._results_file import read_results
 from jaxsketch.envs.base import Environment
 from jaxsketch.policies.catalogue import NAMED
 from jaxsketch.sweeps import driver, grid, labels, problems
-from jaxsketch.sweeps.folders import Folder
+from jaxsketch.sweeps.folders import Folder, given_or_temporary
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.problem_grid import ProblemGrid, shared_arguments
 from jaxsketch.sweeps.search import FINALISTS, Search, Space, run_searches
@@ -168,16 +167,15 @@ def run_tuning(
 
     If `env` is a list of problems that has been read already, `axes` are the policies' alone.
     """
-    with off_the_devices(options.executor), tempfile.TemporaryDirectory() as scratch:
+    # The points' results are gathered from the stored batches, so there is always a folder.
+    with off_the_devices(options.executor), given_or_temporary(options.out) as out:
         entries = grid.read_entries(policies, wrap)
         if isinstance(env, problems.Problems):
             found = env._replace(policy_axes=dict(axes))
         else:
             found = problems.read(env, axes, entries)
         shared_grid, tasks = ProblemGrid(entries, found, wrap, bounds), {}
-        # The points' results are gathered from the stored batches, so there is always a folder.
-        out = Path(options.out or scratch)
-        top = Folder(out) if found.several else None
+        top = Folder(Path(out)) if found.several else None
         for problem in shared_grid.problems:
             with found.naming(problem, quiet=True):
                 built, rounds = problem.build(), found.pick("horizon", horizon, problem)

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures as futures
 import contextlib
+import importlib
 import json
 import multiprocessing
 import threading
@@ -114,6 +115,22 @@ def test_dasks_limit_refuses_at_once(client, slices, tmp_path, monkeypatch):
     assert (done.exit_code, "870 MB" in done.stderr) == (2, True)
     assert settings["jax_platforms"] == "cpu"
     assert not slices
+
+
+class Unreadable:
+    def __reduce__(self):
+        return importlib.import_module, ("a_module_that_only_the_workers_have",)
+
+
+def test_a_result_that_cannot_be_unpickled_ends_the_sweep(client, monkeypatch):
+    monkeypatch.setattr(workers, "run_slice", lambda *_: Unreadable())
+    deadline = time.monotonic() + 60
+
+    def progress(done, total):
+        assert time.monotonic() < deadline
+
+    with pytest.raises(ModuleNotFoundError, match="only_the_workers"):
+        run(executor=client, progress=progress)
 
 
 def test_a_task_that_outlives_no_worker_ends_the_sweep(client, monkeypatch):

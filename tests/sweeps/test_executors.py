@@ -27,6 +27,21 @@ def test_any_executor_gets_the_data_at_most_once_a_worker(unbroken):
     assert 1 <= pool.payloads <= 2
 
 
+def test_a_chunk_that_ends_just_before_the_pool_breaks_is_stored(tmp_path):
+    class Breaking(futures.ThreadPoolExecutor):
+        has_job = False
+
+        def submit(self, function, *arguments):
+            if self.has_job:
+                raise futures.BrokenExecutor
+            self.has_job = isinstance(arguments[-1], bytes)
+            return super().submit(function, *arguments)
+
+    with Breaking(1) as pool, pytest.raises(ChildProcessError, match="What is stored is kept"):
+        run(executor=pool, out=tmp_path)
+    assert len(list(tmp_path.glob("chunks/*.npz"))) == 1
+
+
 def test_forked_processes_are_refused():
     pool = futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(ValueError, match="spawn"):

@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -189,6 +190,12 @@ def test_a_repeat_runs_nothing_and_a_folder_keeps_its_horizon(tmp_path, slices):
     slices.clear()
     assert js.tune({"mine": Steady}, env, 2, out=tmp_path).configs == first.configs
     assert slices == []
+
+
+def test_a_search_with_a_folder_needs_no_temporary_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    assert js.tune("oful", ENV, 2, 20, out=tmp_path / "tuning").configs
+    assert js.search_size(["oful", "soful"], ENV, 10, 20, max_seeds=10, out=tmp_path / "size").sizes
 
 
 def test_tuning_does_no_harm_and_the_sweep_knows_of_it_and_compiles_nothing():
