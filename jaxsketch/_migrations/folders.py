@@ -47,7 +47,7 @@ def folder_suffix(recipe: Recipe, settings: tuple[Any, ...]) -> str:
 
 
 def _environment(recipe: Recipe) -> Iterator[Any]:
-    """An environment or an argument that format 1 lacked gives a hash that no folder has."""
+    """What was hashed of an environment. One that format 1 lacked matches no stored hash."""
     left = dict(recipe.arguments)
 
     def take(*names: str) -> list[Any]:

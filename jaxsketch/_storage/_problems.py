@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-SEVERAL_VERSION = 2  # It has the dimension `problem`, which a reader of format 1 would misread.
+SEVERAL_VERSION = 2  # The format with the dimension `problem`, which format 1 does not know.
 KEPT, ATTRS = "kept_round", "problem_attrs"
 SIZES = ("dim", "num_arms", "horizon")
 OWN_NAMES = ("problem", KEPT, ATTRS)

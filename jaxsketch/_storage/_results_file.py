@@ -74,7 +74,7 @@ def is_replaceable(path: Path) -> bool:
 
 
 def is_truncated(path: Path, beginning: bytes) -> bool:
-    """Whether an unreadable file may be the remains of one that had this beginning."""
+    """Whether an unreadable file may be a truncated one that began with these bytes."""
     if not path.is_file():
         return False
     with path.open("rb") as file:

@@ -30,7 +30,7 @@ class ScoredRows:
     rows: DenseRows  # (n, d)
     loadings: Array  # (n, d): the rows' scores are these times a standard normal vector
     noise: Array  # (_QUANTILES,)
-    choices: Array  # (): the rows that take turns in each of the K places
+    choices: Array  # (): the number of rows that each of the K arms is drawn from
     signal: Array
     offset: Array
     drift: Array
@@ -71,7 +71,7 @@ class ScoredRows:
 
 @pytree
 class Mushrooms:
-    """Arm 0 eats, which pays 5, or if poisonous 5 or -35 evenly. Arm 1 passes, which pays 0."""
+    """Arm 0 eats, for 5, or if poisonous for 5 or -35 at even odds. Arm 1 passes, for 0."""
 
     rows: DenseRows
     poisonous: Array  # (n,)
@@ -121,7 +121,7 @@ def scored_rows(
         click_rate: pay 0 or 1, with the score added to the logit of this rate.
         heavy_tails: draw the noise from Student's law with three degrees of freedom.
         drift: the angle by which w* turns each round.
-        choices: the rows that take turns in each place; 1 fixes the arms. By default all.
+        choices: the number of rows that each arm is drawn from; 1 fixes the arms. By default n / K.
         num_arms: K.
         shared_context: a round has one row, and each arm has a w* of its own.
     """
@@ -144,7 +144,7 @@ def scored_rows(
 
 
 def untidy(env: ScoredRows, rows: np.ndarray, wild_rewards: int = 0) -> ScoredRows:
-    """The same rounds, shown as these `rows`. So many in 4,096 of the rewards are a million."""
+    """The same rounds with these `rows`, and `wild_rewards` in 4,096 rewards near a million."""
     noise = env.noise.at[_QUANTILES // 2 + np.arange(wild_rewards)].set(1e6)
     return dataclasses.replace(env, rows=as_table(rows), noise=noise)
 

@@ -77,7 +77,7 @@ def caption(results: xr.Dataset) -> str:
 
 
 def _shown_sets(results: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Training and test problems apart, if there are both."""
+    """All, training and test problems if there are both kinds, and otherwise the one kind."""
     sets = {name: part for name, part in _scores.sets(results).items() if name in _SHOWN_SETS}
     return sets if len(sets) == len(_SHOWN_SETS) else dict([sets.popitem()])
 

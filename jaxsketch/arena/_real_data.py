@@ -1,4 +1,4 @@
-"""Finding and reading the data sets of a fixed study."""
+"""Finding and reading the real data sets of the arena and of the paper."""
 
 import multiprocessing
 from multiprocessing.pool import ThreadPool
@@ -28,7 +28,7 @@ def find(folder: Path | None, file: str, openml: int | None = None) -> Path | st
 def load(
     folder: Path | None, file: str, rows: int, scale: str, openml: int | None = None
 ) -> data.Table:
-    """Read a table that must have so many rows."""
+    """Read a table that must have this number of rows."""
     source = find(folder, file, openml)
     table = data.load(source, scale=scale) if folder else _download(source, file, scale)
     check_rows(source, len(table.labels), rows)

@@ -10,7 +10,7 @@ COUNT, DIM = 4096, 200
 def gaussian(
     random: RandomState, decay: float, rank: int | None = None, dim: int = DIM
 ) -> np.ndarray:
-    """Rows of mean square length 1, whose i-th eigenvalue goes as i^-decay, along no axis."""
+    """Rows of mean square length 1, whose i-th eigenvalue goes as i^-decay, randomly rotated."""
     scales = np.arange(1, dim + 1) ** (-decay / 2) * (np.arange(dim) < (rank or dim))
     rows = random.standard_normal((COUNT, dim)) * scales / np.linalg.norm(scales)
     for _ in range(2):
@@ -33,10 +33,10 @@ def tags(random: RandomState, each: int, dim: int = DIM) -> np.ndarray:
 
 
 def one_hot(random: RandomState, levels: tuple[int, ...]) -> np.ndarray:
-    """A field for each number of levels, of which every row has one."""
+    """Rows of one-hot fields, with these numbers of levels."""
     return np.hstack([np.eye(count)[random.randint(count, size=COUNT)] for count in levels])
 
 
 def contexts(random: RandomState, decay: float) -> np.ndarray:
-    """63 columns and a constant, so that each arm's model can have a level of its own."""
+    """63 columns and a constant, so that each arm's model has an intercept."""
     return np.hstack([gaussian(random, decay, dim=63), np.full((COUNT, 1), 0.5)])

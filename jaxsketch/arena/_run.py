@@ -29,7 +29,7 @@ _DEFAULT_POLICIES, _BASELINES = ("oful", "auto", "diagonal_ucb"), ("greedy", "un
 _SKETCH_SIZE = 32  # For a policy that needs one, and has no default.
 _SEEDS, _QUICK_SEEDS = 16, 8
 _MOST_POINTS = 60
-_FINALIST_FACTOR = 4  # A finalist plays so many times the seeds of the other points.
+_FINALIST_FACTOR = 4  # A finalist plays this many times the seeds of the other points.
 # The powers of a row's length, and of the rewards' spread, with which an argument scales.
 _POWERS = {"ridge": (2, 0), "beta": (0, 1), "gamma": (0, -1), "learning_rate": (-1, 1)}
 # Every sweep is cut into chunks alike, so that a policy is compiled once for each shape of round.
@@ -160,7 +160,7 @@ class Task(NamedTuple):
     options: driver.Options
 
     def clean(self) -> "Task":
-        """The task of the reference, whose rounds are tidy."""
+        """The task that the reference plays: the same rounds, without `untidy`."""
         if self.problem.untidy is None:
             return self
         problem = dataclasses.replace(self.problem, name=f"{self.problem.name}-clean", untidy=None)
@@ -186,14 +186,14 @@ class Task(NamedTuple):
             return driver.run(list(configs), self.env, seeds, self.problem.horizon, options)
 
     def tune(self, searches: Sequence[Search], seeds: int) -> None:
-        """Run searches to their ends, on so many seeds for each point."""
+        """Run searches to their ends, on this many seeds for each point."""
         play = functools.partial(self.sweep, purpose="tuning")
         further = range(seeds, _FINALIST_FACTOR * seeds)
         run_searches(searches, play, range(seeds), further, _MOST_POINTS)
 
 
 def search_for(config: grid.Config, problem: Problem) -> Search:
-    """A search whose first grid is the policy's own, moved into the problem's units."""
+    """A search whose first grid is the policy's own, scaled to the problem's units."""
     space, spread = {}, problem.spread / Problem.spread
     for name, values in adapt(config.build()).search_space().items():
         a, b = _POWERS.get(name, (0, 0))
@@ -205,7 +205,7 @@ def search_for(config: grid.Config, problem: Problem) -> Search:
 def open_tasks(
     problems: Sequence[Problem], data: str | os.PathLike[str] | None, options: driver.Options
 ) -> tuple[list[Task], list[str]]:
-    """Read all data first, so that a bad file costs no wait. Skipped problems get a note."""
+    """Build every environment, so that a bad file fails early. Also return notes on skips."""
     if data is not None and not Path(data).is_dir():
         raise ValueError(f"There is no folder {data}.")
     tasks, skipped = [], []

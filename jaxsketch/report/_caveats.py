@@ -10,7 +10,7 @@ from jaxsketch.stats._runs import by_kernels, imprecise_labels, is_one_sample, u
 
 
 def unfit_log(results: xr.Dataset) -> str:
-    """The reason, if the command's checks of a log leave nothing to conclude."""
+    """Why nothing can be concluded from a replay of this log, or "" if it passed its checks."""
     if fault := results.attrs.get("log_fault"):
         return f"These figures cannot be trusted. {fault}"
     if not results.attrs.get("log_is_short"):
@@ -23,7 +23,7 @@ def unfit_log(results: xr.Dataset) -> str:
 
 
 def caveats(results: xr.Dataset, compared: Sequence[int]) -> Iterator[str]:
-    """The caveats on one problem's results. `compared` has the positions of those compared."""
+    """The caveats on one problem's results. `compared` indexes the compared policies."""
     if "logger_reward" in (attrs := results.attrs):
         error = math.sqrt(attrs["logger_variance"] / attrs["log_rows"])
         yield f"The logger itself earned {with_error(attrs['logger_reward'], error)} a round."

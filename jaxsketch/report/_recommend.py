@@ -28,7 +28,7 @@ Verdict = Literal[
     "nothing_to_compare",
 ]
 
-# Times within this factor count as equal, since they are measured.
+# Times within this factor count as equal, since measured times are noisy.
 _SAME_TIME = 1.1
 
 
@@ -131,7 +131,7 @@ class _Comparison:
         exact = whole & (size == 0) & (self.seeds > 0)
         self.has_exact = bool(exact.any())
         self.is_sketch = ~whole & ((size > 0) | (results["exploration"].values != ""))
-        # A sketch with a failed run is left out, since its other runs would flatter it.
+        # A sketch with a failed run is left out, since its finished runs alone look too good.
         usable = self.is_sketch & (self.seeds > 0) & ~self.failed
         references = exact if self.has_exact else usable & (size == size[usable].max(initial=0))
         self.references, self.sketches = list[int](), list[int]()
@@ -150,7 +150,7 @@ class _Comparison:
             self.goal = f"{100 * keep:g}% of the reward of {self.name}"
 
     def answer(self) -> Recommendation:
-        """The answer that these results give by themselves."""
+        """The answer for an ordinary sweep, from a test of these results."""
         best, goal = max(self.sketches, key=self.means.__getitem__), self.goal
         kind = "sketch" if self.has_exact else "smaller sketch"
         if is_one_sample(self.results):

@@ -29,11 +29,11 @@ class KeepTest:
 
     A sketch's surplus is (sketch - uniform) - keep × (reference - uniform). The sketch keeps enough
     if its mean surplus is shown to be positive against every reference, so it does not matter which
-    of them is truly the best. One that is among `failed` never passes, since its other runs would
-    flatter it.
+    of them is truly the best. A sketch in `failed` never passes, since the mean of its
+    finished runs would be too high.
 
     Attributes:
-        references: those with enough finished runs for a test, or all if none has.
+        references: the references with enough finished runs for a test, or all if none has.
         best: the reference with the highest mean.
         has_gain: whether `best` is shown to beat uniform play, allowing for its selection.
         is_log: whether all seeds replay one log, whose error more seeds cannot remove.
@@ -56,7 +56,7 @@ class KeepTest:
         return Estimate(*pair.ratio(stdtrit(pair.seeds - 1, 0.975)), pair.seeds)
 
     def outcomes(self, sketches: Sequence[int], risk: float = RISK) -> dict[int, Outcome]:
-        """What is shown of each sketch. The chance that any of them passes wrongly is `risk`."""
+        """The outcome for each sketch. The chance that any of them passes wrongly is `risk`."""
         if not self.has_gain:
             return dict.fromkeys(sketches, "no_gain")
         left = list(sketches)  # Holm's method tests those that are left at an ever higher risk.
@@ -65,7 +65,7 @@ class KeepTest:
         return {s: self._why_not(s, risk) if s in left else "keeps" for s in sketches}
 
     def seeds_needed(self, sketch: int, tried: int) -> float:
-        """About how many seeds would pass a sketch four times in five, if its figures hold."""
+        """About how many seeds would pass a sketch with 80% power, at its mean and spread."""
         pair = self._pair(sketch, self.best)
         mean, error = pair.mean(self._surplus), pair.error(self._surplus)
         allowed = (mean / (ndtri(1 - RISK / tried) + ndtri(0.8))) ** 2

@@ -32,10 +32,10 @@ class Step(NamedTuple):
 class SearchRecord(NamedTuple):
     keep: float
     steps: list[Step]
-    confirmed: list[int]  # The numbers of the configurations.
+    confirmed: list[int]  # The `config` numbers of the confirmed sizes.
 
     def to_json(self, configs: int, seeds: int) -> str:
-        """The shape of the results is stored too, so that a selection of them can be told."""
+        """The shape of the results is stored too, so that a later selection can be detected."""
         text = json.dumps([step._asdict() for step in self.steps])
         steps = json.loads(text, parse_constant=lambda _: None)  # JSON has no NaN or infinity.
         record = self._asdict() | {"steps": steps, "shape": [configs, seeds]}

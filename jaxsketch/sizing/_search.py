@@ -20,11 +20,12 @@ from jaxsketch.sizing._steps import FIRST_FRESH_SEED, doubling, search_steps, se
 from jaxsketch.stats._runs import Runs
 from jaxsketch.sweeps import driver, grid, labels, tuning
 from jaxsketch.sweeps.folders import given_or_temporary
+from jaxsketch.sweeps.job import check_size
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.results import describe
 from jaxsketch.sweeps.search import Space
 
-_SEED_FACTOR = 8  # By default, a test may use so many times the seeds that it starts with.
+_SEED_FACTOR = 8  # By default, a test may use this many times the seeds that it starts with.
 _FIRST_SIZE = 2
 _REFERENCE = "oful"
 
@@ -131,7 +132,7 @@ def run_size_search(
 ) -> SizeSearch:
     """`search_size`, with the values to tune in `over`, which is None for no tuning.
 
-    Each step follows from the scores before it alone, so a repeat finds all its runs stored.
+    Each step depends only on the earlier scores, so a repeated search finds all its runs stored.
     """
     check_keep(keep)
     seeds = max(_checks.count("seeds", seeds), LEAST_SEEDS)
@@ -144,11 +145,11 @@ def run_size_search(
         for name in over or ():
             if name not in grid.COMMON_AXES and not any(config.takes(name) for config in every):
                 raise ValueError(f"No policy here has a {name!r} to tune.")
-        driver.check_size(len(every), env, range(most), horizon, options)
+        check_size(len(every), env, range(most), horizon, options)
         exact = _exact_within_memory(others, env, options)
         smallest = [own[min(own)] for own in sketches.values()]
         horizon = driver.check([*others, *smallest], env, range(seeds), horizon, options)
-        # Later runs take the earlier seeds from the folder. Chunks of one shape compile once.
+        # The folder lets a test that adds seeds reuse its runs. Chunks of one shape compile once.
         options = dataclasses.replace(options, out=out, batch_as=seeds)
         runner = _Runner(env, horizon, seeds, options, over, bounds, open_bar)
 
@@ -214,7 +215,7 @@ def _configure(
 
 
 def _is_exact(config: grid.Config) -> bool:
-    """Whether it keeps the whole matrix, and so can be a reference."""
+    """Whether the policy keeps the whole Gram matrix, and so can be a reference."""
     settings = describe(config)
     return settings["exact"] and not settings["sketch_size"]
 
@@ -277,7 +278,7 @@ class _Runner:
     def run_all_tried(
         self, sketches: Sketches, others: list[grid.Config], steps: list[Step], keep: float
     ) -> xr.Dataset:
-        """The results of all that was tried, on the fresh seeds if a size was confirmed."""
+        """Run every configuration that was tried, on the fresh seeds if a size was confirmed."""
         confirms = {(step.policy, step.sketch_size): step.confirms for step in steps}
         tried = [(p, size) for p, own in sketches.items() for size in own if (p, size) in confirms]
         configs = self.tune([*others, *(sketches[p][size] for p, size in tried)], "Tuning")

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from jaxsketch.sizing._keep_test import AMPLE_SEEDS, RISK, KeepTest
 from jaxsketch.sizing._record import Step
 
-# The first seed of a confirmation. It does not depend on the budget, so that seeds can be added.
+# The first seed of a confirmation. It is fixed, so that a larger budget reuses the stored runs.
 FIRST_FRESH_SEED = 10**9
 
-# Runs some policies at one size on some seeds. They are the first rows of the test that it returns.
+# Runs some policies at one size on some seeds. In the returned test, they are the first rows.
 Play = Callable[[Sequence[str], int, range], KeepTest]
 
 
@@ -56,5 +56,5 @@ def search_steps(
         second = list(decide([s.policy for s in first if s.outcome == "keeps"], size, fresh=True))
         yield from first + second
         confirmed |= {step.policy for step in second if step.confirms}
-        if any(step.outcome == "no_gain" for step in first):  # No larger size could change that.
+        if any(step.outcome == "no_gain" for step in first):  # No larger size could pass either.
             return

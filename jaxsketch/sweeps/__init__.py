@@ -1,4 +1,9 @@
-"""Expand a grid, cut it into chunks, place them, store and resume them, and tune.
+"""Running a grid of policies on many seeds, storing and resuming that work, and tuning.
+
+A *run* is one configuration on one seed. A *group* is the configurations that share a compiled
+program, and a *chunk* is a batch of one group's runs. A worker plays a chunk in *slices* of a few
+seconds, each of which ends in a checkpoint. A *segment* is the most rounds in one compiled call.
+A configuration's *key* is the hash under which its runs are stored, and is no PRNG key.
 
 To follow a sweep, read `driver`, `job`, `plan`, `dispatch`, `runner` and `program`, in that order.
 """

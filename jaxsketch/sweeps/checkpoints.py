@@ -1,4 +1,4 @@
-"""How far a chunk has come, and the summing of its curves on the host."""
+"""A chunk's checkpoint, in which its curves are summed on the host."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ from jaxsketch._simulation._records import TOTALS
 from jaxsketch.sweeps.program import Outputs
 
 _SUMMED = ("reward", "regret", "leverage", "misses")
-_HELD = "held/"
+_HELD = "held/"  # In `sums`, the prefix of the curves of an unfinished segment.
 
 
 class Checkpoint(NamedTuple):
-    """How far a chunk has come. The first two axes of each array are the chunk's shape."""
+    """A chunk's results and state so far. Each array's first two axes are the chunk's shape."""
 
     round: int
     seconds: float
@@ -30,8 +30,8 @@ class Checkpoint(NamedTuple):
     def record(self, outputs: Outputs, kept: np.ndarray, played: range, ends_segment: bool) -> None:
         """Add the outputs of one call to `values` and `sums`, in place.
 
-        Where a call ends depends on its speed. So curves are held in `sums` until their segment
-        ends, and are summed only then, which gives the same bits every time.
+        The round at which a call ends depends on the machine's speed. So curves are held in `sums`
+        until their segment ends and are summed only then, which makes the rounding reproducible.
         """
         curves = {}
         for name, recorded in outputs.curves.items():
@@ -70,7 +70,8 @@ class Checkpoint(NamedTuple):
 def _more_deviations(rewards: np.ndarray, observed: np.ndarray, count: Any, total: Any) -> Any:
     """What a segment adds to Σ (reward - mean)² over the observed rounds, by Chan's update.
 
-    `count` and `total` are those of the rounds before. Unlike Σ reward², this survives an offset.
+    `count` and `total` are the number and the sum of the earlier rewards. Unlike Σ reward², this
+    sum stays accurate when the rewards have a large offset.
     """
     more = observed.sum(axis=-1)
     mean = rewards.sum(axis=-1) / np.maximum(more, 1)

@@ -20,7 +20,7 @@ from jaxsketch.sweeps.workers import THIS_PROCESS, Outcome
 
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.5
-_STALLED_SECONDS = 10.0  # A worker that is paused and idle for so long will not free its memory.
+_STALLED_SECONDS = 10.0  # A worker that is paused and idle for this long will not free its memory.
 
 
 @contextlib.contextmanager
@@ -50,8 +50,8 @@ def connect(client: Any) -> Iterator[Workers]:
 class _DaskWorkers(Workers):
     """The workers of a Dask client.
 
-    The pickled job is the result of a task, so Dask copies it to each worker once, and makes it
-    again if it is lost. Each slice names its worker, because Dask would prefer those that already
+    The pickled job is the result of a task, so Dask copies it to each worker once, and recomputes
+    it if it is lost. Each slice names its worker, because Dask would prefer workers that already
     have the job, whatever their memory. If that worker dies or stalls, the future is cancelled.
     """
 
@@ -61,32 +61,32 @@ class _DaskWorkers(Workers):
         self._stalled: dict[str, dict[str, Any]] = {}
         self._paused_since: dict[str, float] = {}
         self._slots: dict[str, int] = {}  # How many slices each usable worker may hold.
-        self._tasks: dict[futures.Future[Any], str] = {}  # The address of each unfinished one.
-        self._payloads: dict[str, Any] = {}  # The present job's, by its token.
-        while not (hosts := self._survey()):
+        self._tasks: dict[futures.Future[Any], str] = {}  # Unfinished tasks, and their workers.
+        self._payloads: dict[str, Any] = {}  # The future of the pickled job, by its token.
+        while not (hosts := self._describe_hosts()):
             self._refuse_if_stalled()
             time.sleep(_POLL_SECONDS)
         self.machine = machines.of_cluster(hosts)
         self._least_limit = min((host.limit for host in hosts if host.limit), default=0)
-        self._memories_each = math.ceil(self.machine.memories / len(hosts))
+        self._memories_per_worker = math.ceil(self.machine.memories / len(hosts))
 
     def count(self) -> int:
         return sum(map(self._threads, self._slots))
 
-    def capacity(self, fit: int) -> int:
+    def capacity(self, per_memory: int) -> int:
         self._poll()
         self._slots = {}
-        for at, worker in self._available.items():
-            fitting = fit * self._memories_each
-            if 0 < _limit(worker) < self._least_limit:  # It joined late.
+        for address, worker in self._available.items():
+            fitting = per_memory * self._memories_per_worker
+            if 0 < _limit(worker) < self._least_limit:  # It joined late, with less memory.
                 fitting *= _memory.usable(_limit(worker))
                 fitting //= _memory.usable(self._least_limit)
-            # One more than can run keeps it busy while a result travels. But a spare thread
-            # would start that slice at once, on a device that is in use.
-            has_spare_thread = self._threads(at) < worker["nthreads"]
+            # One queued slice keeps a worker busy while a result travels. But a worker with more
+            # threads than devices would start that slice at once, on a device that is in use.
+            has_spare_thread = self._threads(address) < worker["nthreads"]
             if fitting:
-                self._slots[at] = min(self._threads(at) + (not has_spare_thread), fitting)
-        # The job itself may be waiting on a stalled worker, and every slice needs it.
+                self._slots[address] = min(self._threads(address) + (not has_spare_thread), fitting)
+        # The task that holds the pickled job, which every slice needs, may be on a stalled worker.
         if not self._slots or not all(payload.done() for payload in self._payloads.values()):
             self._refuse_if_stalled()
         return sum(self._slots.values())
@@ -94,12 +94,12 @@ class _DaskWorkers(Workers):
     def submit(
         self, job: Job, chunk: Chunk, checkpoint: Checkpoint | None, report: Callable[[int], None]
     ) -> futures.Future[Outcome]:
-        busy = collections.Counter(at for task, at in self._tasks.items() if not task.done())
+        busy = collections.Counter(self._tasks[task] for task in self._tasks if not task.done())
 
-        def load(at: str) -> tuple[bool, float]:
-            return busy[at] >= self._slots[at], busy[at] / self._threads(at)
+        def load(address: str) -> tuple[bool, float]:
+            return busy[address] >= self._slots[address], busy[address] / self._threads(address)
 
-        with warnings.catch_warnings():  # Its advice is for those who write the tasks.
+        with warnings.catch_warnings():  # Users cannot act on this warning of Dask's.
             warnings.filterwarnings("ignore", "Sending large graph")
             if job.token not in self._payloads:
                 payload = self._client.submit(bytes, serialisation.dumps(job), key=job.token)
@@ -107,20 +107,23 @@ class _DaskWorkers(Workers):
             given = job.token, chunk, checkpoint, self._payloads[job.token]
             return self._send(min(self._slots, key=load), workers.run_remotely, *given)
 
-    def _send(self, at: str, function: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
-        remote = self._client.submit(function, THIS_PROCESS, *arguments, workers=[at], pure=False)
-        self._tasks[task := _as_standard_future(remote)] = at
+    def _send(self, address: str, call: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
+        remote = self._client.submit(call, THIS_PROCESS, *arguments, workers=[address], pure=False)
+        self._tasks[task := _as_standard_future(remote)] = address
         return task
 
-    def _threads(self, at: str) -> int:
+    def _threads(self, address: str) -> int:
         """How many slices a worker plays at once."""
-        threads = self._available[at]["nthreads"]
-        return min(threads, self._memories_each) if self.machine.accelerated else threads
+        threads = self._available[address]["nthreads"]
+        return min(threads, self._memories_per_worker) if self.machine.accelerated else threads
 
-    def _survey(self) -> list[machines.Host]:
+    def _describe_hosts(self) -> list[machines.Host]:
         """Describe every worker that is available now."""
         self._poll()
-        asked = {self._send(at, workers.describe_host): w for at, w in self._available.items()}
+        asked = {
+            self._send(address, workers.describe_host): worker
+            for address, worker in self._available.items()
+        }
         while futures.wait(self._tasks, _POLL_SECONDS).not_done:
             self._poll()
         return [
@@ -131,21 +134,24 @@ class _DaskWorkers(Workers):
 
     def _poll(self) -> None:
         """Read the workers' states, and cancel the tasks of any that has died or stalled."""
-        self._tasks = {task: at for task, at in self._tasks.items() if not task.done()}
+        self._tasks = {task: address for task, address in self._tasks.items() if not task.done()}
         if time.monotonic() - self._polled < _POLL_SECONDS:
             return
         found = self._client.scheduler_info(n_workers=-1)["workers"]
         now = self._polled = time.monotonic()
-        self._available = {at: own for at, own in found.items() if own["status"] != "paused"}
+        paused = {address for address in found if found[address]["status"] == "paused"}
+        self._available = {address: found[address] for address in found if address not in paused}
         self._paused_since = {
-            at: self._paused_since.get(at, now)
-            for at, own in found.items()
-            if at not in self._available and not own["metrics"]["task_counts"].get("executing")
+            address: self._paused_since.get(address, now)
+            for address in paused
+            if not found[address]["metrics"]["task_counts"].get("executing")
         }
         long_ago = now - _STALLED_SECONDS
-        self._stalled = {at: found[at] for at, t in self._paused_since.items() if t < long_ago}
-        for task, at in self._tasks.items():
-            if at in self._stalled or at not in found:
+        self._stalled = {
+            address: found[address] for address, t in self._paused_since.items() if t < long_ago
+        }
+        for task, address in self._tasks.items():
+            if address in self._stalled or address not in found:
                 task.cancel()
 
     def _refuse_if_stalled(self) -> None:

@@ -38,13 +38,13 @@ class Program(NamedTuple):
     step: Any  # (inputs, state, start, stop) -> Outputs
     check: Any  # (inputs, the last state) -> whether rounding decides each run's choices
     state: Any  # The shapes of a batch's state.
-    repeatable: bool  # It prints nothing and calls nothing, so it may be run again to be timed.
+    repeatable: bool  # It has no side effects, so it may be run again to be timed.
     is_native: bool  # Whether it calls a kernel.
     pace: timing.Pace
 
 
 class Cache:
-    """The latest results of some slow work. Threads that want the same one wait for the first."""
+    """An LRU cache in which threads that want the same entry wait for the first to make it."""
 
     def __init__(self, size: int = 64) -> None:
         self.slots: collections.OrderedDict[Any, list[Any]] = collections.OrderedDict()
@@ -72,7 +72,7 @@ def compiled(
     """The program for these shapes, and the seconds that this call spent compiling it.
 
     `code` identifies the policy, and `setting` the environment and JAX's settings. `is_own` says
-    that a user wrote some of it.
+    that the program includes a user's code.
     """
     seconds, drawing = 0.0, (setting, device, _shapes(inputs[:2]))
 
@@ -98,7 +98,7 @@ def _compile(spec: Spec, inputs: Inputs, device: Any, is_own: bool, drawing: Has
             given, begin = (inputs, state, draw.out_info), begin.lower()
             step = _jit(native_program.play, spec, donate_argnums=1)
             step = step.trace(*given, native_program.CLOCK)
-            check = _jit(native_program.judge, spec).lower(*given)
+            check = _jit(native_program.check_precision, spec).lower(*given)
         else:
             step = _jit(program.step, spec, donate_argnums=1).trace(inputs, state, CLOCK, CLOCK)
             check = _jit(program.check, spec).lower(inputs, state)
@@ -115,7 +115,7 @@ def _compile(spec: Spec, inputs: Inputs, device: Any, is_own: bool, drawing: Has
 
 
 def _lowered_drawing(spec: Spec, policy: Any, state: Any, inputs: Inputs, key: Hashable) -> Any:
-    """The drawing of a stretch, which policies share, or None if no kernel plays these runs."""
+    """Lower the function that draws a stretch of rounds. None if no kernel plays this policy."""
     if not _stretches.has_kernel(policy, state, spec.diagnostics):
         return None
     is_sparse, given = policy.takes_sparse_arms, (inputs.env, inputs.setups)
@@ -147,7 +147,7 @@ def quick_options() -> dict[str, Any]:
 
 @functools.cache
 def known_options(**options: Any) -> dict[str, Any]:
-    """Keep the options that this version of XLA knows, since they come and go."""
+    """Keep the options that this version of XLA knows, since they change between versions."""
     try:
         jax.jit(lambda t: t).lower(CLOCK).compile(options)
     except (RuntimeError, ValueError, TypeError):

@@ -20,8 +20,10 @@ from jaxsketch.sweeps.store import Store
 from jaxsketch.sweeps.workers import Outcome
 
 _SECONDS_BETWEEN_REPORTS = 0.2
-_SECONDS_WORTH_SHARING = 5.0  # Of a chunk's remaining work, beyond what compiling its halves costs.
-_MOST_LOSSES = 3  # Of workers in a row, under one chunk.
+_SECONDS_WORTH_SPLITTING = (
+    5.0  # The least remaining work, beyond compiling, that is worth splitting.
+)
+_MOST_LOSSES = 3  # The sweep stops when one chunk has lost this many workers in a row.
 
 
 class Dispatcher:
@@ -31,21 +33,22 @@ class Dispatcher:
         self, job: Job, chunks: Sequence[Chunk], workers: Workers, store: Store | None
     ) -> None:
         self._job, self._workers, self._store = job, workers, store
-        # Each group's first chunk leads, so that workers compile different programs at once.
+        # Each group's first chunk starts first, so that workers compile different programs at once.
         leaders = set({chunk.group: chunk for chunk in reversed(chunks)}.values())
         self._waiting = collections.deque(sorted(chunks, key=lambda chunk: chunk not in leaders))
         self._running: dict[futures.Future[Outcome], Chunk] = {}
-        self._checkpoints: dict[Chunk, Checkpoint | None] = {}  # Of those that have begun.
-        self._reached = dict.fromkeys(chunks, 0)
+        self._checkpoints: dict[Chunk, Checkpoint | None] = {}  # Of the chunks that have begun.
+        self._reached = dict.fromkeys(chunks, 0)  # The round that each chunk has reached.
         self._losses = collections.Counter[Chunk]()
         self._warned: set[str] = set()
         costs = {id_: group.footprint for id_, group in job.groups.items()}
         most = self._most_runs = {id_: cost.most_runs(job.machine) for id_, cost in costs.items()}
         # A chunk that was cut for more memory than there is now counts as if it were halved to fit.
         sizes = {(c.group, min(c.size, most[c.group])) for c in chunks if c.group in most}
-        self._in_one_memory = min((most[id_] // size for id_, size in sizes), default=1)
+        self._chunks_per_memory = min((most[id_] // size for id_, size in sizes), default=1)
+        # This process holds a checkpoint of each running chunk, which limits their number too.
         held = max((size * costs[id_].on_host for id_, size in sizes), default=1)
-        self._in_all = max(1, job.spare // held)  # This process holds a checkpoint of each.
+        self._most_chunks = max(1, job.spare // held)
 
     def finish(self, progress: Callable[[float], None]) -> Generator[tuple[Chunk, Checkpoint]]:
         """Yield each chunk as it ends, or as it is found finished in the store.
@@ -55,7 +58,7 @@ class Dispatcher:
         total = self._job.horizon * sum(len(chunk.runs) for chunk in self._reached)
         try:
             while self._waiting or self._running:
-                capacity = min(self._workers.capacity(self._in_one_memory), self._in_all)
+                capacity = min(self._workers.capacity(self._chunks_per_memory), self._most_chunks)
                 yield from self._fill(capacity)
                 if self._running:
                     futures.wait(self._running, _SECONDS_BETWEEN_REPORTS, futures.FIRST_COMPLETED)
@@ -87,7 +90,7 @@ class Dispatcher:
             if checkpoint and checkpoint.round == self._job.horizon:
                 del self._checkpoints[chunk]
                 yield chunk, checkpoint
-            elif chunk.size > self._most_runs[chunk.group] or self._is_worth_sharing(chunk):
+            elif chunk.size > self._most_runs[chunk.group] or self._is_worth_splitting(chunk):
                 self._halve(chunk)
             else:
                 report = functools.partial(self._reached.__setitem__, chunk)
@@ -112,14 +115,17 @@ class Dispatcher:
             return outcome
         return None
 
-    def _is_worth_sharing(self, chunk: Chunk) -> bool:
-        """True only if workers have joined, so that timing alone never changes the rounding."""
+    def _is_worth_splitting(self, chunk: Chunk) -> bool:
+        """Whether to halve a chunk for workers that have joined since it was cut.
+
+        Halving changes the rounding, so timing alone must never cause it.
+        """
         checkpoint, workers = self._checkpoints[chunk], self._workers.count()
         others = len(self._running) + len(self._waiting)
         if not (checkpoint and 0 < chunk.workers < workers and others + 1 < workers):
             return False
         seconds_left = checkpoint.seconds * (self._job.horizon / checkpoint.round - 1)
-        cost = _SECONDS_WORTH_SHARING + 2 * checkpoint.compile_seconds
+        cost = _SECONDS_WORTH_SPLITTING + 2 * checkpoint.compile_seconds
         return len(chunk.runs) > 1 and seconds_left > cost
 
     def _halve(self, chunk: Chunk) -> None:

@@ -25,21 +25,20 @@ from jaxsketch.sweeps.dispatch import Dispatcher
 from jaxsketch.sweeps.executors import Workers, open_workers
 from jaxsketch.sweeps.folders import CHUNKS, Folder
 from jaxsketch.sweeps.job import REPORTED, TUNING, Job, Options
-from jaxsketch.sweeps.job import check_size as check_size
 from jaxsketch.sweeps.machines import off_the_devices
 from jaxsketch.sweeps.program import Spec
 from jaxsketch.sweeps.store import Store
 
-_TIMED_ROUNDS, _TIMED_SEEDS_ON_CPU = 512, 128  # For a size that was played with padding.
+_TIMED_ROUNDS, _TIMED_SEEDS_ON_CPU = 512, 128  # Of the extra runs that only measure time.
 
 
 @dataclasses.dataclass
 class TotalProgress:
-    """A `progress` for sweeps that run in turn, which reports their sum."""
+    """A progress callback for sweeps that run in turn, which reports their summed progress."""
 
     report: Callable[[int, int], None] | None
     to_come: int = 0  # An estimate of the run-rounds of the sweeps that have not begun.
-    finished: int = 0  # Each sweep adds its own as it ends.
+    finished: int = 0  # The run-rounds of the sweeps that have ended.
 
     def __call__(self, done: int, total: int) -> None:
         if self.report:
@@ -51,7 +50,7 @@ def _total(progress: Callable[[int, int], None] | None) -> TotalProgress:
 
 
 def read_seeds(seeds: int | Iterable[int]) -> Sequence[int]:
-    """Check the seeds. A range stays one, so that it can be refused before it takes memory."""
+    """Check the seeds. A range is not expanded, since it may be too long to fit in memory."""
     if not isinstance(seeds, Iterable):
         seeds = range(_checks.count("seeds", seeds))
     if isinstance(seeds, range) and seeds:
@@ -78,6 +77,7 @@ def configure(
 
 
 def known_bounds(env: Environment, bounds: Mapping[str, float] | None) -> grid.Bounds:
+    """A function that returns the environment's bounds, overridden by the user's."""
     return functools.cache(lambda: {**getattr(env, "bounds", {}), **(bounds or {})})
 
 
@@ -96,7 +96,7 @@ def check(
 
 
 def check_fits(configs: Sequence[grid.Config], env: Environment, options: Options) -> None:
-    """Refuse a configuration that can only guess, or of which not one run fits on a worker."""
+    """Refuse a configuration that cannot tell the arms apart, or whose run fits on no worker."""
     check(configs, env, [0], 1, Options(executor=options.executor, memory=options.memory))
 
 
@@ -107,7 +107,7 @@ def run(
     horizon: int | None,
     options: Options,
 ) -> xr.Dataset:
-    """Play every configuration on every seed. Whatever is refused leaves the folder untouched.
+    """Play every configuration on every seed. A refused sweep leaves the folder untouched.
 
     Each of `configs` has a row in the results, although equal ones are played only once.
     """
@@ -118,7 +118,7 @@ def run(
         folder = _checked_folder(job, options)
         with folder.open() if folder else contextlib.nullcontext():
             dataset = _play(job, options, workers)
-            _measure_apart(dataset, job, options, workers)
+            _measure_costs(dataset, job, options, workers)
             if dataset.attrs["dtype"] == "float32" and job.machine.platform != "tpu":
                 _replay_in_float64(dataset, job, options, workers)
             if options.stream == REPORTED and (imprecise := imprecise_labels(dataset)):
@@ -164,14 +164,14 @@ def _play(job: Job, options: Options, workers: Workers, wanted: Any = True) -> x
     rounds = int(wanted[list(distinct.values())].sum()) * job.horizon
     dispatcher = Dispatcher(job, chunks, workers, store)
     finished = dispatcher.finish(lambda share: progress(round(share * rounds), rounds))
-    with contextlib.closing(finished):  # That cancels the slices that are left.
+    with contextlib.closing(finished):  # Closing it cancels the unfinished slices.
         dataset = results.gather(job, finished, attrs)
     progress.finished += rounds
     return dataset
 
 
 def _replay_in_float64(dataset: xr.Dataset, job: Job, options: Options, workers: Workers) -> None:
-    """Replace the runs that are marked `imprecise`. Their seeds meet the same rounds again."""
+    """Replace the runs that are marked `imprecise` by runs in float64 on the same rounds."""
     marked = dataset["imprecise"].values > 0
     if not marked.any():
         return
@@ -179,7 +179,7 @@ def _replay_in_float64(dataset: xr.Dataset, job: Job, options: Options, workers:
     configs = list(itertools.compress(job.configs, rows))
     seeds = list(itertools.compress(job.seeds, columns))
     wanted, env = marked[np.ix_(rows, columns)], in_float64(job.env)
-    options = _further(options, "float64", held=options.held + dataset.nbytes)
+    options = _in_subfolder(options, "float64", held=options.held + dataset.nbytes)
     try:
         with jax.enable_x64(True), _without_warnings():
             again = Job(configs, env, seeds, job.horizon, options, workers.machine)
@@ -194,38 +194,40 @@ def _replay_in_float64(dataset: xr.Dataset, job: Job, options: Options, workers:
     dataset[results.RERUN].values[marked] = True
 
 
-def _measure_apart(dataset: xr.Dataset, job: Job, options: Options, workers: Workers) -> None:
-    """Find the costs that a `capacity`'s padding or `covariance_error`'s work has hidden."""
-    kinds: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
+def _measure_costs(dataset: xr.Dataset, job: Job, options: Options, workers: Workers) -> None:
+    """Measure time and size again, without a `capacity`'s padding or `covariance_error`'s work."""
+    rows_of: dict[grid.Config, list[int]] = {}  # The rows that each unpadded one stands for.
     for group in job.groups.values():
         by_size: dict[int, grid.Config] = {}  # Traced floats do not change the cost.
         for row in group.rows:
             config = job.configs[row]
             if alone := _unpadded(config) or (config if _covariance.is_asked(job.asked) else None):
                 alone = by_size.setdefault(config.get("sketch_size"), alone)
-                kinds.setdefault(alone, []).append(row)
-    times = np.full((2, len(kinds)), np.nan)
-    if kinds and options.timed:
+                rows_of.setdefault(alone, []).append(row)
+    times = np.full((2, len(rows_of)), np.nan)
+    if rows_of and options.timed:
         seeds = job.seeds if job.machine.accelerated else job.seeds[:_TIMED_SEEDS_ON_CPU]
         horizon = min(job.horizon, _TIMED_ROUNDS)
-        own = _further(options, "timing", points=1, progress=None, stream=TUNING, diagnostics=())
+        own = _in_subfolder(
+            options, "timing", points=1, progress=None, stream=TUNING, diagnostics=()
+        )
         with _without_warnings():
-            brief = Job(list(kinds), job.env, seeds, horizon, own, workers.machine)
+            brief = Job(list(rows_of), job.env, seeds, horizon, own, workers.machine)
             times = _play(brief, own, workers)[["seconds", "seconds_std"]].to_dataarray().values
-    for (alone, rows), (seconds, deviation) in zip(kinds.items(), times.T, strict=True):
+    for (alone, rows), (seconds, deviation) in zip(rows_of.items(), times.T, strict=True):
         dataset["seconds"][rows], dataset["seconds_std"][rows] = seconds, deviation
         footprint = plan.Footprint.of(Spec(alone, (), {}), job.env, job.horizon)
         dataset["state_bytes"][rows] = footprint.state
 
 
-def _further(options: Options, subfolder: str, **changes: Any) -> Options:
-    """The options of further runs, which are stored in a folder of their own."""
+def _in_subfolder(options: Options, subfolder: str, **changes: Any) -> Options:
+    """The options of a sweep's extra runs, which are stored in a folder of their own."""
     out = options.out and Path(options.out, CHUNKS, subfolder)
     return dataclasses.replace(options, out=out, **changes)
 
 
 def _unpadded(config: grid.Config) -> grid.Config | None:
-    """The configuration with no more room than its sketch size needs, if it has more."""
+    """The configuration with its capacity cut to its sketch size, or None if it has no padding."""
     size, capacity = config.arguments.get("sketch_size"), config.get("capacity")
     if not (isinstance(size, int) and isinstance(capacity, int) and size < capacity):
         return None
@@ -234,11 +236,11 @@ def _unpadded(config: grid.Config) -> grid.Config | None:
     alone = config.with_arguments(arguments | {"capacity": size} if needs_one else arguments)
     try:
         alone.build()
-    except ValueError:  # A user's constructor may need the room.
+    except ValueError:  # A user's constructor may need the larger capacity.
         return None
     return alone
 
 
 def _without_warnings() -> contextlib.AbstractContextManager[Any]:
-    """For further runs of a sweep, whose first runs have already given the same warnings."""
+    """Silence a sweep's extra runs, since its main runs have already given the same warnings."""
     return warnings.catch_warnings(action="ignore", category=UserWarning)

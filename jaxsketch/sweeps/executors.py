@@ -16,15 +16,15 @@ from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.workers import THIS_PROCESS, Outcome
 
 WORKERS_DIED = (
-    "Workers died while they ran this sweep, most likely for lack of memory; their logs say. "
-    "Give them more, or ask for smaller chunks with --memory. What is stored is kept."
+    "Workers died while they ran this sweep, most likely for lack of memory; see their logs. "
+    "Give them more memory, or ask for smaller chunks with --memory. What is stored is kept."
 )
 
 
 @contextlib.contextmanager
 def open_workers(executor: Any) -> Iterator["Workers"]:
     """`executor` is None, an `Executor`, a Dask client, or a Dask scheduler's address."""
-    client = getattr(executor, "_client", executor)  # Dask's own executor has one.
+    client = getattr(executor, "_client", executor)  # Dask's own executor wraps a client.
     try:
         if executor is None:
             with workers.blas().limit(limits=1), contextlib.closing(_Threads()) as threads:
@@ -43,7 +43,7 @@ def open_workers(executor: Any) -> Iterator["Workers"]:
 
 
 class Workers:
-    """The workers of any executor. Each is sent a job when it first lacks it, and keeps it.
+    """The workers of any executor. A worker is sent the pickled job only if it lacks it.
 
     Attributes:
         machine: the devices and memory for which chunks are cut.
@@ -73,9 +73,9 @@ class Workers:
         """How many slices can run at once now."""
         return self.machine.workers
 
-    def capacity(self, fit: int) -> int:
-        """How many slices to keep submitted, if `fit` of them fit in one worker's memory."""
-        return min(self._most_slices, fit * self.machine.memories)
+    def capacity(self, per_memory: int) -> int:
+        """How many slices to keep submitted, if `per_memory` fit in each memory of `machine`."""
+        return min(self._most_slices, per_memory * self.machine.memories)
 
     def submit(
         self, job: Job, chunk: Chunk, checkpoint: Checkpoint | None, report: Callable[[int], None]
@@ -112,6 +112,6 @@ class _Threads(Workers):
         return self._executor.submit(run)
 
     def close(self) -> None:
-        """Stop the running slices after their present calls, and wait for them."""
+        """Stop the running slices after their current calls, and wait for them."""
         self._is_open = False
         self._executor.shutdown()

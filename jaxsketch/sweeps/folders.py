@@ -80,7 +80,7 @@ class Folder:
         self._placed[name] += 1
         if self._placed[name] > 1:  # The same environment again, perhaps at another horizon.
             return self._inner / f"{name}-{self._placed[name]}"
-        # The folder may have begun as a sweep over this environment alone.
+        # If the top folder began as a sweep over this environment alone, its chunks stay there.
         began_here = kind and not (self._inner / name).exists() and holds(self.path, env)
         return self.path if began_here else self._inner / name
 
@@ -113,7 +113,7 @@ def given_or_temporary(
 
 
 def read_plan(folder: Path) -> dict[str, Any] | None:
-    """The first copy of the folder's plan that is whole, as it was stored."""
+    """The first copy of the folder's plan that is undamaged, in its stored format."""
     return next(filter(None, (_read_plan_file(folder / name) for name in PLANS)), None)
 
 

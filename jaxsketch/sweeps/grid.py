@@ -38,8 +38,8 @@ class Part(NamedTuple):
     """A constructor or a wrapper, as one configuration calls it."""
 
     function: Constructor
-    defaults: dict[str, Any]  # Of the arguments that it takes; `inspect.Parameter.empty` if none.
-    resolved: dict[str, Any]  # Those arguments, given or not.
+    defaults: dict[str, Any]  # By argument; `inspect.Parameter.empty` if it has no default.
+    resolved: dict[str, Any]  # The same arguments, with the values that were set.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Config:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """The constructor and then the wrappers. `**keywords` get what none of them names."""
+        """The constructor and then the wrappers. `**keywords` get the unnamed arguments."""
         functions = (self.constructor, *self.wrappers)
         named = [parameters(function, skip=i > 0) for i, function in enumerate(functions)]
         spare = dict.fromkeys(n for n in self.arguments if not any(n in own for own in named))
@@ -103,12 +103,12 @@ class Config:
             ]
         )
 
-    def get(self, name: str, otherwise: Any = None) -> Any:
-        value = self.arguments.get(name, self.defaults.get(name))
-        return otherwise if value is None else value
+    def get(self, name: str) -> Any:
+        """An argument's value or its default, or None if the policy has no such argument."""
+        return self.arguments.get(name, self.defaults.get(name))
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> "Config":
-        """Where the default is a float, 1 stands for 1.0, so that it is traced with the others."""
+        """Replace the arguments. An int becomes a float if its default is one, so it is traced."""
         floats = {name for name, default in self.defaults.items() if isinstance(default, float)}
         given = {n: float(v) if n in floats and type(v) is int else v for n, v in arguments.items()}
         return dataclasses.replace(self, arguments=given)
@@ -205,7 +205,7 @@ def check_taken(axes: Iterable[str], entries: Sequence[Config], envs: Collection
 
 
 def _is_one_prior(values: list[Any] | None, entries: Sequence[Config], dim: int) -> bool:
-    """Whether a list of numbers is one vector, and not an axis of a user's own policy."""
+    """Whether the numbers given as `prior_mean` are one vector, and not the values of an axis."""
     if values is None or not all(isinstance(value, numbers.Real) for value in values):
         return False
     ours = (entry for entry in entries if entry.constructor in NAMED.values())
@@ -220,7 +220,7 @@ def unique(configs: Sequence[Config]) -> tuple[list[Config], list[int]]:
 
 
 def as_wrappers(wrap: Wrap | Mapping[str, Wrap]) -> tuple[Constructor, ...]:
-    """Wrappers that are given by problem are pooled, so that each one's arguments can be axes."""
+    """The wrappers as a tuple. A mapping gives those of all problems, whose arguments are axes."""
     if isinstance(wrap, Mapping):
         return tuple(dict.fromkeys(itertools.chain(*map(as_wrappers, wrap.values()))))
     return (wrap,) if callable(wrap) else tuple(wrap)

@@ -1,7 +1,7 @@
 """The ids by which a folder knows that two runs are the same, in any process and any release.
 
-There are two ways to be known. A built-in part is known by its name, its revision and its resolved
-arguments, so a refactor changes no id. Anything that holds a user's code is known by its trace.
+A built-in part is identified by its name, its revision and its resolved arguments, so a refactor
+changes no id. Anything that holds a user's code is identified by its trace.
 """
 
 from collections.abc import Collection
@@ -24,8 +24,8 @@ from jaxsketch.sweeps.grid import Config, radius_fields
 class EnvironmentCode(NamedTuple):
     """What an environment computes, beyond what `environment_id` says of it."""
 
-    program: str  # It does not depend on the values in the environment's arrays.
-    id: str  # For a user's environment, this does.
+    program: str  # A hash of the code alone.
+    id: str  # For a user's environment, it includes the values in its arrays too.
     is_built_in: bool
 
     @property
@@ -54,7 +54,7 @@ def rounds_of(env: Environment) -> EnvironmentCode:
         round_ = env.draw(key, world, t)
         if not reacts(env):
             return tuple(round_)
-        # The world is in every checkpoint, so its form counts too. `t` stands for any action.
+        # The world is in every checkpoint, so its shapes are hashed too. `t` stands for any action.
         return *round_, jax.tree.leaves(next_world(env, world, round_, t))
 
     packed, key = Packed.of(env), jax.random.key(0, impl="threefry2x32")
@@ -98,7 +98,7 @@ def lineage(config: Config) -> str:
 
 
 def _is_off(value: Any, default: Any) -> bool:
-    """Whether an argument does nothing, so that chunks stored before it existed still count."""
+    """Whether an option is off. Ids omit such options, so that adding one changes no stored id."""
     return value is default and (value is None or value is False)
 
 

@@ -24,7 +24,7 @@ from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.machines import Machine
 from jaxsketch.sweeps.plan import Footprint, Group
 
-REPORTED, TUNING = 0, 1  # The first word of a seed's key. The seed is the second.
+REPORTED, TUNING = 0, 1  # The first word of a run's PRNG key, whose second word is the seed.
 # What Python raises when it is given a tracer in place of a number.
 _NEEDS_A_NUMBER = (TypeError, IndexError, ValueError)
 # JAX's settings that change numbers. Other threads and processes do not inherit them.
@@ -41,10 +41,10 @@ class Options:
     """How a sweep is run and stored. The first eight are the arguments of `sweep`.
 
     Attributes:
-        stream: REPORTED or TUNING, whose seeds never meet.
-        batch_as: cut chunks as for one configuration on this many seeds, so that they share the
-            compiled programs of such a sweep.
-        batch_as_on_accelerator: the same on an accelerator, if it differs.
+        stream: REPORTED or TUNING. The same seed gives independent rounds in the two streams.
+        batch_as: give chunks the shape that one configuration would get on this many seeds, so
+            that they share the compiled programs of such a sweep.
+        batch_as_on_accelerator: replaces `batch_as` on an accelerator.
         timed: whether sizes that share a capacity are timed alone. If not, their `seconds` is NaN.
         slice_seconds: the time between two checkpoints, in place of the usual few seconds.
         results_file: whether results.nc is written.
@@ -74,7 +74,7 @@ class Options:
         return read_diagnostics(self.diagnostics)
 
     def step(self, horizon: int) -> int:
-        """The number of rounds between two at which the curves are kept."""
+        """The spacing of the rounds at which the curves are kept."""
         return math.ceil(horizon / _checks.count("points", self.points))
 
     def kept_rounds(self, horizon: int) -> np.ndarray:
@@ -95,17 +95,17 @@ def check_size(
 class Job:
     """The runs of one sweep, and everything that a worker needs to play any chunk of them.
 
-    Making a job refuses runs that cannot fit in memory, and policies that could only guess.
+    Making a job refuses runs that cannot fit in memory, and policies that cannot tell arms apart.
 
     Attributes:
-        rounds: those that are kept, counted from 1.
+        rounds: the rounds at which the curves are kept, counted from 1.
         machine: the workers, with only the memory that is left for chunks.
         spare: the bytes that the data and the results leave to this process.
         groups: the groups, by their ids.
-        keys: the key of each configuration, by its place. Configurations that must give the same
+        keys: the key of each configuration, by its index. Configurations that must give the same
             results have the same key in every sweep, and are played only once.
-        token: the name by which a worker keeps the job.
-        placed: the environment, for each device that holds it.
+        token: a unique id, under which workers cache the job.
+        placed: the copies of the environment that are on devices, by device.
     """
 
     def __init__(
@@ -119,7 +119,7 @@ class Job:
     ) -> None:
         self.spare = check_size(len(configs), env, seeds, horizon, options)
         is_local, is_capped = options.executor is None, options.memory is not None
-        self.machine = machine.left(size_in_bytes(env), self.spare, is_local, is_capped)
+        self.machine = machine.for_chunks(size_in_bytes(env), self.spare, is_local, is_capped)
         self.configs, self.env, self.seeds, self.horizon = configs, env, seeds, horizon
         self.rounds, self.asked = options.kept_rounds(horizon), options.asked
         self.stream, self.slice_seconds = options.stream, options.slice_seconds
@@ -172,7 +172,7 @@ class Job:
                 spec = spec._replace(horizon=self.horizon)
             try:
                 code = spec.code(env)
-            except _NEEDS_A_NUMBER:  # The policy branches on a float, so each is compiled apart.
+            except _NEEDS_A_NUMBER:  # The policy branches on a float, so each value is compiled.
                 for row in rows:
                     alone = spec._replace(template=self.configs[row], traced=())
                     self._add([row], alone, alone.code(env))
@@ -181,7 +181,7 @@ class Job:
         return offered
 
     def _add(self, rows: list[int], spec: program.Spec, code: str) -> None:
-        # Whoever chooses a backend wants its times, so runs that another one stored are not used.
+        # A user who names a backend wants its times, so runs of another backend are not reused.
         setting = (self.env_code.id, self.backend) if self.backend else (self.env_code.id,)
         if (id_ := digest((code, *setting))) not in self.groups:
             is_native = not self.machine.accelerated and library.is_in_use()
@@ -198,7 +198,7 @@ class Job:
 
 
 def _takes_any_horizon(config: Config, env: Environment) -> bool:
-    """A user's `init` may size an array by the horizon. Then each horizon is compiled apart."""
+    """Whether the horizon can be traced. A user's `init` may size an array by it."""
     try:
         jax.eval_shape(lambda t: first_state(jax.random.key(0), config.build(), env, t), 1)
     except _NEEDS_A_NUMBER:
@@ -215,7 +215,7 @@ def _traceable(config: Config) -> tuple[str, ...]:
 
     names = [name for name in config.defaults if is_one_float(name)]
     padded = "capacity" in config.defaults and config.get("capacity")
-    # A block of "size" rounds differs between sizes, and a batch must compact in step.
+    # With block="size" the sizes would compact in different rounds, which one batch cannot do.
     if padded and config.get("block") != "size" and config.arguments.get("sketch_size"):
         names.append("sketch_size")
     return tuple(sorted(names))

@@ -9,7 +9,7 @@ from jaxsketch._core import _memory
 from jaxsketch._core._checks import TooLargeError, format_bytes
 
 _COPIES = 3  # The results, and the temporaries of their file or their report.
-_BYTES_A_RUN = 600  # Its totals, and its entries in the plan.
+_BYTES_A_RUN = 600  # A run's totals, and its entries in the plan.
 _BYTES_A_CONFIG = 5000
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -23,7 +23,7 @@ def check(
     data_bytes: int = 0,
     memory: float | str | None = None,
 ) -> int:
-    """Refuse results with so many kept rounds if they cannot fit. Returns the bytes left over."""
+    """Refuse results of these sizes if they cannot fit. Returns the bytes left for chunks."""
     runs, allowed = configs * seeds, _host_memory(memory)
     in_curves = 8 * rounds * (runs * curves + 1)
     rest = runs * _BYTES_A_RUN + configs * _BYTES_A_CONFIG
@@ -36,7 +36,7 @@ def check(
             "--points, or allow more with --memory.",
             needed,
         )
-    return allowed - data_bytes - in_curves - rest  # The report comes after the chunks.
+    return allowed - data_bytes - in_curves - rest  # The copies are made after the chunks end.
 
 
 def _host_memory(memory: float | str | None) -> int:

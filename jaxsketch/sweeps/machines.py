@@ -14,26 +14,26 @@ import jax
 from jaxsketch._core import _checks, _memory
 
 _USABLE_ON_DEVICE = 0.8
-_COPIES_ON_A_WORKER = 2  # Of the data, beside the one in use: as they came, and as they were read.
+_COPIES_ON_A_WORKER = 2  # Extra copies of the data: the pickle, and the unpickled arrays.
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_CUDA_VISIBLE_DEVICES")
 
 
 class Machine(NamedTuple):
-    """All the workers together. `workers` slices run at once, spread evenly over `memories`."""
+    """All the workers together. They run `workers` slices at once, in `memories` memory pools."""
 
     platform: str
     device: str
-    memory: int  # The usable bytes of each of the memories.
+    memory: int  # The usable bytes of each memory pool.
     workers: int
     memories: int = 1  # One for each accelerator or process. The cores of a process share one.
-    host_memory: int | None = None  # Beside each accelerator, for checkpoints and curves.
+    host_memory: int | None = None  # The host's bytes for each accelerator's checkpoints.
     remote: bool = False  # Whether checkpoints travel to other processes and back.
 
     @property
     def accelerated(self) -> bool:
         return self.platform != "cpu"
 
-    def left(self, data: int, spare: int, is_local: bool, is_capped: bool) -> "Machine":
+    def for_chunks(self, data: int, spare: int, is_local: bool, is_capped: bool) -> "Machine":
         """The machine with only the memory that is left for chunks.
 
         Args:
@@ -66,8 +66,8 @@ class Host(NamedTuple):
     device_memory: int
     memory: _memory.Limit
     cores: int
-    threads: int | None = None  # Those that play slices; by default, one for each core or device.
-    limit: int | None = None  # On the process's memory, if a cluster sets one.
+    threads: int | None = None  # The threads that play slices; None for one a core or device.
+    limit: int | None = None  # The process's memory limit, if a cluster sets one.
 
 
 def cores() -> int:
@@ -91,7 +91,7 @@ def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
 
 
 def off_the_devices(executor: Any) -> contextlib.AbstractContextManager[Any]:
-    """With an executor, keep new arrays on the CPU. The first on a GPU would reserve 75% of it."""
+    """With an executor, keep new arrays on the CPU. One on a GPU would reserve 75% of the card."""
     return contextlib.nullcontext() if executor is None else on_the_cpu()
 
 
@@ -114,7 +114,7 @@ def this_machine() -> Machine:
 
 
 def of_host(host: Host) -> Machine:
-    """The machine that one process makes."""
+    """The `Machine` of one process."""
     memory, threads = _memory.usable(host.memory.size), host.threads
     if host.platform == "cpu":
         return Machine("cpu", host.device, memory, threads or max(host.cores, host.devices))
@@ -124,7 +124,7 @@ def of_host(host: Host) -> Machine:
 
 
 def of_cluster(hosts: Sequence[Host]) -> Machine:
-    """The machine that other processes make. Each counts as no larger than the smallest."""
+    """The `Machine` of several worker processes, each counted with the least memory of any."""
     _warn_of_sharing(hosts)
     in_memory = collections.Counter((host.name, host.memory.owner) for host in hosts)
     on_devices = collections.Counter((host.name, host.visible) for host in hosts)

@@ -1,7 +1,8 @@
 """A sweep's program for a policy that a kernel plays.
 
-It has four compiled parts, which Python calls in turn. The drawing of rounds is by far the slowest
-of them to compile. It is the same for every policy, so all the policies on a problem share it.
+A kernel plays a *stretch* at a time: a fixed number of rounds that are drawn in advance. Python
+calls four compiled functions in turn. The one that draws the rounds is by far the slowest to
+compile, and all the policies on a problem share it.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from jaxsketch.simulation import is_imprecise
 from jaxsketch.sweeps.program import Carry, Inputs, Outputs, Spec, each_run, over
 
 CLOCK = jax.ShapeDtypeStruct((3,), np.int32)  # As `_stretches.play` takes it.
-# Seeds with so many bytes in a stretch are drawn in turn, so that their temporaries stay cached.
+# From this many bytes in a stretch, seeds are drawn in turn, so that temporaries stay in cache.
 _DRAWN_ALONE = 2**15
 
 
@@ -30,13 +31,13 @@ class Parts(NamedTuple):
     begin: Callable[..., Carry]
     draw: Callable[..., Drawn]
     play: Callable[..., Any]
-    judge: Callable[..., Array]
+    check_precision: Callable[..., Array]
     stretch: int
 
     def step(self, inputs: Inputs, state: Carry, start: int, stop: int) -> Outputs:
-        """As `program.step`. Stretches begin at multiples of their length, wherever a call does."""
+        """As `program.step`. Stretches begin at multiples of their length, whatever `start` is."""
         state, played = self.begin(inputs) if start == 0 else state, []
-        if start == stop:  # The set-up is being timed, of which the drawing is no part.
+        if start == stop:  # An empty call times the set-up, so no rounds are drawn.
             return Outputs(state, {}, {}, False)
         for first in range(start - start % self.stretch, stop, self.stretch):
             clock = np.array([first, start, stop], np.int32)
@@ -49,7 +50,7 @@ class Parts(NamedTuple):
     def check(self, inputs: Inputs, state: Carry) -> Array:
         """As `program.check`."""
         clock = np.array([-1, -1, 0], np.int32) + np.asarray(inputs.horizon)
-        return self.judge(inputs, state, self.draw(inputs.env, inputs.setups, clock))
+        return self.check_precision(inputs, state, self.draw(inputs.env, inputs.setups, clock))
 
 
 def one_round(is_sparse: bool, env: Packed, setups: RunSetup) -> Any:
@@ -81,12 +82,12 @@ def play(spec: Spec, inputs: Inputs, state: Carry, drawn: Drawn, clock: Array) -
         state, _, outcomes = _stretches.play(setup, policy, env, carry.policy, drawn, clock)
         return Carry(state), outcomes, policy.summarise(state)
 
-    # Not `over`: to drop an axis of length 1 makes XLA copy the state on its way in and out.
+    # `over` would drop an axis of length 1, which makes XLA copy the state on its way in and out.
     each = jax.vmap(jax.vmap(run, (None, None, 0, 0), axis_size=spec.width))
     return each(inputs.setups, drawn, inputs.values, state)
 
 
-def judge(spec: Spec, inputs: Inputs, state: Carry, last: Any) -> Array:
+def check_precision(spec: Spec, inputs: Inputs, state: Carry, last: Any) -> Array:
     """Whether rounding decides each run's choices in the first round of the stretch `last`."""
 
     def run(policy: Any, env: Any, last: Drawn, carry: Carry) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-# Each is a folder on the import path, with the user's package in it, or None if all are theirs.
+# A folder on the import path, and the user's package in it (None if every module is the user's).
 _places: set[tuple[Path, str | None]] = set()
 
 

@@ -23,14 +23,14 @@ from jaxsketch.sweeps import traces
 from jaxsketch.sweeps.machines import Machine
 from jaxsketch.sweeps.program import LONGEST_SEGMENT, Spec
 
-_COPIES_IN_TRANSIT = 3  # Of a state: in the task, in its result, and in the result's pickle.
+_COPIES_IN_TRANSIT = 3  # A state is in the task, in its result, and in the result's pickle.
 _REMOTE_REMEDY = "start fewer workers on a host, or give each more, as with Dask's --memory-limit"
 _CACHE_BYTES = 2**21  # A chunk's working set on a CPU is about what a core's own cache holds.
 _MOST_ON_CPU = 128
-_MOST_ON_ACCELERATOR = 2**12  # More would only wait for the host, which sums their curves.
+_MOST_ON_ACCELERATOR = 2**12  # With more runs, the host's summing of curves is the limit.
 _STATE_ON_ACCELERATOR = 2**28  # The bytes of a chunk that can be stored every few seconds.
-_MOST_SHARING = 16  # Configurations that share one seed's rounds.
-_LANES = 32  # Two vectors. With fewer runs than this, XLA vectorises the wrong loop.
+_MOST_SHARING = 16  # The most configurations that share one seed's rounds.
+_LANES = 32  # Two SIMD vectors. With fewer runs than this, XLA vectorises the wrong loop.
 
 Row = tuple[int, tuple[str, ...]]  # A seed, and the keys of the runs that share its rounds.
 
@@ -38,20 +38,20 @@ Row = tuple[int, tuple[str, ...]]  # A seed, and the keys of the runs that share
 class Footprint(NamedTuple):
     """The bytes that one run takes."""
 
-    state: int  # The policy's.
-    world: int  # The one that its seed begins with.
-    round: int
-    carried: int  # In a checkpoint: the state and, if they react, its world and uniform play's.
-    hot: int  # What every round touches.
-    peak: int  # On its device.
-    on_host: int  # Beside an accelerator, or on a cluster's client: two checkpoints and one file.
-    skips_zeros: bool  # If so, a round makes nothing of length d, and touches little state.
+    state: int  # The policy's state.
+    world: int  # The environment's first state.
+    round: int  # One round's arms and rewards.
+    carried: int  # Between segments: the state and, if the environment reacts, two worlds.
+    working_set: int  # What every round touches.
+    peak: int  # The most that is in use on the device at once.
+    on_host: int  # On an accelerator's host or a cluster's client: two checkpoints and one file.
+    skips_zeros: bool  # Whether rounds stay sparse, and so touch little of the state.
 
     @classmethod
     def of(
         cls, spec: Spec, env: Environment, horizon: int, kept: int = 1, is_native: bool = False
     ) -> "Footprint":
-        """Measure a run that keeps `kept` rounds. A kernel is given many rounds at once."""
+        """Measure a run that keeps `kept` rounds. If `is_native`, rounds are drawn in advance."""
         policy, key = spec.template.build(), jax.eval_shape(jax.random.key, 0)
         shapes = jax.eval_shape(lambda key: first_state(key, policy, env, horizon), key)
         may_skip = traces.while_tracing(adapt(policy).skips_zeros, shapes)
@@ -67,29 +67,29 @@ class Footprint(NamedTuple):
         ahead = rounds_that_fit(round_, skips_zeros) if is_native and not reacts(env) else 0
         # The state is held going in and coming out, by a checkpoint, and in temporaries.
         peak = 5 * carried + max(8, 3 * ahead) * round_ + curves + world
-        hot, on_host = carried + 3 * round_, 3 * carried + curves
-        return cls(state, world, round_, carried, hot, peak, on_host, skips_zeros)
+        working_set, on_host = carried + 3 * round_, 3 * carried + curves
+        return cls(state, world, round_, carried, working_set, peak, on_host, skips_zeros)
 
     def most_runs(self, machine: Machine) -> int:
         """How many runs fit in one of the machine's memories."""
-        return min(there // one for one, there, _ in self._demands(machine))
+        return min(available // per_run for per_run, available, _ in self._demands(machine))
 
     def check(self, name: str, machine: Machine, runs: int) -> None:
-        """Refuse a batch of so many runs of the policy `name`, if it cannot fit."""
-        for one, there, where in self._demands(machine):
-            if (needed := runs * one) > there:
+        """Refuse a batch of this many runs of the policy `name`, if it cannot fit."""
+        for per_run, available, where in self._demands(machine):
+            if (needed := runs * per_run) > available:
                 remedy = _REMOTE_REMEDY if machine.remote else "allow more with --memory"
                 what = "One run" if runs == 1 else f"A planned batch of {runs} runs"
                 raise TooLargeError(
                     f"{what} of {name} needs {needed:,} bytes{where} ({format_bytes(needed)}, for "
                     f"a state of {format_bytes(self.state)}, a world of {format_bytes(self.world)} "
                     f"and rounds of {format_bytes(self.round)}), and there are "
-                    f"{format_bytes(there)}. Use a sketch, or a smaller one, or {remedy}.",
+                    f"{format_bytes(available)}. Use a sketch, or a smaller one, or {remedy}.",
                     needed,
                 )
 
     def _demands(self, machine: Machine) -> list[tuple[int, int, str]]:
-        """The bytes that one run needs, the bytes that there are, and where."""
+        """For each memory: the bytes that one run needs, the bytes available, and its name."""
         travelling = _COPIES_IN_TRANSIT * self.carried * machine.remote
         if machine.host_memory is None:
             return [(self.peak + travelling, machine.memory, "")]
@@ -100,11 +100,11 @@ class Footprint(NamedTuple):
 class Group(NamedTuple):
     """Configurations that differ only in arguments that are traced."""
 
-    id: str  # It identifies the program together with the environment,
-    code: str  # and this identifies the program alone.
+    id: str  # A hash of the program and the environment.
+    code: str  # A hash of the program alone.
     spec: Spec
     footprint: Footprint
-    rows: list[int]  # The places of its configurations in the job.
+    rows: list[int]  # The indices of its configurations in the job.
     values: dict[str, dict[str, float]]  # Their traced arguments, by key.
 
     @property
@@ -121,7 +121,7 @@ class Chunk:
     rows: Sequence[Row]
     shape: tuple[int, int]  # What the rows, and each row's configurations, are padded to.
     values: dict[str, dict[str, float]]  # The traced arguments of each configuration.
-    workers: int = 0  # How many it was cut for; 0 if its size was given.
+    workers: int = 0  # The number of workers that it was cut for; 0 if the user gave its size.
 
     @property
     def size(self) -> int:
@@ -195,11 +195,12 @@ def _chunk(
 
 
 def _best_batch(footprint: Footprint, machine: Machine) -> int:
+    """The number of runs in a chunk that suits the device and fits in its memory."""
     fits = footprint.most_runs(machine) // math.ceil(machine.workers / machine.memories)
     if machine.accelerated:
         stored = _STATE_ON_ACCELERATOR // max(footprint.carried + footprint.world, 1)
         return max(1, min(fits, stored, _MOST_ON_ACCELERATOR))
-    cached = _CACHE_BYTES // footprint.hot
+    cached = _CACHE_BYTES // footprint.working_set
     most = min(fits, max(cached, _LANES) if cached >= _LANES // 2 else cached, _MOST_ON_CPU)
     return 2 ** int(math.log2(max(most, 1)))
 

@@ -46,7 +46,7 @@ class ProblemGrid:
                 self.problems = [dataclasses.replace(first, source=first.build())]
 
     def _marked(self, entry: grid.Config) -> grid.Config:
-        """Put all that differs between problems in `per_problem`, and a mark in its place."""
+        """Move arguments that differ between problems to `per_problem`, leaving a `_Varies`."""
         given = {n for n in self.found.shared_axes if n in entry.defaults} - entry.arguments.keys()
         marks, per_problem = dict.fromkeys(sorted(given), _Varies.GIVEN), {}
         name, settings = f"The {grid.PER_PROBLEM} of {entry.name}", entry.per_problem
@@ -67,7 +67,7 @@ class ProblemGrid:
         env: Environment,
         check_count: Callable[[int], object] = limits.check,
     ) -> list[grid.Config]:
-        """Return a configuration for each of `points`. Two of them may come to the same here."""
+        """Return a configuration for each of `points`. On this problem, two may be equal."""
         dim, bounds = probe(env).arms.shape[1], driver.known_bounds(env, self._bounds)
         if not self.points:
             self.points = list(grid.cross(self._entries, self.found.policy_axes, dim, check_count))

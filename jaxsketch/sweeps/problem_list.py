@@ -18,6 +18,7 @@ from jaxsketch._storage._results_file import check_storable
 from jaxsketch.envs.base import resolve_horizon
 from jaxsketch.sweeps import driver, grid, labels, limits
 from jaxsketch.sweeps.folders import Folder
+from jaxsketch.sweeps.job import check_size
 from jaxsketch.sweeps.problem_grid import ProblemGrid
 from jaxsketch.sweeps.problems import SweptProblem, is_constructor
 
@@ -44,7 +45,7 @@ def check(
     """Refuse whatever `run` would refuse. Unless `thorough`, no policy is traced.
 
     Returns:
-        Each problem's task, the distinct points, and the folder of a list.
+        Each problem's task, the distinct points, and the folder that several problems share.
     """
     found, folder = shared_grid.found, None
     if found.several:
@@ -61,7 +62,7 @@ def check(
         with found.naming(problem, quiet=True):
             env, own = problem.build(), dataclasses.replace(options, attrs=attrs)
             configs = shared_grid.resolve(
-                problem, env, lambda count: driver.check_size(count, env, seeds, rounds, options)
+                problem, env, lambda count: check_size(count, env, seeds, rounds, options)
             )
             if folder:
                 own = dataclasses.replace(own, out=folder.place(problem, env), results_file=False)
@@ -71,7 +72,7 @@ def check(
 
     tasks = [task(problem) for problem in shared_grid.problems]
     points = shared_grid.distinct([task.configs for task in tasks])
-    _check_size(tasks, len(points), len(seeds), options)
+    _check_total_size(tasks, len(points), len(seeds), options)
     return tasks, points, folder
 
 
@@ -80,7 +81,7 @@ def run(
 ) -> xr.Dataset:
     """Check every problem, and then run each. No two constructed environments are held at once."""
     found, progress = shared_grid.found, driver.TotalProgress(options.progress)
-    # The run of a problem checks it again, which is soon enough if it is the only one.
+    # `driver.run` checks each problem again, so a single problem needs no thorough check here.
     tasks, points, folder = check(shared_grid, seeds, horizon, options, len(found.problems) > 1)
     rounds = [len({c.id for c in task.configs}) * len(seeds) * task.horizon for task in tasks]
     names = labels.labels(list(points.values())) if found.several else []
@@ -102,8 +103,10 @@ def run(
     return results
 
 
-def _check_size(tasks: Sequence[Task], configs: int, seeds: int, options: driver.Options) -> None:
-    """The results have room for every round that any problem keeps."""
+def _check_total_size(
+    tasks: Sequence[Task], configs: int, seeds: int, options: driver.Options
+) -> None:
+    """Refuse joined results that cannot fit. They hold every round that any problem keeps."""
     horizons = {task.horizon for task in tasks}
     rounds = np.unique(np.concatenate([options.kept_rounds(h) for h in horizons]))
     built = [task.data_bytes for task in tasks if is_constructor(task.problem.source)]

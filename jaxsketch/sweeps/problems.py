@@ -53,7 +53,7 @@ class Problems(NamedTuple):
     shared_axes: list[str]
 
     def informed(self, entries: Sequence[grid.Config]) -> list[grid.Config]:
-        """Give the policies the arguments that they require of the first problem."""
+        """Give each policy the arguments that it shares with the first problem's environment."""
         shared = {name: self.problems[0].point[name] for name in self.shared_axes}
         return [
             entry.with_arguments(
@@ -66,7 +66,7 @@ class Problems(NamedTuple):
     def naming(self, problem: SweptProblem, quiet: bool = False) -> Iterator[None]:
         """Name the problem in errors and warnings, unless the user gave just one environment.
 
-        `quiet` drops the warnings. It is for a check, since the run will give the same ones.
+        `quiet` drops the warnings. A check uses it, since the run will give them again.
         """
         with contextlib.ExitStack() as stack:
             if self.several:
@@ -175,7 +175,7 @@ def _name(source: Any) -> str:
 
 
 def _taken(source: Any, axes: Mapping[str, Any], named: set[str]) -> dict[str, str]:
-    """Map each axis that a constructor takes to its argument. `named` are the policies' own."""
+    """Map each axis that a constructor takes to its argument. Policies take those in `named`."""
     if not is_constructor(source):
         return {}
     defaults, is_open = grid.parameters(source), grid.is_open(source)
@@ -206,7 +206,7 @@ def _values(axis: str, values: Any) -> dict[str, Any]:
 
 
 def _shared_axes(axes: Sequence[str], entries: Sequence[grid.Config]) -> list[str]:
-    """The environment's axes that a policy requires. They never replace a policy's default."""
+    """The environment's axes that a policy requires too. One with a default there is refused."""
     shared = []
     for axis, entry in itertools.product(axes, entries):
         if axis in entry.defaults and axis not in entry.arguments:

@@ -34,8 +34,8 @@ class Spec(NamedTuple):
 
     template: Config  # It holds the static arguments.
     traced: tuple[str, ...]  # The names of the arguments that differ within a batch.
-    diagnostics: Asked  # Those asked for that this policy offers, and the user's own.
-    horizon: int | None = None  # None unless `init` needs a Python integer, so horizons can share.
+    diagnostics: Asked  # The user's own, and the requested ones that this policy offers.
+    horizon: int | None = None  # None, for any horizon, unless `init` needs a Python integer.
     width: int = 1
     length: int = SHORTEST_SEGMENT  # The most rounds in a call.
 
@@ -55,7 +55,7 @@ class Spec(NamedTuple):
             setup = RunSetup.of(key, env.unpack())
             inputs = Inputs(env, jax.vmap(lambda: setup, axis_size=1)(), values, horizon)
             state, *outputs = step(self, inputs, begin(self, inputs), start, stop)
-            # The names of the traced arguments count, and those within the state do not.
+            # The hash depends on the names of the traced arguments, but not of the state's fields.
             return jax.tree.leaves(state), outputs, values
 
         values = {name: np.full((1, 1), self.template.get(name)) for name in self.traced}
@@ -70,15 +70,15 @@ class Inputs(NamedTuple):
     setups: RunSetup  # One for each row.
     values: dict[str, Any]  # (rows, width) for each traced argument
     horizon: Any
-    kept_every: Any = 1  # The rounds between two that are kept.
+    kept_every: Any = 1  # The spacing of the kept rounds.
 
 
 class Carry(NamedTuple):
-    """What a run takes from one segment to the next. The worlds are None unless they react."""
+    """A run's state between segments. The worlds are None unless the environment reacts."""
 
     policy: Any
     world: Any = None
-    uniform_world: Any = None  # The one that uniform play would have made.
+    uniform_world: Any = None  # The world as uniform play would have left it.
     gram: Any = None  # X'X, if its error is recorded.
 
 
@@ -87,7 +87,7 @@ class Outputs(NamedTuple):
 
     state: Carry
     curves: dict[str, Array]  # One value a round.
-    finals: dict[str, Array]  # What the policy says of its last state.
+    finals: dict[str, Array]  # The policy's `summarise` of its last state.
     failed: Any
 
 
@@ -116,7 +116,7 @@ def step(spec: Spec, inputs: Inputs, state: Carry, start: Array, stop: Array) ->
         trace = advance(own, policy, env, carry.policy, start, stop, spec.length, asked)
         after = Carry(trace.state, gram=trace.diagnostics.pop(GRAM, None))
         curves = {"reward": trace.reward, "regret": trace.regret, **trace.diagnostics}
-        if reacts(env):  # The mean of what this policy left on offer is not uniform play's reward.
+        if reacts(env):  # Uniform play would meet other rounds, so it is played separately.
             other = setup._replace(world=carry.uniform_world)
             uniform = advance(other, _UniformPolicy(), env, None, start, stop, spec.length, totals)
             curves["uniform_reward"] = uniform.diagnostics["uniform_reward"]
@@ -141,7 +141,7 @@ def check(spec: Spec, inputs: Inputs, state: Carry) -> Array:
 def setups(env: Packed, code: str | None, stream: int, seeds: list[int], together: int) -> RunSetup:
     """Make each seed's world and keys, `together` seeds at a time whatever the chunk's shape.
 
-    This therefore compiles once for a whole sweep, and a seed's world is always rounded alike.
+    With a fixed batch this compiles once a sweep, and a seed's world is always rounded alike.
     `code` identifies a user's environment.
     """
     distinct, places = np.unique(seeds, return_inverse=True)

@@ -23,9 +23,9 @@ from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
 
 RERUN = "rerun_in_float64"
-_MOST_SPACING = 1e-4  # Between two floats near the rewards, as a share of the rewards' spread.
+_MOST_SPACING = 1e-4  # The widest gap between adjacent floats, relative to the rewards' spread.
 _CONSTANT = 1e-10  # Rewards whose spread is below this share of their size are all the same.
-_RENAMED = {"radius": "radius_value"}  # The coordinate `radius` holds its name.
+_RENAMED = {"radius": "radius_value"}  # `radius` is taken by the coordinate that names it.
 
 
 def gather(
@@ -86,7 +86,7 @@ def gather(
 def _variables(values: dict[str, np.ndarray], dtype: str) -> dict[str, Any]:
     """Name the checkpoints' values as the results do. Those of a failed run become NaN."""
     failed, uniform = values.pop("failed").astype(bool), values.pop("total_uniform_reward")[0]
-    native = values.pop("native", np.zeros(failed.shape)) == 1  # Older chunks do not say.
+    native = values.pop("native", np.zeros(failed.shape)) == 1  # Older chunks lack it.
     backend = np.select([native.all(axis=1), native.any(axis=1)], ["native", "mixed"], "jax")
     # A run is imprecise too if its rewards have an offset that swamps their spread.
     squares, deviations = values["total_reward_squares"], values["total_reward_deviations"]
@@ -131,7 +131,7 @@ def _attrs(job: Job) -> dict[str, Any]:
 
 
 def _other_axes(configs: Sequence[Config]) -> list[str]:
-    """The arguments that were set, and that do not always have a coordinate."""
+    """The arguments that were set, except the `COMMON_AXES`, which always have a coordinate."""
     names = dict.fromkeys(name for config in configs for name in config.arguments)
     return [name for name in names if name not in COMMON_AXES]
 

@@ -21,7 +21,7 @@ from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
 from jaxsketch.sweeps.program import LONGEST_SEGMENT, SHORTEST_SEGMENT
 
-_BYTE_ROUNDS_IN_A_SEGMENT = 2**28
+_BYTE_ROUNDS_IN_A_SEGMENT = 2**28  # A segment's rounds times the bytes that each of them touches.
 _SECONDS_IN_A_SLICE = 3.0
 _STORED_BYTES_A_SECOND = 50e6  # A large state gets a longer slice, so that storing it costs little.
 # On an accelerator each call is slow to start, so small worlds are made many at a time.
@@ -60,7 +60,7 @@ def run_slice(
         # Only the policy's leaves are checked, since a world may rightly hold infinity.
         for leaf in state[: len(jax.tree.leaves(batch.state.policy))]:
             values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
-        was_native = values.get("native", before.round == 0)  # Older checkpoints do not say.
+        was_native = values.get("native", before.round == 0)  # Older checkpoints lack it.
         values["native"] = was_native & np.full(chunk.shape, compiled.is_native)
         if t == job.horizon:
             state, values["imprecise"] = [], np.array(compiled.check(batch.inputs, batch.state))
@@ -78,7 +78,7 @@ class _Batch:
         group = job.groups[chunk.group]
         self._job, self._spec, self._device = job, group.spec, device
         is_quick = job.machine.accelerated or group.footprint.skips_zeros
-        self.length = _segment_length(chunk.size * group.footprint.hot, is_quick)
+        self.length = _segment_length(chunk.size * group.footprint.working_set, is_quick)
         storing = chunk.size * group.footprint.carried / _STORED_BYTES_A_SECOND
         usual = max(_SECONDS_IN_A_SLICE, storing)
         self.slice_seconds = usual if job.slice_seconds is None else job.slice_seconds
@@ -96,7 +96,7 @@ class _Batch:
             self.compile_seconds += timing.timed(self.play, 0, first)[1]
 
     def fits(self, saved: list[np.ndarray]) -> bool:
-        """Whether a saved state has the right shapes, which one from an earlier release may not."""
+        """Whether a saved state has the right shapes. One from an earlier release may not."""
 
         def kinds(tree: Any) -> list[Any]:  # NumPy's files know bfloat16 only as two bytes.
             return [(leaf.shape, leaf.dtype.str[1:]) for leaf in jax.tree.leaves(tree)]
@@ -119,10 +119,10 @@ class _Batch:
 
     def seconds_a_round(self) -> np.ndarray:
         """Time the program a few times, less the cost of a call. This overwrites the state."""
-        job, rates = self._job, self.program.pace.brief
+        job, rates = self._job, self.program.pace.brief_timings
         first = min(job.horizon, self.length)
         if first not in rates:
-            # A user's environment, or a state sized by the horizon, may have no more rounds.
+            # A user's environment, or a state sized by the horizon, must not run past it.
             may_end = not job.env_code.is_built_in or self._spec.horizon
             most = first if may_end else min(self.length, getattr(job.env, "limit", self.length))
             replay = functools.partial(self.play, 0)
@@ -130,9 +130,9 @@ class _Batch:
         return rates[first]
 
 
-def _segment_length(hot_bytes: int, is_quick: bool) -> int:
+def _segment_length(working_set: int, is_quick: bool) -> int:
     """The most rounds in a call. It ignores the horizon, so that all horizons share a program."""
-    length = LONGEST_SEGMENT if is_quick else _BYTE_ROUNDS_IN_A_SEGMENT // hot_bytes
+    length = LONGEST_SEGMENT if is_quick else _BYTE_ROUNDS_IN_A_SEGMENT // working_set
     return 2 ** int(math.log2(min(max(length, SHORTEST_SEGMENT), LONGEST_SEGMENT)))
 
 

@@ -18,7 +18,7 @@ class Score(NamedTuple):
 
     runs: np.ndarray  # (seeds,): higher is better; NaN for a run that failed
     shared_variance: float = 0.0  # A run's variance from the rounds that all seeds share.
-    observed: float = math.inf  # The rounds of a run that revealed a reward, if some did not.
+    observed: float = math.inf  # The rounds of a run that revealed a reward; infinite if all did.
 
     @classmethod
     def of(cls, results: xr.Dataset, by_regret: bool) -> "Score":
@@ -31,7 +31,7 @@ class Score(NamedTuple):
         if partial or results.attrs["same_rounds"]:
             spread = last["reward_deviations"].values / observed
             shared = float(np.mean(spread / np.maximum(observed - 1, 1)))
-        # Where the world reacts, a policy that leaves nothing good on offer has little regret.
+        # Where the world reacts, a policy can lower its regret by spoiling the best arms.
         by_regret = by_regret and not results.attrs.get("reacts")
         runs = -regret if by_regret and np.isfinite(regret).any() else reward
         return cls(runs, shared, seen if partial else math.inf)

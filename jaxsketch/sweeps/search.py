@@ -15,9 +15,9 @@ from jaxsketch.sweeps.grid import Config
 from jaxsketch.sweeps.scores import Score, better_than
 
 _LARGEST_FULL_GRID = 36  # A larger first grid varies only one setting at a time from the defaults.
-_MOST_ADDED = 60  # The points that may follow the first grid.
+_MOST_ADDED = 60  # The most points that may follow the first grid.
 _STRIDES = (1, 3, 6, 10)  # The long steps cross the plateaus that unscaled data produce.
-_LEAST_OBSERVED = 100
+_LEAST_OBSERVED = 100  # With fewer observed rounds in a run, points are not compared.
 FINALISTS = 3
 
 Space = Mapping[str, Sequence[Any]]  # The values to try, by the name of the argument.
@@ -64,8 +64,8 @@ class Point(NamedTuple):
 class Search:
     """The search for one configuration's settings.
 
-    It scores a first grid on a few seeds, and then new points around the best one until there are
-    none. A few finalists play on further seeds, because too little exploration can win on most
+    It scores a first grid on a few seeds, and then the best point's neighbours until all have been
+    tried. A few finalists play on further seeds, because too little exploration can win on most
     seeds and be ruinous on a few. The defaults are kept unless a point is shown to beat them.
 
     Args:
@@ -106,7 +106,7 @@ class Search:
         """New points to score. `limit` bounds all points, but the first grid is proposed whole."""
         candidates, most = self.first_grid, len(self.first_grid)
         if self.scores:
-            candidates, most = self._outwards(), min(limit, most + _MOST_ADDED)
+            candidates, most = self._next_points(), min(limit, most + _MOST_ADDED)
         new, tried = [], {config.id for config in self.configs.values()}
         for point in candidates:
             config = self._build(point) if len(self.configs) < most else None
@@ -143,9 +143,10 @@ class Search:
         """The best point's configuration. It counts as tuned only if points were compared."""
         config = self.configs[self.best()]
         config = config.with_arguments({**config.arguments} | {n: config.get(n) for n in self.axes})
-        return dataclasses.replace(config, tuned=len(self.scores) > 1 and not self.doubt())
+        was_compared = len(self.scores) > 1 and not self.why_inconclusive()
+        return dataclasses.replace(config, tuned=was_compared)
 
-    def doubt(self) -> str | None:
+    def why_inconclusive(self) -> str | None:
         """The reason that these runs cannot tell the points apart, or None if they can."""
         finite = [score for score in self.scores.values() if score.mean > -math.inf]
         if self.risk is None or len(self.scores) < 2 or not finite:
@@ -184,21 +185,21 @@ class Search:
             grid = [indices for indices in grid if np.not_equal(indices, self._origin).sum() <= 1]
         return [Point(start, indices) for start in range(len(self.starts)) for indices in grid]
 
-    def _outwards(self) -> list[Point]:
-        """The best point's neighbours. With a test, also far points where none is shown worse."""
+    def _next_points(self) -> list[Point]:
+        """The best point's neighbours. With a test, also far points along axes that look flat."""
         best, steps = self.best(), []
-        if self.risk is None:  # Long steps would chase noise, but diagonal ones follow a valley.
+        if self.risk is None:  # With few seeds, take only single steps, along one or two axes.
             near = itertools.product(*((index, index - 1, index + 1) for index in best.indices))
             return [Point(best.start, p) for p in near if np.not_equal(p, best.indices).sum() <= 2]
-        if self.final_scores or self.doubt():
+        if self.final_scores or self.why_inconclusive():
             return []
         for axis, sign in itertools.product(range(len(self.axes)), (-1, 1)):
             here = best.indices[axis]
             line = (point for point in self.scores if point.moved(axis, here) == best)
             last = max(line, key=lambda point: sign * point.indices[axis])
             inside = any(sign * point.indices[axis] > sign * here for point in self.scores)
-            falls = self.scores[best].beats(self.scores[last])
-            strides = _STRIDES[:1] if falls or (inside and last == best) else _STRIDES
+            gets_worse = self.scores[best].beats(self.scores[last])
+            strides = _STRIDES[:1] if gets_worse or (inside and last == best) else _STRIDES
             steps += [(stride, best.moved(axis, here + sign * stride)) for stride in strides]
         return [point for _, point in sorted(steps)]
 
@@ -208,13 +209,14 @@ class Search:
             return max(scores, key=lambda point: scores[point].mean)
         defaults = self._defaults(scores)
         rivals = {point: score for point, score in scores.items() if point.indices != self._origin}
-        if self.doubt() or not (better := better_than(scores[defaults], rivals, self.risk)):
+        better = [] if self.why_inconclusive() else better_than(scores[defaults], rivals, self.risk)
+        if not better:
             return defaults
         # Of the points within about one standard error of the top, take the least extreme.
         top = max((scores[point] for point in better), key=lambda score: score.mean)
-        level = [point for point in better if not top.beats(scores[point], risk=0.2)]
-        outside = {p: sum(map(Axis.steps_outside, self.axes.values(), p.indices)) for p in level}
-        return min(level, key=lambda point: (outside[point], -scores[point].mean))
+        tied = [point for point in better if not top.beats(scores[point], risk=0.2)]
+        outside = {p: sum(map(Axis.steps_outside, self.axes.values(), p.indices)) for p in tied}
+        return min(tied, key=lambda point: (outside[point], -scores[point].mean))
 
     def _defaults(self, scores: Mapping[Point, Score]) -> Point:
         """The best of the starts, with every axis at its default."""
@@ -230,7 +232,7 @@ def run_searches(
 ) -> None:
     """Run searches side by side, until none has a new point or a new finalist.
 
-    Each batch of runs follows from the scores before it alone, so a repeat finds them all stored.
+    Each batch depends only on the earlier scores, so a repeated search finds all its runs stored.
 
     Args:
         searches: they are updated in place.

@@ -17,7 +17,7 @@ import jax
 from jaxsketch._core._pytree import register_fields
 from jaxsketch.sweeps import own_modules
 
-_OF_THIS_PROCESS = ("__builtins__", "__loader__", "__spec__")
+_UNSENT_NAMES = ("__builtins__", "__loader__", "__spec__")
 
 
 def dumps(job: Any) -> bytes:
@@ -62,8 +62,8 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, types.ModuleType) and own_modules.is_own(obj):
-            # It is filled after it is made, since two modules may import each other.
-            names = {n: v for n, v in vars(obj).items() if n not in _OF_THIS_PROCESS}
+            # The copy is made empty and then filled, since two modules may import each other.
+            names = {n: v for n, v in vars(obj).items() if n not in _UNSENT_NAMES}
             names |= {"__path__": []} if "__path__" in names else {}
             return types.ModuleType, (obj.__name__,), names
         if type(obj) is type(functools.cache(len)) and obj.__module__ in self._modules:
@@ -92,7 +92,7 @@ def _imports(function: types.FunctionType) -> Iterator[str]:
 
 
 class _Name(str):
-    """The name of a field, which is put in that field to see where flattening takes it."""
+    """A field's name, used as its value to find out whether the field is a leaf or is static."""
 
 
 def _registration(cls: type) -> Callable[[type], Any]:
@@ -101,7 +101,7 @@ def _registration(cls: type) -> Callable[[type], Any]:
         if hasattr(cls, "tree_flatten_with_keys"):
             return jax.tree_util.register_pytree_with_keys_class
         return jax.tree_util.register_pytree_node_class
-    with contextlib.suppress(Exception):  # It may be no dataclass, or compute with its fields.
+    with contextlib.suppress(Exception):  # It may be no dataclass, or `flatten` may need values.
         probe: Any = object.__new__(cls)
         for field in dataclasses.fields(cls):
             object.__setattr__(probe, field.name, _Name(field.name))

@@ -17,7 +17,7 @@ from jaxsketch.sweeps.folders import FORMAT_VERSION
 from jaxsketch.sweeps.job import Job
 from jaxsketch.sweeps.plan import Chunk
 
-_NAMED_IN_A_REFUSAL = ("scale", "protocol", "target")  # Attributes that say why data differ.
+_NAMED_IN_A_REFUSAL = ("scale", "protocol", "target")  # Attributes that explain a mismatch of data.
 _FIRST_FORMAT = "The first release stored this folder, so the runs of {} are made again."
 _CORRECTED = "This release of jaxsketch has corrected {}, so those stored runs are made again."
 _CHANGED = "The code behind {} has changed, or JAX has, so those stored runs are made again."
@@ -60,11 +60,11 @@ class Store:
                 "It was left as it is; choose another folder."
             )
         self._prefix = plan.get("prefix") or digest(sorted(self._problem.items()))[:8]
-        self._lineages: dict[str, str] = plan.get("lineages", {})  # By each run's key.
+        self._lineages: dict[str, str] = plan.get("lineages", {})  # By each configuration's key.
         self._chunks = [Chunk(**c | {"shape": tuple(c["shape"])}) for c in plan.get("chunks", ())]
 
     def reusable(self, wanted: set[tuple[str, int]]) -> list[Chunk]:
-        """The planned chunks, less any that holds a wanted run and that this job cannot finish."""
+        """The stored chunks, except unfinished ones that have a wanted run but another program."""
 
         def can_finish(chunk: Chunk) -> bool:
             if chunk.group in self._job.groups:
@@ -77,7 +77,7 @@ class Store:
         """Store the job's plan, and warn of each policy whose stored runs no longer count."""
         job, stored = self._job, {key for chunk in self._chunks for key, _ in chunk.runs}
         outdated = {self._lineages[key] for key in self._lineages.keys() - job.keys.values()}
-        names: dict[str, dict[str, None]] = {}  # Of the policies that each warning is about.
+        names: dict[str, dict[str, None]] = {}  # The policies that each warning is about.
         for group in job.groups.values():
             for key, config in ((job.keys[row], job.configs[row]) for row in group.rows):
                 # Runs that another backend stored are not outdated, though they are not reused.

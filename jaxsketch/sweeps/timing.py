@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 T = TypeVar("T")
 
 BRIEF_SECONDS = 0.25  # The time of a shorter run is mostly the cost of calling the program.
-SAMPLES = "timings"  # The name of their `moments` in a checkpoint.
+SAMPLES = "timings"  # The name under which a checkpoint holds the `moments` of its times.
 
 _SECONDS_IN_A_CALL = 1.0
 _REPEATS = 5
 _ENOUGH_SECONDS = 0.03  # Repeating stops once it has taken this long.
-_CLEAR_SECONDS = 0.005  # What the rounds must add to a call, to stand out from its noise.
+_CLEAR_SECONDS = 0.005  # The time that rounds must add to an empty call to be measurable.
 # Held while tracing, and while timing. A thread that traces keeps the GIL from one that has
 # finished a call, for far longer than a brief call takes.
 python_busy = threading.Lock()
@@ -26,9 +26,9 @@ class Pace:
     """How fast one compiled program has been found to play."""
 
     def __init__(self, block: int) -> None:
-        self.block = block  # A part of a block costs as much as the whole.
-        self.seconds: float | None = None  # Of a round, in the last call.
-        self.brief: dict[int, np.ndarray] = {}  # What `seconds_a_round` gave, by its `rounds`.
+        self.block = block  # Calls stop at multiples of this, since part of a block costs as much.
+        self.seconds: float | None = None  # The time of a round in the last call.
+        self.brief_timings: dict[int, np.ndarray] = {}  # Cached results of `seconds_a_round`.
 
     def stop(self, start: int, end: int) -> int:
         """Where a call should stop, to take about a second."""
@@ -67,7 +67,7 @@ def _times(play: Callable[[int], object], rounds: int, fewest: int) -> np.ndarra
 
 
 def moments(rates: ArrayLike, rounds: int) -> np.ndarray:
-    """Σw, Σwx, Σwx² and Σw², for times of a round that share the weight of so many rounds."""
+    """Σw, Σwx, Σwx² and Σw², where x are the `rates` and their weights w sum to `rounds`."""
     rates = np.asarray(rates)
     weight = rounds / rates.size
     return np.array([rounds, weight * rates.sum(), weight * (rates**2).sum(), weight * rounds])

@@ -32,7 +32,7 @@ def uncached(needed: bool = True) -> contextlib.AbstractContextManager[Any]:
 
 
 def cached_for(code: str | None) -> contextlib.AbstractContextManager[Any]:
-    """Use only what JAX has cached under this id of a user's code. None changes nothing."""
+    """Make this id of a user's code a part of JAX's cache keys. With None, do nothing."""
     return contextlib.nullcontext() if code is None else _cache_tag(code)
 
 
@@ -41,7 +41,7 @@ def trace_id(function: Callable[..., Any], *arguments: Any) -> str:
 
     A function that calls back to Python is opaque, and gets a new id each time.
     """
-    with library.using("jax"):  # That form is the definition, and is there on every machine.
+    with library.using("jax"):  # The hash must not depend on whether the kernels are built.
         program, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     try:
         return digest((_Hasher().program(program), str(jax.tree.structure(outputs))))
@@ -57,6 +57,7 @@ def while_tracing(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def is_opaque(id_: str) -> bool:
+    """Whether this id is of code that calls back to Python, so that its trace hides changes."""
     return id_.startswith(_OPAQUE)
 
 

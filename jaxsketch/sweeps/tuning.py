@@ -25,7 +25,7 @@ from jaxsketch.sweeps.search import FINALISTS, Search, Space, run_searches
 BUDGET = 10_000_000
 _DEFAULT_HORIZON = 1000  # For an environment with no natural length.
 _USUAL_RUN_SEEDS = 100  # The default of `sweep`.
-_FINAL_SEEDS = 64  # A collapse on one seed in twenty then shows 96 times in 100.
+_FINAL_SEEDS = 64  # A failure on one seed in twenty is then seen with a chance of 96%.
 
 Over = Space | Callable[[str], Space] | None
 
@@ -121,7 +121,7 @@ class Effort(NamedTuple):
     Attributes:
         seeds: those on which every point is scored.
         budget: as in `tune`.
-        run_seeds: the number of seeds of a run that follows at once, if there is one. Then even a
+        run_seeds: the number of seeds of the run that follows this tuning, if one does. Then even a
             horizon that was given is cut to fit the budget, and the points' results are not kept.
     """
 
@@ -131,7 +131,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def before_run(cls, run_seeds: int, horizon: int, budget: int | None = None) -> "Effort":
-        """The usual effort for a run that follows at once. Long runs get fewer seeds."""
+        """The usual effort of tuning just before a run. Long runs get fewer seeds."""
         count = min(max(32_000 // horizon, 6), 16)
         if budget is not None:  # A third of it should cover a first grid of 20 points.
             count = min(count, max(_checks.count("--tune-budget", budget) // (60 * horizon), 4))
@@ -236,7 +236,7 @@ def _check(
 ) -> _Task:
     """Choose the horizon, and refuse whatever the searches' sweeps would refuse."""
     if horizon is None:
-        with contextlib.suppress(ValueError):  # The sweep mends or refuses a damaged file.
+        with contextlib.suppress(ValueError):  # `driver.run` deals with a damaged file.
             horizon = int(read_results(Path(options.out or "", "results.nc")).attrs["horizon"])
     notes = []
     if horizon is None or effort.run_seeds:
@@ -273,8 +273,8 @@ def _run(
     task.notes.extend(_notes(searches))
     if effort.run_seeds:
         return xr.Dataset()
-    if doubt := next(filter(None, (search.doubt() for search in searches)), None):
-        warnings.warn(f"Tuning cannot judge between settings here: {doubt}.", stacklevel=4)
+    if reason := next(filter(None, (search.why_inconclusive() for search in searches)), None):
+        warnings.warn(f"Tuning cannot judge between settings here: {reason}.", stacklevel=4)
     tried, _ = grid.unique([config for search in searches for config in search.configs.values()])
     return driver.run(tried, env, seeds, horizon, dataclasses.replace(task.options, progress=None))
 
@@ -290,11 +290,13 @@ def _notes(searches: Sequence[Search]) -> Iterator[str]:
         if unset and not search.names:
             yield (
                 f"{label}: {', '.join(unset)} stayed untuned, since the policy's search_space() "
-                "has no values for that. Give some by over=, or in the command by --tune-over."
+                "has no values to try. Give some by over=, or in the command by --tune-over."
             )
-        elif doubt := search.doubt():
-            outcome = "The defaults are kept" if search.axes else "The best may be so by luck"
-            yield f"{label}: tuning cannot judge, since {doubt}. {outcome}."
+        elif reason := search.why_inconclusive():
+            outcome = (
+                "The defaults are kept" if search.axes else "The best point may have won by luck"
+            )
+            yield f"{label}: tuning cannot judge, since {reason}. {outcome}."
         elif edges := search.edges():
             yield f"{label}: the best point is on the grid's edge ({', '.join(edges)})."
 

@@ -27,8 +27,8 @@ from jaxsketch.sweeps.runner import run_slice
 
 THIS_PROCESS = uuid.uuid4().hex
 _NO_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED|failed to allocate", re.I)
-_jobs = Cache(4)  # The last few that this process was sent, by their tokens.
-_idle: list[tuple[int, Any]] = []  # The numbers and locks that it holds, and that no slice uses.
+_jobs = Cache(4)  # The last few jobs that this process was sent, by their tokens.
+_idle: list[tuple[int, Any]] = []  # Worker numbers, with their locks, that no slice is using.
 
 Outcome: TypeAlias = Checkpoint | MemoryError | None  # None means: submit the slice again.
 
@@ -73,14 +73,14 @@ def blas() -> threadpoolctl.ThreadpoolController:
 
 @functools.cache
 def _set_up(client: str) -> None:
-    """Let a worker process share its host with others. The user's own process is left alone."""
+    """Limit a worker's GPU memory and BLAS threads, unless it is the user's own process."""
     if client != THIS_PROCESS:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Read as a GPU starts.
         blas().limit(limits=1)
 
 
 def _load(payload: bytes) -> Job:
-    """Unpickle a job, and refuse it if a module that came by name alone is stale here."""
+    """Unpickle a job, and refuse it if this worker's copy of the user's code is different."""
     with jax.enable_x64(True):  # Otherwise float64 tables would be rounded as they arrive.
         job: Job = serialisation.loads(payload)
     with job.configured(), traces.uncached():
@@ -90,7 +90,7 @@ def _load(payload: bytes) -> Job:
         if sent != here and not traces.is_opaque(sent):
             raise ValueError(
                 f"On a worker, {name} computes something else than it does here. Restart the "
-                "workers with the same code and versions, and seed what a constructor draws."
+                "workers with the same code and versions, and seed any randomness in a constructor."
             )
     return job
 
@@ -123,4 +123,4 @@ def _claim_number() -> tuple[int, Any]:
             with contextlib.suppress(filelock.Timeout):
                 lock.acquire(timeout=0)
                 return number, lock
-    return os.getpid(), None  # The locks only balance the load, so a worker runs without one too.
+    return os.getpid(), None  # The locks only balance the load, so a worker can run without one.
