@@ -164,6 +164,6 @@ def _wide(array: Any) -> Any:
 
 def _likely_extremes(mean: Any, deviation: Any, count: Any) -> Any:
     if not count:
-        return _extremes.Extremes.none(np.shape(mean), mean.dtype)
+        return _extremes.Extremes.empty(np.shape(mean), mean.dtype)
     low, high = mean - 2 * deviation, mean + 2 * deviation
     return _extremes.Extremes(low, low, high, high)

@@ -17,9 +17,7 @@ from jaxsketch.estimators.self_tuning import SelfTuning, SelfTuningState
 from jaxsketch.estimators.sketched import prior_like
 
 SUPPORTED = (Gradient, Neural, Recursive, Ridge, SelfTuning)
-_PRIOR_ROUNDS = (
-    1e-3  # The weight of the intercept's prior. So little gets the action tried at once.
-)
+_PRIOR_ROUNDS = 1e-3  # The intercept's prior weighs so little that the action is tried at once.
 _OTHER_UNIT = 1e-2  # A column whose ridge is this many times another model's has another unit.
 
 
@@ -55,35 +53,37 @@ def _self_tuning(
     estimator: SelfTuning, state: SelfTuningState, models: SelfTuningState, shares: Array
 ) -> SelfTuningState:
     """The ridge is in the columns' units, so those are copied from the best-known model."""
-    donor = jax.tree.map(lambda leaf: leaf[jnp.argmax(shares * models.model.seen)], models.model)
+    best_known = jax.tree.map(
+        lambda leaf: leaf[jnp.argmax(shares * models.model.seen)], models.model
+    )
     weights = jax.vmap(estimator.weights)(models)
     weights -= prior_like(estimator.prior_mean, weights[0])[None]
-    if donor.rest is None:
-        # A tiny column has a huge weight where it is its own unit. Under the donor's larger ridge
+    if best_known.rest is None:
+        # A tiny column has a huge weight where it is its own unit. Under a larger copied ridge
         # that weight would count as strong evidence, so it is shrunk as that ridge would shrink it.
-        ratios = models.model.units.scales.columns / donor.units.scales.columns[None]
+        ratios = models.model.units.scales.columns / best_known.units.scales.columns[None]
         weights *= jnp.where(ratios < _OTHER_UNIT, ratios, 1)
     weights = _mean(shares, weights)
     model, rest = state.model, state.model.rest
     if rest is not None:
         known = rest.read()
         spread = jnp.broadcast_to(weights[:, None], known.weights.shape)
-        rest = donor.rest._replace(table=rest.table, epoch=rest.epoch, levels=rest.levels)
+        rest = best_known.rest._replace(table=rest.table, epoch=rest.epoch, levels=rest.levels)
         rest = rest.write(Columns(spread, known.squares, known.largest))
         weights = weights.at[rest.columns].get(mode="fill", fill_value=0)
     regression = model.regression._replace(
         weights=jnp.broadcast_to(weights[:, None], model.regression.weights.shape),
-        scales=donor.units.scales.columns,
-        choice=donor.regression.choice,
+        scales=best_known.units.scales.columns,
+        choice=best_known.regression.choice,
     )
-    # The intercept has no ridge, so its prior is a fraction of a round at the donor's centre.
-    level = _mean(shares, jax.vmap(_intercept)(models)) + matmul(weights, donor.centre.value)
+    # The intercept has no ridge, so its prior is a fraction of a round at the copied centre.
+    level = _mean(shares, jax.vmap(_intercept)(models)) + matmul(weights, best_known.centre.value)
     model = model._replace(
         regression=regression,
-        units=donor.units,
-        centre=model.centre._replace(value=donor.centre.value),
+        units=best_known.units,
+        centre=model.centre._replace(value=best_known.centre.value),
         level=model.level._replace(value=level),
-        seen=jnp.minimum(donor.seen, _PRIOR_ROUNDS),
+        seen=jnp.minimum(best_known.seen, _PRIOR_ROUNDS),
         rest=rest,
     )
     return state._replace(model=model.factorised())

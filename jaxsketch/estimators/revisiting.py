@@ -49,9 +49,9 @@ class Revisiting(Recursive):
 
     def _dimension(self, state: RecursiveState) -> Array:
         """About the sum of the played arms' squared widths, which is the trace of V⁻¹X'X."""
-        held, floor = state.sketch, self.sketch.floor(state.sketch)
-        squares = jnp.sum(coordinates(held) ** 2, axis=0)
-        lost = self.sketch._rank(held, len(state.weights)) * held.shrinkage
+        sketch_state, floor = state.sketch, self.sketch.floor(state.sketch)
+        squares = jnp.sum(coordinates(sketch_state) ** 2, axis=0)
+        lost = self.sketch._rank(sketch_state, len(state.weights)) * sketch_state.shrinkage
         return jnp.maximum(jnp.sum(squares / (squares + floor)) + lost / floor, 1)
 
 

@@ -67,20 +67,20 @@ class SelfTuning(Estimator[State]):
         dtype: DTypeLike | None = None,
         sparse: bool = False,
     ) -> State:
-        dtype, sketch, held, rest = default_dtype(dtype), self.sketch, None, None
+        dtype, sketch, sketch_state, rest = default_dtype(dtype), self.sketch, None, None
         prior_like(self.prior_mean, jnp.zeros(dim, dtype))
         kept, block = 0, _BLOCK
         if isinstance(sketch, DiagonalLowRank):
             if self.columns or (sparse and sketch.size):
-                rest = Rest.none(dim, min(self.columns or SLOTS, dim), dtype)
+                rest = Rest.empty(dim, min(self.columns or SLOTS, dim), dtype)
                 dim = len(rest.columns)
             kept, block = sketch.num_kept(dim, dtype), sketch.block
         elif not isinstance(sketch, Diagonal):
-            held = sketch.init(dim, key=key, dtype=dtype)
-            kept = len(jax.eval_shape(lambda: sketch.rows(held, dim)))
+            sketch_state = sketch.init(dim, key=key, dtype=dtype)
+            kept = len(jax.eval_shape(lambda: sketch.rows(sketch_state, dim)))
         _check_discount(self.discount, block)
-        model = Model.none(dim, kept, block, dtype)._replace(rest=rest)
-        return State(model, Evidence.none(dtype), held, jnp.int32(0), jnp.int32(0))
+        model = Model.empty(dim, kept, block, dtype)._replace(rest=rest)
+        return State(model, Evidence.empty(dtype), sketch_state, jnp.int32(0), jnp.int32(0))
 
     def check_arms(self, state: State, arms: Any) -> Arms:
         model = state.model
@@ -109,11 +109,11 @@ class SelfTuning(Estimator[State]):
         narrowed = jnp.where(is_wild, lax.rsqrt(jnp.maximum(wild.size, _FEWEST_ROUNDS)), width)
 
         noise = _noise(state)
-        is_blind = noise == 0  # No two rewards have differed, so only the widths tell arms apart.
+        has_no_noise = noise == 0  # All rewards were equal, so only the widths tell arms apart.
         if self.prior_mean is not None:
-            is_blind &= state.evidence.rewards.size > 0
-        bonus = narrowed * state.evidence.radii(narrowed) * jnp.where(is_blind, 1, noise)
-        return Belief(mean * ~is_blind, bonus, lambda *how: bonus / width * draw(*how))
+            has_no_noise &= state.evidence.rewards.size > 0
+        bonus = narrowed * state.evidence.radii(narrowed) * jnp.where(has_no_noise, 1, noise)
+        return Belief(mean * ~has_no_noise, bonus, lambda *how: bonus / width * draw(*how))
 
     def _belief(self, state: State, arms: Arms) -> Any:
         """Its means are counted from the mean reward, and its widths are in units of noise."""
@@ -121,15 +121,18 @@ class SelfTuning(Estimator[State]):
         mean, leverages = _forecast.forecast(model, arms)
         # Before two rows have differed there is no unit, and any other arm would set it.
         widest = ratio(model.seen > 0, GRID[0] * leverages)
-        stretch = jnp.where(model.units.scales.are_known, 1, widest)
-        doubt = 1 / jnp.maximum(model.seen, _FEWEST_ROUNDS)
+        inflation = jnp.where(model.units.scales.are_known, 1, widest)
+        intercept_variance = 1 / jnp.maximum(model.seen, _FEWEST_ROUNDS)
 
         draw = functools.partial(
-            _forecast.draw, model, arms, _forecast.Variances(leverages, stretch, doubt)
+            _forecast.draw,
+            model,
+            arms,
+            _forecast.Variances(leverages, inflation, intercept_variance),
         )
         level = jnp.where(model.seen > 0, -model.level.gap(state.evidence.rewards.mean), 0)
         mean += level + expected_by(self.prior_mean, arms)
-        return Belief(mean, jnp.sqrt(stretch * leverages + doubt), draw)
+        return Belief(mean, jnp.sqrt(inflation * leverages + intercept_variance), draw)
 
     def append(self, state: State, feedback: Feedback) -> State:
         arms, action, reward, weight, _ = feedback
@@ -145,11 +148,11 @@ class SelfTuning(Estimator[State]):
     def age(self, state: State, rounds: Array) -> State:
         if self.discount is None:
             return state
-        model, held = state.model, state.sketch
+        model, sketch_state = state.model, state.sketch
         factor = decay(self.discount, rounds, model.seen.dtype)
-        if held is not None:
-            held, factor = self.sketch.forget(held, factor)
-        return State(model.age(factor), state.evidence.age(factor), held, *state[3:])
+        if sketch_state is not None:
+            sketch_state, factor = self.sketch.forget(sketch_state, factor)
+        return State(model.age(factor), state.evidence.age(factor), sketch_state, *state[3:])
 
     def share(self, state: State, other: State) -> State:
         return state._replace(evidence=other.evidence)
@@ -182,28 +185,30 @@ class SelfTuning(Estimator[State]):
             a, b = a._replace(model=first), b._replace(model=second)
         a, b = _without_wild(a, b), _without_wild(b, a)
         model, rounds = a.model.joined(b.model)
-        evidence, held = a.evidence.merge(b.evidence), a.sketch
-        if held is not None:
+        evidence, sketch_state = a.evidence.merge(b.evidence), a.sketch
+        if sketch_state is not None:
             zeros = jnp.zeros_like(rounds.diagonal)
-            held = self.sketch.join(held, b.sketch, zeros, zeros).state
-        both = State(model, evidence, held, a.pending, tick_merged(a.round, b.round))
+            sketch_state = self.sketch.join(sketch_state, b.sketch, zeros, zeros).state
+        both = State(model, evidence, sketch_state, a.pending, tick_merged(a.round, b.round))
         both = self._refitted(both, rounds, 2)
         return both._replace(model=both.model.factorised())
 
     def _refitted(self, state: State, rounds: Rounds, num_models: int) -> State:
         """Find the weights again, choose a ridge, and shrink the rounds of so many models."""
-        model, evidence, held = state.model, state.evidence.without_wild(), state.sketch
+        model, evidence, sketch_state = state.model, state.evidence.without_wild(), state.sketch
         units, kept = model.units, model.regression.num_kept
         weights, sums, gram = refit(rounds, units.scales.columns, model.regression.choice)
         correction = model.correction + sums.at[0].subtract(model.provisional)
-        if held is None:
+        if sketch_state is None:
             loadings, dropped = shrink(rounds.loadings, gram, kept)
             diagonal = rounds.diagonal + dropped
         else:
-            held = self.sketch.update_batch(held, rounds.loadings[:, num_models * kept :].T)
-            loadings, diagonal = loadings_and_diagonal(self.sketch, held, rounds.diagonal)
+            sketch_state = self.sketch.update_batch(
+                sketch_state, rounds.loadings[:, num_models * kept :].T
+            )
+            loadings, diagonal = loadings_and_diagonal(self.sketch, sketch_state, rounds.diagonal)
         length = self.period(state)
-        regression = Regression.none(len(diagonal), kept, length, diagonal.dtype)._replace(
+        regression = Regression.empty(len(diagonal), kept, length, diagonal.dtype)._replace(
             loadings=jnp.pad(loadings, ((0, 0), (0, length))),
             diagonal=diagonal,
             weights=weights,
@@ -215,7 +220,7 @@ class SelfTuning(Estimator[State]):
             provisional=jnp.zeros_like(model.provisional),
             correction=correction,
         )
-        return State(model, evidence, held, jnp.zeros_like(state.pending), state.round)
+        return State(model, evidence, sketch_state, jnp.zeros_like(state.pending), state.round)
 
     def skips_zeros(self, state: State) -> bool:
         return state.model.rest is not None and self.discount is None

@@ -32,13 +32,13 @@ class SketchEstimator(Estimator[Any]):
 
         `features` may have further rows, so that the compiler shares one product with the caller.
         """
-        sketch, held, count = self.sketch, state.sketch, len(mean)
+        sketch, sketch_state, count = self.sketch, state.sketch, len(mean)
 
         def draw(key: Array, distribution: Distribution) -> Array:
-            sample = sketch.sample(key, held, features.shape[1], None, distribution)
+            sample = sketch.sample(key, sketch_state, features.shape[1], None, distribution)
             return dot(features, sample)[:count]
 
-        return Belief(mean, sketch.widths(held, features)[:count], draw)
+        return Belief(mean, sketch.widths(sketch_state, features)[:count], draw)
 
     def period(self, state: Any) -> int:
         return self.sketch.period(state.sketch)

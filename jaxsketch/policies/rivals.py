@@ -1,4 +1,4 @@
-"""OFUL on the two sketches that a new one must now be compared with."""
+"""OFUL on two recent sketches: dyadic blocks, and projector splitting."""
 
 from jax.typing import ArrayLike
 

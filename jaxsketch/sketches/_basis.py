@@ -47,7 +47,7 @@ def is_empty(eigenvalues: Array, shrinkage: Array) -> Array:
     return eigenvalues + shrinkage <= _rounding(eigenvalues.dtype) * jnp.sum(eigenvalues)
 
 
-def only_rounds(inside: Array, outside: Array | int) -> Array:
+def are_only_rounding(inside: Array, outside: Array | int) -> Array:
     """(k, 1) flags of the rows whose residual, of squared length `outside`, is only rounding."""
     return outside <= _rounding(inside.dtype, _RESIDUAL) * squared_norm(inside)[:, None]
 
@@ -58,7 +58,7 @@ def may_overlook(square: Array, count: ArrayLike, shrinkage: Array, ridge: Array
     return (shrinkage <= unseen * count) & (4 * unseen > ridge)
 
 
-def only_drifts(rows: Array, empty: Array, outside: Array | int = 0) -> Array:
+def are_only_drift(rows: Array, empty: Array, outside: Array | int = 0) -> Array:
     """(k, 1) flags of the rows that leave the others' span by no more than the basis drifts.
 
     Each rotation rounds the basis a little further off the span of low-rank rows. Were that taken
@@ -71,7 +71,7 @@ def only_drifts(rows: Array, empty: Array, outside: Array | int = 0) -> Array:
 
 def find_drift(rows: Array, empty: Array) -> tuple[Array, Array]:
     """Split the coordinates of new rows into signal and drift."""
-    is_drift = only_drifts(rows, empty) & empty[None]
+    is_drift = are_only_drift(rows, empty) & empty[None]
     return jnp.where(is_drift, 0, rows), jnp.where(is_drift, rows, 0)
 
 
@@ -91,8 +91,8 @@ def undo_drift(rotation: Array, signal: Array, drift: Array) -> Array:
     return rotation + (along * drift - drift.T * signal)
 
 
-def stretch(basis: Array) -> Array:
+def length_corrections(basis: Array) -> Array:
     """The factors that restore each row's length to 1, without which long rows get residuals."""
     excess = squared_norm(basis) - 1
-    # A settled direction that is scaled in every round rounds the same way, until it has turned.
+    # A converged direction that is scaled in every round rounds the same way each time, and turns.
     return jnp.where(jnp.abs(excess) > 2 * jnp.finfo(basis.dtype).eps, 1 - excess / 2, 1)

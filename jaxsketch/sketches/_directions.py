@@ -66,8 +66,8 @@ def _without_drift(state: State, inside: Array, outside: Array) -> tuple[Array, 
     empty = _basis.is_empty(state.squared_singular_values, state.shrinkage)
     beyond = 0 if spans_everything(state) else squared_norm(outside)[:, None]
     if state.buffer is not None:  # Its basis drifts little, but a long row's residual still rounds.
-        return inside, ~(_basis.only_rounds(inside, beyond) & empty[-1])
-    drifts = _basis.only_drifts(inside, empty, beyond)
+        return inside, ~(_basis.are_only_rounding(inside, beyond) & empty[-1])
+    drifts = _basis.are_only_drift(inside, empty, beyond)
     return jnp.where(drifts & empty[None], 0, inside), ~drifts
 
 

@@ -38,22 +38,22 @@ def rank_one_eigh(poles: Array, vector: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(poles)).reshape(-1, *[1] * (poles.ndim - 1))
     behind = index[:, None] - index[None]  # ≥ 0 where the pole lies below the root
 
-    # Parting equal poles and flooring the weights stands in for deflation, which would branch.
+    # Separating equal poles and flooring the weights stands in for deflation, which would branch.
     pushed = (poles / scale)[:, None] * (1 + 4 * eps * behind) + floor * behind
-    parted = jnp.max(jnp.where(behind >= 0, pushed, 0), axis=0)
+    separated = jnp.max(jnp.where(behind >= 0, pushed, 0), axis=0)
     weights = jnp.maximum(vector**2 / scale, floor)
 
-    from_below, offset = _find_roots(parted, weights)
-    origin = jnp.where(from_below, parted, _above(parted))
-    gaps = (parted[:, None] - origin[None]) - offset[None]
+    from_below, offset = _find_roots(separated, weights)
+    origin = jnp.where(from_below, separated, _above(separated))
+    gaps = (separated[:, None] - origin[None]) - offset[None]
 
     # Gu and Eisenstat: use the weights for which these roots are exact, and the vectors are
     # orthogonal however close the roots are.
-    apart = jnp.where(behind == 0, -1, parted[:, None] - parted[None])
+    apart = jnp.where(behind == 0, -1, separated[:, None] - separated[None])
     exact = jnp.sqrt(jnp.prod(gaps / apart, axis=1))
     vectors = jnp.where(vector < 0, -exact, exact)[:, None] * (offset[None] / gaps)
     vectors *= lax.rsqrt(jnp.sum(vectors**2, axis=0, keepdims=True))
-    # Scaling a settled direction by 1 - eps rounds it the same way each round, until it has turned.
+    # Scaling a converged direction by 1 - eps would round it the same way each time, and turn it.
     vectors = jnp.where(jnp.abs(vectors) >= 1 - 2 * eps, jnp.sign(vectors), vectors)
     values = jnp.where(from_below, poles, _above(poles)) + offset * scale
     return values, vectors
@@ -108,11 +108,11 @@ def _find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
         grouped = functools.partial(step, _sums_in_groups)
         return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), grouped, search)
 
-    def blindly(search: _Search) -> _Search:
+    def for_fixed_steps(search: _Search) -> _Search:
         return lax.fori_loop(0, _MOST_STEPS, lambda _, s: step(_sums, s), search, unroll=5)
 
     # An accelerator's host would wait for `done` at every step. A root that is done stays put.
-    last = lax.platform_dependent(first, cpu=until_done, default=blindly)
+    last = lax.platform_dependent(first, cpu=until_done, default=for_fixed_steps)
     return from_below, side * width * last.offset
 
 

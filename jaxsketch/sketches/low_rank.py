@@ -195,7 +195,7 @@ class LowRank(Sketch[State]):
             idle[:, None] | idle[None], jnp.eye(len(idle), dtype=row.dtype), vectors.T
         )
         rotation = _basis.undo_drift(rotation, signal, drift)
-        rotation *= jnp.where(counts, _basis.stretch(lax.stop_gradient(basis)), 1)[None]
+        rotation *= jnp.where(counts, _basis.length_corrections(lax.stop_gradient(basis)), 1)[None]
         return self._rotate_and_shrink(
             state, eigenvalues, rotation, matmul(rotation, lax.stop_gradient(basis))
         )

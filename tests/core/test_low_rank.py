@@ -87,6 +87,34 @@ def test_a_sketch_that_compensates_without_saying_so_is_told_of_floor():
         js.testing.check_sketch(Silent(), only="learning")
 
 
+def test_a_sketch_that_counts_its_shrinkage_adds_it_up_in_join():
+    class Forgetful(js.sketches.Sketch):
+        """It keeps no row, and counts all of them as shrinkage."""
+
+        ridge, init = 1.0, lambda self, dim, **_: jnp.zeros(dim)
+
+        def append(self, state, vectors, index):
+            return state + vectors[index] ** 2
+
+        def whiten(self, state, vectors):
+            return vectors
+
+        def shrinkage(self, state):
+            return state.sum()
+
+        def dim(self, state):
+            return len(state)
+
+    class Joining(Forgetful):
+        def join(self, a, b, weights, others):
+            fit = super().join(a, b, weights, others)
+            return fit._replace(state=fit.state + b)
+
+    with pytest.raises(AssertionError, match="let `join` add"):
+        js.testing.check_sketch(Forgetful(), only="merge")
+    js.testing.check_sketch(Joining(), only="merge")
+
+
 def test_the_covariance_error_is_that_of_a_dense_reference(tmp_path):
     env = js.envs.from_arrays(ROWS[:, None], ROWS[:, :1])
     model, expected = reference.Sketched(DIM, 4), []

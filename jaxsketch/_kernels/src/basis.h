@@ -22,10 +22,10 @@ class Basis {
         mixing_(defers ? size_ : 0, room_),
         products_(most_rows, room_),
         rotated_(size_, defers ? room_ : std::min(dim_, kStrip)),
-        stretches_(size_) {}
+        squared_lengths_(size_) {}
 
   // Writes out any rotations that wait.
-  void settle() {
+  void apply_rotations() {
     if (used_ == 0) return;
     multiply(mixing_, rows_.top(used_), directions_);
     used_ = 0;
@@ -48,7 +48,7 @@ class Basis {
 
   void replace(int index, const float* direction) {
     if (room_ == 0) return copy(as_row(direction, dim_), directions_.row(index));
-    if (used_ == room_) settle();
+    if (used_ == room_) apply_rotations();
     start_deferring();
     copy(as_row(direction, dim_), rows_.row(used_));
     mixing_.row(index).clear();
@@ -59,10 +59,10 @@ class Basis {
   void rotate(const Matrix& vectors) {
     if (room_ > 0) start_deferring();
     const Matrix held = used_ == 0 ? directions_ : mixing_.left(used_);
-    row_dots(held, held, stretches_);
+    row_dots(held, held, squared_lengths_);
     for (int i = 0; i < size_; ++i) {
       // Rounding changes a direction's length, and long rows would then get residuals.
-      const float excess = stretches_[i] - 1;
+      const float excess = squared_lengths_[i] - 1;
       if (abs(excess) > 2 * kEpsilon) scale(vectors[i], 1 - excess / 2, size_);
     }
     transform(transposed(vectors), held);
@@ -79,7 +79,7 @@ class Basis {
 
   // One Newton–Schulz step on the first `count` directions, which squares a small drift.
   void orthonormalise(int count) {
-    settle();
+    apply_rotations();
     const Matrix directions = directions_.top(count);
     const Storage drift(count, count);
     multiply_by_transpose(directions, directions, drift);
@@ -115,7 +115,7 @@ class Basis {
   Storage mixing_;  // Q
   Storage products_;
   Storage rotated_;
-  Vector stretches_;
+  Vector squared_lengths_;
 };
 
 }  // namespace jaxsketch

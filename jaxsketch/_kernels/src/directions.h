@@ -12,7 +12,7 @@ class Directions : public Sketch {
  public:
   static constexpr float kDrift = 256 * kEpsilon * kEpsilon;  // Of a squared length.
 
-  void finish() override { basis_.settle(); }
+  void finish() override { basis_.apply_rotations(); }
   int pending() const override { return pending_; }
 
   void project(const Matrix& rows) override {

@@ -79,7 +79,8 @@ class Sketch : public Part {
   virtual void measure(float* squared_widths, float* products) = 0;
   virtual void append(int row) = 0;
   virtual void solve(int row, float* out) = 0;
-  // Adds `beta` times a vector of covariance V⁻¹, made from white noise. It spoils the projection.
+  // Adds `beta` times a vector of covariance V⁻¹, made from white noise. It overwrites the
+  // projection.
   virtual void add_sample(const float* noise, float beta, float* out) = 0;
   // Both of those, which some sketches can do in one pass.
   virtual void solve_with_sample(int row, const float* noise, float beta, float* out) {

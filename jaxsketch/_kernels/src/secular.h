@@ -177,7 +177,7 @@ class Secular {
     for (int i = 0; i < size_; ++i) {
       T* place = vectors + i * stride + first;
       const Vec entry = where(is_real, read(place) * inverse, 0.F);
-      // Scaling a settled direction by 1 - ε would round it the same way in every round.
+      // Scaling a converged direction by 1 - ε would round it the same way in every round.
       const Vec sign = where(entry < 0.F, filled(-1), 1.F);
       write(place, where(abs(entry) >= 1 - 2 * kEpsilon, sign, entry));
     }

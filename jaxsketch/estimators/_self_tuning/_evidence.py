@@ -14,10 +14,10 @@ from jaxsketch.estimators._self_tuning._extremes import FEWEST, Extremes, larges
 GRID = 4.0 ** np.arange(-4, 4)
 
 USUAL = 3  # The ridge that plays until the evidence rules it out.
-_LEEWAY = 2.5  # In the log likelihood.
+_LIKELIHOOD_MARGIN = 2.5  # How far a ridge's log likelihood may be below the best.
 _OVERSHOOT = 4.0  # In inner ranges: about the 16 deviations to which `truncated` holds a reward.
 _RADIUS = 0.5
-_NOTHING_NEW = 5.0  # Added to the squared radius once the rounds that are played teach nothing new.
+_FIXED_ARMS_BONUS = 5.0  # Added to the squared radius once new rounds teach nothing new.
 
 
 class Moments(NamedTuple):
@@ -43,10 +43,10 @@ class Evidence(NamedTuple):
     extremes: Extremes  # Of the rewards.
 
     @classmethod
-    def none(cls, dtype: Any) -> "Evidence":
+    def empty(cls, dtype: Any) -> "Evidence":
         sums, carry = (jnp.zeros((2, len(GRID)), dtype) for _ in range(2))
         terms, novelty, *moments = (jnp.zeros((), dtype) for _ in range(5))
-        return cls(sums, carry, terms, novelty, Moments(*moments), Extremes.none((), dtype))
+        return cls(sums, carry, terms, novelty, Moments(*moments), Extremes.empty((), dtype))
 
     def choice(self) -> Array:
         """The ridge nearest the usual one, of those that the marginal likelihood leaves open.
@@ -56,7 +56,9 @@ class Evidence(NamedTuple):
         squares, logs = lax.stop_gradient(self.sums)
         ratios = ratio(squares, squares.min())
         costs = (self.terms * jnp.log(jnp.where(ratios > 0, ratios, 1)) + logs) / 2
-        distances = jnp.where(costs <= costs.min() + _LEEWAY, abs(np.arange(len(GRID)) - USUAL), 99)
+        distances = jnp.where(
+            costs <= costs.min() + _LIKELIHOOD_MARGIN, abs(np.arange(len(GRID)) - USUAL), 99
+        )
         return jnp.argmin(distances).astype(jnp.int32)
 
     def noise(self, index: Array) -> Array:
@@ -74,7 +76,7 @@ class Evidence(NamedTuple):
         least = 1 / jnp.maximum(self.rewards.size, 1)
         usual = self.novelty + least
         neglect = jnp.log(jnp.maximum(widths**2 / (1 + widths**2) / usual, 1))
-        return jnp.sqrt(_RADIUS**2 + neglect + _NOTHING_NEW * least / usual)
+        return jnp.sqrt(_RADIUS**2 + neglect + _FIXED_ARMS_BONUS * least / usual)
 
     def truncated(self, reward: Array) -> Array:
         """The reward, held to a bound that grows with the rounds, as in a truncated mean.

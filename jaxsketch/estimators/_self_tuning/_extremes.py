@@ -25,7 +25,7 @@ class Extremes(NamedTuple):
     highest: Array
 
     @classmethod
-    def none(cls, shape: tuple[int, ...], dtype: Any) -> "Extremes":
+    def empty(cls, shape: tuple[int, ...], dtype: Any) -> "Extremes":
         return cls(*(jnp.full(shape, value, dtype) for value in (_FAR, _FAR, -_FAR, -_FAR)))
 
     @property

@@ -18,7 +18,7 @@ MOST_JOINT_ARMS = 64  # Up to this many, it is cheaper to draw their errors than
 _BUCKETS = 256  # Columns with no slot are hashed to this many independent draws.
 
 
-class _Placed(NamedTuple):
+class _Centred(NamedTuple):
     """K arms, as the regression sees them."""
 
     centred: Array  # (K, d), or (K, h) for sparse arms
@@ -27,55 +27,56 @@ class _Placed(NamedTuple):
 
 
 class Variances(NamedTuple):
-    """Each arm's mean has the variance `stretch` × `leverages` + `doubt`."""
+    """Each arm's mean has the variance `inflation` × `leverages` + `intercept_variance`."""
 
     leverages: Array  # (K,)
-    stretch: Array  # (K,): 1, once there are units
-    doubt: Array  # (): the intercept's
+    inflation: Array  # (K,): 1, once there are units
+    intercept_variance: Array  # ()
 
 
 def forecast(model: Model, arms: Arms) -> tuple[Array, Array]:
     """Each arm's mean and its leverage x'V⁻¹x. Both leave out the intercept."""
 
     def of_some(arms: Arms) -> tuple[Array, Array]:
-        placed = _place(model, arms)
-        mean, leverage, _ = model.regression.project(placed.centred)
-        if placed.whitened is None:
+        rows = _centred(model, arms)
+        mean, leverage, _ = model.regression.project(rows.centred)
+        if rows.whitened is None:
             return mean, leverage
-        return mean + placed.mean, leverage + squared_norm(placed.whitened)
+        return mean + rows.mean, leverage + squared_norm(rows.whitened)
 
     return in_chunks(of_some, arms)
 
 
 def draw(model: Model, arms: Arms, variances: Variances, key: Array, how: Distribution) -> Array:
     """(K,) errors of the means, drawn jointly with these variances."""
-    leverages, doubt = variances.stretch * variances.leverages, variances.doubt
+    leverages, inflation, intercept_variance = variances
+    leverages *= inflation
     count, dtype = len(arms), leverages.dtype
     if count == 1:
-        return jnp.sqrt(leverages + doubt) * how(key, (1,), dtype)
+        return jnp.sqrt(leverages + intercept_variance) * how(key, (1,), dtype)
     if count <= MOST_JOINT_ARMS:
         noise = how(key, (count + 1,), dtype)
         errors = matmul(_correlator(model, arms), noise[1:])
-        return root(leverages) * errors + jnp.sqrt(doubt) * noise[0]
+        return root(leverages) * errors + jnp.sqrt(intercept_variance) * noise[0]
     key, other = jax.random.split(key)
     sample = model.regression.sample(key, how)
     noise = how(other, (1 if model.rest is None else 1 + _BUCKETS,), dtype)
 
     def of_some(arms: Arms) -> Array:
-        placed = _place(model, arms)
-        errors = matmul(placed.centred, sample)
-        return errors if model.rest is None else errors + matmul(_hashed(arms, placed), noise[1:])
+        rows = _centred(model, arms)
+        errors = matmul(rows.centred, sample)
+        return errors if model.rest is None else errors + matmul(_hashed(arms, rows), noise[1:])
 
-    return root(variances.stretch) * in_chunks(of_some, arms) + jnp.sqrt(doubt) * noise[0]
+    return root(inflation) * in_chunks(of_some, arms) + jnp.sqrt(intercept_variance) * noise[0]
 
 
 def _correlator(model: Model, arms: Arms) -> Array:
     """(K, K): a factor of the correlations of the arms' errors."""
-    arms = blank(arms, are_finite(arms))  # An arm with NaN must not spoil the others' draws.
-    placed = _place(model, arms)
-    covariance, priors = model.regression.covariance(placed.centred)
+    arms = blank(arms, are_finite(arms))  # An arm with NaN must not change the others' draws.
+    rows = _centred(model, arms)
+    covariance, priors = model.regression.covariance(rows.centred)
     if model.rest is not None:
-        hashed = _hashed(arms, placed)
+        hashed = _hashed(arms, rows)
         covariance, priors = covariance + project(hashed, hashed), priors + squared_norm(hashed)
     # Arms that are alike make it singular, so it gets a margin above its rounding.
     is_usable = jnp.isfinite(priors) & (priors > 0)
@@ -85,19 +86,19 @@ def _correlator(model: Model, arms: Arms) -> Array:
     return lower * jax.lax.rsqrt(squared_norm(lower))[:, None]
 
 
-def _place(model: Model, arms: Arms) -> _Placed:
+def _centred(model: Model, arms: Arms) -> _Centred:
     if model.rest is None:
-        return _Placed(model.centre.gap(dense(arms)))
+        return _Centred(model.centre.gap(dense(arms)))
     arms, choice = _slots.as_sparse(arms), model.regression.choice
     slotted, values = _slots.split(model.rest, arms)
     known = model.rest.read(arms.indices)
     precisions = known.precisions(model.units.scales, model.regression.decay)[..., choice]
     mean = jnp.sum(values * known.weights[..., choice], axis=1) + model.rest.levels[choice]
-    return _Placed(model.centre.gap(slotted), mean, values * jax.lax.rsqrt(precisions))
+    return _Centred(model.centre.gap(slotted), mean, values * jax.lax.rsqrt(precisions))
 
 
-def _hashed(arms: Arms, placed: _Placed) -> Array:
+def _hashed(arms: Arms, rows: _Centred) -> Array:
     """(K, buckets): the entries that have no slot, with their products kept on average."""
     bits = _hashing.mix(jnp.uint32(1), _slots.as_sparse(arms).indices)
-    buckets, signed = bits % _BUCKETS, jnp.where(bits >> 31, -placed.whitened, placed.whitened)
+    buckets, signed = bits % _BUCKETS, jnp.where(bits >> 31, -rows.whitened, rows.whitened)
     return dense(SparseArms(buckets.astype(jnp.int32), signed, _BUCKETS))

@@ -58,14 +58,14 @@ def learn(
     after = after.recentred(gap, reward_gap, weight)._replace(units=units)
 
     # The shared evidence must not get what a wild reward has done to this model.
-    passes_on = counts & (evidence.late_truncation(model.level.value, model.seen)[0] == 1)
+    is_shared = counts & (evidence.late_truncation(model.level.value, model.seen)[0] == 1)
     # The refit takes this square back, which a huge one would not survive in floating point.
     most = 16 * (reward_gap**2 + evidence.rewards.variance)
-    square = jnp.where(passes_on, jnp.minimum(outcome.square, most), 0)
-    sums = jnp.where(passes_on, model.correction, 0) + square * (jnp.arange(2) == 0)[:, None]
+    square = jnp.where(is_shared, jnp.minimum(outcome.square, most), 0)
+    sums = jnp.where(is_shared, model.correction, 0) + square * (jnp.arange(2) == 0)[:, None]
     evidence = evidence.record(reward, weight, outcome.novelty, weight * (scale > 0)).plus(sums)
     after = after._replace(
-        provisional=model.provisional + square, correction=jnp.where(passes_on, 0, model.correction)
+        provisional=model.provisional + square, correction=jnp.where(is_shared, 0, model.correction)
     )
     return _rescaled(after, counts & units.are_stale(length)), evidence
 

@@ -48,13 +48,13 @@ class Model(NamedTuple):
     rest: Any = None  # For sparse arms: the columns that have no slot.
 
     @classmethod
-    def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Model":
+    def empty(cls, dim: int, kept: int, length: int, dtype: Any) -> "Model":
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
 
         return cls(
-            Regression.none(dim, kept, length, dtype),
-            Units.none(dim, dtype),
+            Regression.empty(dim, kept, length, dtype),
+            Units.empty(dim, dtype),
             centre=Mean(zeros(dim), zeros(dim)),
             level=Mean(zeros(), zeros()),
             seen=zeros(),

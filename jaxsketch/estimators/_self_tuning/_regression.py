@@ -77,7 +77,7 @@ class Regression(NamedTuple):
     posterior: Posterior
 
     @classmethod
-    def none(cls, dim: int, kept: int, length: int, dtype: Any) -> "Regression":
+    def empty(cls, dim: int, kept: int, length: int, dtype: Any) -> "Regression":
         count = kept + length
         return cls(
             loadings=jnp.zeros((dim, count), dtype),

@@ -86,7 +86,7 @@ class Rest(NamedTuple):
     squares: Array  # (): as `Units.squares`, but summed over these columns, each in its unit
 
     @classmethod
-    def none(cls, dim: int, slots: int, dtype: Any) -> "Rest":
+    def empty(cls, dim: int, slots: int, dtype: Any) -> "Rest":
         places = jnp.full(dim, slots, jnp.int32), jnp.full(slots, dim, jnp.int32)
         free = jnp.arange(slots, dtype=jnp.int32), jnp.int32(0)
         shapes = (dim, len(GRID) + 3), (), len(GRID), ()

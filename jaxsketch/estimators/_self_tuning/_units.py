@@ -44,9 +44,11 @@ class Scales(NamedTuple):
         useful one, so ever less small columns become their own unit.
         """
         median, tolerance = self.median, self.tolerance
-        patience = jnp.minimum(tolerance**2 / jnp.maximum(rows, 1), 1) ** 4
+        small_sample = jnp.minimum(tolerance**2 / jnp.maximum(rows, 1), 1) ** 4
         above = jnp.clip(ratio(spreads, median * tolerance), 1, 1e9)
-        reach = jnp.where(is_confirmed, jnp.maximum(2 * tolerance * patience, 1), 200 * tolerance)
+        reach = jnp.where(
+            is_confirmed, jnp.maximum(2 * tolerance * small_sample, 1), 200 * tolerance
+        )
         below = jnp.minimum(ratio(jnp.minimum(ranges, median) * reach, median), 1)
         large = jnp.minimum(median * above**2, spreads)
         small = jnp.maximum(median * below**2, ranges / _RANGE_IN_SPREADS)
@@ -84,12 +86,12 @@ class Units(NamedTuple):
     scales: Scales
 
     @classmethod
-    def none(cls, dim: int, dtype: Any) -> "Units":
+    def empty(cls, dim: int, dtype: Any) -> "Units":
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
 
         scales = Scales(zeros(), jnp.ones((), dtype), zeros(), jnp.ones(dim, dtype))
-        extremes, window = (Extremes.none((dim,), dtype) for _ in range(2))
+        extremes, window = (Extremes.empty((dim,), dtype) for _ in range(2))
         sums = zeros(dim), zeros(dim), zeros(dim), zeros()
         return cls(extremes, *sums, jnp.int32(0), zeros(), Window.of(window), scales)
 
@@ -138,7 +140,7 @@ class Units(NamedTuple):
         )
 
     def without_wild(self, means: Array, seen: Array) -> tuple["Units", Array, Array]:
-        """Find the columns that wild values have spoilt, and the `means` that they should have.
+        """Find the columns that wild values have corrupted, and the `means` that they should have.
 
         Either one value came too early for `screen`, or a run of them passed for a change of scale.
         """
@@ -149,7 +151,9 @@ class Units(NamedTuple):
         recent = Extremes(lowest, lowest, highest, highest)
         units = self._replace(
             extremes=choose(has_shrunk, recent, extremes.held_to(0, has_one)),
-            window=choose(is_full, Window.of(Extremes.none(means.shape, means.dtype)), self.window),
+            window=choose(
+                is_full, Window.of(Extremes.empty(means.shape, means.dtype)), self.window
+            ),
         )
         return units, has_one | has_shrunk, jnp.where(has_shrunk, (lowest + highest) / 2, means)
 

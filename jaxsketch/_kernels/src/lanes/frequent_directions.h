@@ -207,8 +207,8 @@ class FrequentDirections final : public Sketch {
     for (int i = 0; i < size_; ++i) {
       // Rounding changes a direction's length, and long rows would then get residuals.
       const Vec excess = squared_norm(basis_[i], dim_) - 1;
-      const Vec stretch = where(counts & (abs(excess) > 2 * kEpsilon), 1 - excess / 2, 1.F);
-      for (int j = 0; j < size_; ++j) vectors_[i][j] *= stretch;
+      const Vec correction = where(counts & (abs(excess) > 2 * kEpsilon), 1 - excess / 2, 1.F);
+      for (int j = 0; j < size_; ++j) vectors_[i][j] *= correction;
     }
     multiply(vectors_.transposed(), basis_, rotated_);
     std::copy_n(rotated_.data, size_ * rotated_.row_step, basis_.data);

@@ -52,14 +52,14 @@ class SelfTuning final : public Estimator {
     const float wild_width = 1 / sqrt(max(wild.size, kFewestRounds));
     const float noise = evidence_.noise(model_.regression.choice(), load<Sums>(model_.correction));
     // Until two rewards have differed, only the widths tell the arms apart.
-    const bool is_blind = noise == 0 && (prior_ == nullptr || evidence_.rewards.size > 0);
+    const bool has_no_noise = noise == 0 && (prior_ == nullptr || evidence_.rewards.size > 0);
     for (int k = 0; k < arms.count; k += kLanes) {
       const Vec mean = load(means + k);
       const Vec width = load(numbers_[kWidths] + k);
       const Ints is_wild = (width > kWildWidth) & (abs(mean + width) < kInfinity);
       const Vec narrowed = where(is_wild, wild_width, width);
-      store(means + k, where(is_wild, wild_mean, mean) * (is_blind ? 0.F : 1.F));
-      store(widths + k, narrowed * evidence_.radii(narrowed) * (is_blind ? 1 : noise));
+      store(means + k, where(is_wild, wild_mean, mean) * (has_no_noise ? 0.F : 1.F));
+      store(widths + k, narrowed * evidence_.radii(narrowed) * (has_no_noise ? 1 : noise));
     }
   }
 
@@ -74,7 +74,7 @@ class SelfTuning final : public Estimator {
     forecast_.correlate(arms, noise + 1, errors);
     for (int k = 0; k < arms.count; k += kLanes) {
       const Vec own = sqrt(load(numbers_[kLeverages] + k)) * load(errors + k);
-      const Vec error = own + sqrt(doubt()) * noise[0];
+      const Vec error = own + sqrt(intercept_variance()) * noise[0];
       const Vec share = load(bonuses + k) / load(numbers_[kWidths] + k);
       store(scores + k, load(scores + k) + beta * share * error);
     }
@@ -118,7 +118,7 @@ class SelfTuning final : public Estimator {
   static constexpr float kFewestRounds = 1e-4F;
   static constexpr float kWildWidth = 300;
 
-  float doubt() const { return 1 / max(model_.seen, kFewestRounds); }  // The intercept's variance.
+  float intercept_variance() const { return 1 / max(model_.seen, kFewestRounds); }
 
   void refresh_units() {
     if (rest_ == nullptr) return model_.units.refresh();
@@ -152,7 +152,7 @@ class SelfTuning final : public Estimator {
       if (!model_.units.scales.are_known()) {
         leverages[k] *= ratio(model_.seen > 0 ? 1.F : 0.F, kGrid[0] * leverages[k]);
       }
-      widths[k] = sqrt(leverages[k] + doubt());
+      widths[k] = sqrt(leverages[k] + intercept_variance());
     }
   }
 

@@ -56,7 +56,7 @@ class Evidence {
     }
     const float best = *std::min_element(costs, costs + kRidges);
     for (const int r : {3, 2, 4, 1, 5, 0, 6, 7}) {
-      if (costs[r] <= best + kLeeway) return r;
+      if (costs[r] <= best + kLikelihoodMargin) return r;
     }
     return 0;
   }
@@ -70,7 +70,7 @@ class Evidence {
     const float least = 1 / max(rewards.size, 1.F);
     const float usual = novelty_ + least;
     const Vec neglect = log(max(square(widths) / (1 + square(widths)) / usual, 1.F));
-    return sqrt(square(kRadius) + neglect + kNothingNew * least / usual);
+    return sqrt(square(kRadius) + neglect + kFixedArmsBonus * least / usual);
   }
 
   float truncated(float reward) const {
@@ -126,10 +126,10 @@ class Evidence {
   const Moments rewards;
 
  private:
-  static constexpr float kLeeway = 2.5;
+  static constexpr float kLikelihoodMargin = 2.5;
   static constexpr float kOvershoot = 4;
   static constexpr float kRadius = 0.5;
-  static constexpr float kNothingNew = 5;
+  static constexpr float kFixedArmsBonus = 5;
 
   Extremes<float> extremes() const { return {lowest_, low_, high_, highest_}; }
 

@@ -23,9 +23,9 @@ struct Scales {
   template <typename T, typename Mask>
   T units(T spreads, T ranges, Mask is_confirmed, T rows) const {
     if (!are_known()) return ranges + median;
-    const T patience = square(square(min(square(tolerance) / max(rows, 1.F), 1.F)));
+    const T small_sample = square(square(min(square(tolerance) / max(rows, 1.F), 1.F)));
     const T above = min(max(spreads / (median * tolerance), 1.F), 1e9F);
-    const T reach = where(is_confirmed, max(2 * tolerance * patience, 1.F), 200 * tolerance);
+    const T reach = where(is_confirmed, max(2 * tolerance * small_sample, 1.F), 200 * tolerance);
     const T below = min(min(ranges, median) * reach / median, 1.F);
     const T large = min(median * square(above), spreads);
     const T small = max(median * square(below), ranges * (1 / 3.F));
@@ -109,7 +109,7 @@ class Units {
     window_size_ = std::min(window_size_, INT32_MAX - 1) + 1;
   }
 
-  // Calls `forget(column, mean)` for each column that wild values have spoilt.
+  // Calls `forget(column, mean)` for each column that wild values have corrupted.
   template <typename Forget>
   void forget_wild(const float* means, float seen, Forget forget) {
     const bool is_full = window_size_ >= kWindow;
