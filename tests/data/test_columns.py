@@ -216,3 +216,9 @@ def test_the_callers_data_is_left_unchanged(kind):
 def test_bad_arrays(features, labels, message):
     with pytest.raises(DataError, match=message):
         from_arrays(features, labels)
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint64, ">i8"])
+def test_large_labels_stay_apart_beside_a_masked_one(dtype):
+    labels = np.ma.array([2**60, 2**60 + 1, 5, 7], dtype, mask=[0, 0, 0, 1])
+    assert from_arrays(np.eye(4), labels).classes == ("5", str(2**60), str(2**60 + 1))

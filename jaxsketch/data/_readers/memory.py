@@ -61,7 +61,9 @@ def from_matrix(matrix: Any) -> Raw:
 
 def from_vector(values: np.ndarray, name: str) -> Raw:
     """Read one column. Booleans, and integers too large for a float, are kept as text."""
-    return from_frame(pd.DataFrame({name: values.ravel().tolist()}))
+    # Beside a masked value, pandas would otherwise round integers to floats.
+    dtype = {"i": "Int64", "u": "UInt64"}.get(values.dtype.kind)
+    return from_frame(pd.DataFrame({name: values.ravel().tolist()}, dtype=dtype))
 
 
 def from_frame(frame: pd.DataFrame) -> Raw:
