@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._core._pytree import is_array, is_key, wrap_keys
+from jaxsketch._core._pytree import is_array, is_key, without_keys, wrap_keys
 from jaxsketch._migrations.states import upgrade_state
 from jaxsketch._storage._archive import read_versioned, write_archive
 from jaxsketch.policies.adapter import adapt
@@ -86,7 +86,7 @@ def to_arrays(path: object, state: Any) -> dict[str, Any]:
         )
     arrays = {}
     for name, leaf in _named_leaves(state).items():
-        arrays[name] = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        arrays[name] = np.asarray(without_keys(leaf))
         if arrays[name].dtype.kind not in "biufc":
             raise ValueError(f"A state must hold NumPy's numbers, but {name} is {leaf!r:.60}.")
     return arrays

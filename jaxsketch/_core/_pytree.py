@@ -173,6 +173,11 @@ def size_in_bytes(tree: object) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if is_array(leaf))
 
 
+def without_keys(tree: Any) -> Any:
+    """Replace each PRNG key by its bits, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
+
 def wrap_keys(data: Any, dtype: Any) -> jax.Array:
     """Keys of this type, from their bits. `wrap_key_data` takes no `dtype` in JAX 0.10.0."""
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(jnp.zeros((), dtype)))

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxsketch._core._pytree import is_key
+from jaxsketch._core._pytree import without_keys
 from jaxsketch.offline._estimators import Target
 from jaxsketch.offline._log import LogData, RowFunction
 from jaxsketch.offline._reward_model import RewardModel
@@ -21,7 +20,7 @@ class Fold(NamedTuple):
 
 
 def shuffled(key: Array, length: int) -> np.ndarray:
-    bits = jax.random.key_data(key) if is_key(key) else key
+    bits = without_keys(key)
     return np.random.default_rng(np.asarray(bits)).permutation(length)
 
 

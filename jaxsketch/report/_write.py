@@ -79,7 +79,8 @@ def _page(results: xr.Dataset, answers: Recommendations, drawn: list[Picture]) -
     """Lay out each problem's answer and table. Nothing is averaged over problems."""
     problems, blocks = stats.by_problem(results), list[Block]()
     if is_several := len(problems) > 1:
-        blocks += [Notes(_notes(results)), Heading("Every problem"), policies_by_problems(results)]
+        shared_notes = _notes(results)
+        blocks += [Notes(shared_notes), Heading("Every problem"), policies_by_problems(results)]
         blocks += drawn
     else:
         (results,) = problems.values()
@@ -88,7 +89,7 @@ def _page(results: xr.Dataset, answers: Recommendations, drawn: list[Picture]) -
         answer = answers[label]
         verdict = Paragraph(answer.sentence, "good" if answer.verdict == "found" else "caution")
         if is_several:
-            notes = Notes([note for note in _notes(own) if note not in _notes(results)])
+            notes = Notes([note for note in _notes(own) if note not in shared_notes])
             blocks += [Heading(label), Paragraph(_sizes(own), "quiet"), verdict, notes]
         else:
             gallery = _document.Gallery(drawn)

@@ -20,9 +20,7 @@ from jaxsketch.sweeps.store import Store
 from jaxsketch.sweeps.workers import Outcome
 
 _SECONDS_BETWEEN_REPORTS = 0.2
-_SECONDS_WORTH_SPLITTING = (
-    5.0  # The least remaining work, beyond compiling, that is worth splitting.
-)
+_SECONDS_WORTH_SPLITTING = 5.0  # Of remaining work, not counting compilation.
 _MOST_LOSSES = 3  # The sweep stops when one chunk has lost this many workers in a row.
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsketch._core._digest import digest
 from jaxsketch._core._lapack import unbatched
-from jaxsketch._core._pytree import Packed, is_key, wrap_keys
+from jaxsketch._core._pytree import Packed, is_key, without_keys, wrap_keys
 from jaxsketch._simulation import _covariance
 from jaxsketch._simulation._advance import GRAM, RunSetup, advance, with_arms_for
 from jaxsketch._simulation._records import TOTALS, Asked
@@ -160,11 +160,6 @@ def _setups(env: Packed, words: Array) -> RunSetup:
         return unbatched(RunSetup.of, key, env.unpack())
 
     return over(setup, len(words), words)
-
-
-def without_keys(tree: Any) -> Any:
-    """Replace each PRNG key by its bits, which NumPy can hold."""
-    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
 
 
 def with_keys(tree: Any, like: Any) -> Any:

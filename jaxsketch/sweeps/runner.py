@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._core._pytree import Packed
+from jaxsketch._core._pytree import Packed, without_keys
 from jaxsketch.sweeps import compiling, program, timing, traces
 from jaxsketch.sweeps.checkpoints import Checkpoint
 from jaxsketch.sweeps.job import Job
@@ -56,7 +56,7 @@ def run_slice(
             t, seconds = stop, seconds + took
             if not should_go_on(t) or time.perf_counter() > deadline:
                 break
-        state = [np.asarray(leaf) for leaf in jax.tree.leaves(program.without_keys(batch.state))]
+        state = [np.asarray(leaf) for leaf in jax.tree.leaves(without_keys(batch.state))]
         # Only the policy's leaves are checked, since a world may rightly hold infinity.
         for leaf in state[: len(jax.tree.leaves(batch.state.policy))]:
             values["failed"] |= ~np.isfinite(leaf).all(axis=tuple(range(2, leaf.ndim)))
@@ -88,7 +88,7 @@ class _Batch:
         self.program, self.compile_seconds = compiling.compiled(
             spec, group.code, setting, self.inputs, device, not job.is_built_in(group)
         )
-        self._stored = jax.eval_shape(program.without_keys, self.program.state)
+        self._stored = jax.eval_shape(without_keys, self.program.state)
         self.state: Any = None
         if job.machine.accelerated and self.program.repeatable and not self.program.pace.seconds:
             self.restore([])  # The first call loads kernels, so it counts as compiling.

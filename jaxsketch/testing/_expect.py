@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsketch._core._pytree import is_key
+from jaxsketch._core._pytree import without_keys
 
 TOLERANCE = 2e-3  # For two ways to the same float32 numbers, which are of order 1.
 
 
 def on_host(tree: Any) -> Any:
     """A copy in NumPy, with keys as their bits."""
-    return jax.tree.map(lambda x: np.array(jax.random.key_data(x) if is_key(x) else x), tree)
+    return jax.tree.map(np.array, without_keys(tree))
 
 
 def is_finite(tree: Any) -> bool:
